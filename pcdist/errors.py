@@ -1,0 +1,27 @@
+"""The errors that a user can cause. The command prints them and exits with status 2."""
+
+import difflib
+from collections.abc import Sequence
+
+
+class PcdistError(ValueError):
+    """Bad input, bad usage or a fault of the surroundings. The message names cause and fix."""
+
+
+def listing(names: Sequence[object], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 row`, `2,000 rows`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def not_found(what: str, name: str, known: Sequence[str], place: str) -> PcdistError:
+    """The error for a name that is not among `known`: a suggestion, and what is there."""
+    folded = {other.casefold(): other for other in known[:50_000]}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.75)
+    hint = f" Did you mean '{folded[close[0]]}'?" if close else ""
+    return PcdistError(f"{place} has no {what} '{name}'.{hint} It has: {listing(known, 20)}.")

@@ -1,0 +1,1 @@
+"""Formats, each behind the `Source` protocol of `base.py`."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
@@ -172,7 +173,7 @@ def stored_files(array: zarr.Array) -> dict[str, str]:
             if isinstance(store, ZipStore):
                 stamp = str(store._zf.getinfo(key).CRC)
             else:
-                content = await store.get(key, zarr.buffer.default_buffer_prototype())
+                content = await store.get(key, default_buffer_prototype())
                 stamp = hashlib.sha256(content.as_numpy_array() if content else b"").hexdigest()
             found[key.removeprefix(prefix)] = stamp
         return found

@@ -1,8 +1,8 @@
 """What the moments need of any data: rectangles of numbers, and their names."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -106,7 +106,7 @@ class Window(Source):
         return delayed(Window)(inner, slice(self.start, self.start + self.shape[0]), self.columns)
 
 
-def _row_number(row: int) -> str:
+def row_number(row: int) -> str:
     return f"row {row} (counting from 0)"
 
 
@@ -121,7 +121,13 @@ class Dataset:
     covariates: tuple[str, ...] = ()
     label: str = "the data"  # How messages name it: usually its path.
     warnings: tuple[str, ...] = ()
-    locate: Callable[[int], str] = _row_number  # How messages name a row.
+    locate: Callable[[int], str] = row_number  # How messages name a row.
+    # For each column that was not read as plain numbers, its labels in the order of their codes:
+    # two for 0 and 1, more for a covariate that became indicators, none if it was set aside.
+    # Pass it as `ReadOptions.codings` to read further batches alike.
+    codings: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # The (start, stop) ranges of rows in which a Zarr chunk is absent and reads as its fill value.
+    absent_rows: tuple[tuple[int, int], ...] = ()
 
     def rows(self, start: int, stop: int) -> "Dataset":
         """A range of the rows."""
@@ -131,4 +137,9 @@ class Dataset:
             x=Window(self.x, rows),
             side=Window(self.side, rows),
             locate=lambda row: self.locate(start + row),
+            absent_rows=tuple(
+                (max(first, start) - start, min(end, stop) - start)
+                for first, end in self.absent_rows
+                if first < stop and end > start
+            ),
         )

@@ -21,7 +21,9 @@ class ArraySource(Source):
         n, p = array.shape
         height = min(n, 4096) if array.flags.f_contiguous else min(n, 256)
         self.row_edges = edges(n, height)
-        self.column_edges = edges(p, _CELLS // max(height, 1) if array.flags.f_contiguous else 2**14)
+        self.column_edges = edges(
+            p, _CELLS // max(height, 1) if array.flags.f_contiguous else 2**14
+        )
         self.cell_bytes = array.itemsize
 
     def read(self, rows: slice, columns: Index) -> Any:

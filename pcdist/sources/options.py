@@ -1,17 +1,97 @@
 """What to take from the data, and how to read it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+import codecs
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from pcdist.errors import PcdistError
+
+MISSING_RULES = ("drop", "mean", "error")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is a keyword of `pcdist.select` and a flag of the commands that read data."""
+    """Each field but `codings` is a keyword of `pcdist.select` and a flag of the commands.
 
+    `dataclasses.asdict` gives a value that JSON can hold and `from_keywords` takes back.
+    """
+
+    # An entry of `response`, `adjust` or `ignore` may list several names: see `split_names`.
     response: tuple[str, ...] = ()  # Empty: the column or array `y`.
-    x: str | None = None  # The array of a Zarr store that holds the candidate columns.
+    x: str | None = None  # The array, variables or layer that hold the candidate columns.
     adjust: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     missing: str = "drop"  # Applied by the moments stage: drop, mean or error.
+    sample_id: str | None = None  # The column, array or dimension that identifies samples.
     storage_options: Mapping[str, Any] | None = None
+    # How a text table is written. None: find out from the file.
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None  # Counting from 1; 0 for no header.
+    # `Dataset.codings` of an earlier batch, to read this one alike. None: decide from the data.
+    codings: Mapping[str, tuple[str, ...]] | None = None
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> Self:
+        """Normalise and check what a user passed. None stands for a keyword's default."""
+        known = {field.name for field in fields(cls)}
+        for key in keywords.keys() - known:
+            raise TypeError(f"unexpected keyword argument '{key}'")
+        given = {key: value for key, value in keywords.items() if value is not None}
+        for key in given.keys() & {"response", "adjust", "ignore"}:
+            given[key] = _names(given[key])
+        if "x" in given:
+            given["x"] = ",".join(_names(given["x"]))
+        if "sample_id" in given:
+            given["sample_id"] = str(given["sample_id"])
+        if "delimiter" in given:
+            given["delimiter"] = _DELIMITER_NAMES.get(given["delimiter"], given["delimiter"])
+        if "codings" in given:
+            given["codings"] = {name: tuple(labels) for name, labels in given["codings"].items()}
+        options = cls(**given)
+        options._check()
+        return options
+
+    def _check(self) -> None:
+        if self.missing not in MISSING_RULES:
+            raise PcdistError(f"--missing is '{self.missing}'. Choose drop, mean or error.")
+        if self.decimal not in (None, ".", ","):
+            raise PcdistError(f"--decimal is '{self.decimal}'. Choose . or ,")
+        mark = self.delimiter
+        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
+            raise PcdistError(f"--delimiter is {mark!r}. Give one ASCII character, tab or space.")
+        line = self.header_line
+        if line is not None and (not isinstance(line, int) or line < 0):
+            raise PcdistError(f"--header-line is {line!r}. Give a line number, or 0 for no header.")
+        if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
+            raise PcdistError("storage_options must be a dictionary of fsspec's options.")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding)  # Refuses codecs that are not for text.
+            except LookupError:
+                raise PcdistError(
+                    f"--encoding '{self.encoding}' is not known. Examples: utf-8, cp1251, gbk."
+                ) from None
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(dict.fromkeys(str(name) for name in (value if several else [value])))
+
+
+def split_names(entries: Iterable[str], known: Container[str]) -> list[str]:
+    """Split entries such as `a,b` at their commas, except within a name that is `known`."""
+    names = []
+    for entry in entries:
+        parts = entry.split(",")
+        while parts:
+            # No name holds dozens of commas, and a long list must not take quadratic time.
+            lengths = range(min(len(parts), 32), 1, -1)
+            length = next((k for k in lengths if ",".join(parts[:k]).strip() in known), 1)
+            name, parts = ",".join(parts[:length]), parts[length:]
+            names.append(name if name in known else name.strip())
+    return [name for name in dict.fromkeys(names) if name]

@@ -1,0 +1,307 @@
+"""Gives each column its role: response, covariate, candidate, or set aside."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from pcdist.arrays import Floats
+from pcdist.errors import PcdistError, counted, listing, not_found
+from pcdist.sources.base import Dataset, Source, Window
+from pcdist.sources.combine import Gathered
+from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table
+
+# Arrays beside the candidates whose columns can be named one by one.
+_OPEN_ARRAYS = ("y", "covariates")
+
+
+@dataclass(frozen=True)
+class _Column:
+    table: Table
+    position: int
+
+    @property
+    def name(self) -> str:
+        return self.table.names[self.position]
+
+    @property
+    def remark(self) -> Remark | None:
+        return self.table.remarks.get(self.position)
+
+
+class _Finder:
+    """Looks names up: in the separate table, then beside the candidates, then among them."""
+
+    def __init__(self, table: Table, separate: Table | None, warnings: list[str]) -> None:
+        self.table, self.warnings = table, warnings
+        self.outer = [] if separate is None else [separate]
+        self._opened: dict[str, Table] = {}
+
+    def _beside(self, name: str) -> Table:
+        if name not in self._opened:
+            other = self._opened[name] = self.table.beside[name]()
+            require_same_rows(self.table, other)
+        return self._opened[name]
+
+    def _tables(self) -> Iterator[Table]:
+        yield from self.outer
+        yield self.table
+        yield from (self._beside(name) for name in _OPEN_ARRAYS if name in self.table.beside)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table.beside or any(name in table.names for table in self._tables())
+
+    def spelling(self, name: str) -> str | None:
+        """The name as the data has it, which may differ in letter case."""
+        if name in self:
+            return name
+        alike = {other for other in self._known() if other.casefold() == name.casefold()}
+        return alike.pop() if len(alike) == 1 else None
+
+    def _known(self) -> list[str]:
+        names = [name for table in self._tables() for name in table.names]
+        cut = sum(len(table.names) for table in self.outer)
+        return list(dict.fromkeys([*names[:cut], *self.table.beside, *names[cut:]]))
+
+    def find(self, name: str) -> list[_Column]:
+        """The column of a name, or all the columns of the array of that name."""
+        spelt = self.spelling(name)
+        if spelt is None:
+            # `pcdist convert` stores a covariate of several labels as its indicators.
+            stored = self._opened.get("covariates")
+            names = [] if stored is None else stored.names
+            if indicators := [other for other in names if other.startswith(f"{name}=")]:
+                return [column for other in indicators for column in self.find(other)]
+            place = " with ".join(table.label for table in (self.table, *self.outer))
+            raise not_found(self.table.noun, name, self._known(), place)
+        if spelt != name:
+            self.warnings.append(f"'{name}' is taken to mean '{spelt}'.")
+        if spelt in self.table.beside and not any(spelt in table.names for table in self.outer):
+            table = self._beside(spelt)
+            return [_Column(table, j) for j in range(len(table.names))]
+        table = next(table for table in self._tables() if spelt in table.names)
+        if spelt in table.repeated:
+            raise PcdistError(f"{table.label} has several columns '{spelt}'. Rename all but one.")
+        return [_Column(table, table.names.index(spelt))]
+
+    def find_all(self, entries: Sequence[str]) -> list[_Column]:
+        found = [column for name in split_names(entries, self) for column in self.find(name)]
+        return list({column.name: column for column in found}.values())
+
+
+def require_same_rows(table: Table, other: Table) -> None:
+    """Refuse arrays whose rows are matched by position and differ in number."""
+    (n, p), m = table.source.shape, other.source.shape[0]
+    if n != m:
+        hint = " Samples must be the rows: transpose X." if p == m else ""
+        raise PcdistError(
+            f"X and {listing(other.names, 3)} have different lengths: {table.label} has "
+            f"{counted(n, 'row')} and {other.label} has {m:,}. Each sample needs one row in both."
+            f"{hint}"
+        )
+
+
+class _Coder:
+    """Turns labels into numbers, and keeps account of what was coded or set aside."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.imposed = options.codings
+        self.codings: dict[str, tuple[str, ...]] = {}
+        self._aside: dict[str, list[str]] = defaultdict(list)
+
+    def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
+        """The labels that a column is coded by, if any."""
+        if self.imposed is not None:
+            return tuple(self.imposed.get(name, ()))
+        return remark.labels if remark else ()
+
+    def codes(self, column: _Column, labels: tuple[str, ...]) -> Floats:
+        """For each of the column's own labels, its position in `labels`."""
+        remark, place = column.remark, f"Column '{column.name}' of {column.table.label}"
+        if remark is None or not (remark.labels or remark.kind is Kind.EMPTY):
+            held = "numbers" if remark is None else remark.kind.value
+            raise PcdistError(f"{place} holds {held}, but earlier rows had {listing(labels)}.")
+        known = {label.casefold(): code for code, label in enumerate(labels)}
+        codes = []
+        for label in remark.labels:
+            if label.casefold() not in known:
+                raise PcdistError(
+                    f"{place} holds '{label}', but earlier rows had only {listing(labels)}. "
+                    "Correct the value, or start again with --ignore for this column."
+                )
+            codes.append(labels.index(label) if label in labels else known[label.casefold()])
+        self.codings[column.name] = labels
+        return np.array(codes, dtype=np.float64)
+
+    def side(self, column: _Column, role: str) -> list[tuple[str, Floats | None]]:
+        """The name and the lookup of each number that a response or covariate becomes."""
+        name, remark = column.name, column.remark
+        labels = self.labels(name, remark)
+        if remark and remark.fault and not (remark.labels and labels and role == "covariate"):
+            raise PcdistError(remark.fault)
+        if len(labels) == 2:
+            return [(name, self.codes(column, labels))]
+        if len(labels) > 2 and role == "covariate":
+            codes = self.codes(column, labels)
+            return [(f"{name}={labels[k]}", (codes == k) * 1.0) for k in range(1, len(labels))]
+        if remark is None or (remark.kind is Kind.EMPTY and self.imposed is not None):
+            return [(name, None)]
+        if remark.kind is Kind.IDS and not remark.labels:
+            return [(name, None)]
+        if len(remark.labels) == 1:
+            raise PcdistError(
+                f"The {role} '{name}' is constant: it is always '{remark.labels[0]}'."
+            )
+        held = remark.kind.value
+        if remark.labels:
+            held = f"{counted(len(remark.labels), 'label')} ({listing(remark.labels, 5)})"
+        needed = "two labels" if role == "response" else "a few labels"
+        raise PcdistError(
+            f"The {role} '{name}' of {column.table.label} holds {held}. "
+            f"A {role} needs numbers, or {needed}."
+        )
+
+    def candidate(self, column: _Column) -> tuple[bool, Floats | None]:
+        """Whether a column that may not be plain numbers is a candidate, and its lookup."""
+        name, remark = column.name, column.remark
+        kind = remark.kind if remark else None
+        if kind is Kind.PADDING:
+            return False, None
+        labels = self.labels(name, remark)
+        if self.imposed is not None and name in self.imposed and not labels:
+            return self._set_aside(name, "as in earlier rows")
+        if len(labels) == 2:
+            codes = self.codes(column, labels)
+            return True, None if codes.tolist() == [0, 1] else codes
+        if remark is None:
+            return True, None
+        if remark.fault:
+            raise PcdistError(f"{remark.fault} To leave the column out, add --ignore '{name}'.")
+        if self.imposed is not None and kind in (Kind.EMPTY, Kind.IDS) and name != ROW_NAMES:
+            return True, None
+        if kind is Kind.LABELS and len(remark.labels) > 2:
+            shown = f"{name} ({listing(remark.labels, 4)})"
+            return self._set_aside(name, "with more than two labels", shown)
+        held = Kind.TEXT if kind is Kind.LABELS else remark.kind
+        return self._set_aside(name, f"with {held.value}")
+
+    def _set_aside(self, name: str, why: str, shown: str = "") -> tuple[bool, None]:
+        self.codings[name] = ()
+        self._aside[why].append(shown or name)
+        return False, None
+
+    def warnings(self) -> Iterator[str]:
+        for why, names in self._aside.items():
+            yield f"Set aside {counted(len(names), 'column')} {why}: {listing(names)}."
+        pairs = [f"{n} ({c[0]} = 0, {c[1]} = 1)" for n, c in self.codings.items() if len(c) == 2]
+        if pairs:
+            yield f"Coded {counted(len(pairs), 'column')} with two labels: {listing(pairs)}."
+        for name, labels in self.codings.items():
+            if len(labels) > 2:
+                yield (
+                    f"The covariate {name} has {len(labels)} labels, and became "
+                    f"{len(labels) - 1} indicators against '{labels[0]}'."
+                )
+
+
+def assemble(
+    table: Table, separate: Table | None, options: ReadOptions, needs_response: bool = True
+) -> Dataset:
+    """The data set that `options` ask for. `separate` has the rows of `table`, in their order."""
+    notes: list[str] = []
+    finder, coder = _Finder(table, separate, notes), _Coder(options)
+    if not options.response and finder.spelling("y") is None:
+        if needs_response:
+            try:
+                finder.find("y")
+            except PcdistError as error:
+                raise PcdistError(f"{error} Name the response with --response.") from None
+        responses = []
+    else:
+        responses = finder.find_all(options.response or ["y"])
+    covariates = finder.find_all(options.adjust)
+    for name in {column.name for column in responses} & {column.name for column in covariates}:
+        raise PcdistError(f"'{name}' is both a response and in --adjust. Give it one role.")
+
+    outcome = [(c, *coded) for c in responses for coded in coder.side(c, "response")]
+    fixed = [(c, *coded) for c in covariates for coded in coder.side(c, "covariate")]
+    tables = list({id(c.table): c.table for c in (*responses, *covariates)}.values())
+    others = [other for other in tables if other is not table]
+
+    taken = _ignored(finder, options)
+    for column in (*responses, *covariates):
+        if column.table is table:
+            taken.add(column.position)
+        elif column.name in table.names:
+            taken.add(table.names.index(column.name))
+            notes.append(
+                f"'{column.name}' is read from {column.table.label}. "
+                f"The column of that name in {table.label} is left out."
+            )
+    x, names = _candidates(table, taken, coder)
+
+    side: Source = Window(table.source, columns=np.arange(0))
+    if chosen := outcome + fixed:
+        numbers = {id(other): number for number, other in enumerate(tables)}
+        side = Gathered(
+            [other.source for other in tables],
+            np.array([numbers[id(column.table)] for column, _, _ in chosen]),
+            np.array([column.position for column, _, _ in chosen]),
+            {j: lookup for j, (_, _, lookup) in enumerate(chosen) if lookup is not None},
+        )
+    earlier = [warning for each in (table, *others) for warning in each.warnings]
+    return Dataset(
+        x=x,
+        names=names,
+        side=side,
+        responses=tuple(name for _, name, _ in outcome),
+        covariates=tuple(name for _, name, _ in fixed),
+        label=table.label,
+        warnings=tuple(dict.fromkeys([*earlier, *notes, *coder.warnings()])),
+        locate=table.locate,
+        codings=coder.codings,
+        absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
+    )
+
+
+def _ignored(finder: _Finder, options: ReadOptions) -> set[int]:
+    """The positions of the columns of `--ignore`."""
+    if not options.ignore:
+        return set()
+    table = finder.table
+    positions = {name: j for j, name in enumerate(table.names)}
+    taken = set()
+    for name in split_names(options.ignore, positions):
+        if name in positions:
+            taken.add(positions[name])
+        elif options.codings is None:  # A later batch need not have what was left out.
+            taken |= {column.position for column in finder.find(name) if column.table is table}
+    return taken
+
+
+def _candidates(table: Table, taken: set[int], coder: _Coder) -> tuple[Source, list[str]]:
+    special = set(table.remarks)
+    if coder.imposed:
+        special |= {j for j, name in enumerate(table.names) if name in coder.imposed}
+    kept = np.ones(len(table.names), dtype=bool)
+    kept[list(taken)] = False
+    lookups = {}
+    for position in sorted(special - taken):
+        kept[position], lookup = coder.candidate(_Column(table, position))
+        if lookup is not None:
+            lookups[position] = lookup
+    if not kept.any():
+        raise PcdistError(
+            " ".join(
+                [f"{table.label} has no columns of numbers to choose from.", *coder.warnings()]
+            )
+        )
+    source, everything = table.source, np.arange(len(kept))
+    if lookups:
+        source = Gathered([source], np.zeros_like(everything), everything, lookups)
+    if kept.all():
+        return source, table.names
+    return Window(source, columns=everything[kept]), list(compress(table.names, kept.tolist()))

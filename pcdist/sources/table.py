@@ -1,0 +1,128 @@
+"""What a format gives: named columns, before any of them has a role."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any
+
+from pcdist.errors import counted, listing
+from pcdist.execution.executor import Executor
+from pcdist.sources.base import Source, row_number
+from pcdist.sources.options import ReadOptions
+
+ROW_NAMES = "(row names)"  # The name of a first column, or an index, that has none.
+
+
+class Kind(Enum):
+    """Why a column is not plain numbers. The value words it for a message."""
+
+    LABELS = "labels"
+    TEXT = "text"
+    DATES = "dates"
+    IDS = "IDs"
+    EMPTY = "no values"
+    OTHER = "neither numbers nor text"
+    FAULTY = "numbers and words"
+    PADDING = "neither a name nor values"
+
+
+@dataclass(frozen=True)
+class Remark:
+    """What a column holds. Its cells are positions in `labels`, where it has any."""
+
+    kind: Kind
+    labels: tuple[str, ...] = ()
+    fault: str = ""  # The error, if the column is used as numbers.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a format is told when it is opened."""
+
+    options: ReadOptions
+    executor: Executor
+    y: str | None = None  # The array of the store that holds the response.
+    wants_ids: bool = False  # Whether `Table.identifiers` will be called.
+
+
+@dataclass
+class Table:
+    """A matrix with unique column names, and whatever else its format knows of the samples."""
+
+    source: Source
+    names: list[str]
+    label: str
+    remarks: dict[int, Remark] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    locate: Callable[[int], str] = row_number
+    # By name, each column that may identify the samples, as text. A missing ID is "".
+    identifiers: Callable[[], dict[str, list[str]]] = dict
+    # Further arrays with the same rows, opened on demand. They are never candidates.
+    beside: Mapping[str, Callable[[], "Table"]] = field(default_factory=dict)
+    absent_rows: list[tuple[int, int]] = field(default_factory=list)
+    # Names that stood for several columns, of which the later ones were renamed.
+    repeated: frozenset[str] = frozenset()
+    noun: str = "column"  # What messages call the things that a name can refer to.
+
+    def __post_init__(self) -> None:
+        if len(set(self.names)) == len(self.names):
+            return
+        repeats = [name for name, count in Counter(self.names).items() if count > 1]
+        self.names, self.repeated = _made_unique(self.names), frozenset(repeats)
+        self.warnings.append(
+            f"{self.label} repeats {counted(len(repeats), 'column name')}: {listing(repeats)}. "
+            "Later columns of a name have .1, .2 and so on added to it."
+        )
+
+
+def _made_unique(names: list[str]) -> list[str]:
+    taken, suffixes, unique = set(names), dict[str, int](), []
+    for name in names:
+        new = name
+        if name in suffixes:
+            while new in taken:
+                suffixes[name] += 1
+                new = f"{name}.{suffixes[name]}"
+            taken.add(new)
+        suffixes.setdefault(name, 0)
+        unique.append(new)
+    return unique
+
+
+def numbered(count: int, stem: str = "x") -> list[str]:
+    """Names for columns that have none."""
+    return [f"{stem}{j}" for j in range(count)]
+
+
+def response_names(count: int, stem: str = "y") -> list[str]:
+    """Names for the columns of an array that lies beside the candidates."""
+    return [stem] if count == 1 else numbered(count, stem)
+
+
+def as_text(values: Iterable[Any]) -> list[str]:
+    """Names or IDs as strings. Whole numbers lose their `.0`, and what is missing becomes ""."""
+    items = values.tolist() if hasattr(values, "tolist") else list(values)
+    return items if set(map(type, items)) <= {str} else [_text(item) for item in items]
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, bytes):
+        return item.decode(errors="replace")
+    if isinstance(item, float):
+        return "" if item != item else str(int(item)) if item.is_integer() else str(item)
+    if isinstance(item, tuple):
+        return "_".join(filter(None, map(_text, item)))
+    return "" if item is None or str(item) in ("<NA>", "NaT") else str(item)
+
+
+_ID_NAME = re.compile(
+    r"(?i:#?[ife]?id|index|row(\.?names?)?|(sample|subject|patient|participant)(id)?|.*[ _.-]id)"
+    r"|.*[a-z]I[Dd]"
+)
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a name such as `id`, `IID`, `sample_id` or `PatientID` announces identifiers."""
+    return name == ROW_NAMES or _ID_NAME.fullmatch(name) is not None

@@ -25,3 +25,15 @@ def not_found(what: str, name: str, known: Sequence[str], place: str) -> PcdistE
     close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.75)
     hint = f" Did you mean '{folded[close[0]]}'?" if close else ""
     return PcdistError(f"{place} has no {what} '{name}'.{hint} It has: {listing(known, 20)}.")
+
+
+class TimeLimitError(PcdistError):
+    """The time limit passed before there was anything to report. The command exits with 3."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a search. `result` is what `select` had established by then."""
+
+    def __init__(self, result: object) -> None:
+        super().__init__()
+        self.result = result

@@ -44,7 +44,7 @@ class RunOptions:
     workers: int | None = None
     scheduler: str | None = None
     scheduler_file: str | Path | None = None
-    client: Any = None
+    client: Any = None  # False: use threads even if a client is active.
     worker_timeout: float = 60.0
     memory_limit: str | int | None = None
     scratch: str | Path | None = None
@@ -102,6 +102,8 @@ class Fold:
 class Executor:
     """Runs tasks on threads. Use it as a context manager: leaving it frees threads and scratch."""
 
+    in_place_seconds = 0.005  # Work this short is done sooner than it is handed to a task.
+
     def __init__(self, options: RunOptions | None = None) -> None:
         self.options = options or RunOptions()
         limit = self.options.memory_limit
@@ -119,6 +121,9 @@ class Executor:
     def __exit__(self, *exception: object) -> None:
         self.deadline = -math.inf
         self._cleanup.close()
+
+    def connect(self) -> None:
+        """Get ready to run tasks. Threads are."""
 
     @property
     def slots(self) -> int:

@@ -1,0 +1,1 @@
+"""The `pcdist` command: one thin module for each subcommand, which imports its work late."""

@@ -1,0 +1,81 @@
+"""The command group, and how errors and signals become exit statuses."""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+import threading
+from typing import Any
+
+import click
+
+from pcdist.cli.output import note
+from pcdist.errors import PcdistError, TimeLimitError
+from pcdist.version import __version__
+
+_COMMANDS = (
+    *("select", "example", "simulate", "convert"),
+    *("stats", "update", "merge", "withdraw", "info", "watch"),
+    *("path", "stability", "fit", "predict"),
+)
+_signal_received = signal.SIGINT
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
+        return importlib.import_module(f"pcdist.cli.{name}").command if name in _COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except PcdistError as error:
+            note(f"Error: {error}")
+            ctx.exit(3 if isinstance(error, TimeLimitError) else 2)
+        except MemoryError:
+            note("Error: The machine ran out of memory. Give a lower --memory-limit.")
+            ctx.exit(2)
+        except KeyboardInterrupt:
+            note("Stopped.")
+            ctx.exit(128 + _signal_received)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="pcdist")
+def cli() -> None:
+    """Find the columns that stay associated with a response, whatever others are held fixed.
+
+    Try `pcdist example`, then `pcdist select DATA`.
+    """
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
+
+
+def _stop(number: int, frame: object) -> None:
+    global _signal_received
+    _signal_received = signal.Signals(number)
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    log = logging.getLogger("pcdist")
+    log.addHandler(_Notes())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    signal.signal(signal.SIGTERM, _stop)
+    try:
+        cli(prog_name="pcdist")
+    except SystemExit as ending:
+        # After an early stop, do not wait for threads whose results nobody wants.
+        busy = any(thread.name.startswith("pcdist") for thread in threading.enumerate())
+        if ending.code and isinstance(ending.code, int) and busy:
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(ending.code)
+        raise

@@ -1,0 +1,199 @@
+"""Finished work on disk, so that a killed run resumes.
+
+A checkpoint remembers results by what was asked, so a resumed run simply starts again and finds
+them. Each is saved as it ends; nothing has to be saved at a signal.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import fields, replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any, Self
+from zipfile import BadZipFile
+
+import numpy as np
+
+from pcdist.errors import PcdistError, listing
+from pcdist.execution.executor import Executor, Fold
+from pcdist.version import __version__
+
+_MANIFEST = "pcdist-checkpoint.json"
+_SYNC_EVERY = 5.0
+
+
+def digest(*values: Any) -> str:
+    """A short name for arrays and plain values."""
+    hasher = hashlib.sha256()
+    for value in values:
+        text = value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
+        hasher.update(len(text).to_bytes(8) + text)
+    return hasher.hexdigest()[:32]
+
+
+@contextmanager
+def written_whole(path: Path) -> Iterator[IO[bytes]]:
+    """A file that appears at `path` complete and on disk, or not at all."""
+    partial_path = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        with partial_path.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial_path.replace(path)
+    except OSError as error:
+        raise PcdistError(
+            f"Cannot write {path}: {error.strerror}. Free some space, or name another folder."
+        ) from error
+    finally:
+        partial_path.unlink(missing_ok=True)
+
+
+class Journal:
+    """The outcomes of search jobs, one line each. A line that fails its checksum is ignored."""
+
+    def __init__(self, path: Path) -> None:
+        self.scope: object = None  # Keeps apart the searches of one run.
+        self._saved: dict[str, str] = {}
+        for line in path.read_text(errors="replace").splitlines() if path.exists() else ():
+            check, _, entry = line.partition(" ")
+            if check == digest(entry):
+                key, _, value = entry.partition(" ")
+                self._saved[key] = value
+        self._file = path.open("a")
+        self._file.write("\n")  # End a line that a kill cut short.
+        self._synced = time.monotonic()
+
+    def get(self, key: tuple[object, ...]) -> Any:
+        saved = self._saved.get(digest(self.scope, *key))
+        return saved and json.loads(saved)
+
+    def put(self, key: tuple[object, ...], value: Any) -> None:
+        entry = f"{digest(self.scope, *key)} {json.dumps(value, separators=(',', ':'))}"
+        try:
+            self._file.write(f"{digest(entry)} {entry}\n")
+            self._file.flush()
+            if time.monotonic() > self._synced + _SYNC_EVERY:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise PcdistError(
+                f"Cannot write {self._file.name}: {error.strerror}. Free some space and run again."
+            ) from error
+
+    def close(self) -> None:
+        with suppress(OSError):  # `put` has reported it.
+            self._file.close()
+
+
+class Checkpoint:
+    """A folder for one run: the data and options in `identity`, under this version."""
+
+    def __init__(self, root: Path, identity: dict[str, Any]) -> None:
+        self.root = root.resolve()
+        self._identity = {**identity, "version": __version__}
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        from filelock import FileLock, Timeout
+
+        manifest = self.root / _MANIFEST
+        with ExitStack() as stack:
+            try:
+                self.root.mkdir(parents=True, exist_ok=True)
+                foreign = [f for f in self.root.iterdir() if f.suffix not in (".lock", ".partial")]
+                if foreign and not manifest.exists():
+                    raise PcdistError(
+                        f"{self.root} holds other files. Give --checkpoint a folder of its own."
+                    )
+                stack.enter_context(FileLock(self.root / "run.lock").acquire(timeout=5))
+                self._claim(manifest)
+                self.journal = Journal(self.root / "search.log")
+            except Timeout:
+                raise PcdistError(
+                    f"Another run is using the checkpoint {self.root}. Wait for it to end."
+                ) from None
+            except (OSError, json.JSONDecodeError) as error:
+                raise PcdistError(f"Cannot use {self.root} as a checkpoint: {error}.") from error
+            stack.callback(self.journal.close)
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+    def _claim(self, manifest: Path) -> None:
+        text = json.dumps(self._identity, default=float)
+        if not manifest.exists():
+            with written_whole(manifest) as file:
+                file.write(text.encode())
+        saved = json.loads(manifest.read_text())
+        differing = [key for key, value in json.loads(text).items() if saved.get(key) != value]
+        if differing:
+            raise PcdistError(
+                f"The checkpoint {self.root} is of another run; it differs in: "
+                f"{listing(differing)}. Repeat that run, or give --checkpoint a new folder."
+            )
+
+    def folder(self, name: str, *key: object) -> Path:
+        folder = self.root / f"{name}-{digest(*key)}"
+        folder.mkdir(exist_ok=True)
+        return folder
+
+    def fold(
+        self, executor: Executor, fold: Fold, portable: bool, kind: type, key: tuple[object, ...]
+    ) -> Any:
+        """Run a pass whose results are lists of the dataclass `kind`, or finish an earlier try."""
+        names = [_name(piece) for row in fold.grid for piece in row]
+        whole = self.root / f"pass-{digest(fold.label, key, names)}.npz"
+        if (result := _load(whole, kind)) is None:
+            folder = self.folder("pieces", whole.name)
+            leaf = partial(_remembered, folder, kind, fold.leaf)
+            result = executor.fold(replace(fold, leaf=leaf), portable)
+            _save(whole, result)
+            shutil.rmtree(folder, ignore_errors=True)
+        return result
+
+
+def _name(piece: Any) -> str:
+    return digest(piece.rows, piece.columns, piece.cuts, piece.block_rows)
+
+
+def _remembered(
+    folder: Path, kind: type, leaf: Callable[[Any, Any], Any], shared: Any, piece: Any
+) -> Any:
+    path = folder / f"{_name(piece)}.npz"
+    if (result := _load(path, kind)) is None:
+        result = leaf(shared, piece)
+        _save(path, result)
+    return result
+
+
+def _save(path: Path, items: list[Any]) -> None:
+    arrays = {
+        f"{i}.{field.name}": getattr(item, field.name)
+        for i, item in enumerate(items)
+        for field in fields(item)
+    }
+    with written_whole(path) as file:
+        np.savez(file, **arrays)
+
+
+def _load(path: Path, kind: type) -> list[Any] | None:
+    """None where the file is absent or fails its checksums: the work is then done again."""
+    names = [field.name for field in fields(kind)]
+    try:
+        with np.load(path, allow_pickle=False) as saved:
+            items = [
+                {name: saved[f"{i}.{name}"] for name in names}
+                for i in range(len(saved.files) // len(names))
+            ]
+    except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+        return None
+    return [kind(**{k: v if v.ndim else v.item() for k, v in item.items()}) for item in items]

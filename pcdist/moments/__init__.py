@@ -1,0 +1,1 @@
+"""Means and co-moments of the data, accumulated in chunks."""

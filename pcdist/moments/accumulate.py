@@ -1,0 +1,100 @@
+"""The tasks of a pass: sum one piece, merge two results, and join the strips.
+
+A result is a list of `Sums`: for each view, one for each part.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index
+from pcdist.moments.block import Block, Keep, SparseBlock, summarise
+from pcdist.moments.layout import Piece
+from pcdist.moments.rows import BadValue, NeedsCensus, Rows, View, dense_pieces
+from pcdist.moments.sums import NONE, Sums, join, merge_factors
+
+
+def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Sums]:
+    """With `whole_rows` the piece spans X and no pass follows, so it can drop rows by itself."""
+    width, parts = len(piece.columns), rows.parts
+    tracked = NONE if keep is Keep.NOTHING else np.arange(width)
+    groups = [(view, part) for view in rows.views for part in range(parts.count)]
+    totals = [Sums.empty(width, len(view.side), tracked) for view, _ in groups]
+    factors: list[list[Sums]] = [[] for _ in groups]
+    for start, x, side in rows.blocks(piece):
+        if keep is not Keep.NOTHING and not isinstance(x, np.ndarray):
+            x = x.toarray()
+        dealt = parts.of(start + np.arange(len(side))) if parts.count > 1 else 0
+        for g, (view, part) in enumerate(groups):
+            answered, counted = view.counts(side, start)
+            if rows.missing == "error" and not answered.all():
+                raise BadValue(start + answered.argmin(), rows.x.shape[1] + view.side[0], "missing")
+            unanswered = int((~answered & (dealt == part)).sum())
+            if unanswered:
+                totals[g] = replace(totals[g], unanswered=totals[g].unanswered + unanswered)
+            at = np.flatnonzero(counted & (dealt == part))
+            if not len(at):
+                continue
+            chosen = (x, side) if len(at) == len(side) else (x[at], side[at])
+            block = chosen[0], chosen[1][:, view.side], start + at
+            for sums in _sum_block(keep, whole_rows, rows, piece, view, *block):
+                if keep is Keep.FACTOR:
+                    factors[g].append(sums)
+                else:
+                    totals[g] = merge_factors(totals[g], sums, spend_b=True)
+    return [_stack([total, *blocks]) for total, blocks in zip(totals, factors, strict=True)]
+
+
+def _stack(blocks: list[Sums]) -> Sums:
+    """Merge in a tree: merging factors one by one would copy the first rows again each time."""
+    half = len(blocks) // 2
+    return merge_factors(_stack(blocks[:half]), _stack(blocks[half:])) if half else blocks[0]
+
+
+def _sum_block(
+    keep: Keep,
+    whole_rows: bool,
+    rows: Rows,
+    piece: Piece,
+    view: View,
+    x: Any,
+    side: Floats,
+    positions: Index,
+) -> Iterator[Sums]:
+    x_block, side_block = Block(x) if isinstance(x, np.ndarray) else SparseBlock(x), Block(side)
+    if x_block.finite and side_block.finite:
+        yield summarise(x_block, side_block, keep)
+        return
+    width, columns = x.shape[1], rows.columns(piece, view)
+    kept, missing = [], np.zeros(len(columns), np.int64)
+    for values, at in dense_pieces(x, side, positions):
+        holes = rows.holes(values, at, columns)
+        if view.fill is not None:
+            values = np.where(holes, view.fill[columns], values)
+        elif holes.any():
+            if rows.missing != "drop" or not whole_rows:
+                raise NeedsCensus
+            values = values[~holes.any(axis=1)]
+            missing += holes.sum(axis=0)
+        if keep is Keep.NOTHING and len(values):
+            yield summarise(Block(values[:, :width]), Block(values[:, width:]), keep)
+        else:
+            kept.append(values)
+    if not kept:
+        return
+    # Strips that keep factors must cut their rows alike, so the block is summed whole.
+    values = np.vstack(kept)
+    sums = Sums.empty(width, side.shape[1], np.arange(width))
+    if len(values):
+        sums = summarise(Block(values[:, :width]), Block(values[:, width:]), keep)
+    yield replace(sums, missing=missing, incomplete=len(positions) - len(values))
+
+
+def merge_results(a: list[Sums], b: list[Sums]) -> list[Sums]:
+    return [merge_factors(*pair) for pair in zip(a, b, strict=True)]
+
+
+def join_results(strips: list[list[Sums]]) -> list[Sums]:
+    return [join(group).compact() for group in zip(*strips, strict=True)]

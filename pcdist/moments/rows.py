@@ -1,0 +1,129 @@
+"""Which rows count, and with what values: missing data, several responses, and parts."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index, Mask
+from pcdist.execution.executor import check_running
+from pcdist.moments.layout import Piece
+from pcdist.moments.sums import NONE
+from pcdist.sources.base import Source, spans
+
+
+class BadValue(Exception):
+    """Raised in a task, which knows no names, with a row, a column of [X, side] and a kind."""
+
+
+class NeedsCensus(Exception):
+    """A task met a missing value that it cannot treat without knowing the whole data."""
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Deals rows into `count` parts by a seeded hash of their position.
+
+    Each run of `count` rows gives one row to each part, so parts differ in size by one at most.
+    """
+
+    count: int = 1
+    seed: int = 0
+
+    def of(self, positions: Index) -> Index:
+        run, place = np.divmod(positions, self.count)
+        runs, which = np.unique(run, return_inverse=True)
+        cells = (runs[:, None] * self.count + np.arange(self.count)).astype(np.uint64)
+        keys = _mix(cells + _mix(np.array([self.seed % 2**64], np.uint64)))
+        return np.argsort(keys, axis=1)[which, place]
+
+
+def _mix(values: np.ndarray) -> np.ndarray:
+    """The output function of SplitMix64."""
+    values = values + np.uint64(0x9E3779B97F4A7C15)
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> np.uint64(31))
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The data as it is for responses that are missing in the same rows."""
+
+    side: Index  # Its columns of the side: these responses, then the covariates.
+    # After a census under `drop`: the incomplete rows, ascending.
+    excluded: Index = field(default_factory=NONE.copy)
+    fill: Floats | None = None  # After a census under `mean`: the mean of each column of [X, side].
+
+    def counts(self, side: Floats, start: int) -> tuple[Mask, Mask]:
+        """Which rows of a block have a response, and which of them are not excluded."""
+        answered = ~np.isnan(side[:, self.side[0]])
+        counted = answered.copy()
+        first, last = np.searchsorted(self.excluded, [start, start + len(side)])
+        counted[self.excluded[first:last] - start] = False
+        return answered, counted
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """All that a reading task needs besides its piece."""
+
+    x: Source
+    side: Source
+    views: tuple[View, ...]
+    missing: str
+    parts: Parts
+
+    def blocks(self, piece: Piece) -> Iterator[tuple[int, Any, Floats]]:
+        """Each block's first row, X and side. The next read runs while a block is summed."""
+        side = self.side.read(piece.rows, np.arange(self.side.shape[1]))
+        side = np.ascontiguousarray(side, np.float64)
+        for rows, x in self._reads(piece):
+            height = rows.stop - rows.start
+            step = -(-height // max(round(height / piece.block_rows), 1))
+            for at in range(0, height, step):
+                check_running()
+                start = rows.start + at - piece.rows.start
+                block = x if step == height else x[at : at + step]
+                yield rows.start + at, block, side[start : start + block.shape[0]]
+
+    def _reads(self, piece: Piece) -> Iterator[tuple[slice, Any]]:
+        reads, columns = spans(piece.cuts), piece.columns
+        if len(reads) == 1 or not self.x.portable:
+            yield from ((rows, self.x.read(rows, columns)) for rows in reads)
+            return
+        with ThreadPoolExecutor(1, "pcdist-read") as reader:
+            coming = reader.submit(self.x.read, reads[0], columns)
+            for rows, following in zip(reads, [*reads[1:], None], strict=True):
+                arrived = coming.result()
+                if following is not None:
+                    coming = reader.submit(self.x.read, following, columns)
+                yield rows, arrived
+
+    def holes(self, values: Floats, positions: Index, columns: Index) -> Mask:
+        """Where `values` are missing. Raises for values that no policy allows."""
+        holes = np.isnan(values)
+        for kind, found in (
+            ("infinite", np.isinf(values)),
+            ("huge", np.abs(values) > 1e300),
+            ("missing", holes & (self.missing == "error")),
+        ):
+            if found.any():
+                i, j = np.unravel_index(found.argmax(), found.shape)
+                raise BadValue(int(positions[i]), int(columns[j]), kind)
+        return holes
+
+    def columns(self, piece: Piece, view: View) -> Index:
+        """The places in [X, side] of a piece's columns and a view's side."""
+        return np.concatenate([piece.columns, self.x.shape[1] + view.side])
+
+
+def dense_pieces(x: Any, side: Floats, positions: Index) -> Iterator[tuple[Floats, Index]]:
+    """[X, side] in float64 with its rows' positions, in pieces that are small even if X is sparse."""
+    step = max(2**19 // x.shape[1], 1)
+    for at in range(0, len(side), step):
+        rows = slice(at, at + step)
+        block = x[rows] if isinstance(x, np.ndarray) else x[rows].toarray()
+        yield np.hstack([block, side[rows]], dtype=np.float64), positions[rows]

@@ -1,0 +1,180 @@
+"""The state of the accumulation, and the two ways to combine it: more rows, or more columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index
+from pcdist.moments import kernels
+
+_PLAIN = 2.0**200  # Ranges within this factor of 1 need no scaling.
+NONE = np.empty(0, np.int64)
+
+
+def scale_of(low: Floats, high: Floats) -> Floats:
+    """The power of two that keeps the squares of a column of this range within float64."""
+    spread = high - low
+    scale = np.ones(len(spread))
+    extreme = (spread > _PLAIN) | ((spread < 1 / _PLAIN) & (spread > 0))
+    if extreme.any():
+        scale[extreme] = np.ldexp(1.0, -np.clip(np.frexp(spread[extreme])[1], -1000, 1000))
+    return scale
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Centred co-moments of q columns: p of X, then the a of the side (responses, covariates).
+
+    Each column is multiplied by `scale` before its co-moments are taken. Every field is an array
+    or a number, so `dataclasses.asdict` gives all that a store needs.
+    """
+
+    n: int
+    low: Floats  # (q,) The least value.
+    high: Floats  # (q,) The greatest value. A column is constant where it equals `low`.
+    offset: Floats  # (q,) The mean less `low`. Held apart, the two keep twice the digits.
+    squares: Floats  # (q,) Each column's co-moment with itself.
+    cross: Floats  # (q, a) Each column's co-moments with the side.
+    tracked: Index  # (t,) The columns of X, ascending, that `inner` covers.
+    inner: Floats  # (t, t) Their co-moments; or if `factored`, (rows, t) with those as F'F.
+    factored: bool
+    missing: Index  # (q,) Missing values among the rows that have a response.
+    unanswered: int = 0  # Rows left out because they have no response.
+    incomplete: int = 0  # Rows left out because they miss another value.
+
+    @classmethod
+    def empty(cls, p: int, a: int, tracked: Index = NONE) -> "Sums":
+        """The sums of no rows."""
+        q, inner = p + a, np.empty((0, len(tracked)))
+        low, high = np.full(q, np.inf), np.full(q, -np.inf)
+        zeros = np.zeros(q), np.zeros(q), np.zeros((q, a))
+        return cls(0, low, high, *zeros, tracked, inner, True, np.zeros(q, np.int64))
+
+    @property
+    def p(self) -> int:
+        return self.cross.shape[0] - self.cross.shape[1]
+
+    @property
+    def scale(self) -> Floats:
+        return scale_of(self.low, self.high)
+
+    def products(self, columns: Index) -> Floats:
+        """The co-moments among tracked columns, as a new matrix."""
+        at = self.places(columns)
+        if not self.factored:
+            return self.inner[np.ix_(at, at)]
+        factor = self.inner[:, at]
+        return factor.T @ factor
+
+    def places(self, columns: Index) -> Index:
+        """Where tracked columns are in `inner`."""
+        at = np.searchsorted(self.tracked, columns)
+        if (at >= len(self.tracked)).any() or (self.tracked[at] != columns).any():
+            raise LookupError("the cross-products of a column were asked for, and not tracked")
+        return at
+
+    def tracking(self, columns: Index) -> "Sums":
+        """The same sums with cross-products for fewer columns, which ascend."""
+        if np.array_equal(columns, self.tracked):
+            return self
+        inner = self.inner[:, self.places(columns)] if self.factored else self.products(columns)
+        return replace(self, tracked=columns, inner=inner)
+
+    def take(self, columns: Index, side: Index) -> "Sums":
+        """Some columns of X and of the side, each in the given order."""
+        kept = np.concatenate([columns, self.p + side])
+        tracked = np.flatnonzero(np.isin(columns, self.tracked))
+        return replace(
+            self.tracking(columns[tracked]),
+            tracked=tracked,
+            cross=self.cross[np.ix_(kept, side)],
+            **{name: getattr(self, name)[kept] for name in _PER_COLUMN},
+        )
+
+    def compact(self) -> "Sums":
+        """Multiply a factor out once it has more rows than columns."""
+        if self.factored and self.inner.shape[0] > self.inner.shape[1]:
+            return replace(self, inner=self.inner.T @ self.inner, factored=False)
+        return self
+
+
+_PER_COLUMN = ("low", "high", "offset", "squares", "missing")
+
+
+def merge(a: Sums, b: Sums) -> Sums:
+    """The sums of the rows of both. A column stays tracked if both track it."""
+    return merge_factors(a, b).compact()
+
+
+def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
+    """`merge` by the update of Chan, Golub and LeVeque, leaving factors as they are.
+
+    With `spend_b`, the result may take over the memory of `b`.
+    """
+    tally = {
+        "missing": a.missing + b.missing,
+        "unanswered": a.unanswered + b.unanswered,
+        "incomplete": a.incomplete + b.incomplete,
+    }
+    if a.n == 0 or b.n == 0:
+        return replace(a if a.n else b, **tally)  # type: ignore[arg-type]
+    if not np.array_equal(a.tracked, b.tracked):
+        common = np.intersect1d(a.tracked, b.tracked)
+        a, b = a.tracking(common), b.tracking(common)
+    n, p = a.n + b.n, a.p
+    low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
+    scale = scale_of(low, high)
+    # A constant column has no co-moments to rescale, and its ratio of scales could overflow.
+    fa, fb = (np.where(s.high > s.low, scale / s.scale, 0.0) for s in (a, b))
+    delta = (b.low - a.low) + (b.offset - a.offset)
+    gap = delta * scale * np.sqrt(a.n * b.n / n)
+    factors = np.stack([fa[a.tracked], fb[a.tracked], gap[a.tracked]])
+    if a.factored and b.factored:
+        inner = np.empty((len(a.inner) + len(b.inner) + 1, len(a.tracked)))
+        np.multiply(a.inner, factors[0], out=inner[: len(a.inner)])
+        np.multiply(b.inner, factors[1], out=inner[len(a.inner) : -1])
+        inner[-1] = factors[2]
+    else:
+        left, right = (
+            s.inner.T @ s.inner if s.factored else np.require(s.inner, requirements="CW")
+            for s in (a, b)
+        )
+        inner = right if spend_b else np.empty_like(right)
+        kernels.merge_products(left, right, factors, inner)
+    return replace(
+        a,
+        n=n,
+        low=low,
+        high=high,
+        offset=(a.low - low) + a.offset + delta * (b.n / n),
+        squares=a.squares * fa * fa + b.squares * fb * fb + gap * gap,
+        cross=a.cross * np.outer(fa, fa[p:]) + b.cross * np.outer(fb, fb[p:])
+        + np.outer(gap, gap[p:]),
+        inner=inner,
+        factored=a.factored and b.factored,
+        **tally,  # type: ignore[arg-type]
+    )  # fmt: skip
+
+
+def join(strips: Sequence[Sums]) -> Sums:
+    """The sums of the same rows and side over adjacent strips of X.
+
+    Strips that track columns must be factors made from the same blocks of rows.
+    """
+    if len(strips) == 1:
+        return strips[0]
+    first = strips[0]
+    starts = np.cumsum([0] + [strip.p for strip in strips[:-1]])
+
+    def joined(name: str) -> np.ndarray:
+        parts = [getattr(strip, name)[: strip.p] for strip in strips]
+        return np.concatenate([*parts, getattr(first, name)[first.p :]])
+
+    tracked = np.concatenate([s.tracked + start for s, start in zip(strips, starts, strict=True)])
+    return replace(
+        first,
+        tracked=tracked,
+        inner=np.hstack([strip.inner for strip in strips]) if len(tracked) else first.inner,
+        **{name: joined(name) for name in (*_PER_COLUMN, "cross")},  # type: ignore[arg-type]
+    )

@@ -1,0 +1,1 @@
+"""PC-simple on correlations: for each column and order, a witness or a proof that none exists."""

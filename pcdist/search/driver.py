@@ -1,0 +1,252 @@
+"""PC-simple from order 1 on, for the columns that passed order 0."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index
+from pcdist.execution.executor import Executor, OutOfTime
+from pcdist.moments.correlations import Correlations
+from pcdist.search import minimum, stripes
+from pcdist.search.fisher import Fisher
+from pcdist.search.jobs import SLICE, Columns, Context, Job, Pool
+from pcdist.search.kernels.tree import MOST_SWEPT
+from pcdist.search.options import SearchOptions
+from pcdist.search.scatter import Scatter, Verdict
+
+_AHEAD_FROM = 3000  # Sets in an order, below which it is not worth proving the later ones too.
+_FIRST_AHEAD = 1e6  # The work of a first try at that.
+_JOB = 1e5  # The work that any job costs.
+
+
+@dataclass
+class Findings:
+    """What the search has established. It is truthful at whatever moment the search ends."""
+
+    # A kept column's smallest statistic seen, and a dropped one's at its witness.
+    statistic: Floats
+    lower: Floats  # No test of a kept column, in the finished orders, is below this.
+    removed_at: Index  # The order, or -1. An alias counts as removed at order 0.
+    proved: Index  # Active columns that no later order can remove.
+    witnesses: dict[int, Columns] = field(default_factory=dict)
+    aliases: dict[int, int] = field(default_factory=dict)
+    orders: int = 1  # How many are finished, order 0 included.
+    # Why the search ended early: "max_order", "sample_size", "time_limit" or "interrupt".
+    stopped: str | None = None
+    interrupted: bool = False
+    tests: int = 0
+    nodes: int = 0
+
+    @classmethod
+    def start(cls, marginal: Floats) -> "Findings":
+        return cls(
+            marginal.copy(), marginal.copy(), np.full(len(marginal), -1), np.empty(0, np.int64)
+        )
+
+    @property
+    def active(self) -> Index:
+        return np.flatnonzero(self.removed_at < 0)
+
+    @property
+    def undecided(self) -> Index:
+        return np.setdiff1d(self.active, self.proved)
+
+
+class Search:
+    """One run, which fills in `found`. That starts with the columns' statistics of order 0."""
+
+    def __init__(
+        self,
+        correlations: Correlations,
+        found: Findings,
+        names: Sequence[str],
+        test: Fisher,
+        options: SearchOptions,
+        executor: Executor,
+    ) -> None:
+        self.names, self.test, self.options, self.executor = names, test, options, executor
+        count = len(found.statistic)
+        weights = test.weights(int(min(count, options.last_order())))
+        self.context = Context(correlations, weights, test.cutoff, options, executor.task_bytes)
+        self._widest = self.context  # It serves every column that reached order 2.
+        self.found = found
+        self._scatter = Scatter(executor, names)
+        self._key = found.statistic.copy()  # What `ranked` sorts by.
+        self._safe = np.zeros(count, np.int64)  # The order up to which each column is proved.
+        self._ahead, self._credit = np.full(count, _FIRST_AHEAD), np.full(count, _FIRST_AHEAD)
+        self._unvisited: dict[int, list[Pool]] = {}
+
+    def run(self) -> None:
+        found = self.found
+        try:
+            self._narrow()
+            if self.options.rule != "pcalg":
+                found.aliases = stripes.find_aliases(self.context.correlations)
+                found.removed_at[list(found.aliases)] = 0
+            while len(found.active) > found.orders:
+                order = found.orders
+                if order > min(self.options.last_order(), self.test.last_order):
+                    found.stopped = "sample_size" if order > self.test.last_order else "max_order"
+                    break
+                with self.executor.progress.stage(f"Order {order}", None):
+                    self._first_order() if order == 1 else self._higher_order(order)
+                found.orders += 1
+                self._narrow()
+        except OutOfTime:
+            found.stopped = "time_limit"
+        except KeyboardInterrupt:
+            found.stopped, found.interrupted = "interrupt", True
+        else:
+            self._find_smallest()
+        found.nodes += self._scatter.nodes
+        active = found.active
+        highest = max(min(len(active) - 1, self.test.last_order), 1)
+        found.proved = active[self._safe[active] >= highest]
+
+    def _narrow(self) -> None:
+        room = self.executor.budget.held // 2
+        correlations = self.context.correlations.narrowed(self.found.active, room)
+        if correlations is not self.context.correlations:
+            self.context = replace(self.context, correlations=correlations)
+        if self.found.orders <= 2:
+            self._widest = self.context
+
+    def _sequence(self, active: Index) -> Index:
+        """The order in which columns take their turn."""
+        if self.options.rule != "ranked":
+            return active
+        ranked = active[np.argsort(self._key[active])]
+        # Keys that differ by rounding alone are tied, and names break ties.
+        keys = self._key[ranked]
+        tier = np.cumsum(np.diff(keys, prepend=keys[0]) > 1e-9 * keys).tolist()
+        order = sorted(range(len(ranked)), key=lambda i: (tier[i], self.names[ranked[i]]))
+        return ranked[order]
+
+    def _first_order(self) -> None:
+        found, active = self.found, self.found.active
+        left = len(active)
+        results = stripes.first_order(self.context, self._scatter, active, self._sequence(active))
+        for columns, partners, z in results:
+            dropped = z <= self.test.cutoff
+            found.statistic[columns] = np.minimum(found.statistic[columns], z)
+            found.lower[columns] = self._key[columns] = found.statistic[columns]
+            pairs = zip(columns[dropped].tolist(), partners[dropped].tolist(), strict=True)
+            found.witnesses.update({column: (partner,) for column, partner in pairs})
+            found.removed_at[columns[dropped]] = 1
+            others = left - 1 - np.cumsum(dropped) * self.options.sequential
+            found.tests += int(np.where(dropped, 1, others).sum())
+            found.nodes += len(columns)
+            left -= int(dropped.sum()) * self.options.sequential
+
+    def _higher_order(self, order: int) -> None:
+        """Search all columns against the set as the order begins, then commit them in turn."""
+        active = self.found.active
+        unproved = active[self._safe[active] < order]
+        pool = Pool(order, active)
+        if len(unproved) and Pool.needs_crowding(len(active), self.options):
+            pool = Pool(
+                order, active, stripes.crowding_among(self.context, self._scatter, active, order)
+            )
+        sequence = self._sequence(active).tolist()
+        jobs = [self._job(column, pool) for column in sequence if self._safe[column] < order]
+        verdicts: dict[int, Verdict] = {}
+        try:
+            self._scatter.run(self.context, pool, jobs, verdicts)
+        except (OutOfTime, KeyboardInterrupt):
+            self._commit(pool, sequence, verdicts, may_search=False)
+            raise
+        self._commit(pool, sequence, verdicts, may_search=True)
+
+    def _job(self, column: int, pool: Pool) -> Job:
+        """Looking ahead gets as much work as the column's single orders have cost, and doubles."""
+        ahead = 0.0
+        if (
+            self.options.search == "auto"
+            and len(pool.columns) <= MOST_SWEPT
+            and self._credit[column] >= self._ahead[column]
+            and math.comb(len(pool.columns) - 1, pool.order) > _AHEAD_FROM
+        ):
+            ahead = float(self._ahead[column])
+            self._ahead[column], self._credit[column] = min(2 * ahead, SLICE), 0
+        return Job(column, float(self.found.statistic[column]), ahead=ahead)
+
+    def _commit(
+        self, pool: Pool, sequence: list[int], verdicts: dict[int, Verdict], may_search: bool
+    ) -> None:
+        """Under a sequential rule, a verdict that relies on a removed column is searched again.
+
+        Where that is not allowed any more, nothing after the first open verdict can be trusted.
+        """
+        found, order, sequential = self.found, pool.order, self.options.sequential
+        sets = math.comb(len(pool.columns) - 1, order)
+        for column in sequence:
+            verdict = verdicts.get(column)
+            if verdict is None and self._safe[column] < order:
+                return
+            verdict = verdict or Verdict(math.inf, exact=False, open=0)
+            if sequential and any(found.removed_at[j] >= 0 for j in verdict.relies_on()):
+                if not may_search:
+                    return
+                job = Job(column, float(found.statistic[column]))
+                if sets:
+                    self._scatter.run(self.context, pool, [job], verdicts)
+                verdict = verdicts[column] if sets else Verdict(math.inf, open=0)
+            if verdict.witness:
+                found.witnesses[column] = verdict.witness
+                found.statistic[column] = self.context.statistic(column, verdict.witness)
+                found.removed_at[column] = order
+                found.tests += 1
+                if sequential:
+                    pool = pool.where(found.removed_at < 0)
+                    sets = math.comb(len(pool.columns) - 1, order)
+            elif not verdict.open:
+                self._keep(column, verdict, pool)
+                found.tests += sets
+            elif sequential:
+                return
+
+    def _keep(self, column: int, verdict: Verdict, pool: Pool) -> None:
+        found = self.found
+        self._safe[column] = max(self._safe[column], verdict.safe)
+        self._credit[column] += verdict.work + _JOB
+        if verdict.exact:
+            found.statistic[column] = min(found.statistic[column], verdict.smallest)
+            found.lower[column] = min(found.lower[column], verdict.smallest)
+        elif len(pool.columns) > pool.order:
+            self._unvisited.setdefault(column, []).append(pool)
+            found.lower[column] = self.test.cutoff
+
+    def _find_smallest(self) -> None:
+        """Narrow the brackets. The selection is settled, so a stop here leaves it complete."""
+        found, executor = self.found, self.executor
+        columns = [j for j in found.active.tolist() if j in self._unvisited]
+        if not columns or not self.options.statistics:
+            return
+        budget = minimum.budget_for(len(columns))
+        questions = [
+            minimum.Question(j, float(found.statistic[j]), self._unvisited[j], budget)
+            for j in columns
+        ]
+        context = self._widest
+
+        def note(question: minimum.Question, answer: tuple[float, float, int]) -> None:
+            found.lower[question.column], found.statistic[question.column], nodes = answer
+            found.nodes += nodes
+            executor.progress.advance()
+
+        until = time.monotonic() + executor.in_place_seconds
+        try:
+            with executor.progress.stage("Finding the smallest statistics", len(questions)):
+                while questions and time.monotonic() < until:
+                    executor.check_time()
+                    note(questions[-1], minimum.bracket(context, questions.pop()))
+                shared = self._scatter.shared(context) if questions else None
+                for i, answer in executor.map(minimum.bracket, shared, questions):
+                    note(questions[i], answer)
+        except OutOfTime:
+            pass
+        except KeyboardInterrupt:
+            found.interrupted = True

@@ -1,0 +1,43 @@
+"""Fisher's z test of a partial correlation."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from pcdist.arrays import Floats
+from pcdist.search.kernels.partial import CLIP
+
+
+def cutoff_at(alpha: float) -> float:
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+def p_value(z: float) -> float:
+    return math.erfc(z / math.sqrt(2))
+
+
+@dataclass(frozen=True)
+class Fisher:
+    """A test given k columns rejects when `weights[k] * atanh |r|` exceeds `cutoff`.
+
+    In the population version every weight is 1, so the statistic is close to |r| itself.
+    """
+
+    cutoff: float
+    freedom: int | None  # n - 3, less the covariates. None for a population.
+
+    @property
+    def last_order(self) -> float:
+        """The highest order at which a test exists."""
+        return math.inf if self.freedom is None else self.freedom - 1
+
+    def weights(self, largest: int) -> Floats:
+        if self.freedom is None:
+            return np.ones(largest + 1)
+        return np.sqrt(self.freedom - np.arange(min(largest + 1, self.freedom)))
+
+    def marginal(self, r: Floats) -> Floats:
+        """The statistics of order 0."""
+        return self.weights(0)[0] * np.arctanh(np.minimum(np.abs(r), CLIP))

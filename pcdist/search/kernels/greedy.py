@@ -1,0 +1,100 @@
+"""A quick look for a witness, and the whole of order 1."""
+
+import math
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index, Mask
+from pcdist.jit import kernel
+from pcdist.moments.correlations import DETERMINED
+from pcdist.search.kernels.partial import CLIP, statistic, strength, sweep
+
+_SWAP_ROUNDS = 3
+_TIE = 1 - 1e-9  # A later column must be better by more than rounding.
+
+
+@kernel
+def greedy(frame: Floats, k: int, weight: float, cutoff: float, members: Index) -> float:
+    """Add the column that lowers |r| most, k times; then try swaps until the set is a witness.
+
+    Leaves the set in `members`, ascending, and returns its statistic.
+    """
+    size = len(frame)
+    work, row = frame.copy(), np.empty(size)
+    state = np.zeros(size, np.int8)  # 1: a member, swept. 2: a member that adds nothing.
+    z = np.inf
+    for round_ in range(1 + _SWAP_ROUNDS):
+        changed = False
+        for slot in range(k):
+            old = members[slot] if round_ else -1
+            if round_:
+                if state[old] == 1:
+                    sweep(work, size, old, -1.0, row)
+                state[old] = 0
+            new, least = -1, np.inf
+            for j in range(2, size):
+                if state[j] == 0:
+                    inverse = 1 / work[j, j] if work[j, j] > 1e-8 else 0.0
+                    a, b = work[0, j], work[1, j]
+                    vx, vy = work[0, 0] - a * a * inverse, work[1, 1] - b * b * inverse
+                    r = strength(vx, vy, work[0, 1] - a * b * inverse)
+                    if new < 0 or r < least * _TIE:
+                        new, least = j, r
+            state[new] = 1 if work[new, new] > 1e-8 else 2
+            if state[new] == 1:
+                sweep(work, size, new, 1.0, row)
+            members[slot] = new
+            changed |= new != old
+        count = 0
+        for j in range(2, size):
+            if state[j]:
+                members[count] = j
+                count += 1
+        z = statistic(frame, members, k, weight)
+        if z <= cutoff or not changed:
+            break
+    return z
+
+
+@kernel
+def order_one(
+    stripe: Floats,
+    places: Index,
+    with_y: Floats,
+    present: Mask,
+    sequential: bool,
+    first: bool,
+    weight: float,
+    cutoff: float,
+    partner: Index,
+    z: Floats,
+) -> None:
+    """Test the active columns at `places`, whose correlations with all of them are `stripe`.
+
+    Gives each its smallest statistic and the `partner` that yields it; with `first`, a column
+    stops at its first witness. With `sequential`, a removed column leaves `present` at once.
+    """
+    count = len(with_y)
+    squared = np.empty(count)
+    near = math.tanh(cutoff / weight) ** 2 * (1 + 1e-9)
+    for i in range(len(places)):
+        row, c = stripe[i], with_y[places[i]]
+        for j in range(count):
+            vx, vy = 1 - row[j] * row[j], 1 - with_y[j] * with_y[j]
+            cov = c - row[j] * with_y[j]
+            r2 = min(cov * cov / (vx * vy), CLIP * CLIP) if min(vx, vy) > DETERMINED else 0.0
+            squared[j] = r2 if present[j] else np.inf
+        squared[places[i]] = np.inf
+        best, least = -1, np.inf
+        for j in range(count):
+            if squared[j] < least:
+                if squared[j] < least * _TIE:
+                    best = j
+                least = squared[j]
+                if first and least <= near and weight * math.atanh(math.sqrt(least)) <= cutoff:
+                    best = j
+                    break
+        partner[i] = best
+        z[i] = weight * math.atanh(math.sqrt(least)) if best >= 0 else np.inf
+        if sequential and z[i] <= cutoff:
+            present[places[i]] = False

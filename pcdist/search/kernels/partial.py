@@ -1,0 +1,107 @@
+"""The partial correlation that decides every test, and the matrix steps that the tree is made of."""
+
+import math
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index
+from pcdist.jit import kernel
+from pcdist.moments.correlations import DETERMINED
+
+CLIP = 0.9999999  # As in pcalg; it keeps the statistic finite.
+# The rounding error of a conditional covariance is at most ROUNDING * growth², where a variable's
+# growth bounds one plus the sum of its absolute regression coefficients.
+ROUNDING = 1e-13
+# Stress bounds the trace of the inverse of a conditioning set's matrix. Below this much, every
+# pivot exceeds DETERMINED in any order, so `residuals` leaves out no member.
+MOST_STRESS = 0.5 / DETERMINED
+
+
+@kernel
+def residuals(frame: Floats, members: Index, k: int) -> tuple[float, float, float]:
+    """var(x | S), var(y | S) and cov(x, y | S), for S the first k `members`.
+
+    Members enter by largest remaining variance, and those that the others determine are left out.
+    """
+    size = k + 2
+    work = np.empty((size, size))
+    for i in range(size):
+        row = frame[i if i < 2 else members[i - 2]]
+        for j in range(size):
+            work[i, j] = row[j if j < 2 else members[j - 2]]
+    for last in range(size - 1, 1, -1):
+        pivot = last
+        for i in range(2, last):
+            if work[i, i] > work[pivot, pivot]:
+                pivot = i
+        if not work[pivot, pivot] > DETERMINED:
+            break
+        for j in range(last + 1):
+            work[pivot, j], work[last, j] = work[last, j], work[pivot, j]
+        for j in range(last + 1):
+            work[j, pivot], work[j, last] = work[j, last], work[j, pivot]
+        for i in range(last):
+            factor = work[last, i] / work[last, last]
+            for j in range(last):
+                work[i, j] -= factor * work[last, j]
+    return work[0, 0], work[1, 1], work[0, 1]
+
+
+@kernel
+def strength(vx: float, vy: float, cov: float) -> float:
+    """|r|, clipped; 0 where x or y is determined, and so r is undefined."""
+    if vx <= DETERMINED or vy <= DETERMINED:
+        return 0.0
+    return min(abs(cov) / math.sqrt(vx * vy), CLIP)
+
+
+@kernel
+def statistic(frame: Floats, members: Index, k: int, weight: float) -> float:
+    """Fisher's statistic. The faster paths only propose sets; this decides."""
+    vx, vy, cov = residuals(frame, members, k)
+    return weight * math.atanh(strength(vx, vy, cov))
+
+
+@kernel
+def threshold(z: float, weight: float) -> float:
+    """The |r| at or below which the statistic is at most `z`."""
+    tau = math.tanh(z / weight)
+    return 1.0 if tau >= CLIP else tau
+
+
+@kernel
+def eliminate(source: Floats, size: int, at: int, inverse: float, out: Floats, row: Floats) -> None:
+    """Write the leading `size` square of `source` to `out` without row and column `at`.
+
+    With `inverse` = 1 / source[at, at] this is a Schur step, and with 0 a plain deletion. `out`
+    may be `source`.
+    """
+    for j in range(size - 1):
+        row[j] = source[at, j + (j >= at)]
+    for i in range(size - 1):
+        old, new = source[i + (i >= at)], out[i]
+        factor = row[i] * inverse
+        for j in range(at):
+            new[j] = old[j] - factor * row[j]
+        tail, into, pivot_tail = old[at + 1 : size], new[at : size - 1], row[at : size - 1]
+        for j in range(size - 1 - at):
+            into[j] = tail[j] - factor * pivot_tail[j]
+
+
+@kernel
+def sweep(matrix: Floats, size: int, at: int, sign: float, row: Floats) -> None:
+    """The symmetric sweep operator on `at`, or with `sign` -1 its inverse.
+
+    After sweeping a set, its block is minus its precision, its rows hold regression coefficients,
+    and the rest is the covariance given the set.
+    """
+    inverse = 1.0 / matrix[at, at]
+    for j in range(size):
+        row[j] = matrix[at, j]
+    for i in range(size):
+        line, factor = matrix[i], row[i] * inverse
+        for j in range(size):
+            line[j] -= factor * row[j]
+    for j in range(size):
+        matrix[at, j] = matrix[j, at] = sign * row[j] * inverse
+    matrix[at, at] = -inverse

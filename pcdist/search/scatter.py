@@ -1,0 +1,153 @@
+"""Runs the jobs of one order: in place while that is quick, then on the executor."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pcdist.execution.executor import Executor
+from pcdist.search.jobs import Columns, Context, Job, Outcome, Pool, run_batch, run_job
+
+
+@dataclass
+class Verdict:
+    """What is known of one column in one order. It is final when no jobs are `open`."""
+
+    smallest: float
+    witness: Columns | None = None
+    nearest: Columns | None = None
+    exact: bool = True
+    safe: int = 0
+    work: float = 0.0
+    open: int = 1
+
+    def relies_on(self) -> Columns:
+        """The verdict holds for any smaller pool that still has these columns."""
+        return self.witness or (self.nearest if self.exact else None) or ()
+
+
+class Scatter:
+    """Hands batches of jobs to the executor, and folds their outcomes into verdicts.
+
+    Only enough batches to keep the slots busy are submitted. The rest wait here, deepest subtree
+    first, because subtrees multiply and a witness makes most of them needless.
+    """
+
+    def __init__(self, executor: Executor, names: Sequence[str]) -> None:
+        self.executor, self.names = executor, names
+        self.nodes = 0
+        self._context: Context | None = None
+        self._shared: Any = None
+
+    def shared(self, context: Context) -> Any:
+        """The executor's handle on the context, which is sent when first needed."""
+        if context is not self._context:
+            self._context, self._shared = context, self.executor.share(context)
+        return self._shared
+
+    def run(
+        self, context: Context, pool: Pool, jobs: list[Job], verdicts: dict[int, Verdict]
+    ) -> None:
+        """Settle each job's column in `verdicts`, which stays truthful if this is interrupted."""
+        executor = self.executor
+        self._pool, self._verdicts, self._waiting = pool, verdicts, jobs[::-1]
+        self._journal = executor.checkpoint and executor.checkpoint.journal
+        verdicts.update({job.column: Verdict(job.smallest) for job in jobs})
+        running: dict[Any, list[Job]] = {}
+        in_place_until = time.monotonic() + executor.in_place_seconds
+        report_at = time.monotonic() + 0.5
+        try:
+            while self._waiting or running:
+                executor.check_time()
+                alone = not running and len(self._waiting) == 1 and len(jobs) == 1
+                if time.monotonic() < in_place_until or (alone and self._waiting[0] is jobs[0]):
+                    for job in self._take(1):
+                        self._settle(job, run_job(context, pool, job), True)
+                    continue
+                slots = executor.slots
+                batch_size = -(-len(self._waiting) // (3 * slots))
+                while len(running) < 2 * slots and (batch := self._take(batch_size)):
+                    running[executor.submit(run_batch, self.shared(context), pool, batch)] = batch
+                for future, outcomes in executor.wait(running) if running else ():
+                    batch = running.pop(future)
+                    self._waiting.extend(reversed(batch[len(outcomes) :]))
+                    for job, outcome in zip(batch, outcomes, strict=False):
+                        self._settle(job, outcome, True)
+                needless = [f for f, batch in running.items() if all(map(self._needless, batch))]
+                executor.cancel(needless)
+                for job in (job for future in needless for job in running.pop(future)):
+                    verdicts[job.column].open -= 1
+                if time.monotonic() >= report_at:
+                    report_at = time.monotonic() + 0.5
+                    self._report([job for batch in running.values() for job in batch])
+        finally:
+            executor.cancel(running)
+
+    def _take(self, count: int) -> list[Job]:
+        """The next jobs that need running. A resumed run finds the others in its journal."""
+        batch: list[Job] = []
+        while self._waiting and len(batch) < count:
+            job = self._waiting.pop()
+            if self._needless(job):
+                self._verdicts[job.column].open -= 1
+            elif self._journal and (saved := self._journal.get(self._key(job))):
+                self._settle(job, _restored(saved), False)
+            else:
+                batch.append(job._replace(witness=w) if (w := self._witness(job)) else job)
+        return batch
+
+    def _witness(self, job: Job) -> Columns | None:
+        return self._verdicts[job.column].witness
+
+    def _needless(self, job: Job) -> bool:
+        """Whether every set of a subtree comes after the witness in hand."""
+        witness = self._witness(job)
+        if witness is None or job.undecided is None:
+            return False
+        first = job.forced + job.undecided[: len(witness) - len(job.forced)]
+        return tuple(sorted(first)) >= witness
+
+    def _key(self, job: Job) -> tuple[object, ...]:
+        columns = self._pool.columns if job.undecided is None else job.undecided
+        return self._pool.order, job.column, job.forced, columns
+
+    def _settle(self, job: Job, outcome: Outcome, new: bool) -> None:
+        if new and self._journal:
+            self._journal.put(self._key(job), asdict(outcome))
+        verdict = self._verdicts[job.column]
+        self.nodes += outcome.nodes
+        if outcome.witness and (verdict.witness is None or outcome.witness < verdict.witness):
+            verdict.witness = outcome.witness
+        if outcome.nearest and outcome.smallest < verdict.smallest:
+            verdict.smallest, verdict.nearest = outcome.smallest, outcome.nearest
+        verdict.exact &= outcome.exact
+        if job.undecided is None:
+            verdict.safe, verdict.work = outcome.safe, outcome.work
+        self._waiting.extend(Job(job.column, job.smallest, *part) for part in outcome.subtrees)
+        verdict.open += len(outcome.subtrees) - 1
+
+    def _report(self, running: list[Job]) -> None:
+        jobs, pool = running + self._waiting[::-1], self._pool
+        if not jobs:
+            return
+        k, column = pool.order, jobs[0].column
+        whole = math.comb(len(pool.columns) - 1, k)
+        left = sum(
+            whole if job.undecided is None else math.comb(len(job.undecided), k - len(job.forced))
+            for job in jobs
+            if job.column == column
+        )
+        self.executor.progress.status(
+            f"Order {k}, column {self.names[column]!r}: {min(left / whole, 1):.0%} of its sets "
+            f"and {len({job.column for job in jobs}):,} of {len(pool.columns):,} columns are left"
+        )
+
+
+def _restored(saved: dict[str, Any]) -> Outcome:
+    """JSON has turned the tuples into lists."""
+    outcome = Outcome(**saved)
+    outcome.witness = tuple(outcome.witness or ()) or None
+    outcome.nearest = tuple(outcome.nearest or ()) or None
+    outcome.subtrees = [(tuple(forced), tuple(rest)) for forced, rest in outcome.subtrees]
+    return outcome

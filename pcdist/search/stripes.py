@@ -1,0 +1,110 @@
+"""Work that reads whole rows of the correlations, a stripe at a time."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index, Mask
+from pcdist.moments.correlations import DETERMINED, Correlations, Dense
+from pcdist.search.jobs import Context
+from pcdist.search.kernels.bounds import crowding
+from pcdist.search.kernels.greedy import order_one
+from pcdist.search.scatter import Scatter
+
+_WORTH_SENDING = 2**24  # Cells.
+
+
+def find_aliases(correlations: Correlations) -> dict[int, int]:
+    """For each later exact copy of a column, the first.
+
+    Copies are equally correlated with y, so only neighbours in that order are compared.
+    """
+    strength = np.abs(correlations.with_y)
+    order = np.argsort(strength, kind="stable")
+    reach = np.searchsorted(strength[order], strength[order] + 2 * DETERMINED**0.5, side="right")
+    starts = np.flatnonzero(reach > np.arange(len(order)) + 1)
+    first: dict[int, int] = {}
+    for at in range(0, len(starts), 64):
+        group = starts[at : at + 64]
+        rows, columns = order[group], order[group[0] : reach[group[-1]]]
+        for i, j in np.argwhere(1 - correlations.block(rows, columns) ** 2 <= DETERMINED).tolist():
+            early, late = sorted((int(rows[i]), int(columns[j])))
+            if early < first.get(late, late):
+                first[late] = early
+    for late in sorted(first):
+        first[late] = first.get(first[late], first[late])
+    return first
+
+
+def first_order(
+    context: Context, scatter: Scatter, active: Index, sequence: Index
+) -> Iterator[tuple[Index, Index, Floats]]:
+    """Yield columns of `sequence`, the partner with which each is weakest, and that statistic."""
+    present = np.ones(len(active), bool)
+    test = partial(_first_order, active, present)
+    for columns, (partner, z) in _each(
+        context, scatter, sequence, test, context.options.sequential
+    ):
+        yield columns, active[partner], z
+
+
+def _first_order(
+    active: Index, present: Mask, context: Context, columns: Index
+) -> tuple[Index, Floats]:
+    correlations, options = context.correlations, context.options
+    partner, z = np.empty(len(columns), np.int64), np.empty(len(columns))
+    order_one(
+        correlations.block(columns, active),
+        np.searchsorted(active, columns),
+        correlations.with_y[active],
+        present.copy() if not options.sequential else present,
+        options.sequential,
+        options.rule == "pcalg",
+        context.weights[1],
+        context.cutoff,
+        partner,
+        z,
+    )
+    return partner, z
+
+
+def crowding_among(context: Context, scatter: Scatter, active: Index, order: int) -> Floats:
+    """For each active column, a bound on its summed |correlations| within a set of this order."""
+    out = np.empty(len(active))
+    for columns, sums in _each(context, scatter, active, partial(_crowding, active, order), False):
+        out[np.searchsorted(active, columns)] = sums
+    return out
+
+
+def _crowding(active: Index, order: int, context: Context, columns: Index) -> Floats:
+    out = np.empty(len(columns))
+    stripe = context.correlations.block(columns, active)
+    crowding(stripe, np.searchsorted(active, columns), order - 1, out)
+    return out
+
+
+def _each(
+    context: Context,
+    scatter: Scatter,
+    columns: Index,
+    work: Callable[[Context, Index], Any],
+    in_turn: bool,
+) -> Iterator[tuple[Index, Any]]:
+    """Apply `work` to stripes of the columns: here and in order if `in_turn`, or if they are few."""
+    executor, count = scatter.executor, len(columns)
+    # Stripes of a matrix should stay in cache; stripes that must be computed should be tall.
+    cells = 2**16 if isinstance(context.correlations, Dense) else min(2**23, context.room // 24)
+    send = not in_turn and count**2 >= _WORTH_SENDING
+    height = max(max(cells, 2**21 * send) // count, 1)
+    stripes = [columns[at : at + height] for at in range(0, count, height)]
+    with executor.progress.stage(f"Comparing {count:,} columns", len(stripes)):
+        if send:
+            results = executor.map(work, scatter.shared(context), stripes)
+        else:
+            results = ((i, work(context, stripe)) for i, stripe in enumerate(stripes))
+        for i, result in results:
+            yield stripes[i], result
+            executor.progress.advance()
+            executor.check_time()

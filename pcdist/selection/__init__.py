@@ -1,0 +1,1 @@
+"""From moments to a `Selection`: who stays, and why."""

@@ -1,0 +1,159 @@
+"""What a user should know about a finished search, as facts and as warnings."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdist.arrays import Index
+from pcdist.errors import counted, listing
+from pcdist.moments.correlations import DETERMINED, Adjusted
+from pcdist.moments.moments import Moments
+from pcdist.search.driver import Findings
+from pcdist.search.fisher import cutoff_at
+from pcdist.search.jobs import Context
+from pcdist.search.kernels.partial import residuals
+from pcdist.selection.result import Selection
+
+_LEAK_COLUMNS = 200
+
+
+def mutual_removals(found: Findings) -> list[list[int]]:
+    """Groups in which each column left because of another: cycles among the witnesses."""
+    edges = {
+        column: [j for j in witness if found.removed_at[j] == found.removed_at[column]]
+        for column, witness in found.witnesses.items()
+    }
+    while True:  # Peel off what no cycle can hold, which is nearly everything.
+        named = {j for others in edges.values() for j in others}
+        core = {j: [i for i in others if i in edges] for j, others in edges.items() if j in named}
+        core = {j: others for j, others in core.items() if others}
+        if core == edges:
+            break
+        edges = core
+    groups, seen = [], set()
+    reach = {j: _reachable(edges, j) for j in edges}
+    for j in sorted(edges):
+        if j not in seen and j in reach[j]:
+            groups.append(sorted(i for i in reach[j] if j in reach[i]))
+            seen.update(groups[-1])
+    return groups
+
+
+def _reachable(edges: dict[int, list[int]], start: int) -> set[int]:
+    found: set[int] = set()
+    frontier = {start}
+    while frontier:
+        frontier = {i for j in frontier for i in edges[j]} - found
+        found |= frontier
+    return found
+
+
+def determining(context: Context, found: Findings, freedom: float) -> Index:
+    """A minimal set of active columns of which y is an exact function, if one shows.
+
+    The columns that lasted longest are looked at, and few enough that the rows do not force a fit.
+    """
+    lasted = np.where(found.removed_at < 0, found.orders, found.removed_at)
+    order = np.lexsort((-np.abs(context.correlations.with_y), -lasted))
+    order = order[(lasted[order] > 0) & context.correlations.serves(order)]
+    columns = np.sort(order[: int(min(_LEAK_COLUMNS, max(freedom // 2, 1)))])
+    if not len(columns):
+        return columns
+    frame, ids = context.frame(int(columns[0]), columns)
+
+    def determined(members: Index) -> bool:
+        return bool(residuals(frame, members, len(members))[1] <= DETERMINED)
+
+    members = np.arange(2, len(ids))
+    if not determined(members):
+        return columns[:0]
+    for weakest in members[np.argsort(lasted[columns], kind="stable")]:
+        if determined(members[members != weakest]):
+            members = members[members != weakest]
+    return ids[members]
+
+
+def about_data(moments: Moments, adjusted: Adjusted, constants: list[str]) -> Iterator[str]:
+    sums, p = moments.sums, len(moments.names)
+    yield from moments.warnings
+    if sums.unanswered:
+        yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {moments.response}."
+    if sums.incomplete:
+        yield (
+            f"Dropped {counted(sums.incomplete, 'row')} with missing values, most of them in "
+            f"{worst_columns(moments)}. --missing mean would keep such rows."
+        )
+    elif sums.missing.any():
+        yield (
+            f"Filled {counted(int(sums.missing.sum()), 'missing value')} with the column's mean, "
+            f"most of them in {worst_columns(moments)}."
+        )
+    if constants:
+        yield f"Constant, and so set aside: {listing(constants)}."
+    if adjusted.redundant:
+        redundant = listing([moments.covariates[c] for c in adjusted.redundant])
+        yield f"Covariates that are constant or follow from the others were not used: {redundant}."
+    explained = np.flatnonzero(adjusted.determined[:p] & ~adjusted.constant[:p])
+    if len(explained):
+        names = listing([moments.names[j] for j in explained])
+        yield f"Exact functions of the covariates, and so dropped at order 0: {names}."
+
+
+def worst_columns(moments: Moments) -> str:
+    missing = moments.sums.missing
+    names = [*moments.names, moments.response, *moments.covariates]
+    worst = np.argsort(-missing, kind="stable")[:5]
+    return ", ".join(f"{names[j]} ({missing[j]:,})" for j in worst if missing[j])
+
+
+def about_search(result: Selection) -> Iterator[str]:
+    found = result.found
+    if result.aliases:
+        copies = [f"{listing(late, 3)} (of {first})" for first, late in result.aliases.items()]
+        yield f"Exact copies are treated as aliases of the first: {listing(copies, 4)}."
+    if result.determine_response:
+        yield (
+            f"{result.response} is an exact function of {listing(result.determine_response)}. "
+            "This is probably a leak: leave out what determines the response with --ignore."
+        )
+    if groups := result.removed_each_other:
+        shown = "; ".join(_together(group) for group in groups[:3])
+        more = f" (and {counted(len(groups) - 3, 'more group')})" if len(groups) > 3 else ""
+        yield (
+            f"Columns removed each other: {shown}{more}. They carry much the same information. "
+            "Try --rule ranked, which keeps one of such a group."
+        )
+    if result.stopped == "sample_size":
+        yield (
+            f"With {result.n} rows no test exists past order {found.orders - 1}, "
+            "so the active set was kept as it stood."
+        )
+    elif result.stopped == "max_order":
+        yield (
+            f"The search stopped at --max-order {found.orders - 1}. "
+            "Higher orders could remove some of the selected columns."
+        )
+    elif result.stopped:
+        cause = "The time limit" if result.stopped == "time_limit" else "An interrupt"
+        fix = "More time or a smaller --alpha would help"
+        if found.orders > 1:
+            fix += f"; --max-order {found.orders - 1} stops before this order"
+        yield (
+            f"{cause} ended the search in order {found.orders}. The selected columns are a "
+            f"superset of the answer. Undecided: {listing(result.undecided)}. {fix}."
+        )
+    elif not result.population and result.alpha * result.p >= 1:
+        strict = result.alpha / result.p
+        weak = int((found.statistic[found.active] <= cutoff_at(strict)).sum())
+        if weak:
+            suggested = 10.0 ** math.floor(math.log10(1 / result.p))
+            yield (
+                f"Among {result.p:,} columns, unrelated ones can survive at alpha {result.alpha:g}: "
+                f"{weak} of the {len(found.active)} selected would fail a test at alpha / p. "
+                f"To guard against that, try --alpha {suggested:g} or `pcdist stability`."
+            )
+
+
+def _together(group: list[str]) -> str:
+    return f"{', '.join(group[:-1])} and {group[-1]}" if len(group) <= 6 else listing(group, 5)

@@ -12,6 +12,7 @@ settings.load_profile("seeded")
 
 # Numba notices a change to a kernel's own file, but not to the files of the kernels that it calls.
 _kernels = sorted([*ROOT.glob("pcdist/*/kernels.py"), *ROOT.glob("pcdist/*/kernels/*.py")])
+_kernels.append(ROOT / "pcdist/moments/correlations.py")  # It has a constant that they compile in.
 _stamp = hashlib.sha256(b"".join(path.read_bytes() for path in _kernels)).hexdigest()[:16]
 os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".pytest_cache" / f"numba-{_stamp}"))
 

@@ -13,7 +13,7 @@ from pcdist.moments import kernels
 from pcdist.moments.sums import Sums
 
 # A variable is an exact function of others when they leave less than this share of its variance.
-DETERMINED = 1e-10
+DETERMINED = 1e-12
 
 
 class Correlations(ABC):

@@ -144,6 +144,17 @@ class Selection:
 
         save(self, Path(folder))
 
+    def plot(self) -> Any:
+        """A Matplotlib figure: the kept columns against the cutoff, and the shrinking active set."""
+        from pcdist.report.plots import plot_selection
+
+        return plot_selection(self)
+
+    def _repr_html_(self) -> str:
+        from pcdist.report.html import notebook_view
+
+        return notebook_view(self)
+
     def p_value(self, z: float) -> float | None:
         return None if self.population or z != z else p_value(z)
 

@@ -139,7 +139,7 @@ def _force(
     for i in range(len(facts)):
         into_facts[i] = facts[i]
     inverse = 0.0
-    if abs(pivot) <= DETERMINED / 10 and ROUNDING * grown * grown <= DETERMINED:
+    if abs(pivot) <= DETERMINED / 10 and grown <= 100:
         # The set is singular. Whichever member a test leaves out, the span moves by this little.
         into_facts[_UNIT] = max(facts[_UNIT], 4 * math.sqrt(abs(pivot) + ROUNDING))
     elif pivot > 0:

@@ -1,0 +1,72 @@
+"""`simulate`: a Zarr store of any size, written chunk by chunk."""
+
+import shutil
+import uuid
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from pcdist.errors import PcdistError
+from pcdist.execution.executor import Executor, check_running
+from pcdist.simulation.design import CASES, Design
+from pcdist.simulation.draw import draw_rows
+from pcdist.sources.base import edges, spans
+
+_CHUNK_CELLS = 2**20
+_WHOLE_ROWS = 2500  # Up to this many columns, a chunk spans them all.
+
+
+def simulate(path: str | Path, *, case: str | None = None, **design: Any) -> list[str]:
+    """Write simulated data in the plain Zarr layout, and return the true columns' names.
+
+    The keywords are `design`, `n`, `p`, `true`, `rho`, `r2`, `adjacent`, `positive` and `seed`.
+    They override a named `case`. The store's attribute `truth` records the model.
+    """
+    if case is not None and case not in CASES:
+        raise PcdistError(f"case must be one of {', '.join(CASES)}; not {case!r}.")
+    model, path = replace(CASES.get(case or "", Design()), **design), Path(path)
+    if path.exists() or path.is_symlink():
+        raise PcdistError(f"{path} exists already. Name a new path, or remove it first.")
+    true, beta = model.truth()
+    names = [f"x{j}" for j in true]
+    truth = {"selected": names, "coefficients": beta.tolist(), "noise": model.noise()}
+    unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        group = zarr.create_group(unfinished, attributes={"truth": truth | _plain(model)})
+        _fill(group, model)
+        unfinished.rename(path)
+    except OSError as error:
+        raise PcdistError(f"Cannot write {path}: {error.strerror}. Name another path.") from error
+    finally:
+        shutil.rmtree(unfinished, ignore_errors=True)
+    return names
+
+
+def _plain(model: Design) -> dict[str, Any]:
+    return {key: np.array(value).item() for key, value in asdict(model).items()}
+
+
+def _fill(group: zarr.Group, model: Design) -> None:
+    n, p = int(model.n), int(model.p)
+    height = min(n, _CHUNK_CELLS // p if p <= _WHOLE_ROWS else 2000)
+    width = min(p, _CHUNK_CELLS // height)
+    dtype = np.int8 if model.design == "genotypes" else np.float32
+    every: Any = {"write_empty_chunks": True}  # An absent chunk would look like a lost one.
+    x = group.create_array("X", shape=(n, p), chunks=(height, width), dtype=dtype, config=every)
+    y = group.create_array("y", shape=(n,), chunks=(height,), dtype=np.float64, config=every)
+    with Executor() as executor:
+
+        def put(rows: slice, columns: slice, values: np.ndarray) -> None:
+            check_running()
+            x[rows, columns] = values
+            executor.progress.advance(values.size)
+
+        def write(_: None, rows: slice) -> None:
+            y[rows] = draw_rows(model, rows, width, put)
+
+        with executor.progress.stage("Simulating", n * p):
+            for _ in executor.map(write, None, spans(edges(n, height))):
+                pass

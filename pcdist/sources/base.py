@@ -1,5 +1,6 @@
 """What the moments need of any data: rectangles of numbers, and their names."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,8 @@ class Source(ABC):
     portable: bool = True
     # Whether `read` returns SciPy sparse arrays.
     sparse: bool = False
+    # Whether the data is a Dask graph, which a task must not compute from within a cluster.
+    deferred: bool = False
     # The local files and folders that a worker must see.
     paths: tuple[str, ...] = ()
 
@@ -87,6 +90,7 @@ class Window(Source):
         self.column_edges = np.unique(np.searchsorted(self.columns, inner.column_edges))
         self.cell_bytes, self.decode_bytes = inner.cell_bytes, inner.decode_bytes
         self.portable, self.sparse, self.paths = inner.portable, inner.sparse, inner.paths
+        self.deferred = inner.deferred
 
     def _inside(self, rows: slice, columns: Index) -> tuple[slice, Index]:
         return slice(self.start + rows.start, self.start + rows.stop), self.columns[columns]
@@ -95,7 +99,8 @@ class Window(Source):
         return self.inner.read(*self._inside(rows, columns))
 
     def fingerprint(self) -> str:
-        return f"{self.inner.fingerprint()} {self.start} {self.shape}"
+        chosen = zlib.crc32(self.columns.astype(np.int64).tobytes())
+        return f"{self.inner.fingerprint()} {self.start} {self.shape} {chosen}"
 
     def lazy(self, rows: slice, columns: Index) -> Any:
         inner = self.inner.lazy(*self._inside(rows, columns))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.sources.base import Source, as_slice
+from pcdist.sources.base import Source, Window, as_slice
 
 
 def dense(block: Any) -> np.ndarray:
@@ -20,7 +20,7 @@ class _Composite(Source):
 
     def __init__(self, parts: Sequence[Source]) -> None:
         self.parts = list(parts)
-        self.portable = all(part.portable for part in parts)
+        self.portable = all(part.portable and not part.deferred for part in parts)
         self.paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
         self.decode_bytes = max((part.decode_bytes for part in parts), default=0)
 
@@ -65,6 +65,12 @@ class Gathered(_Composite):
         within = np.concatenate([np.arange(width) for width in widths])
         return cls(parts, np.repeat(np.arange(len(parts)), widths), within)
 
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(super().fingerprint().encode())
+        for array in (self.owner, self.within, *self.lookups.values()):
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
     def read(self, rows: slice, columns: Index) -> Any:
         out = np.empty((rows.stop - rows.start, len(columns)), order="F")
         owners = self.owner[columns]
@@ -79,6 +85,16 @@ class Gathered(_Composite):
             known = ~np.isnan(cells)
             cells[known] = self.lookups[int(columns[place])][cells[known].astype(np.intp)]
         return out
+
+
+def narrowed(source: Source, columns: Index) -> Source:
+    """Some ascending columns of a source, read straight from the part that has them all, if any."""
+    if not isinstance(source, Gathered) or source.lookups or np.ptp(source.owner[columns]):
+        return Window(source, columns=columns)
+    within = source.within[columns]
+    if (np.diff(within) <= 0).any():
+        return Window(source, columns=columns)
+    return Window(source.parts[source.owner[columns[0]]], columns=within)
 
 
 class Stacked(_Composite):
@@ -100,6 +116,5 @@ class Stacked(_Composite):
             start, stop = int(self.starts[i]), int(self.starts[i + 1])
             inside = slice(max(rows.start, start) - start, min(rows.stop, stop) - start)
             pieces.append(self.parts[i].read(inside, columns))
-        if not pieces:
-            return np.empty((0, len(columns)))
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        # Always floats, so that the type does not depend on which parts a read touches.
+        return np.concatenate([np.empty((0, len(columns))), *pieces], dtype=np.float64)

@@ -32,7 +32,7 @@ class _Blocks(Source):
         block = self.blocks[i, j][as_slice(rows - self.row_edges[i])]
         block = block[:, as_slice(columns - self.column_edges[j])]
         if np.ma.isMaskedArray(block):
-            return block.astype(np.float64).filled(np.nan)
+            return np.ma.filled(block.astype(np.float64), np.nan)
         return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
 
     def fingerprint(self) -> str:
@@ -41,6 +41,8 @@ class _Blocks(Source):
 
 class DaskSource(Source):
     """A two-dimensional Dask array."""
+
+    deferred = True
 
     def __init__(self, array: Any) -> None:
         if any(np.isnan(length) for length in array.shape):

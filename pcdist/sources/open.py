@@ -1,70 +1,194 @@
 """Opens any supported data as a `Dataset`."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, listing, not_found
 from pcdist.execution.executor import Executor
-from pcdist.sources.base import Dataset
+from pcdist.sources import detect
+from pcdist.sources.base import Dataset, Source, spans
+from pcdist.sources.join import aligned
+from pcdist.sources.location import Location
 from pcdist.sources.memory import ArraySource
-from pcdist.sources.options import ReadOptions
+from pcdist.sources.objects import library_of, open_object
+from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles import assemble, require_same_rows
-from pcdist.sources.table import Table, as_text, numbered, response_names
+from pcdist.sources.table import Kind, Request, Table, response_names
 
 
 def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) -> Dataset:
-    """Open a path, URL, glob or in-memory object, and give its columns their roles."""
-    from dataclasses import replace
+    """Open a path, URL, glob or object in memory, and give its columns their roles.
 
-    table = _open(data, y, options)
-    separate = None
-    if isinstance(y, str):
-        options = replace(options, response=options.response or (y,))
-    elif y is not None:
-        values = np.asarray(y, dtype=np.float64)
-        values = values.reshape(len(values), -1)
-        separate = Table(ArraySource(values), response_names(values.shape[1]), "y")
-        require_same_rows(table, separate)
-        options = replace(options, response=options.response or tuple(separate.names))
-    return assemble(table, separate, options)
+    `y` is None, an object in memory, the path of an array within the store, or a table's path.
+    """
+    dataset = assemble(*open_tables(data, y, Request(options, executor)))
+    return replace(dataset, side=_in_memory(dataset.side, executor))
 
 
-def _open(data: Any, y: Any, options: ReadOptions) -> Table:
-    label = "X"
-    if isinstance(data, str | os.PathLike):
-        label = os.fspath(data)
-        if not os.path.exists(label):
-            raise PcdistError(f"{label} does not exist.")
-        if os.path.isdir(label):
-            import zarr
+def _in_memory(side: Source, executor: Executor) -> Source:
+    """Load responses that are costly to read again: joined ones, those in a sparse or lazy X."""
+    parts = [part for part in getattr(side, "parts", ()) if not isinstance(part, ArraySource)]
+    if not any(part.sparse or part.deferred or not part.portable for part in parts):
+        return side
+    values, columns = np.empty(side.shape), np.arange(side.shape[1])
+    with executor.progress.stage("Reading the response", side.shape[0]):
+        for rows in spans(side.row_edges):
+            executor.check_time()
+            values[rows] = side.read(rows, columns)
+            executor.progress.advance(rows.stop - rows.start)
+    return ArraySource(values)
 
-            data = zarr.open(label, mode="r", use_consolidated=False)
-        else:
-            import pandas as pd
 
-            data = pd.read_csv(label, float_precision="round_trip")
-    library = type(data).__module__.partition(".")[0]
-    if library == "pandas":
-        return Table(ArraySource(data.to_numpy(np.float64)), as_text(data.columns), label)
-    if library == "dask":
-        from pcdist.sources.dask_array import DaskSource
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
 
-        return Table(DaskSource(data), numbered(data.shape[1]), label)
-    if library == "zarr":
-        from pcdist.sources.zarr_array import ZarrSource
 
-        if hasattr(data, "shape"):
-            return Table(ZarrSource(data), numbered(data.shape[1]), label)
-        x = data[options.x or "X"]
-        names = x.attrs.get("feature_names") or (
-            data["feature_names"][:] if "feature_names" in data else numbered(x.shape[1])
+def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | None, ReadOptions]:
+    """The data, any separate table with its rows lined up, and options that name the response."""
+    options = request.options
+    place = Location.of(data, options.storage_options) if _is_path(data) else None
+    node = detect.zarr_node(place, request.executor) if place else _zarr_object(data)
+    label = place.label if place else "X"
+    member = separate = None
+    if node is not None and _is_path(y) and not os.path.isabs(y):  # noqa: PTH117
+        from pcdist.sources.stores.open import names_member
+
+        member = names_member(node, os.fspath(y), label)
+    if place is not None and node is None and not detect.exists(place):
+        detect.open_files(place, request)  # Say so before a long read of the other table.
+    if y is not None and member is None:
+        separate = _open_separate(y, node, label, request)
+        dims = getattr(y, "dims", ()) if library_of(y) == "xarray" else ()
+        request = replace(
+            request,
+            wants_ids=request.wants_ids or separate.identifiers is not dict,
+            samples=separate.source.shape[0],
+            dimension=str(next(iter(dims))) if dims else None,
         )
-        beside = {
-            name: lambda name=name: Table(ZarrSource(data[name]), [name], name)
-            for name in data.array_keys()
-        }
-        return Table(ZarrSource(x), as_text(names), label, beside=beside)
-    array = np.asarray(data)
-    return Table(ArraySource(array), numbered(array.shape[1]), label)
+    table = _open(data, place, node, label, replace(request, y=member))
+    if table.source.shape[0] == 0:
+        raise PcdistError(f"{label} has no rows.")
+    if options.x is not None and node is None and library_of(data) not in ("xarray", "anndata"):
+        raise PcdistError(
+            f"--x names an array of a Zarr store, and {label} is none. Use --ignore for columns."
+        )
+    _require_sample_id(table, separate, options)
+    if member is not None:
+        options = _with_member(table, member, options)
+    if separate is not None:
+        options = _with_responses(table, separate, options, _is_path(y))
+        separate = _lined_up(data, y, table, separate, options.sample_id)
+    return table, separate, options
+
+
+def _zarr_object(data: Any) -> Any:
+    """The Zarr group or array that the data is, if any."""
+    if library_of(data) != "zarr":
+        return None
+    import zarr
+
+    from pcdist.sources.stores.members import current
+
+    if isinstance(data, zarr.Array | zarr.Group):
+        return current(data)
+    raise PcdistError("Give a Zarr group or array: open the store with zarr.open(store, mode='r').")
+
+
+def _open(data: Any, place: Location | None, node: Any, label: str, request: Request) -> Table:
+    if node is not None:
+        from pcdist.sources.stores.open import open_zarr
+
+        return open_zarr(node, label, request)
+    return detect.open_files(place, request) if place else open_object(data, label, request)
+
+
+def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Table:
+    """The table of responses and covariates."""
+    options = replace(request.options, x=None)
+    request = replace(request, options=options, wants_ids=True)
+    if not _is_path(y):
+        if library_of(y) == "dask":
+            y = y.compute()
+        elif library_of(y) == "xarray" and getattr(y, "ndim", 0) == 1:
+            y = y.to_series() if y.dims[0] in y.coords else y.to_series().reset_index(drop=True)
+        return _open(y, None, _zarr_object(y), "y", request)
+    place = Location.of(y, options.storage_options)
+    node = detect.zarr_node(place, request.executor)
+    if node is None and not detect.exists(place):
+        if hasattr(store, "members"):
+            from pcdist.sources.stores.members import require_array
+
+            try:
+                require_array(store, place.label, store_label)
+            except PcdistError as error:
+                raise PcdistError(f"--y {place.label} is no file, and {error}") from None
+        raise PcdistError(f"{place.label} does not exist. To name a column, use --response.")
+    return _open(y, place, node, place.label, request)
+
+
+def _require_sample_id(table: Table, separate: Table | None, options: ReadOptions) -> None:
+    name, tables = options.sample_id, [table] if separate is None else [separate, table]
+    if name is None or any(name in (*each.names, each.dimension) for each in tables):
+        return
+    if not any(name in each.identifiers() for each in tables):
+        known = [known for each in tables for known in (*each.identifiers(), *each.names)]
+        place = " with ".join(each.label for each in reversed(tables))
+        raise not_found("column of sample IDs", name, list(dict.fromkeys(known)), place)
+
+
+def _with_member(table: Table, member: str, options: ReadOptions) -> ReadOptions:
+    """Make the array of `--y` the response, or the place of the responses that are named."""
+    if member not in table.beside:
+        raise PcdistError(
+            f"--y {member} is not an array with a value for each sample of {table.label}."
+        )
+    if options.response:
+        table.beside = {**table.beside, "y": table.beside[member]}
+    return replace(options, response=options.response or (member,))
+
+
+def _with_responses(
+    table: Table, separate: Table, options: ReadOptions, from_file: bool
+) -> ReadOptions:
+    """Name the response where the separate table leaves no doubt of it."""
+    if not separate.named:
+        stem = "y" if "y" not in table.names else "response"
+        given, count = split_names(options.response, ()), len(separate.names)
+        if not set(given) & set(separate.names):
+            separate.names = given if len(given) == count else response_names(count, stem)
+    if options.response:
+        return options
+    others = split_names([*options.adjust, *options.ignore], separate.names)
+    usable = [
+        name
+        for j, name in enumerate(separate.names)
+        if name not in others and _may_respond(separate, j)
+    ] or separate.names[:1] * (len(separate.names) == 1)
+    if from_file and separate.named and len(usable) > 1:
+        usable = [name for name in usable if name.lower() == "y"]
+    if not usable:
+        raise PcdistError(
+            f"{separate.label} has the columns {listing(separate.names, 20)}. "
+            "Name the response with --response."
+        )
+    return replace(options, response=tuple(usable))
+
+
+def _may_respond(table: Table, position: int) -> bool:
+    remark = table.remarks.get(position)
+    if remark is None or remark.kind is Kind.FAULTY:
+        return True
+    return remark.kind is Kind.LABELS and len(remark.labels) == 2
+
+
+def _lined_up(data: Any, y: Any, table: Table, separate: Table, sample_id: str | None) -> Table:
+    if _is_path(y):
+        return aligned(table, separate, sample_id, from_file=True)
+    series = library_of(data) == library_of(y) == "pandas" and y.ndim == 1 and hasattr(y, "index")
+    if dict in (table.identifiers, separate.identifiers) or (series and data.index.equals(y.index)):
+        require_same_rows(table, separate)
+        return separate
+    return aligned(table, separate, sample_id, from_file=False)

@@ -10,7 +10,7 @@ import numpy as np
 from pcdist.arrays import Floats
 from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.sources.base import Dataset, Source, Window
-from pcdist.sources.combine import Gathered
+from pcdist.sources.combine import Gathered, narrowed
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table
 
@@ -149,7 +149,7 @@ class _Coder:
             return [(f"{name}={labels[k]}", (codes == k) * 1.0) for k in range(1, len(labels))]
         if remark is None or (remark.kind is Kind.EMPTY and self.imposed is not None):
             return [(name, None)]
-        if remark.kind is Kind.IDS and not remark.labels:
+        if remark.numbers:
             return [(name, None)]
         if len(remark.labels) == 1:
             raise PcdistError(
@@ -173,14 +173,20 @@ class _Coder:
         labels = self.labels(name, remark)
         if self.imposed is not None and name in self.imposed and not labels:
             return self._set_aside(name, "as in earlier rows")
-        if len(labels) == 2:
+        if len(labels) == 2 and (self.imposed is not None or kind is Kind.LABELS):
             codes = self.codes(column, labels)
             return True, None if codes.tolist() == [0, 1] else codes
         if remark is None:
             return True, None
-        if remark.fault:
+        if remark.fault and (
+            kind is Kind.FAULTY or (self.imposed is not None and kind is Kind.TEXT)
+        ):
             raise PcdistError(f"{remark.fault} To leave the column out, add --ignore '{name}'.")
-        if self.imposed is not None and kind in (Kind.EMPTY, Kind.IDS) and name != ROW_NAMES:
+        if (
+            self.imposed is not None
+            and name != ROW_NAMES
+            and (kind is Kind.EMPTY or remark.numbers)
+        ):
             return True, None
         if kind is Kind.LABELS and len(remark.labels) > 2:
             shown = f"{name} ({listing(remark.labels, 4)})"
@@ -304,4 +310,4 @@ def _candidates(table: Table, taken: set[int], coder: _Coder) -> tuple[Source, l
         source = Gathered([source], np.zeros_like(everything), everything, lookups)
     if kept.all():
         return source, table.names
-    return Window(source, columns=everything[kept]), list(compress(table.names, kept.tolist()))
+    return narrowed(source, everything[kept]), list(compress(table.names, kept.tolist()))

@@ -7,12 +7,16 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
-from pcdist.errors import counted, listing
+import numpy as np
+
+from pcdist.arrays import Index
+from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.sources.base import Source, row_number
 from pcdist.sources.options import ReadOptions
 
 ROW_NAMES = "(row names)"  # The name of a first column, or an index, that has none.
+MARKERS = ("zarr.json", ".zgroup", ".zarray")  # The files that make a folder a Zarr store.
 
 
 class Kind(Enum):
@@ -35,6 +39,7 @@ class Remark:
     kind: Kind
     labels: tuple[str, ...] = ()
     fault: str = ""  # The error, if the column is used as numbers.
+    numbers: bool = False  # IDs or dates that are numbers can still be named as covariates.
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,9 @@ class Request:
     executor: Executor
     y: str | None = None  # The array of the store that holds the response.
     wants_ids: bool = False  # Whether `Table.identifiers` will be called.
+    # What a response in memory shows of the samples: their number, and their dimension's name.
+    samples: int | None = None
+    dimension: str | None = None
 
 
 @dataclass
@@ -64,6 +72,8 @@ class Table:
     absent_rows: list[tuple[int, int]] = field(default_factory=list)
     # Names that stood for several columns, of which the later ones were renamed.
     repeated: frozenset[str] = frozenset()
+    dimension: str | None = None  # The name of the dimension of the samples, if it has one.
+    named: bool = True  # False where the names were made up.
     noun: str = "column"  # What messages call the things that a name can refer to.
 
     def __post_init__(self) -> None:
@@ -89,6 +99,28 @@ def _made_unique(names: list[str]) -> list[str]:
         suffixes.setdefault(name, 0)
         unique.append(new)
     return unique
+
+
+def column_order(expected: list[str], found: list[str], label: str) -> Index | None:
+    """Where the columns of the first of several files stand in another; None if in place."""
+    if found == expected:
+        return None
+    positions = {name: j for j, name in enumerate(_made_unique(found))}
+    wanted = dict.fromkeys(_made_unique(expected))
+    faults = [
+        f"{verb} {listing(names)}"
+        for verb, names in (
+            ("lacks", [name for name in wanted if name not in positions]),
+            ("adds", [name for name in positions if name not in wanted]),
+        )
+        if names
+    ]
+    if faults:
+        raise PcdistError(
+            f"{label} {' and '.join(faults)}, against the first file. "
+            "Files that are read together need the same columns."
+        )
+    return np.array([positions[name] for name in wanted])
 
 
 def numbered(count: int, stem: str = "x") -> list[str]:

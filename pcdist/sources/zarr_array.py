@@ -3,9 +3,10 @@
 import functools
 import hashlib
 import json
+import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, as_slice, by_chunk, edges
+from pcdist.sources.limits import require_chunks
+from pcdist.sources.location import remote_stamp, without_secrets
 
 _WHOLE_SHARD = 32 * 2**20  # Larger shards are read by their inner chunks.
 _AT_ONCE = 4 * 2**20  # Bytes of small chunks that one request decodes.
@@ -35,7 +38,8 @@ class ZarrSource(Source):
     def __init__(self, array: zarr.Array, transposed: bool = False) -> None:
         self.array, self.transposed = array, transposed
         store = array.store
-        self.label = str(array.store_path).removeprefix("file://")
+        self.label = array_label(array)
+        require_safe(array)
         if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
             raise PcdistError(
                 f"{self.label} has shape {array.shape} and type {array.dtype}. "
@@ -50,16 +54,8 @@ class ZarrSource(Source):
         self._unit_bytes = int(np.prod(unit) * self.cell_bytes)
         # A chunk stands in memory as stored, as decoded, and as the part that was asked for.
         self.decode_bytes = 3 * max(self._unit_bytes, _AT_ONCE)
-        self._folder = None
-        if isinstance(store, LocalStore):
-            root = store.root.resolve()  # Workers may start in another folder.
-            self._folder = root / array.path
-            self.paths = (str(self._folder),)
-            where = zarr.storage.StorePath(LocalStore(root, read_only=True), array.path)
-            self.array = zarr.Array(zarr.AsyncArray(array.metadata, where))
-        elif isinstance(store, ZipStore):
-            self.paths = (str(store.path),)
-        self.portable = isinstance(store, LocalStore | ZipStore | FsspecStore)
+        self.array, self.paths, self.portable = for_workers(array)
+        self._folder = self.paths[0] if isinstance(store, LocalStore) else None
 
     def _oriented(self, sizes: tuple[int, ...]) -> tuple[int, int]:
         if len(sizes) == 1:
@@ -83,7 +79,7 @@ class ZarrSource(Source):
             return None
 
     def read(self, rows: slice, columns: Index) -> Any:
-        chosen = as_slice(columns)
+        chosen = as_slice(columns) if len(columns) else slice(0, 0)
         if isinstance(chosen, slice):
             return self._rectangle(rows, chosen)
         shape = rows.stop - rows.start, len(columns)
@@ -105,16 +101,12 @@ class ZarrSource(Source):
             yield slice(max(start, rows.start), min(start + height, rows.stop))
 
     def _rectangle(self, rows: slice, columns: slice) -> np.ndarray:
-        for wait in (*(_RETRY_WAITS if isinstance(self.array.store, FsspecStore) else ()), None):
-            try:
-                return self._fetch(rows, columns)
-            except MemoryError:
-                raise
-            except Exception as error:  # Each codec and each store has errors of its own.
-                if wait is None:
-                    raise self._unreadable(rows, columns, error) from error
-                time.sleep(wait)
-        raise AssertionError("the last try returns or raises")
+        try:
+            return patiently(self.array, lambda: self._fetch(rows, columns))
+        except MemoryError:
+            raise
+        except Exception as error:  # Each codec and each store has errors of its own.
+            raise self._unreadable(rows, columns, error) from error
 
     def _fetch(self, rows: slice, columns: slice) -> np.ndarray:
         one_axis = self.array.ndim == 1
@@ -147,9 +139,63 @@ class ZarrSource(Source):
         )
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(json.dumps(self.array.shape).encode())
-        digest.update(json.dumps(sorted(stored_files(self.array).items())).encode())
-        return digest.hexdigest()
+        return array_fingerprint(self.array)
+
+
+def array_label(array: zarr.Array) -> str:
+    """How messages name an array."""
+    where = str(array.store_path).removeprefix("file://").removeprefix("zip://")
+    if isinstance(array.store, FsspecStore):
+        where = array.store.fs.unstrip_protocol(f"{array.store.path}/{array.path}".rstrip("/"))
+    return without_secrets(where)
+
+
+def pickled(label: str) -> PcdistError:
+    return PcdistError(
+        f"{label} is stored with the pickle codec, which can run any code: pcdist never loads it. "
+        "Write the array again as numbers or strings."
+    )
+
+
+def require_safe(array: zarr.Array) -> None:
+    """Refuse an array that would be unpickled, or whose chunks are past the limits."""
+    label, metadata = array_label(array), array.metadata.to_dict()
+    codecs = [metadata.get(key) for key in ("codecs", "filters", "compressor")]
+    if "pickle" in repr(codecs).lower():
+        raise pickled(label)
+    chunks = [max(size, 1) for size in array.chunks]
+    count = math.prod(-(-length // size) for length, size in zip(array.shape, chunks, strict=True))
+    require_chunks(label, count, math.prod(chunks) * array.dtype.itemsize)
+
+
+def for_workers(array: zarr.Array) -> tuple[zarr.Array, tuple[str, ...], bool]:
+    """The array at an absolute path, the paths that a worker must see, and whether it can."""
+    store = array.store
+    if isinstance(store, LocalStore):
+        root = store.root.resolve()  # Workers may start in another folder.
+        where = zarr.storage.StorePath(LocalStore(root, read_only=True), array.path)
+        return zarr.Array(zarr.AsyncArray(array.metadata, where)), (str(root / array.path),), True
+    if isinstance(store, ZipStore) and store.read_only and store.path.is_absolute():
+        return array, (str(store.path),), True
+    return array, (), isinstance(store, FsspecStore)
+
+
+def patiently(array: zarr.Array, fetch: Callable[[], Any]) -> Any:
+    """Call `fetch`, and where the array is remote try again after a failure."""
+    for wait in _RETRY_WAITS if isinstance(array.store, FsspecStore) else ():
+        try:
+            return fetch()
+        except MemoryError:
+            raise
+        except Exception:
+            time.sleep(wait)
+    return fetch()
+
+
+def array_fingerprint(array: zarr.Array) -> str:
+    digest = hashlib.sha256(json.dumps(array.shape).encode())
+    digest.update(json.dumps(sorted(stored_files(array).items())).encode())
+    return digest.hexdigest()
 
 
 def stored_files(array: zarr.Array) -> dict[str, str]:
@@ -160,9 +206,8 @@ def stored_files(array: zarr.Array) -> dict[str, str]:
     if isinstance(store, FsspecStore):
         folder = f"{store.path}/{array.path}".rstrip("/")
         store.fs.invalidate_cache()
-        marks = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified")
         return {
-            name.removeprefix(f"{folder}/"): " ".join(str(info[m]) for m in marks if m in info)
+            name.removeprefix(f"{folder}/"): remote_stamp(info)
             for name, info in sync(store.fs._find(folder, detail=True)).items()
         }
     prefix = f"{array.path}/".lstrip("/")
@@ -174,7 +219,7 @@ def stored_files(array: zarr.Array) -> dict[str, str]:
                 stamp = str(store._zf.getinfo(key).CRC)
             else:
                 content = await store.get(key, default_buffer_prototype())
-                stamp = hashlib.sha256(content.as_numpy_array() if content else b"").hexdigest()
+                stamp = hashlib.sha256(content.to_bytes() if content else b"").hexdigest()
             found[key.removeprefix(prefix)] = stamp
         return found
 

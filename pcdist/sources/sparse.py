@@ -1,0 +1,105 @@
+"""Sparse matrices, compressed by rows (CSR) or by columns (CSC), in memory or in Zarr."""
+
+import hashlib
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pcdist.arrays import Index
+from pcdist.errors import PcdistError
+from pcdist.sources.base import Source, as_slice, by_chunk, edges
+
+_BAND = 2**20  # Stored values in a band of lines, which is what a read takes in at once.
+
+
+class CompressedSource(Source):
+    """A matrix of compressed lines: rows if `by_row`, else columns. Lines are read in bands."""
+
+    sparse = True
+
+    def __init__(
+        self, shape: tuple[int, int], by_row: bool, pointers: Index, itemsize: int
+    ) -> None:
+        self.by_row = by_row
+        lines, self.length = shape if by_row else shape[::-1]
+        cuts = np.searchsorted(pointers, np.arange(0, pointers[-1], _BAND))
+        # Bands of nearly empty lines are bounded too, as a caller may make them dense.
+        self.bands = np.union1d(np.minimum(cuts, lines), edges(lines, 2**16))
+        whole = edges(self.length, self.length)
+        self.row_edges, self.column_edges = (self.bands, whole) if by_row else (whole, self.bands)
+        entry = itemsize + 4
+        # A read over several bands holds their pieces, and the result that they are joined into.
+        self.cell_bytes = (2 * entry * int(pointers[-1]) + 8 * lines) / max(lines * self.length, 1)
+        self.decode_bytes = 3 * entry * int(np.diff(pointers[self.bands]).max(initial=0))
+
+    @abstractmethod
+    def lines(self, start: int, stop: int) -> Any:
+        """Those lines, as the rows of a CSR array without duplicate entries."""
+
+    def read(self, rows: slice, columns: Index) -> Any:
+        down = np.arange(rows.start, rows.stop)
+        lines, cells = (down, columns) if self.by_row else (columns, down)
+        pieces = []
+        for _, which in by_chunk(lines, self.bands):
+            wanted = lines[which]
+            piece = self.lines(int(wanted[0]), int(wanted[-1]) + 1)
+            if len(wanted) < piece.shape[0]:
+                piece = piece[wanted - wanted[0]]
+            pieces.append(piece if len(cells) == self.length else piece[:, as_slice(cells)])
+        pieces = pieces or [sparse.csr_array((0, len(cells)))]
+        block = pieces[0] if len(pieces) == 1 else sparse.vstack(pieces, format="csr")
+        return block if self.by_row else block.T
+
+
+def checked_lines(
+    data: np.ndarray, indices: np.ndarray, pointers: Index, length: int, label: str
+) -> Any:
+    """A CSR array of stored parts. SciPy's own loops trust the indices, so they are checked."""
+    if len(indices) and not 0 <= indices.min() <= indices.max() < length:
+        raise PcdistError(f"{label} is damaged: it has indices outside its shape. Write it again.")
+    if data.dtype == np.float16 or not data.dtype.isnative:
+        data = data.astype(np.float64)
+    index_type = np.int32 if max(length, len(data)) < 2**31 else np.int64
+    parts = (
+        data,
+        indices.astype(index_type, copy=False),
+        (pointers - pointers[0]).astype(index_type),
+    )
+    lines = sparse.csr_array(parts, shape=(len(pointers) - 1, length))
+    if not lines.has_canonical_format:
+        lines = lines.copy()  # The parts may be the caller's own arrays.
+        lines.sum_duplicates()
+    return lines
+
+
+class SciPySource(CompressedSource):
+    """A SciPy sparse array or matrix. CSR and CSC are read in place."""
+
+    portable = False
+
+    def __init__(self, matrix: Any, label: str) -> None:
+        if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
+            raise PcdistError(
+                f"{label} has shape {matrix.shape} and type {matrix.dtype}. "
+                "pcdist needs real numbers in two dimensions."
+            )
+        self.matrix, self.label = (
+            matrix if matrix.format in ("csr", "csc") else matrix.tocsr(),
+            label,
+        )
+        by_row = self.matrix.format == "csr"
+        super().__init__(matrix.shape, by_row, self.matrix.indptr, matrix.dtype.itemsize)
+
+    def lines(self, start: int, stop: int) -> Any:
+        pointers = self.matrix.indptr[start : stop + 1]
+        stored = slice(pointers[0], pointers[-1])
+        data, indices = self.matrix.data[stored], self.matrix.indices[stored]
+        return checked_lines(data, indices, pointers, self.length, self.label)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for part in (self.matrix.data, self.matrix.indices, self.matrix.indptr):
+            digest.update(np.ascontiguousarray(part).data)
+        return f"{self.matrix.format} {self.shape} {digest.hexdigest()}"

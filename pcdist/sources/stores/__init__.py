@@ -1,0 +1,1 @@
+"""The layouts of Zarr stores: plain, xarray, AnnData and VCF Zarr."""

@@ -1,0 +1,1 @@
+"""Tables, whose columns differ in type: text files, Parquet and data frames."""

@@ -1,0 +1,116 @@
+"""Cells of text in bulk, as Arrow arrays.
+
+PyArrow's own conversions from and to NumPy import pandas, which takes longer than a small run, so
+these go through buffers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pcdist.arrays import Floats, Index, Mask
+
+_PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_SWAP_MARKS = bytes.maketrans(b".,", b",.")
+_STARTS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-.,"))
+_ENDS_NUMBER = np.isin(np.arange(256), list(b"0123456789"))
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Strings in UTF-8: cell i is `data[offsets[i]:offsets[i + 1]]`."""
+
+    data: bytes
+    offsets: Index
+
+    @classmethod
+    def from_strings(cls, strings: Sequence[str]) -> Self:
+        joined = "".join(strings)
+        sized = strings if joined.isascii() else [s.encode(errors="replace") for s in strings]
+        offsets = np.zeros(len(strings) + 1, np.int64)
+        np.cumsum(np.fromiter(map(len, sized), np.int64, len(sized)), out=offsets[1:])
+        return cls(joined.encode(errors="replace"), offsets)
+
+    @classmethod
+    def from_arrow(cls, array: pa.LargeStringArray) -> Self:
+        """From an array without nulls."""
+        _, offsets, data = array.buffers()
+        cuts = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
+        return cls(data[cuts[0] : cuts[-1]].to_pybytes() if data else b"", cuts - cuts[0])
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, place: int) -> str:
+        return self.data[self.offsets[place] : self.offsets[place + 1]].decode()
+
+    def arrow(self, valid: Mask | None = None) -> pa.LargeStringArray:
+        bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+        buffers = [bits, pa.py_buffer(self.offsets), pa.py_buffer(self.data)]
+        return pa.Array.from_buffers(pa.large_string(), len(self), buffers)
+
+    def take(self, places: Index) -> "Cells":
+        buffer = pa.py_buffer(np.ascontiguousarray(places, np.int64))
+        chosen = pa.Array.from_buffers(pa.int64(), len(places), [None, buffer])
+        return Cells.from_arrow(self.arrow().take(chosen))
+
+    def strings(self) -> list[str]:
+        return self.arrow().to_pylist()
+
+    def trimmed(self) -> "Cells":
+        if self.data.isascii() and b" " not in self.data and b"\t" not in self.data:
+            return self
+        return Cells.from_arrow(pc.utf8_trim_whitespace(self.arrow()))
+
+    def with_marks_swapped(self) -> "Cells":
+        """With points for commas, and commas for points."""
+        return Cells(self.data.translate(_SWAP_MARKS), self.offsets)
+
+    def distinct(self) -> tuple[list[str], Index]:
+        """The different strings, and the position of each cell among them."""
+        encoded = self.arrow().dictionary_encode()
+        positions = np.frombuffer(encoded.indices.buffers()[1], np.int32, len(self))
+        return encoded.dictionary.to_pylist(), positions.astype(np.int64)
+
+    def like_numbers(self, filled: Mask) -> Mask:
+        """The cells that start and end as numbers do: a quick test that lets dates through."""
+        codes = np.frombuffer(self.data or b" ", np.uint8)
+        first = codes.take(self.offsets[:-1], mode="clip")
+        last = codes.take(self.offsets[1:] - 1, mode="clip")
+        return filled & _STARTS_NUMBER.take(first) & _ENDS_NUMBER.take(last)
+
+    def are_numbers(self) -> Mask:
+        """The cells that `numbers` accepts: an exact test, and a slow one."""
+        found = pc.match_substring_regex(self.arrow(), _PLAIN_NUMBER)
+        bits = np.frombuffer(found.buffers()[1], np.uint8)
+        return np.unpackbits(bits, count=len(self), bitorder="little").view(bool)
+
+    def numbers(self, chosen: Mask) -> Floats | None:
+        """The chosen cells, correctly rounded, and NaN elsewhere. None if one is no number."""
+        values = np.full(len(self), np.nan)
+        digits = chosen & (np.diff(self.offsets) == 1)
+        if 2 * np.count_nonzero(digits) > len(self):  # Genotypes and indicators need no parser.
+            codes = np.frombuffer(self.data, np.uint8).take(self.offsets[:-1], mode="clip")
+            np.copyto(values, codes - np.uint8(ord("0")), where=digits)
+            rest = np.flatnonzero(chosen & ~digits)
+            parsed = self.take(rest)._cast(None) if len(rest) else np.empty(0)
+            if parsed is None:
+                return None
+            values[rest] = parsed
+            return values
+        parsed = self._cast(chosen)
+        if parsed is None:
+            return None
+        np.copyto(values, parsed, where=chosen)
+        return values
+
+    def _cast(self, valid: Mask | None) -> Floats | None:
+        try:
+            parsed = self.arrow(valid).cast(pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        return np.frombuffer(parsed.buffers()[1], np.float64, len(self))

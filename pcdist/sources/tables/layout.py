@@ -1,0 +1,220 @@
+"""Finds a text table's delimiter and header from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from pcdist.errors import PcdistError, counted
+from pcdist.sources.options import ReadOptions
+from pcdist.sources.table import ROW_NAMES, numbered
+from pcdist.sources.tables import words
+from pcdist.sources.tables.lines import Lines
+from pcdist.sources.tables.records import record_reader, text_lines, unsplittable
+
+_DELIMITERS = "\t;|,"  # On a tie the earlier wins, as commas also stand inside fields.
+_HEAD_BYTES, _HEAD_LINES, _MOST_HEAD_BYTES = 2**17, 12, 2**24
+_PROBED_COLUMNS, _PROBED_ROWS = 100, 20
+_UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")  # A first column, from R or pandas.
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]
+    named: bool  # False where the table has no header.
+    unnamed: frozenset[int]  # Columns for which the header has no name.
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Record:
+    line: int
+    next_line: int
+    fields: list[str]
+
+    def number_at(self, column: int) -> bool:
+        return column < len(self.fields) and words.is_number(self.fields[column])
+
+    def word_at(self, column: int) -> bool:
+        text = self.fields[column].lower() if column < len(self.fields) else ""
+        absent = text in words.MISSING or text in words.MISSING_AMONG_NUMBERS
+        return not absent and not words.is_number(text)
+
+    @property
+    def comment(self) -> bool:
+        return self.fields[0].startswith("#")
+
+
+class _Head:
+    """The first lines, split at one delimiter."""
+
+    def __init__(self, lines: list[str], first: int, delimiter: str) -> None:
+        self.delimiter = delimiter
+        self.records: list[_Record] = []
+        self.errors: list[tuple[int, csv.Error]] = []
+        reader = record_reader(lines, delimiter)
+        while reader.line_num < len(lines):
+            line = first + reader.line_num
+            try:
+                fields = [field.strip() for field in next(reader)]
+            except csv.Error as error:
+                self.errors.append((line, error))
+                continue
+            if any(fields):
+                self.records.append(_Record(line, first + reader.line_num, fields))
+        rows = [record for record in self.records if not record.comment] or self.records
+        widths = Counter(len(record.fields) for record in rows)
+        # Weighted by cells, so that a long title does not outvote a short table.
+        self.width = max(reversed(widths), key=lambda w: widths[w] * (w - 0.9), default=0)
+        self.full = [record for record in rows if len(record.fields) == self.width]
+        self.fit = (len(self.full) + 0.5 * widths[self.width - 1] * (self.width > 2)) / max(
+            len(rows) + len(self.errors), 1
+        )
+        sample = self.full[1:][-_PROBED_ROWS:] or self.full
+        probed = range(0, self.width, -(-self.width // _PROBED_COLUMNS) or 1)
+        self.numeric = [
+            column
+            for column in probed
+            if sum(r.number_at(column) - r.word_at(column) for r in sample) > 0
+        ]
+
+    def is_data(self, record: _Record) -> bool:
+        """Whether a record has numbers where the table has them."""
+        numbers = sum(map(record.number_at, self.numeric))
+        return numbers > 0 and numbers >= sum(map(record.word_at, self.numeric))
+
+
+def read_layout(lines: Lines, options: ReadOptions) -> Layout:
+    """Find the layout, and leave `lines` at the first row of data."""
+    for _ in range(1, options.header_line or 0):
+        if not lines.block(1):
+            break
+    first = lines.number
+    block = lines.block(_HEAD_BYTES)
+    while lines.number - first < _HEAD_LINES and len(block) < _MOST_HEAD_BYTES:
+        block += (more := lines.block(_HEAD_BYTES))
+        if not more:
+            break
+    if lines.number - first < 3:
+        block += lines.block(1) + lines.block(1)
+    texts, delimiter = text_lines(block), options.delimiter
+    if texts and (hint := re.fullmatch(r'"?sep=([ -~\t])"?\W*', texts[0])):  # Excel's convention.
+        texts[0], delimiter = "", delimiter or hint[1]
+    head = _Head(texts, first, delimiter) if delimiter else _best_split(texts, first)
+    if not head.records:
+        for line, error in head.errors:
+            raise unsplittable(error, line, lines.label)
+        where = f" from line {options.header_line} on" if options.header_line else ""
+        raise PcdistError(f"{lines.label} is empty{where}.")
+
+    warnings: list[str] = []
+    if options.header_line == 0:
+        header, start = None, head.full[0].line if head.records[0].comment else head.records[0].line
+    else:
+        header = head.records[0] if options.header_line else _find_header(head, lines.label)
+        start = _skip_units(head, header, lines.label, warnings)
+        skipped = [record for record in head.records if record.line < header.line]
+        if any(not record.comment for record in skipped):
+            warnings.insert(
+                0,
+                f"The header of {lines.label} is taken to be line {header.line}, and "
+                f"{counted(len(skipped), 'line')} of text above it went unread.",
+            )
+    lines.put_back(block.split(b"\n", start - first)[-1])
+    if header is None:
+        return Layout(head.delimiter, numbered(head.width), False, frozenset(), warnings)
+    names = _names(head, header)
+    unnamed = frozenset(j for j, name in enumerate(names) if not name)
+    names = [name or f"x{j}" for j, name in enumerate(names)]
+    return Layout(head.delimiter, names, True, unnamed, warnings)
+
+
+def _best_split(texts: list[str], first: int) -> _Head:
+    present = [mark for mark in _DELIMITERS if any(mark in text for text in texts)]
+    heads = [_Head(texts, first, mark) for mark in present or ","]
+    best = max(heads, key=lambda h: (h.width > 1, bool(h.numeric), round(h.fit, 6)))
+    if best.width > 1 and best.numeric:
+        return best
+    spaced = _Head(texts, first, " ")
+    return spaced if spaced.width > 1 and spaced.numeric and spaced.fit >= 0.5 else best
+
+
+def _find_header(head: _Head, label: str) -> _Record:
+    """The fullest row of names above the first row of numbers."""
+    data = next((record for record in head.full if head.is_data(record)), None)
+    above = [record for record in head.records if data is None or record.line < data.line]
+    fitting = [
+        record
+        for record in above
+        if len(record.fields) >= head.width - 1
+        and not any(record.fields[head.width :])
+        and 2 * sum(map(bool, record.fields)) >= head.width
+        and (not record.comment or record is above[-1])  # As in PLINK's `#FID IID height`.
+    ]
+    if data is None:
+        return (fitting or above)[0]
+    wordy = any(map(data.word_at, head.numeric))
+    best = max(fitting, key=lambda record: len(set(record.fields) - {""}), default=None)
+    # A title of one cell is no match for a row of wavelengths that starts with `y`.
+    if best is not None and not (wordy and sum(map(bool, best.fields)) < 2):
+        return best
+    for line, error in head.errors:
+        if line < data.line:
+            raise unsplittable(error, line, label)
+    if wordy or _numbers_as_names(head, data):
+        return data
+    raise PcdistError(
+        f"{label} has no line of {counted(head.width, 'column name')} above its first numbers, on "
+        f"line {data.line}. If that line holds the names, give --header-line {data.line}. "
+        "If there are none, give --header-line 0: the columns are then x0, x1 and so on."
+    )
+
+
+def _numbers_as_names(head: _Head, record: _Record) -> bool:
+    """Whether a row is pandas' 0, 1, 2 or a scale, such as wavelengths, that no other row is."""
+
+    def ascends(row: _Record) -> bool:
+        values = [words.value_of(row.fields[j].replace(",", "."), ".") for j in head.numeric]
+        return all(a is not None and b is not None and a < b for a, b in pairwise(values))
+
+    counting = record.fields[record.fields[0] == "" :]
+    if len(counting) > 2 and counting == [str(j) for j in range(len(counting))]:
+        return True
+    others = (row for row in head.full[:_PROBED_ROWS] if row is not record)
+    return len(head.numeric) >= 10 and ascends(record) and not any(map(ascends, others))
+
+
+def _skip_units(head: _Head, header: _Record, label: str, warnings: list[str]) -> int:
+    """The line where the data starts: below the header, and below a row of units if any."""
+    below = next((record for record in head.records if record.line > header.line), None)
+    if below is None or below.comment or len(below.fields) != head.width:
+        return header.next_line
+    worded = sum(map(below.word_at, head.numeric))
+    if any(map(below.number_at, head.numeric)) or worded < 2:
+        return header.next_line
+    warnings.append(
+        f"Line {below.line} of {label} has words where the numbers should be. "
+        "It is taken for a row of units, and left out."
+    )
+    return below.next_line
+
+
+def _names(head: _Head, header: _Record) -> list[str]:
+    names = [" ".join(name.split("\n")).lstrip("\ufeff") for name in header.fields]
+    if header.comment and len(names[0]) > 1:
+        names[0] = names[0].removeprefix("#").strip()
+    while len(names) > head.width and not names[-1]:
+        names.pop()
+    rows = [record for record in head.full if record is not header]
+    if len(names) == head.width - 1 and rows:
+        if not any(row.fields[-1] for row in rows):  # Only the rows end with a separator.
+            names.append("")
+        elif len({row.fields[0] for row in rows}) == len(rows) and not any(
+            row.number_at(0) and not row.fields[0].isdigit() for row in rows
+        ):
+            names.insert(0, "")  # R's write.table has no field above the row names.
+    if _UNNAMED.fullmatch(names[0]) and any(row.fields[0] for row in rows):
+        names[0] = ROW_NAMES
+    return names

@@ -1,0 +1,179 @@
+"""`fit`: a linear model on the selected columns."""
+
+import re
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pcdist.arrays import Floats
+from pcdist.errors import PcdistError, counted, listing
+from pcdist.models.model import METHODS, Model
+from pcdist.models.regression import Regression
+from pcdist.models.study import Pick, Study, open_study
+from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
+from pcdist.moments.reader import Reader
+from pcdist.search.options import SearchOptions
+from pcdist.selection.result import Selection
+from pcdist.sources.options import ReadOptions, split_names
+
+_STEPS = np.geomspace(1, 1e-4, 81)  # The penalties to try, as shares of the largest.
+
+
+def fit(
+    data: Any,
+    y: Any = None,
+    *,
+    method: str = "ols",
+    penalty: float | str | None = None,
+    folds: int | None = None,
+    seed: int = 0,
+    alpha: float = 0.05,
+    rule: str = "stable",
+    max_order: int | None = None,
+    **options: Any,
+) -> Model:
+    """Select columns, and fit a linear model on them and the covariates.
+
+    Parameters
+    ----------
+    method
+        "ols" (least squares), "lasso", or "adaptive": the Lasso with each column's penalty
+        divided by its smallest test statistic.
+    penalty
+        For the Lasso methods: a number, or "cv" (the default) or "ebic" to have it chosen.
+    folds, seed
+        Cross-validate the whole procedure, selection included, with this many folds. The penalty
+        "cv" does so in any case, by default with 10.
+    data, y, alpha, rule, max_order, **options
+        As for `pcdist.select`.
+    """
+    penalty = _checked_penalty(method, penalty)
+    wanted = SearchOptions(alpha, rule, max_order)
+    folds = 10 if folds is None and penalty == "cv" else folds
+    parts = None if folds is None else deal(folds, seed)
+    fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
+    with open_study(data, y, options, parts, NO_ROWS.format(fix)) as study:
+        validated = Folds(study, [wanted], method == "adaptive") if parts else None
+        (selection,) = validated.selections if validated else study.select([wanted])[0]
+        pick = Pick.of(selection)
+        regression = Regression.of(study.moments(pick.columns), np.arange(len(pick.columns)))
+        solver = _Solver(method, penalty, selection.p, regression, pick)
+        penalties, fits = solver(regression, pick)
+        best, cv_error = 0, None
+        if validated:
+            errors = validated.score(lambda *fold: solver(*fold)[1]).error
+            best = int(errors.argmin())
+            cv_error = float(errors[best])
+        reading = _reading(study, options)
+
+    names, coefficients = [*selection.selected, *selection.covariates], fits[best]
+    variance, known = regression.deviations[-1] ** 2, study.whole.has_means
+    codings = reading.pop("codings")
+    return Model(
+        response=selection.response,
+        selected=selection.selected,
+        covariates=list(selection.covariates),
+        intercept=float(regression.intercepts(fits)[best]) if known else None,
+        coefficients=dict(zip(names, coefficients.tolist(), strict=True)),
+        means=dict(zip(names, regression.means.tolist(), strict=False)) if known else None,
+        deviations=dict(zip(names, regression.deviations.tolist(), strict=False)),
+        method=method,
+        penalty=None if method == "ols" else float(penalties[best]),
+        n=regression.n,
+        p=selection.p,
+        alpha=selection.alpha,
+        rule=selection.rule,
+        r2=float(1 - regression.errors(fits)[best] / variance),
+        cv_error=cv_error,
+        cv_r2=None if cv_error is None else float(1 - cv_error / variance),
+        codings={
+            name: list(labels)
+            for name, labels in codings.items()
+            if labels and (name in (*names, selection.response) or f"{name}={labels[-1]}" in names)
+        },
+        warnings=[*selection.warnings, *_warnings(selection, method, coefficients, known)],
+        selection=selection,
+        **reading,
+    )
+
+
+class _Solver:
+    """Gives the penalties that are still in the running, and a fit for each, on any rows."""
+
+    def __init__(
+        self, method: str, penalty: float | str | None, p: int, whole: Regression, pick: Pick
+    ) -> None:
+        self.method, self.penalty, self.p = method, penalty, p
+        self.grid = self._grid(whole, pick)  # Folds must try the same penalties to be compared.
+
+    def _weights(self, pick: Pick) -> Floats:
+        return pick.statistics if self.method == "adaptive" else np.ones(len(pick.columns))
+
+    def _grid(self, regression: Regression, pick: Pick) -> Floats:
+        if not isinstance(self.penalty, str):
+            return np.array([self.penalty or 0.0])
+        largest = regression.largest_penalty(self._weights(pick))
+        return largest * _STEPS if largest else np.zeros(1)
+
+    def __call__(self, regression: Regression, pick: Pick) -> tuple[Floats, Floats]:
+        penalties = self._grid(regression, pick) if self.penalty == "ebic" else self.grid
+        if not penalties.any():
+            return penalties, regression.least_squares()
+        fits = regression.lasso(penalties, self._weights(pick))
+        if self.penalty != "ebic":
+            return penalties, fits
+        best = [regression.ebic(fits, self.p).argmin()]
+        return penalties[best], fits[best]
+
+
+def _checked_penalty(method: str, penalty: Any) -> float | str | None:
+    if method not in METHODS:
+        raise PcdistError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
+    if method == "ols":
+        if penalty is not None:
+            raise PcdistError("Least squares has no penalty. Add --method lasso or adaptive.")
+        return None
+    if penalty is None or (isinstance(penalty, str) and penalty in CRITERIA):
+        return penalty or "cv"
+    if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
+        raise PcdistError(f"penalty must be cv, ebic, or a number of 0 or more; not {penalty!r}.")
+    return float(penalty)
+
+
+def _reading(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
+    """What prediction must know to read new rows as these were read."""
+    supply, whole = study.supply, study.whole
+    source = supply.data if isinstance(supply, Reader) else supply
+    ignored = split_names(ReadOptions.from_keywords(ignore=options.get("ignore")).ignore, ())
+    codings = getattr(source, "codings", {})
+    names = {*whole.names, *whole.covariates, whole.response, *ignored, *codings}
+    width = sum(re.fullmatch(r"x\d+", name) is not None for name in names)
+    by_position = width >= len(whole.names) and all(f"x{j}" in names for j in range(width))
+    return {
+        "missing": options.get("missing") or getattr(supply, "missing", "drop"),
+        "codings": codings,
+        "width": width if by_position else None,
+    }
+
+
+def _warnings(selection: Selection, method: str, fitted: Floats, means: bool) -> Iterator[str]:
+    low, high = (end[selection.indices] for end in selection.bracket())
+    if method == "adaptive" and (low < high).any():
+        names = listing([selection.selected[j] for j in np.flatnonzero(low < high)])
+        yield (
+            f"The smallest statistic is only bracketed for {names}. "
+            "The smallest that the search saw is used as the weight."
+        )
+    unused = [name for name, b in zip(selection.selected, fitted, strict=False) if b == 0]
+    if method == "ols" and unused:
+        yield (
+            f"Least squares gave 0 to {counted(len(unused), 'column')} that the others determine: "
+            f"{listing(unused)}. --method lasso copes better with such columns."
+        )
+    if not means:
+        yield (
+            "These moments hold no means, so the model has no intercept and cannot predict. "
+            "Pass means= to Moments.from_covariance."
+        )

@@ -1,0 +1,69 @@
+"""Cross-validation in which the selection is repeated inside each fold."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcdist.arrays import Floats
+from pcdist.errors import PcdistError, counted
+from pcdist.models.regression import Regression
+from pcdist.models.study import Pick, Study, whole_number
+from pcdist.moments.rows import Parts
+from pcdist.search.options import SearchOptions
+from pcdist.selection.result import Selection
+
+CRITERIA = ("cv", "ebic")
+NO_ROWS = (
+    "Cross-validation needs the rows, and moments or a statistics store no longer hold them. "
+    "Give the data itself, or {}."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """For each candidate fit: the mean squared error over all held-out rows, and its spread."""
+
+    error: Floats
+    standard_error: Floats  # The deviation of the folds' errors, over the root of their number.
+
+
+def deal(folds: int, seed: int) -> Parts:
+    return Parts(whole_number("folds", folds, 2), whole_number("seed", seed, 0))
+
+
+class Folds:
+    """The selections of a grid on all rows, and again without each fold."""
+
+    def __init__(
+        self, study: Study, grid: Sequence[SearchOptions], statistics: bool = False
+    ) -> None:
+        self._study, count = study, len(study.sizes)
+        if not study.sizes.all():
+            raise PcdistError(
+                f"With {counted(study.whole.sums.n, 'row')}, some of the {count} folds are empty. "
+                "Give fewer with --folds."
+            )
+        self._training = [[part for part in range(count) if part != out] for out in range(count)]
+        self.selections: list[Selection]
+        self.selections, self._picks = study.select(grid, self._training, "fold", statistics)
+
+    def score(self, solve: Callable[[Regression, Pick], Floats]) -> Scores:
+        """`solve` gives one row of coefficients or more. Scores follow the grid, then its rows."""
+        study, count = self._study, len(self._training)
+        every = [*map(Pick.of, self.selections), *(p for picks in self._picks for p in picks)]
+        used = np.unique(np.concatenate([pick.columns for pick in every]))
+        study.supply.track(used)
+        errors = []
+        for out, picks in enumerate(self._picks):
+            columns = np.unique(np.concatenate([pick.columns for pick in picks]))
+            training, held_out = (study.moments(columns, s) for s in (self._training[out], [out]))
+            row = []
+            for pick in picks:
+                at = np.searchsorted(columns, pick.columns)
+                fitted = Regression.of(training, at)
+                row.append(fitted.errors(solve(fitted, pick), Regression.of(held_out, at)))
+            errors.append(np.concatenate(row))
+        mean = np.average(errors, axis=0, weights=study.sizes)
+        unit = np.where(mean > 0, mean, 1)  # Squares of squared errors could overflow.
+        return Scores(mean, unit * np.std(errors / unit, axis=0, ddof=1) / np.sqrt(count))

@@ -110,9 +110,31 @@ def aligned(table: Table, other: Table, sample_id: str | None, from_file: bool) 
         require_same_rows(table, other)
     except PcdistError as error:
         raise PcdistError(f"{error} {advice}: name their column with --sample-id.") from None
-    if theirs or (ours and other.named):
+    if key := _unused_key(table, other):
+        raise PcdistError(
+            f"{table.label} and {other.label} both have a column {key}, in different orders. "
+            f"To match the samples by it, give --sample-id {key}. Otherwise rename one of the two."
+        )
+    if theirs or (other.named and (ours or len(other.names) > 1)):
         other.warnings.append(f"{advice}, so the rows of {other.label} are matched by position.")
     return other
+
+
+def _unused_key(table: Table, other: Table) -> str | None:
+    """A column of different whole numbers in both tables, by which their rows do not line up."""
+    shared = sorted(set(table.names) & set(other.names)) if table.named and other.named else []
+    rows = slice(0, min(table.source.shape[0], 1000))
+    for name in shared[:8]:
+        left, right = (
+            dense(each.source.read(rows, np.array([position])))[:, 0]
+            if (position := each.names.index(name)) not in each.remarks
+            else np.zeros(rows.stop)
+            for each in (table, other)
+        )
+        keys = all(len(np.unique(v)) == len(v) and (v == np.round(v)).all() for v in (left, right))
+        if keys and not np.array_equal(left, right):
+            return name
+    return None
 
 
 def _joined(

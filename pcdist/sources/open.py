@@ -60,6 +60,7 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
     if place is not None and node is None and not detect.exists(place):
         detect.open_files(place, request)  # Say so before a long read of the other table.
     if y is not None and member is None:
+        request = replace(request, paired=True)
         separate = _open_separate(y, node, label, request)
         dims = getattr(y, "dims", ()) if library_of(y) == "xarray" else ()
         request = replace(

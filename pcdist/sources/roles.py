@@ -12,7 +12,7 @@ from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.sources.base import Dataset, Source, Window
 from pcdist.sources.combine import Gathered, narrowed
 from pcdist.sources.options import ReadOptions, split_names
-from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table
+from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, label_key
 
 # Arrays beside the candidates whose columns can be named one by one.
 _OPEN_ARRAYS = ("y", "covariates")
@@ -124,15 +124,15 @@ class _Coder:
         if remark is None or not (remark.labels or remark.kind is Kind.EMPTY):
             held = "numbers" if remark is None else remark.kind.value
             raise PcdistError(f"{place} holds {held}, but earlier rows had {listing(labels)}.")
-        known = {label.casefold(): code for code, label in enumerate(labels)}
+        known = {label_key(label): code for code, label in enumerate(labels)}
         codes = []
         for label in remark.labels:
-            if label.casefold() not in known:
+            if label_key(label) not in known:
                 raise PcdistError(
                     f"{place} holds '{label}', but earlier rows had only {listing(labels)}. "
                     "Correct the value, or start again with --ignore for this column."
                 )
-            codes.append(labels.index(label) if label in labels else known[label.casefold()])
+            codes.append(labels.index(label) if label in labels else known[label_key(label)])
         self.codings[column.name] = labels
         return np.array(codes, dtype=np.float64)
 

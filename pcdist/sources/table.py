@@ -1,6 +1,7 @@
 """What a format gives: named columns, before any of them has a role."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -50,7 +51,8 @@ class Request:
     executor: Executor
     y: str | None = None  # The array of the store that holds the response.
     wants_ids: bool = False  # Whether `Table.identifiers` will be called.
-    # What a response in memory shows of the samples: their number, and their dimension's name.
+    paired: bool = False  # Whether its rows may be matched with another table's by position.
+    # What a separate response shows of the samples: their number, and their dimension's name.
     samples: int | None = None
     dimension: str | None = None
 
@@ -147,6 +149,11 @@ def _text(item: Any) -> str:
     if isinstance(item, tuple):
         return "_".join(filter(None, map(_text, item)))
     return "" if item is None or str(item) in ("<NA>", "NaT") else str(item)
+
+
+def label_key(label: str) -> str:
+    """What two spellings of one label share, as `Male` and `male.` do."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
 _ID_NAME = re.compile(

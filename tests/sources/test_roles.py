@@ -52,7 +52,7 @@ def test_names_that_nearly_match(frame, given, read):
 
 def test_labels(frame, given, read, ids):
     frame = frame.assign(
-        sex=["male", "Female", " Male", None] * 15,
+        sex=["male", "Female", " male.", None] * 15,
         sign=["+", "-"] * 30,
         flag=["TRUE", "false"] * 30,
         site=["north", "south", "east"] * 20,
@@ -62,13 +62,13 @@ def test_labels(frame, given, read, ids):
     np.testing.assert_array_equal(found.x.sex[:4], [1, 0, 1, np.nan])
     assert found.x.sign[:2].tolist() == [0, 1] and found.x.flag[:2].tolist() == [1, 0]
     assert found.dataset.codings == {
-        "sex": ("Female", "Male"),
+        "sex": ("Female", "male"),
         "sign": ("+", "-"),
         "site": (),
         "name": (),
     }
     assert "more than two labels: site (east, north, south)" in found.said
-    assert "sex (Female = 0, Male = 1)" in found.said
+    assert "sex (Female = 0, male = 1)" in found.said
 
 
 def test_a_covariate_with_more_labels_becomes_indicators(frame, given, read):
@@ -160,7 +160,16 @@ def test_row_numbers_do_not_pass_for_ids(frame, candidates, phenotypes, saved, r
 def test_ids_that_are_numbers(frame, given, saved, read):
     data = given(frame.drop(columns="y").assign(code=range(5, 65)))
     table = pd.DataFrame({"code": [f"{i:04}" for i in range(5, 65)], "y": frame.y})[::-1]
-    read(data, saved(table.to_csv(index=False), "pheno.csv"), sample_id="code").equals(frame)
+    path = saved(table.to_csv(index=False), "pheno.csv")
+    read(data, path, sample_id="code").equals(frame)
+    with pytest.raises(PcdistError, match="--sample-id code"):
+        read(data, path)
+
+
+def test_long_ids_are_not_rounded(frame, given, saved, read):
+    table = frame.assign(id=2**60 + frame.index)
+    path = saved(table[["id", "y"]][::-1].to_csv(index=False), "pheno.csv")
+    read(given(table.drop(columns="y")), path).equals(frame)
 
 
 def test_bad_joins_are_refused(candidates, phenotypes, given, saved, read):

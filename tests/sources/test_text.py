@@ -83,6 +83,7 @@ QUIET = {
 REPORTED = {
     "title": (lambda f: "Yields, spring\n\n" + text(f), "taken to be line 3"),
     "padded title": (lambda f: "Yields,,,,,\n,,,,,\n" + text(f), "taken to be line 3"),
+    "padded details": (lambda f: "Version,3,,,,\n" + text(f), "taken to be line 2"),
     "group names": (lambda f: "out,in,in,in,in,in\n" + text(f), "taken to be line 2"),
     "units": (lambda f: text(f).replace("\n", "\nkg,m,m,-,s,s\n", 1), "row of units"),
     "pandas index": (lambda f: f.to_csv(), "IDs: (row names)"),
@@ -193,6 +194,12 @@ def test_rows_are_located_past_blank_lines_and_quoted_line_ends(saved, read):
         "data row 2 (line 5)",
         "data row 3 (line 6)",
     ]
+
+
+def test_empty_rows_keep_their_place_beside_a_separate_response(frame, saved, read, small_blocks):
+    frame.loc[5:45, "a":] = frame.loc[50, "y"] = np.nan
+    x = saved(text(frame.drop(columns="y")) + ",,,,\n" * 50)
+    read(x, saved(text(frame.y), "y.csv")).equals(frame)
 
 
 def test_thousands_separators(saved, read):

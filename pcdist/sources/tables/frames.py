@@ -99,7 +99,8 @@ def _pandas_names(frame: Any) -> tuple[list[str], bool]:
 
 
 def open_pandas(frame: "pd.DataFrame", label: str, request: Request) -> Table:
-    kinds, (names, named) = _pandas_kinds(frame), _pandas_names(frame)
+    names, named = _pandas_names(frame)
+    kinds = typed.with_ids_as_text(_pandas_kinds(frame), names, request)
     numbers = _pandas_numbers(frame, typed.number_positions(len(names), kinds))
     table = typed.typed_table(names, label, kinds, numbers, [_pandas_text(frame, kinds)], request)
     in_columns, index = table.identifiers, frame.index
@@ -114,7 +115,8 @@ def open_pandas(frame: "pd.DataFrame", label: str, request: Request) -> Table:
 
 def open_dask_frame(frame: Any, label: str, request: Request) -> Table:
     """Computes each partition once, and spools its numbers and then its text."""
-    kinds, (names, named) = _pandas_kinds(frame), _pandas_names(frame)
+    names, named = _pandas_names(frame)
+    kinds = typed.with_ids_as_text(_pandas_kinds(frame), names, request)
     positions = typed.number_positions(len(names), kinds)
     executor, text = request.executor, []
     spool = SpoolWriter(len(positions), executor)
@@ -134,6 +136,7 @@ def open_dask_frame(frame: Any, label: str, request: Request) -> Table:
 def open_arrow(frame: Any, label: str, request: Request) -> Table:
     """A PyArrow table."""
     kinds = {j: kind for j, field in enumerate(frame.schema) if (kind := typed.kind_of(field.type))}
+    kinds = typed.with_ids_as_text(kinds, frame.column_names, request)
     positions, columns = typed.number_positions(frame.num_columns, kinds), frame.columns
 
     def take(rows: slice, chosen: Index) -> np.ndarray:

@@ -33,6 +33,12 @@ def _suspects(names: list[str]) -> Iterator[int]:
         yield position
 
 
+def named_as_ids(names: list[str], options: ReadOptions) -> list[int]:
+    """The positions of the columns that may be IDs, to judge by their names."""
+    given = [names.index(options.sample_id)] if options.sample_id in names else []
+    return given + [position for position in _suspects(names) if is_id_name(names[position])]
+
+
 def mark_identifiers(table: Table, options: ReadOptions) -> None:
     """Add remarks for columns of numbers whose name and values show them to be IDs or dates."""
     for position in {*_suspects(table.names), 0} - table.remarks.keys() if table.names else ():
@@ -49,7 +55,7 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
         elif dated:
             marked = bool((values > 10_000).all())  # Serial days, 20240131, or epoch seconds.
         else:
-            may_repeat = name.lower().endswith("id") and different > 2
+            may_repeat = name.lower().endswith("id") and (different > 2 or (values > 2**53).any())
             marked = bool((values == np.round(values)).all()) and (
                 may_repeat or different == len(values)
             )
@@ -64,7 +70,9 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
 def may_identify(table: Table, position: int) -> bool:
     """Whether samples could be matched by a column."""
     remark = table.remarks.get(position)
-    return remark is not None and remark.kind in (Kind.IDS, Kind.TEXT, Kind.LABELS)
+    if remark is None:
+        return is_id_name(table.names[position])
+    return remark.kind in (Kind.IDS, Kind.TEXT, Kind.LABELS)
 
 
 def numeric_identifiers(table: Table) -> dict[str, list[str]]:

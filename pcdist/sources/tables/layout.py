@@ -43,6 +43,10 @@ class _Record:
         return not absent and not words.is_number(text)
 
     @property
+    def mostly_empty(self) -> bool:
+        return 2 * self.fields.count("") > len(self.fields)
+
+    @property
     def comment(self) -> bool:
         return self.fields[0].startswith("#")
 
@@ -143,7 +147,9 @@ def _best_split(texts: list[str], first: int) -> _Head:
 
 def _find_header(head: _Head, label: str) -> _Record:
     """The fullest row of names above the first row of numbers."""
-    data = next((record for record in head.full if head.is_data(record)), None)
+    # A spreadsheet pads a note such as `Version, 3` to the width of the table.
+    rows = sorted(head.full, key=lambda record: record.mostly_empty)
+    data = next(filter(head.is_data, rows), None)
     above = [record for record in head.records if data is None or record.line < data.line]
     fitting = [
         record
@@ -191,14 +197,21 @@ def _skip_units(head: _Head, header: _Record, label: str, warnings: list[str]) -
     below = next((record for record in head.records if record.line > header.line), None)
     if below is None or below.comment or len(below.fields) != head.width:
         return header.next_line
-    worded = sum(map(below.word_at, head.numeric))
-    if any(map(below.number_at, head.numeric)) or worded < 2:
+    worded = len(head.numeric) > 1 and any(map(below.word_at, head.numeric))
+    if not worded or any(map(words.is_number, below.fields)):
         return header.next_line
     warnings.append(
         f"Line {below.line} of {label} has words where the numbers should be. "
         "It is taken for a row of units, and left out."
     )
     return below.next_line
+
+
+def _has_row_names(head: _Head, rows: list[_Record]) -> bool:
+    if head.delimiter == "," and head.width == 2:  # This may be one column with decimal commas.
+        return False
+    fractions = any(row.number_at(0) and not row.fields[0].isdigit() for row in rows)
+    return not fractions and len({row.fields[0] for row in rows}) == len(rows)
 
 
 def _names(head: _Head, header: _Record) -> list[str]:
@@ -211,9 +224,7 @@ def _names(head: _Head, header: _Record) -> list[str]:
     if len(names) == head.width - 1 and rows:
         if not any(row.fields[-1] for row in rows):  # Only the rows end with a separator.
             names.append("")
-        elif len({row.fields[0] for row in rows}) == len(rows) and not any(
-            row.number_at(0) and not row.fields[0].isdigit() for row in rows
-        ):
+        elif _has_row_names(head, rows):
             names.insert(0, "")  # R's write.table has no field above the row names.
     if _UNNAMED.fullmatch(names[0]) and any(row.fields[0] for row in rows):
         names[0] = ROW_NAMES

@@ -157,13 +157,14 @@ def open_parquet(locations: Sequence[Location], label: str, request: Request) ->
     require_columns(len(names), label, request.executor.budget)
     merged = (_merged_kind(name, list(types[name]), label) for name in names)
     kinds = {j: kind for j, kind in enumerate(merged) if kind}
+    shown = [ROW_NAMES if name == "__index_level_0__" else name for name in names]
+    kinds = typed.with_ids_as_text(kinds, shown, request)
 
     source = ParquetSource(files, heights, [n for j, n in enumerate(names) if j not in kinds])
     numbers: Source = source
     if 8 * source.tallest * source.shape[1] > request.executor.task_bytes // 2:
         numbers = _spooled(source, label, request)
     worded = [names[j] for j in typed.text_positions(kinds)]
-    shown = [ROW_NAMES if name == "__index_level_0__" else name for name in names]
     table = typed.typed_table(
         shown, label, kinds, numbers, _text(files, partitions, worded), request
     )

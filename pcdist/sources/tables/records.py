@@ -31,8 +31,31 @@ def text_lines(block: bytes) -> list[str]:
     return block.decode().split("\n")[:-1]
 
 
-def read_rows(lines: Lines, delimiter: str, width: int) -> Iterator[tuple[Cells, Index]]:
-    """Blocks of rows: their trimmed cells, row by row, and the line on which each row starts."""
+def read_rows(
+    lines: Lines, delimiter: str, width: int, keep_empty: bool
+) -> Iterator[tuple[Cells, Index]]:
+    """Blocks of rows: their trimmed cells, row by row, and the line on which each row starts.
+
+    Rows of bare separators are left out. With `keep_empty` only those at the end are, so that the
+    other rows keep their positions.
+    """
+    waiting: list[Index] = []  # Empty rows, which are at the end unless more follows.
+    for cells, numbers in _blocks(lines, delimiter, width):
+        rows = np.flatnonzero(np.diff(cells.offsets[::width]))
+        if keep_empty and len(rows):
+            rows = np.arange(rows[-1] + 1)
+            for empty in filter(len, waiting):
+                yield Cells(b"", np.zeros(len(empty) * width + 1, np.int64)), empty
+            waiting = []
+        if keep_empty:
+            waiting.append(numbers[len(rows) :])
+        if 0 < len(rows) < len(numbers):
+            cells = cells.take((rows[:, None] * width + np.arange(width)).ravel())
+        if len(rows):
+            yield cells, numbers[rows]
+
+
+def _blocks(lines: Lines, delimiter: str, width: int) -> Iterator[tuple[Cells, Index]]:
     while True:
         first = lines.number
         block = lines.block(_BLOCK)
@@ -44,12 +67,7 @@ def read_rows(lines: Lines, delimiter: str, width: int) -> Iterator[tuple[Cells,
             cells, numbers = _split_slowly(block, first, lines, delimiter, width)
         else:
             numbers = np.arange(first, lines.number)
-        cells = cells.trimmed()
-        filled = np.flatnonzero(np.diff(cells.offsets[::width]))
-        if 0 < len(filled) < len(numbers):  # Rows of bare separators.
-            cells = cells.take((filled[:, None] * width + np.arange(width)).ravel())
-        if len(filled):
-            yield cells, numbers[filled]
+        yield cells.trimmed(), numbers
 
 
 def _single_spaced(block: bytes) -> bytes:

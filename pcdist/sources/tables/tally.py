@@ -8,7 +8,7 @@ import numpy as np
 from pcdist.arrays import Floats, Index, Mask
 from pcdist.sources.limits import MAX_LABELS
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Kind, Remark, Request, Table, is_id_name
+from pcdist.sources.table import Kind, Remark, Request, Table, is_id_name, label_key
 from pcdist.sources.tables import words
 from pcdist.sources.tables.cells import Cells
 from pcdist.sources.tables.identifiers import MOST_ID_COLUMNS, may_identify
@@ -183,11 +183,11 @@ class Tally:
             or (telling if word.lower() == "none" else "+" in found)
         ]
         # Male, male and Female are two labels. AA, Aa and aa are three.
-        two = len({word.casefold() for word in kept}) == 2
-        spelling = {word.casefold() if two else word: word for word in sorted(kept, reverse=True)}
-        labels = sorted(spelling.values(), key=lambda word: (word.casefold(), word))
-        codes = {label.casefold() if two else label: code for code, label in enumerate(labels)}
-        values = [codes.get(word.casefold() if two else word, np.nan) for word in found]
+        two = len({label_key(word) for word in kept}) == 2
+        spelling = {label_key(word) if two else word: word for word in sorted(kept, reverse=True)}
+        labels = sorted(spelling.values(), key=lambda word: (label_key(word), word))
+        codes = {label_key(label) if two else label: code for code, label in enumerate(labels)}
+        values = [codes.get(label_key(word) if two else word, np.nan) for word in found]
         return tuple(labels), np.array([np.nan, *values])
 
     def _text(self, column: int, seen: _Words, labels: tuple[str, ...]) -> Remark:

@@ -70,7 +70,7 @@ class _Parser:
         order = column_order(self.layout.names, layout.names, lines.label)
         self.places.start_file(lines.label)
         self.warnings += layout.warnings
-        blocks = read_rows(lines, layout.delimiter, len(layout.names))
+        blocks = read_rows(lines, layout.delimiter, len(layout.names), self.request.paired)
         for cells, numbers in self._without_totals(self._in_order(blocks, order), lines.label):
             self.request.executor.check_time()
             self.places.add(numbers)

@@ -15,7 +15,7 @@ from pcdist.sources.base import Source, edges, row_number, spans
 from pcdist.sources.combine import Gathered
 from pcdist.sources.table import Kind, Remark, Request, Table, as_text
 from pcdist.sources.tables.cells import Cells
-from pcdist.sources.tables.identifiers import mark_identifiers, numeric_identifiers
+from pcdist.sources.tables.identifiers import mark_identifiers, named_as_ids, numeric_identifiers
 from pcdist.sources.tables.spool import SpoolWriter
 from pcdist.sources.tables.tally import KeptText, Tally
 
@@ -63,6 +63,12 @@ def _cells(columns: Sequence[Any], rows: slice) -> Cells:
             pieces.append(pc.fill_null(plain.cast(pa.large_string()), ""))
     order = np.arange(len(columns) * (rows.stop - rows.start)).reshape(len(columns), -1).T.ravel()
     return Cells.from_arrow(pa.concat_arrays(pieces)).take(order).trimmed()
+
+
+def with_ids_as_text(kinds: dict[int, Kind], names: list[str], request: Request) -> dict[int, Kind]:
+    """Where IDs are wanted, read them as text: a float would round a long one."""
+    ids = named_as_ids(names, request.options) if request.wants_ids else []
+    return dict(sorted((dict.fromkeys(ids, Kind.TEXT) | kinds).items()))
 
 
 def text_positions(kinds: dict[int, Kind]) -> list[int]:

@@ -2,10 +2,20 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
+
+from pcdist.sources.location import Location
+
+KEY = "pcdist_statistics"
+_HEAD = 4096  # The key is at the start of the root's metadata, which for data can be large.
 
 
 def is_statistics(path: str | os.PathLike[str], storage_options: Mapping[str, Any] | None) -> bool:
-    metadata = Path(path) / "zarr.json"
-    return os.path.isfile(metadata) and b'"pcdist_statistics"' in metadata.read_bytes()  # noqa: PTH113
+    location = Location.of(path, storage_options)
+    if location.remote and "?" in location.address:
+        return False
+    metadata = location / "zarr.json"
+    if not metadata.is_file():
+        return False
+    with metadata.reading(), metadata.open() as file:
+        return f'"{KEY}"'.encode() in file.read(_HEAD)

@@ -1,0 +1,209 @@
+"""Decides which rows of a source the ledger already has.
+
+Addresses, times and keys of single rows only say where to look. Rows are taken for a counted batch
+without being read only where they are at its address and nothing there looks changed. In every
+other case they are read, and must give the batch's signature.
+"""
+
+from dataclasses import replace
+from functools import cache, cached_property
+
+from pcdist.errors import PcdistError
+from pcdist.execution.checkpoint import digest
+from pcdist.execution.executor import Executor
+from pcdist.store import marks, unwritten
+from pcdist.store.inputs import Opened, is_zarr
+from pcdist.store.ledger import Batch, Ledger, Place, uncovered
+from pcdist.store.marks import Signature
+from pcdist.store.measure import marginals
+from pcdist.store.state import State
+
+Seen = tuple[Batch, Place]
+
+
+def seen_at(ledger: Ledger, address: str | None) -> list[Seen]:
+    batches = ledger.having("address", address) if address else []
+    return [(b, place) for b in batches for place in b.places if place.address == address]
+
+
+def untouched(seen: list[Seen], stamp: str | None) -> bool:
+    """Whether a table is as it was when all of it was counted, so that it need not be opened."""
+    if not seen or stamp is None or any(place.stamp != stamp for _, place in seen):
+        return False
+    return not uncovered((batch.span(place) for batch, place in seen), 0, seen[0][1].length)
+
+
+class Recogniser:
+    """For one source. With `new`, the user says that it is not one of the counted ones."""
+
+    def __init__(self, state: State, opened: Opened, executor: Executor, new: bool) -> None:
+        self.state, self.opened, self.executor, self.new = state, opened, executor, new
+        self.data, self.length = opened.data, opened.data.x.shape[0]
+        self.by_name = opened.own(state.columns.by_name)
+        self.arrays = unwritten.stored_arrays(self.data)
+        # Taken before any row is read, so that a write during the read shows next time.
+        self.modified = max((t for each in self.arrays for t in each.times.values()), default=None)
+        self.key, self._signature = cache(self._key), cache(self._read_signature)
+        self.seen: list[Seen] = []  # The batches that this source holds.
+
+    def _key(self, row: int) -> str:
+        return marks.row_key(self.data, self.by_name, row)
+
+    def _read_signature(self, start: int, stop: int) -> Signature:
+        found = marginals(self.data.rows(start, stop), self.executor, self.state.columns.missing)
+        return Signature.of(found, self.by_name)
+
+    def _holds(self, batch: Batch, start: int) -> bool:
+        stop = start + batch.rows
+        return 0 <= start < stop <= self.length and self._signature(start, stop).matches(
+            batch.ranges, batch.sketch
+        )
+
+    @cached_property
+    def _appendable(self) -> bool:
+        return self.opened.location is not None and is_zarr(self.opened.location)
+
+    @cached_property
+    def _stamp(self) -> str | None:
+        if self.opened.address is None or self._appendable:
+            return None
+        return self.opened.stamp or digest(self.data.x.fingerprint(), self.data.side.fingerprint())
+
+    def place(self, start: int, stop: int) -> Place:
+        opened = self.opened
+        place = Place(opened.address, start, self.length, self.key(0), opened.reading, self._stamp)
+        if opened.address and self._appendable:
+            return replace(place, modified=self.modified, tail=marks.tail(self.data, stop))
+        return place
+
+    def open_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
+        return uncovered((batch.span(place) for batch, place in self.seen), start, stop)
+
+    def modified_before(self, row: int) -> int | None:
+        """When the source was last written, as the batch that ends at `row` found it."""
+        return next((p.modified for batch, p in self.seen if batch.span(p)[1] == row), None)
+
+    def check_known(self) -> None:
+        """Find the batches at this address, and make sure that their rows are still those."""
+        seen = seen_at(self.state.ledger, self.opened.address)
+        # After a merge, one address can stand for sources on different machines.
+        self.seen = [each for each in seen if each[1].origin == self.key(0)] or seen
+        suspects = self._suspects() if self.seen else []
+        changed = [(b, place) for b, place in suspects if not self._holds(b, place.start)]
+        live = [(batch, place) for batch, place in changed if not batch.withdrawn]
+        if live and not self.new:
+            raise self._changed(*live[0])
+        self.forget(self.seen if live else changed)
+        for batch, place in suspects:
+            if (batch, place) in self.seen:
+                self._record(batch, place, self.place(*batch.span(place)))
+
+    def _suspects(self) -> list[Seen]:
+        """The batches whose rows may have changed."""
+        if not self._appendable:
+            return [each for each in self.seen if each[1].stamp != self._stamp]
+        batch, place = max(self.seen, key=lambda each: each[0].span(each[1])[1])
+        end = batch.span(place)[1]
+        if end > self.length or place.origin != self.key(0):
+            return list(self.seen)
+        if place.tail != marks.tail(self.data, end):
+            return list(self.seen)
+        since = max(place.modified or 0 for _, place in self.seen)
+        rewritten = {
+            stored.rows_of(chunk)
+            for stored in self.arrays
+            for chunk, time in stored.times.items()
+            if chunk and time > since
+        }
+        # An append rewrites the chunk that holds the last counted row. The tail has covered that.
+        rewritten = {rows for rows in rewritten if rows[1] <= end or end == self.length}
+        return [
+            (batch, place)
+            for batch, place in self.seen
+            if any(
+                first < place.start + batch.rows and stop > place.start for first, stop in rewritten
+            )
+        ]
+
+    def _changed(self, batch: Batch, place: Place) -> PcdistError:
+        start, stop = batch.span(place)
+        what = f"Rows {start:,} to {stop - 1:,} of {self.data.label} have changed"
+        if stop > self.length:
+            what = f"{self.data.label} has {self.length:,} rows, and has lost some"
+        fix = "make the store again"
+        if self.state.keep_batches:
+            fix = f"withdraw batch {batch.number} and update again"
+        return PcdistError(
+            f"{what} since they were counted as {batch}. Nothing was added. If they were "
+            f"corrected, {fix}. If the path now holds other samples, add --new."
+        )
+
+    def _record(self, batch: Batch, old: Place | None, new: Place | None) -> None:
+        """Replace, add or remove one of a batch's places."""
+        batch = self.state.ledger.get(batch.number)
+        places = [place for place in batch.places if place != old]
+        if new is not None and new.address is not None:
+            places.append(new)
+        self.state.ledger.put(replace(batch, places=places))
+        self.seen = [(b, p) for b, p in self.seen if (b.number, p) != (batch.number, old)]
+        if new is not None:
+            self.seen.append((batch, new))
+
+    def forget(self, seen: list[Seen]) -> None:
+        for batch, place in list(seen):
+            self._record(batch, place, None)
+
+    def _others(self, key: str, value: str, start: int, stop: int) -> list[Batch]:
+        """The batches from other sources with this mark, that may be taken for these rows."""
+        found = self.state.ledger.having(key, value)
+        own = {batch.number for batch, _ in self.seen} if found else set()
+        whole = (start, stop) == (0, self.length)
+
+        def convincing(batch: Batch) -> bool:
+            if self.new:
+                return marks.is_rare(batch.first) and not batch.withdrawn
+            # A source that was moved has each batch where it was before.
+            moved = any(0 < p.start == start and p.origin == self.key(0) for p in batch.places)
+            return batch.distinctive or moved or (whole and batch.rows == self.length)
+
+        found = [batch for batch in found if batch.number not in own and convincing(batch)]
+        return sorted(found, key=lambda batch: batch.withdrawn)
+
+    def find_copies(self, start: int, stop: int) -> None:
+        """Recognise the counted batches that these rows begin or end with."""
+        for side in ("first", "last"):
+            while start < stop and len(self.state.ledger):
+                key = self.key(start if side == "first" else stop - 1)
+                alike = self._others(side, key, start, stop)
+                for batch in alike:
+                    at = start if side == "first" else stop - batch.rows
+                    if batch.rows <= stop - start and self._is_copy(batch, at):
+                        self._record(batch, None, self.place(at, at + batch.rows))
+                        start, stop = (at + batch.rows, stop) if side == "first" else (start, at)
+                        break
+                else:
+                    live = [batch for batch in alike if not batch.withdrawn]
+                    if live and marks.is_rare(key) and not self.new:
+                        if self.is_shuffled(self._signature(start, stop), start, stop):
+                            return
+                        raise self._overlap(live[0], side)
+                    break
+
+    def _is_copy(self, batch: Batch, start: int) -> bool:
+        ends = self.key(start), self.key(start + batch.rows - 1)
+        return ends == (batch.first, batch.last) and self._holds(batch, start)
+
+    def _overlap(self, batch: Batch, side: str) -> PcdistError:
+        return PcdistError(
+            f"{self.data.label} has the {side} row of {batch}, but not the same rows: it is a "
+            "part of that batch, or a corrected copy. Nothing was added. Give only rows that the "
+            "store lacks, or add --new if these are other samples."
+        )
+
+    def is_shuffled(self, signature: Signature, start: int, stop: int) -> bool:
+        """Whether these rows are a counted batch's in another order. If so, that is recorded."""
+        for batch in self._others("ranges", signature.ranges, start, stop):
+            if batch.n and not batch.withdrawn and signature.matches(batch.ranges, batch.sketch):
+                self._record(batch, None, self.place(start, stop))
+                return True
+        return False

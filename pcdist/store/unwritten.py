@@ -1,0 +1,192 @@
+"""Finds the rows of a Zarr store that a writer has made room for, and not yet written.
+
+An append resizes first. Until it ends, new chunks are absent, and the chunk that held the old last
+row has the fill value after that row. Fill values can also be data: a response of 0, say. So a run
+of them counts as unwritten only with further evidence, from the values or from the files' times.
+"""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcdist.arrays import Mask
+from pcdist.sources.base import Dataset, Window
+from pcdist.sources.location import reading
+
+_CELLS = 2**20  # The most that one look at the end of a chunk reads.
+_ACROSS = 3  # Chunks that are looked at in one row of the grid: the oldest.
+_SAMPLE = 64  # Rows before a run that show whether such values occur.
+
+
+@dataclass
+class Stored:
+    """A Zarr array behind a data set, with the times of its files if it is local."""
+
+    array: Any
+    label: str
+    axis: int  # The one that samples run along.
+    folder: str | None
+
+    @property
+    def unit(self) -> tuple[int, ...]:
+        """The shape of what one file holds."""
+        return tuple(self.array.shards or self.array.chunks)
+
+    @cached_property
+    def times(self) -> dict[tuple[int, ...], int]:
+        """When each chunk's file was written, by its place in the grid; the metadata's under ()."""
+        found: dict[tuple[int, ...], int] = {}
+        chunk = re.compile(r"(?:c[./])?" + r"[./]".join([r"(\d+)"] * self.array.ndim))
+        for key, time in file_times(self.folder) if self.folder else ():
+            if key in ("zarr.json", ".zarray"):
+                found[()] = time
+            elif at := chunk.fullmatch(key):
+                found[tuple(map(int, at.groups()))] = time
+        return found
+
+    def rows_of(self, chunk: tuple[int, ...]) -> tuple[int, int]:
+        height = self.unit[self.axis]
+        return chunk[self.axis] * height, (chunk[self.axis] + 1) * height
+
+    @property
+    def width(self) -> int:
+        """The values that one file has for one sample."""
+        sizes = np.minimum(self.unit, self.array.shape)
+        return int(np.prod(np.delete(sizes, self.axis)))
+
+    def newest_at(self, row: int) -> int:
+        level = row // self.unit[self.axis]
+        return max((t for at, t in self.times.items() if at and at[self.axis] == level), default=0)
+
+    def filled(self, start: int, stop: int, chunk: tuple[int, ...]) -> tuple[Mask, np.ndarray]:
+        """Which of these rows hold only the fill value within a chunk's columns, and the values."""
+        key = [slice(i * size, (i + 1) * size) for i, size in zip(chunk, self.unit, strict=True)]
+        key[self.axis] = slice(start, stop)
+        place = f"rows {start:,} to {stop - 1:,} of {self.label}"
+        with reading(place, "Restore it or write it again."):
+            values = np.moveaxis(self.array[tuple(key)], self.axis, 0).reshape(stop - start, -1)
+        fill = self.array.fill_value or 0
+        return (np.isnan(values) if fill != fill else values == fill).all(axis=1), values
+
+
+def file_times(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
+    for entry in os.scandir(folder):
+        try:
+            if entry.is_dir():
+                yield from file_times(entry.path, f"{prefix}{entry.name}/")
+            else:
+                yield prefix + entry.name, entry.stat().st_mtime_ns
+        except FileNotFoundError:  # A writer's temporary file, renamed since the listing.
+            continue
+
+
+def stored_arrays(data: Dataset) -> list[Stored]:
+    """The dense Zarr arrays that a data set reads row for row."""
+    found: dict[str, Stored] = {}
+    pending: list[Any] = [data.side, data.x]
+    while pending:
+        source = pending.pop()
+        array: Any = getattr(source, "array", None)
+        if hasattr(array, "store_path") and source.shape[0] == data.x.shape[0]:
+            axis = getattr(source, "sample_axis", int(getattr(source, "transposed", False)))
+            folder = source.paths[0] if type(array.store).__name__ == "LocalStore" else None
+            found[source.label] = Stored(array, source.label, axis, folder)
+        pending += getattr(source, "parts", ())
+        if isinstance(source, Window):
+            pending.append(source.inner)
+    return list(found.values())
+
+
+def written_until(
+    data: Dataset, arrays: list[Stored], start: int, stop: int, since: int | None
+) -> int:
+    """The first row from `start` that may not be written yet, or else `stop`.
+
+    `since` is the time of the store's newest file when the rows before `start` were counted.
+    """
+    for first, end in data.absent_rows:
+        if first < stop and end > start:
+            stop = max(first, start)
+    found = [stop]
+    for stored in arrays if start < stop else ():
+        height, resized = stored.unit[stored.axis], stored.times.get(())
+        last = (stop - 1) // height
+        # The append began in the last chunk from before the resize, or in the first new row's.
+        older = [
+            at[stored.axis] for at, time in stored.times.items() if at and time < (resized or 0)
+        ]
+        levels = {last, start // height, max(older, default=last)}
+        for level in levels & set(range(start // height, last + 1)):
+            rows = max(start, level * height), min(stop, (level + 1) * height)
+            others = [other for other in arrays if other is not stored]
+            found += _unwritten(stored, level, rows, others, level == last, since)
+    return min(found)
+
+
+def _unwritten(
+    stored: Stored,
+    level: int,
+    rows: tuple[int, int],
+    others: list[Stored],
+    at_end: bool,
+    since: int | None,
+) -> Iterator[int]:
+    """Where the suspect runs of fill values start, that end one row of the grid of chunks."""
+    chunks = _oldest(stored, level)
+    runs = {chunk: _run_start(stored, chunk, *rows) for chunk in chunks}
+    stale = [at for at in chunks if stored.times.get(at, 0) < stored.times.get((), 0)]
+    if any(runs[chunk] == rows[1] for chunk in stale):
+        stale = []  # The metadata is newer for another reason: attributes, or a copy.
+    for chunk, first in runs.items():
+        if first == rows[1]:
+            continue
+        time = stored.times.get(chunk, 0)
+        newest = [other.newest_at(rows[1] - 1) for other in others]
+        behind = time <= max(newest, default=time)
+        if first and _varied(*stored.filled(max(first - _SAMPLE, 0), first, chunk)):
+            cells = (rows[1] - first) * stored.width
+            if behind or cells >= 3:
+                yield first
+        elif chunk in stale and (
+            (at_end and behind) or (first == rows[0] and since is not None and time <= since)
+        ):
+            yield first
+
+
+def _oldest(stored: Stored, level: int) -> list[tuple[int, ...]]:
+    chunks = [at for at in stored.times if at and at[stored.axis] == level]
+    if chunks:
+        return sorted(chunks, key=stored.times.__getitem__)[:_ACROSS]
+    corners = [
+        (length - 1) // size for length, size in zip(stored.array.shape, stored.unit, strict=True)
+    ]
+    return list(
+        {
+            tuple(level if axis == stored.axis else i * far for axis, i in enumerate(corners))
+            for far in (0, 1)
+        }
+    )
+
+
+def _run_start(stored: Stored, chunk: tuple[int, ...], start: int, stop: int) -> int:
+    """Where the rows of fill values that end at `stop` begin."""
+    step = 1
+    while stop > start:
+        first = max(stop - step, start)
+        filled = stored.filled(first, stop, chunk)[0]
+        if not filled.all():
+            return first + int(np.flatnonzero(~filled)[-1]) + 1
+        stop, step = first, max(_CELLS // stored.width, 1)
+    return start
+
+
+def _varied(filled: Mask, values: np.ndarray) -> bool:
+    """Whether the rows are measurements, among which a row of fill values would be a surprise."""
+    distinct = len({row.tobytes() for row in values})
+    fractions = values.dtype.kind == "f" and bool((values != np.round(values)).any())
+    return not filled.any() and 2 * distinct > len(values) and (fractions or len(values) >= 4)

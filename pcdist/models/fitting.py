@@ -1,9 +1,9 @@
 """`fit`: a linear model on the selected columns."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from pcdist.moments.reader import Reader
 from pcdist.search.options import SearchOptions
 from pcdist.selection.result import Selection
 from pcdist.sources.options import ReadOptions, split_names
+from pcdist.supply import Held
+
+if TYPE_CHECKING:
+    from pcdist.store.supply import Stored
 
 _STEPS = np.geomspace(1, 1e-4, 81)  # The penalties to try, as shares of the largest.
 
@@ -91,7 +95,7 @@ def fit(
         codings={
             name: list(labels)
             for name, labels in codings.items()
-            if labels and (name in (*names, selection.response) or f"{name}={labels[-1]}" in names)
+            if labels and (name in names or f"{name}={labels[-1]}" in names)
         },
         warnings=[*selection.warnings, *_warnings(selection, method, coefficients, known)],
         selection=selection,
@@ -145,17 +149,20 @@ def _checked_penalty(method: str, penalty: Any) -> float | str | None:
 def _reading(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
     """What prediction must know to read new rows as these were read."""
     supply, whole = study.supply, study.whole
-    source = supply.data if isinstance(supply, Reader) else supply
-    ignored = split_names(ReadOptions.from_keywords(ignore=options.get("ignore")).ignore, ())
-    codings = getattr(source, "codings", {})
+    given = ReadOptions.from_keywords(ignore=options.get("ignore"), missing=options.get("missing"))
+    missing, ignore = given.missing, given.ignore
+    codings: Mapping[str, Sequence[str]] = {}
+    if isinstance(supply, Reader):
+        codings = supply.data.codings
+    elif not isinstance(supply, Held):
+        stored = cast("Stored", supply).state.columns
+        missing, codings = stored.missing, stored.codings
+        ignore += tuple(stored.reading.get("ignore", ()))
+    ignored = split_names(ignore, ())
     names = {*whole.names, *whole.covariates, whole.response, *ignored, *codings}
     width = sum(re.fullmatch(r"x\d+", name) is not None for name in names)
     by_position = width >= len(whole.names) and all(f"x{j}" in names for j in range(width))
-    return {
-        "missing": options.get("missing") or getattr(supply, "missing", "drop"),
-        "codings": codings,
-        "width": width if by_position else None,
-    }
+    return {"missing": missing, "codings": codings, "width": width if by_position else None}
 
 
 def _warnings(selection: Selection, method: str, fitted: Floats, means: bool) -> Iterator[str]:

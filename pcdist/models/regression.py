@@ -92,7 +92,7 @@ class Regression:
         """The places of those that are neither constant nor follow from earlier ones."""
         return self.size + independent(self.correlation[self.size : -1, self.size : -1])
 
-    def _on_covariates(self) -> tuple[Index, Floats]:
+    def _on_covariates(self) -> tuple[Index, np.ndarray]:
         """Their places, and the standardised regression of every variable on them."""
         held = self._covariates()
         return held, np.linalg.solve(self.correlation[np.ix_(held, held)], self.correlation[held])
@@ -115,7 +115,8 @@ class Regression:
 
 def independent(gram: Floats) -> Index:
     """The standardised variables that earlier ones do not determine, by a Cholesky sweep."""
-    factor, used = np.empty_like(gram), []
+    factor = np.empty_like(gram)
+    used: list[int] = []
     for j in range(len(gram)):
         done = factor[: len(used)]
         left = gram[j] - done[:, j] @ done

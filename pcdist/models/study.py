@@ -22,6 +22,7 @@ from pcdist.moments.sums import NONE, Sums, merge
 from pcdist.search.options import SearchOptions
 from pcdist.selection.result import Selection
 from pcdist.selection.run import Screen, select_screened
+from pcdist.sources.base import Dataset
 from pcdist.supply import Supply, open_supply, split_options
 
 Subset = Sequence[int]  # The numbers of the parts whose rows it holds.
@@ -53,7 +54,10 @@ def open_study(
     """Read the data. `rowless` is the error where `parts` are wanted and there are no rows."""
     reading, running = split_options(options)
     with start(running) as executor:
-        supply = open_supply(data, y, reading, executor, parts)
+        if isinstance(data, Dataset):
+            supply: Supply = Reader(data, executor, "error", parts)
+        else:
+            supply = open_supply(data, y, reading, executor, parts)
         if len(supply.responses) > 1:
             raise PcdistError(
                 f"This takes one response, and was given {listing(supply.responses)}. "

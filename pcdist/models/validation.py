@@ -14,6 +14,7 @@ from pcdist.search.options import SearchOptions
 from pcdist.selection.result import Selection
 
 CRITERIA = ("cv", "ebic")
+_MOST_FOLDS = 200
 NO_ROWS = (
     "Cross-validation needs the rows, and moments or a statistics store no longer hold them. "
     "Give the data itself, or {}."
@@ -29,7 +30,11 @@ class Scores:
 
 
 def deal(folds: int, seed: int) -> Parts:
-    return Parts(whole_number("folds", folds, 2), whole_number("seed", seed, 0))
+    if whole_number("folds", folds, 2) > _MOST_FOLDS:
+        raise PcdistError(
+            f"Each fold has its own moments, so folds must be {_MOST_FOLDS} or fewer, not {folds}."
+        )
+    return Parts(int(folds), whole_number("seed", seed, 0))
 
 
 class Folds:

@@ -3,15 +3,24 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.checkpoint import written_whole
-from pcdist.report.escape import for_spreadsheet
+from pcdist.report.escape import for_spreadsheet, for_terminal
 from pcdist.report.records import as_columns
 from pcdist.selection.result import Selection
+
+if TYPE_CHECKING:
+    from pcdist.models.prediction import Prediction
+
+_BLOCK = 2**16
 
 
 def make_folder(folder: Path) -> None:
@@ -32,27 +41,90 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
-def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    """Text stays text in a spreadsheet, a tuple is joined with "; ", and NaN is left empty."""
+@contextmanager
+def _text_file(path: Path) -> Iterator[IO[str]]:
     with written_whole(path) as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+        try:
+            yield text
+        finally:
+            text.detach()
+
+
+def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
+    """Text stays text in a spreadsheet, a tuple is joined with "; ", and NaN is left empty."""
+    with _text_file(path) as text:
         writer = csv.writer(text)
         writer.writerow(map(for_spreadsheet, columns))
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
-        text.detach()
+        writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+
+
+def _cells(values: Iterable[Any]) -> Iterator[Any]:
+    """Arrays of numbers go a block at a time, as they can hold millions."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
+        return map(_cell, values)
+    blocks = (values[at : at + _BLOCK] for at in range(0, len(values), _BLOCK))
+    return chain.from_iterable(map(_numbers, blocks))
+
+
+def _numbers(values: np.ndarray) -> list[Any]:
+    cells = values.astype(object)
+    if values.dtype.kind == "f":
+        whole = (values == np.rint(values)) & (np.abs(values) < 2**53)
+        cells[whole] = values[whole].astype(np.int64)
+        cells[np.isnan(values)] = ""
+    return cells.tolist()
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, tuple):
-        value = "; ".join(map(for_spreadsheet, value))
     if isinstance(value, str):
         return for_spreadsheet(value)
-    if isinstance(value, float):
-        return "" if value != value else int(value) if value.is_integer() else float(value)
-    return value
+    if isinstance(value, tuple):
+        return "; ".join(map(for_spreadsheet, value))
+    return "" if value != value else value
 
 
 def save(result: Selection, folder: Path) -> None:
+    from pcdist.report.html import report
+
+    _save_selection(result, folder)
+    write_text(folder / "report.html", report(result))
+
+
+def save_outcome(result: Any, folder: Path) -> None:
+    """The files of `path`, `stability` or `fit`, beside those of its selection on all rows."""
+    from pcdist.report.html import report
+    from pcdist.report.views import view_of
+
+    view = view_of(result)
+    make_folder(folder)
+    write_json(folder / f"{view.stem}.json", result.to_dict())
+    write_csv(folder / f"{view.stem}.csv", view.columns())
+    if result.selection is not None:
+        _save_selection(result.selection, folder)
+    write_text(folder / "report.html", report(result))
+
+
+def _save_selection(result: Selection, folder: Path) -> None:
     make_folder(folder)
     write_json(folder / "result.json", result.to_dict())
     write_csv(folder / "columns.csv", as_columns(result))
+
+
+def write_predictions(prediction: "Prediction", id_name: str | None, to: Path | IO[str]) -> None:
+    """A row's ID or number, and its prediction. Each chunk is written as it is made."""
+    ids = prediction.ids()
+    with _text_file(to) if isinstance(to, Path) else nullcontext(to) as text:
+        escape = for_terminal if text.isatty() else _without_return
+        writer = csv.writer(text, lineterminator="\n")
+        for rows, values in prediction.chunks():
+            if rows.start == 0:
+                first = for_spreadsheet(id_name) if ids and id_name else "row"
+                writer.writerow([escape(first), "prediction"])
+            labels = range(rows.start, rows.stop) if ids is None else map(escape, _cells(ids[rows]))
+            writer.writerows(zip(labels, _cells(values), strict=True))
+
+
+def _without_return(text: str) -> str:
+    """The CSV writer quotes a carriage return only where that ends its lines."""
+    return text.replace("\r", "\\r")

@@ -55,8 +55,9 @@ class View(ABC):
 
 
 def view_of(result: Any) -> View:
-    views = {AlphaPath: PathView, Stability: StabilityView, Model: ModelView}
-    return views[type(result)](result)
+    if isinstance(result, AlphaPath):
+        return PathView(result)
+    return StabilityView(result) if isinstance(result, Stability) else ModelView(result)
 
 
 class PathView(View):
@@ -203,7 +204,7 @@ class ModelView(View):
             honest = f", and {model.cv_r2:.3f} cross-validated, with the selection in each fold"
         return [
             f"R2 is {model.r2:.3f} on these rows{honest}.",
-            "There are no p-values: the same rows chose the columns, so the usual ones are invalid.",
+            "No p-values are given: these rows chose the columns, so the usual ones are invalid.",
         ]
 
     def columns(self) -> dict[str, Any]:

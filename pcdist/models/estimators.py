@@ -1,0 +1,173 @@
+"""PC-simple as a scikit-learn selector and as a regressor."""
+
+from typing import Any, Self, cast
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.feature_selection import SelectorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pcdist.arrays import Floats, Mask
+from pcdist.errors import PcdistError
+from pcdist.execution.executor import Executor, RunOptions
+from pcdist.models.fitting import fit
+from pcdist.models.study import open_study
+from pcdist.moments.moments import Moments
+from pcdist.moments.reader import TALL, Reader
+from pcdist.search.options import SearchOptions
+from pcdist.selection.result import Selection
+from pcdist.sources.base import Dataset
+from pcdist.sources.objects import matrix_source
+from pcdist.sources.table import numbered
+
+_FEWEST_ROWS = 4
+_ARRAYS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
+# Work stays in this process and silent: scikit-learn's own tools decide what runs in parallel.
+_HERE: dict[str, Any] = {"client": False, "progress": False}
+
+
+def _validated(estimator: Any, X: Any, y: Any, reset: bool, fewest: int) -> Dataset:
+    """Every feature is a candidate: a data frame's own reader would set some aside, as IDs."""
+    X, y = validate_data(estimator, X, y, reset=reset, ensure_min_samples=fewest, **_ARRAYS)
+    try:
+        y = np.asarray(y, np.float64)
+    except ValueError:
+        raise PcdistError("y must hold numbers. Code two classes as 0 and 1.") from None
+    names = list(getattr(estimator, "feature_names_in_", ()))
+    if len(set(names)) < X.shape[1]:
+        names = numbered(X.shape[1])
+    return Dataset(matrix_source(X, "X"), names, matrix_source(y, "y"), label="X")
+
+
+def _all_moments(data: Dataset) -> Moments:
+    with Executor(RunOptions(**_HERE)) as executor:
+        reader = Reader(data, executor, "error")
+        reader.read(track_all=True)
+        return reader.moments()[0]
+
+
+class PCSimple(SelectorMixin, BaseEstimator):
+    """Keep the features that stay associated with y whatever others are held fixed.
+
+    Parameters
+    ----------
+    alpha, rule, max_order
+        As for `pcdist.select`.
+
+    Attributes
+    ----------
+    selection_ : Selection
+        Who stayed and why, with the warnings.
+    n_features_in_, feature_names_in_, n_samples_seen_
+        As elsewhere in scikit-learn.
+    """
+
+    def __init__(self, alpha: float = 0.05, rule: str = "stable", max_order: int | None = None):
+        self.alpha = alpha
+        self.rule = rule
+        self.max_order = max_order
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Select from these rows alone."""
+        data = _validated(self, X, y, True, _FEWEST_ROWS)
+        n, p = data.x.shape
+        # Past this size all cross-products cost more than the selection, which needs few of them.
+        moments = _all_moments(data) if min(n, p) * p <= TALL**2 else None
+        self.selection_ = self._select(moments or data)
+        self._moments, self.n_samples_seen_ = moments, n
+        return self
+
+    def partial_fit(self, X: Any, y: Any) -> Self:
+        """Add rows, and select from all rows so far, once there are four and y varies."""
+        SearchOptions(self.alpha, self.rule, self.max_order)
+        first = not hasattr(self, "_moments")
+        data = _validated(self, X, y, first, 1)
+        if not first and self._moments is None:
+            raise PcdistError(
+                "On data this wide, fit keeps no moments for more rows to be added to. "
+                "Call partial_fit from the first batch on."
+            )
+        moments = _all_moments(data)
+        if not first:
+            moments = cast(Moments, self._moments) + moments
+        if moments.sums.n >= _FEWEST_ROWS and moments.sums.low[-1] < moments.sums.high[-1]:
+            self.selection_ = self._select(moments)
+        self._moments, self.n_samples_seen_ = moments, moments.sums.n
+        return self
+
+    def _select(self, data: Dataset | Moments) -> Selection:
+        wanted = SearchOptions(self.alpha, self.rule, self.max_order)
+        with open_study(data, None, _HERE) as study:
+            return study.select([wanted])[0][0]
+
+    def _get_support_mask(self) -> Mask:
+        check_is_fitted(self)
+        return self.selection_.found.removed_at < 0
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "selection_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+class PCSimpleRegressor(RegressorMixin, BaseEstimator):
+    """A linear model on the features that PC-simple selects.
+
+    Parameters
+    ----------
+    alpha, rule, max_order, method, penalty, folds, seed
+        As for `pcdist.fit`.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        Zero for the features that were not selected.
+    intercept_ : float
+    model_ : Model
+        The same fit, with its `selection` and warnings.
+    n_features_in_, feature_names_in_
+        As elsewhere in scikit-learn.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        rule: str = "stable",
+        max_order: int | None = None,
+        method: str = "ols",
+        penalty: float | str | None = None,
+        folds: int | None = None,
+        seed: int = 0,
+    ):
+        self.alpha = alpha
+        self.rule = rule
+        self.max_order = max_order
+        self.method = method
+        self.penalty = penalty
+        self.folds = folds
+        self.seed = seed
+
+    def fit(self, X: Any, y: Any) -> Self:
+        data = _validated(self, X, y, True, _FEWEST_ROWS)
+        self.model_ = model = fit(data, **self.get_params(), **_HERE)
+        assert model.selection is not None
+        self.coef_ = np.zeros(self.n_features_in_)
+        self.coef_[model.selection.indices] = list(model.coefficients.values())
+        self.intercept_ = model.intercept
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, reset=False, **_ARRAYS)
+        used = np.flatnonzero(self.coef_)
+        return X[:, used] @ self.coef_[used] + self.intercept_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

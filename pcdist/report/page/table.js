@@ -1,0 +1,100 @@
+"use strict";
+// The table of all columns. Rows come sorted by outcome, and only one page is ever drawn.
+const PAGE = 50;
+const OUTCOMES = {
+  kept: "kept",
+  undecided: "undecided",
+  witness: "left at a witness",
+  alias: "exact copy",
+  uncorrelated: "uncorrelated",
+  constant: "constant",
+};
+const element = (id) => document.getElementById(id);
+const grouped = (count) => count.toLocaleString("en");
+
+async function unpack(base64) {
+  const text = atob(base64);
+  const bytes = new Uint8Array(text.length);
+  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return new Response(stream).json();
+}
+
+function start({ names, counts, high, low, witnesses }) {
+  const lowered = names.map((name) => name.toLowerCase());
+  const ranges = {};
+  let end = 0;
+  for (const [outcome, count] of Object.entries(counts)) {
+    ranges[outcome] = [end, (end += count)];
+    if (count) element("reason").add(new Option(`${OUTCOMES[outcome]} (${grouped(count)})`, outcome));
+  }
+  let matches = [];
+  let first = 0;
+
+  function statistic(i) {
+    if (high[i] < 0) return "";
+    const ends = i < low.length && low[i] < high[i] ? [low[i], high[i]] : [high[i]];
+    return ends.map((value) => (value / 1000).toFixed(3)).join(" to ");
+  }
+
+  function describe(i, outcome) {
+    const members = (witnesses[i] || []).map((j) => names[j]);
+    return {
+      kept: [statistic(i), "", "Kept: no witness exists."],
+      undecided: [statistic(i), "", "Undecided: the search ended early."],
+      witness: [statistic(i), members.length, `Not associated given ${members.join(", ")}.`],
+      alias: ["", 0, `An exact copy of ${members[0]}.`],
+      uncorrelated: [statistic(i), 0, "Too weakly correlated with the response."],
+      constant: ["", 0, "Constant."],
+    }[outcome];
+  }
+
+  function draw() {
+    const body = element("columns").tBodies[0];
+    body.replaceChildren();
+    const page = matches.slice(first, first + PAGE);
+    for (const i of page) {
+      const row = body.insertRow();
+      row.className = Object.keys(ranges).find((outcome) => i < ranges[outcome][1]);
+      for (const value of [names[i], ...describe(i, row.className)]) {
+        row.insertCell().textContent = value;
+      }
+      row.cells[1].className = row.cells[2].className = "number";
+    }
+    element("status").textContent = page.length
+      ? `${grouped(first + 1)} to ${grouped(first + page.length)} of ${grouped(matches.length)}`
+      : "No column matches.";
+    element("previous").disabled = first === 0;
+    element("next").disabled = first + PAGE >= matches.length;
+  }
+
+  function search() {
+    const query = element("search").value.trim().toLowerCase();
+    const [from, to] = ranges[element("reason").value] || [0, names.length];
+    const exact = [];
+    const others = [];
+    for (let i = from; i < to; i++) {
+      if (lowered[i].includes(query)) (lowered[i] === query ? exact : others).push(i);
+    }
+    matches = exact.concat(others);
+    first = 0;
+    draw();
+  }
+
+  for (const id of ["search", "reason"]) {
+    element(id).addEventListener("input", search);
+    element(id).disabled = false;
+  }
+  for (const [id, step] of [["previous", -PAGE], ["next", PAGE]]) {
+    element(id).addEventListener("click", () => {
+      first += step;
+      draw();
+    });
+  }
+  search();
+}
+
+element("status").textContent = "Loading.";
+unpack(element("data").textContent).then(start).catch((error) => {
+  element("status").textContent = `The table did not load (${error.message}). See columns.csv.`;
+});

@@ -52,7 +52,11 @@ def open_files(location: Location, request: Request) -> Table:
     elif location.is_folder():
         files = _tables_in(location)
     elif not (files := location.matches()):
-        globbed = " No file matches it as a pattern." if "*" in location.label else ""
+        globbed = (
+            " As a pattern it matches no file, and Zarr stores are read one at a time."
+            if "*" in location.label
+            else ""
+        )
         raise PcdistError(f"{location.label} does not exist.{globbed}")
     magic = _magic(files[0])
     if magic.startswith(b"PAR1"):

@@ -1,6 +1,7 @@
 """Objects in memory. Each library is recognised by name, so that none is imported to ask."""
 
 import dataclasses
+import os
 from functools import partial
 from typing import Any
 
@@ -31,6 +32,8 @@ def open_object(data: Any, label: str, request: Request) -> Table:
         library != "numpy" and hasattr(data, "divisions")
     ):
         return _open_frame(data, library, label, request)
+    if label == "X" and isinstance(data, list) and data and isinstance(data[0], str | os.PathLike):
+        raise PcdistError("To read several files, give their folder or a glob, and not a list.")
     if library == "numpy" and not _is_real(data):
         return _open_loose(data, label, request)
     source = matrix_source(data, label)
@@ -44,10 +47,12 @@ def _is_real(data: Any) -> bool:
 def matrix_source(matrix: Any, label: str) -> Source:
     """A NumPy, SciPy sparse, Dask or Zarr array of samples by columns. A vector is one column."""
     library = library_of(matrix)
-    if library == "scipy":
+    if library == "scipy" and hasattr(matrix, "tocsr"):
         from pcdist.sources.sparse import SciPySource
 
         return SciPySource(matrix, label)
+    if library == "scipy" or not hasattr(matrix, "dtype"):
+        raise PcdistError(f"{label} has the type {type(matrix).__name__}, which is no matrix.")
     if matrix.ndim not in (1, 2) or matrix.dtype.kind not in "biuf":
         raise PcdistError(
             f"{label} has shape {matrix.shape} and type {matrix.dtype}. "
@@ -96,7 +101,9 @@ def _open_loose(data: Any, label: str, request: Request) -> Table:
         array = None if isinstance(data, dict) else np.asarray(data)
         if array is not None and (array.ndim not in (1, 2) or array.dtype.kind == "c"):
             shape = f"shape {array.shape} and type {array.dtype}"
-            raise ValueError(f"it has {shape}" if array.ndim else f"it is a {type(data).__name__}")
+            raise ValueError(
+                f"it has {shape}" if array.ndim else f"its type is {type(data).__name__}"
+            )
         if _is_real(array):
             return open_object(array, label, request)
         import pandas as pd

@@ -115,6 +115,8 @@ def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Ta
             y = y.compute()
         elif library_of(y) == "xarray" and getattr(y, "ndim", 0) == 1:
             y = y.to_series() if y.dims[0] in y.coords else y.to_series().reset_index(drop=True)
+        elif library_of(y) == "xarray" and len(getattr(y, "sizes", ())) == 1:
+            y = y.to_dataframe()[list(y.data_vars)]
         return _open(y, None, _zarr_object(y), "y", request)
     place = Location.of(y, options.storage_options)
     node = detect.zarr_node(place, request.executor)
@@ -155,6 +157,8 @@ def _with_responses(
     table: Table, separate: Table, options: ReadOptions, from_file: bool
 ) -> ReadOptions:
     """Name the response where the separate table leaves no doubt of it."""
+    if not separate.names:
+        raise PcdistError(f"{separate.label} has no columns.")
     if not separate.named:
         stem = "y" if "y" not in table.names else "response"
         given, count = split_names(options.response, ()), len(separate.names)

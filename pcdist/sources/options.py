@@ -56,6 +56,8 @@ class ReadOptions:
         return options
 
     def _check(self) -> None:
+        if not all(name.strip(", ") for name in self.response):
+            raise PcdistError("--response is empty. Give the name of a column.")
         if self.missing not in MISSING_RULES:
             raise PcdistError(f"--missing is '{self.missing}'. Choose drop, mean or error.")
         if self.decimal not in (None, ".", ","):

@@ -58,6 +58,8 @@ class _Finder:
         """The name as the data has it, which may differ in letter case."""
         if name in self:
             return name
+        if not self.table.named and f"x{name}" in self.table.names:  # A position, as in pandas.
+            return f"x{name}"
         alike = {other for other in self._known() if other.casefold() == name.casefold()}
         return alike.pop() if len(alike) == 1 else None
 
@@ -77,7 +79,7 @@ class _Finder:
                 return [column for other in indicators for column in self.find(other)]
             place = " with ".join(table.label for table in (self.table, *self.outer))
             raise not_found(self.table.noun, name, self._known(), place)
-        if spelt != name:
+        if spelt not in (name, f"x{name}"):
             self.warnings.append(f"'{name}' is taken to mean '{spelt}'.")
         if spelt in self.table.beside and not any(spelt in table.names for table in self.outer):
             table = self._beside(spelt)
@@ -283,7 +285,8 @@ def _ignored(finder: _Finder, options: ReadOptions) -> set[int]:
     for name in split_names(options.ignore, positions):
         if name in positions:
             taken.add(positions[name])
-        elif options.codings is None:  # A later batch need not have what was left out.
+        # A later batch need not have what was left out.
+        elif options.codings is None or finder.spelling(name):
             taken |= {column.position for column in finder.find(name) if column.table is table}
     return taken
 

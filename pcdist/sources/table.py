@@ -137,6 +137,8 @@ def response_names(count: int, stem: str = "y") -> list[str]:
 
 def as_text(values: Iterable[Any]) -> list[str]:
     """Names or IDs as strings. Whole numbers lose their `.0`, and what is missing becomes ""."""
+    if isinstance(dtype := getattr(values, "dtype", None), np.dtype) and dtype.kind == "M":
+        values = np.datetime_as_string(np.asarray(values), "auto")
     items = values.tolist() if hasattr(values, "tolist") else list(values)
     return items if set(map(type, items)) <= {str} else [_text(item) for item in items]
 

@@ -90,6 +90,11 @@ def test_responses_of_labels_and_several(x, read):
     assert read(x, x[:, :2]).dataset.responses == ("y0", "y1")
 
 
+def test_unnamed_columns_can_be_given_by_position(x, read):
+    found = read(pd.DataFrame(x), response=4, ignore=[0, 1])
+    assert found.dataset.responses == ("x4",) and found.names == ["x2", "x3"] and not found.said
+
+
 def test_categories_that_are_numbers_are_labels(frame, read):
     side = read(frame.assign(batch=pd.Categorical([1, 2, 3] * 20)), adjust="batch").side
     assert list(side.columns) == ["y", "batch=2", "batch=3"]
@@ -124,6 +129,8 @@ def test_sparse_duplicates_are_summed_and_the_input_is_left_alone(read):
         (np.ones((5, 3, 2)), np.ones(5), r"shape \(5, 3, 2\)"),
         (np.ones((5, 3), complex), np.ones(5), "real numbers"),
         ([[1, 2], [3]], [1, 2], "not a table"),
+        (["a.csv", "b.csv"], None, "a glob"),
+        (np.ones((5, 3)), np.ones((5, 0)), "y has no columns"),
         (None, None, "NoneType"),
         (pl.LazyFrame({"y": [1]}), None, "collect"),
         (np.ones((3, 2)), [1, 2, "three"], "row 2 .*'three'"),

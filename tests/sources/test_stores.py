@@ -221,6 +221,14 @@ def test_several_variables(frame, ids, path, read):
         assert chosen.dataset.covariates == ("sex", "age")
 
 
+def test_times_identify_samples(frame, path, read):
+    times = pd.date_range("2024", periods=60, freq="6h")
+    data = dataset(frame, times)
+    data.drop_vars("y").to_zarr(path)
+    read(path, frame.y.set_axis(times)[::-1]).equals(frame)
+    read(data.level, data[["y"]].isel(mouse=slice(None, None, -1))).equals(frame)
+
+
 def test_an_unclear_sample_dimension_needs_the_flag(frame, ids, path, read):
     dataset(frame, ids).drop_vars("y").to_zarr(path)
     with pytest.raises(PcdistError, match=r"mouse, probe.*--sample-id"):

@@ -74,7 +74,7 @@ def matrix_path(given: str | None, layers: Iterable[str], others: Iterable[str],
     for path in (name, f"layers/{name}", f"{name}/X"):
         if path in known:
             return path
-    raise PcdistError(f"{not_found('matrix', name, known, label)} Name one with --x.")
+    raise PcdistError(f"{not_found('matrix', name, known or ['none'], label)} Name one with --x.")
 
 
 def annotate(

@@ -77,9 +77,6 @@ class Layout:
         for name in (dim, "feature_names"):
             if name in self.variables and self.variables[name].dims == (dim,):
                 values = self.variables[name].values()
-                values = (
-                    np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values
-                )
                 return fitting_names(values, size, f"The coordinate {name} of {self.label}")
         return None
 

@@ -55,7 +55,9 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
         elif dated:
             marked = bool((values > 10_000).all())  # Serial days, 20240131, or epoch seconds.
         else:
-            may_repeat = name.lower().endswith("id") and (different > 2 or (values > 2**53).any())
+            may_repeat = name.lower().endswith("id") and (
+                different > 2 or bool((values > 2**53).any())
+            )
             marked = bool((values == np.round(values)).all()) and (
                 may_repeat or different == len(values)
             )

@@ -22,6 +22,7 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _EXCEL = "an Excel workbook. Save the sheet as CSV"
+_JSON = "a JSON file. Write it as CSV or Parquet"
 _R_DATA = "an R data file. Write it with write.csv"
 _VCF = "a VCF file. Turn it into VCF Zarr with `vcf2zarr convert`, from bio2zarr"
 _OTHER_FORMATS = {
@@ -32,6 +33,8 @@ _OTHER_FORMATS = {
     b"ARROW1": "an Arrow (Feather) file. Write it as Parquet",
     b"##fileformat=VCF": _VCF,
     b"BCF\x02": _VCF,
+    b'{"': _JSON,
+    b'[{"': _JSON,
     b"RDX": _R_DATA,
     b"X\n\0\0": _R_DATA,
     b"\x80\x04\x95": "a pickle, which pcdist never loads. Write it as Parquet",

@@ -73,12 +73,12 @@ def _draw_sizes(axes: Axes, result: Selection) -> None:
     sizes = np.array([result.p, *result.sizes])
     orders = np.arange(-1, len(sizes) - 1)
     axes.plot(orders, sizes, "o-", color=BLUE, markersize=4, clip_on=False)
-    step = -(-len(sizes) // 8)
-    for i in range(len(sizes)):
-        if i % step == 0 and (i == 0 or sizes[i] != sizes[i - step]):
-            axes.annotate(
-                f"{sizes[i]:,}", (orders[i], sizes[i]), (4, 4), textcoords="offset points"
-            )
+    step = -(-len(sizes) // 10)
+    written = -1
+    for i, size in enumerate(sizes.tolist()):
+        if size != written and (i < 3 or i % step == 0):
+            axes.annotate(f"{size:,}", (orders[i], size), (4, 4), textcoords="offset points")
+            written = size
     axes.set_yscale("symlog", linthresh=1, linscale=0.4)
     axes.set(ylim=(0, 2.5 * result.p), xlim=(-1.3, orders[-1] + 0.5 * step))
     axes.yaxis.set_major_formatter(FuncFormatter(_plain))
@@ -93,7 +93,7 @@ def plot_path(result: "AlphaPath") -> Figure:
     if result.cv_error is not None:
         spread = result.cv_standard_error
         scores.errorbar(result.alphas, result.cv_error, spread, fmt="o-", color=BLUE, capsize=3)
-        _label(scores, "Cross-validated error", "alpha", "mean squared error, ± standard error")
+        _label(scores, "Cross-validated error, with standard errors", "alpha", "mean squared error")
     else:
         scores.plot(result.alphas, result.ebic, "o-", color=BLUE)
         _label(scores, "Extended BIC", "alpha", "lower is better")

@@ -69,7 +69,13 @@ class ZarrSource(Source):
     def _tensorstore(self) -> Any:
         if self._folder is None:
             return None
-        import tensorstore
+        try:
+            import tensorstore
+        except ImportError as error:
+            # Its loader reports Ctrl-C as this error, and a second import would abort the process.
+            if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
 
         driver = "zarr3" if self.array.metadata.zarr_format == 3 else "zarr"
         spec = {"driver": driver, "kvstore": {"driver": "file", "path": f"{self._folder}/"}}
@@ -103,7 +109,7 @@ class ZarrSource(Source):
     def _rectangle(self, rows: slice, columns: slice) -> np.ndarray:
         try:
             return patiently(self.array, lambda: self._fetch(rows, columns))
-        except MemoryError:
+        except (MemoryError, ImportError):
             raise
         except Exception as error:  # Each codec and each store has errors of its own.
             raise self._unreadable(rows, columns, error) from error

@@ -104,6 +104,19 @@ def test_a_damaged_chunk_is_named(frame, path, read):
         read(path)
 
 
+def test_ctrl_c_while_tensorstore_loads_is_not_a_read_error(frame, path, read, monkeypatch):
+    class Interrupting:
+        def find_spec(self, name, *_):
+            if name == "tensorstore":
+                raise ImportError("initialization failed") from KeyboardInterrupt()
+
+    write_plain(path, frame)
+    monkeypatch.delitem(sys.modules, "tensorstore", raising=False)
+    monkeypatch.setattr(sys, "meta_path", [Interrupting(), *sys.meta_path])
+    with pytest.raises(KeyboardInterrupt):
+        read(path)
+
+
 def test_stale_consolidated_metadata_is_not_used(frame, path, read):
     group = write_plain(path, frame[:40])
     zarr.consolidate_metadata(path)

@@ -1,10 +1,8 @@
 """The statistics store: moments on disk, and a ledger of the rows that are in them.
 
-api, watching, supply         what users and `select` call
-adding, merging               the changes
-inputs, recognise, marks,     which rows of some data are new and wholly written
-  unwritten
-measure, summary, gaps,       the numbers
-  tracking
-state, ledger, nodes, folder  the files, as docs/store-format.md defines them
+- What users and `select` call: api, watching, supply, results, detect.
+- The changes: adding, merging.
+- Which rows of some data are new and wholly written: inputs, opening, recognise, marks, unwritten.
+- The numbers: measure, summary, gaps, tracking.
+- The files, as docs/store-format.md defines them: state, ledger, nodes, folder.
 """

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -57,6 +57,8 @@ class Adder:
             files, share = files[slice(*_share(len(files), share))], None
         if files is None:
             self._add_source(data, y, location, opened, share)
+        else:  # A withdrawn file may still lie in its folder.
+            self.terms = replace(self.terms, revive=False)
         for file in files or ():
             self._add_source(inputs.path_of(file), y, file, None, share)
         address = inputs.address_of(location) if location else "the data"
@@ -83,6 +85,7 @@ class Adder:
     ) -> None:
         if opened is None:
             seen = seen_at(self.state.ledger, inputs.address_of(location) if location else None)
+            self._require_outside_counted(location)
             # A source is opened as it was before, unless the user says otherwise.
             reading = {**(seen[-1][1].reading if seen else {}), **self.reading}
             earlier = reading.pop("y", None)
@@ -92,7 +95,9 @@ class Adder:
             ):
                 self.known |= {batch.number: batch for batch, _ in seen}
                 return
-            opened = inputs.open_batch(self.state.columns, data, y, reading, self.executor)
+            opened = inputs.open_batch(
+                self.state.columns, data, y, reading, self.executor, bool(seen)
+            )
         source = Recogniser(self.state, opened, self.executor, self.terms.new)
         source.check_known()
         start, stop = _share(source.length, share or (1, 1))
@@ -108,6 +113,17 @@ class Adder:
                 f"{opened.data.label} changed while it was read. Run again once it is written."
             )
         self._note(source, [batch for batch in fresh if batch is not None], whole)
+
+    def _require_outside_counted(self, location: Location | None) -> None:
+        """Refuse a file of a folder that was counted as one source, as partitioned Parquet is."""
+        address = inputs.address_of(location) if location and not self.terms.new else ""
+        while address := address.rpartition("/")[0]:
+            for batch, place in seen_at(self.state.ledger, address):
+                if location and place.stamp and not batch.withdrawn:
+                    raise PcdistError(
+                        f"{location.label} lies in {address}, which was counted as one source in "
+                        f"{batch}. Give `pcdist update` that folder, and it adds what is new."
+                    )
 
     def _revives(self, seen: list[Seen]) -> bool:
         withdrawn = [batch.withdrawn for batch, _ in seen]
@@ -141,10 +157,19 @@ class Adder:
         numbers = {batch.number for batch in fresh}
         self.known |= {b.number: b for b, _ in source.seen if b.number not in numbers}
         self.added += fresh
+        ahead = source.opened.ahead
+        self.waiting += ahead
+        if ahead and written == source.length:
+            self.warnings.append(
+                f"The arrays of {source.data.label} differ in length by {counted(ahead, 'row')}, "
+                "as they do while a writer appends to it. Only the rows that all have were "
+                "counted. Run `pcdist update` once it is written."
+            )
         if address := source.opened.address:
             self.state.uncounted.pop(address, None)
-            if left := sum(stop - start for start, stop in source.open_ranges(0, source.length)):
-                self.state.uncounted[address] = left
+            left = sum(stop - start for start, stop in source.open_ranges(0, source.length))
+            if left + ahead:
+                self.state.uncounted[address] = left + ahead
         if fresh:
             # Without --finished, no absent chunk is among the rows that were counted.
             warnings = source.data.warnings
@@ -176,6 +201,11 @@ class Adder:
             places=[place],
             moments=write_summary(self.folder, found) if state.keep_batches else None,
         )
+        if dropped := max(tally.sums.incomplete for tally in found.tallies):
+            self.warnings.append(
+                f"Dropped {dropped:,} of the {counted(batch.rows, 'row')} of {name} for missing "
+                "values. A store made with --missing mean would keep such rows."
+            )
         state.ledger.put(batch)
         source.seen.append((batch, place))
         state.total = state.total + found

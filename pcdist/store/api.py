@@ -60,7 +60,7 @@ def stats(
     reading, running = split_options(options)
     with creating(output, overwrite) as folder, start(running) as executor:
         columns, opened = _first_look(data, y, reading, executor)
-        state = State(columns, columns.empty(), location=folder.location)
+        state = State(columns, columns.no_rows(), location=folder.location)
         state.keep_batches, state.track = bool(keep_batches), None if track is None else int(track)
         adder = Adder(state, folder, executor, reading, terms)
         adder.add(data, y, opened)

@@ -126,8 +126,6 @@ def _locked(location: Location, path: Path) -> Iterator[Folder]:
     try:
         yield folder
     finally:
-        for array in folder.uncommitted:
-            shutil.rmtree(array, ignore_errors=True)
         lock.release()
 
 
@@ -137,7 +135,13 @@ def changing(path: StorePath) -> Iterator[Folder]:
     location = require_local(path)
     require_store(location)
     with _locked(location, Path(location.address)) as folder:
-        yield folder
+        try:
+            yield folder
+        finally:
+            for array in folder.uncommitted:
+                shutil.rmtree(array, ignore_errors=True)
+            with suppress(OSError):
+                (folder.path / _NEXT).unlink(missing_ok=True)
 
 
 @contextmanager

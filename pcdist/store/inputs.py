@@ -1,5 +1,6 @@
 """Opens a batch so that it is read as the store's earlier ones were."""
 
+import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -13,12 +14,12 @@ from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.sources.base import Dataset
 from pcdist.sources.combine import Gathered
-from pcdist.sources.location import Location, without_secrets
+from pcdist.sources.location import Location, _natural, without_secrets
 from pcdist.sources.objects import library_of
-from pcdist.sources.open import open_dataset
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.table import MARKERS
 from pcdist.store.detect import is_statistics
+from pcdist.store.opening import open_first, open_later
 from pcdist.store.state import Columns
 
 _TABLE = re.compile(r".*\.((csv|tsv)(\.(gz|bz2|xz|zst))?|parquet|parq|pq)", re.IGNORECASE)
@@ -35,6 +36,7 @@ class Opened:
     address: str | None  # None where it cannot be opened again.
     reading: dict[str, Any]  # What opens it again, besides the store's own keywords.
     stamp: str | None
+    ahead: int = 0  # Further rows that only some of its arrays have so far.
 
     def own(self, columns: Index) -> Index:
         """The positions in `data` of some of the store's candidates."""
@@ -69,11 +71,23 @@ def files_of(location: Location) -> list[Location] | None:
     if is_zarr(location) or location.is_file():
         return None
     if not location.is_folder():
-        return location.matches() or None
+        return _matches(location) or None
     names = _entries(location)
     if any("=" in name.rpartition("/")[0] for name in names):
         return None
     return [location / name for name in names]
+
+
+def _matches(pattern: Location) -> list[Location]:
+    """The files that a glob names, and the local Zarr stores."""
+    found = pattern.matches()
+    if not pattern.remote and glob.has_magic(pattern.label):
+        paths = glob.glob(os.path.expanduser(pattern.label), recursive=True)  # noqa: PTH111, PTH207
+        stores = (Location.of(path, None) for path in paths)
+        found += [
+            each for each in stores if is_zarr(each) and not is_statistics(each.address, None)
+        ]
+    return sorted(found, key=lambda each: _natural(each.label))
 
 
 def _entries(folder: Location) -> list[str]:
@@ -101,11 +115,7 @@ def _entries(folder: Location) -> list[str]:
         for name in found
         if name not in stores or not is_statistics((folder / name).address, folder.storage_options)
     ]
-    return sorted(data, key=lambda name: [*map(_piece, enumerate(re.split(r"([0-9]+)", name)))])
-
-
-def _piece(numbered: tuple[int, str]) -> int | str:
-    return int(numbered[1]) if numbered[0] % 2 else numbered[1]
+    return sorted(data, key=_natural)
 
 
 def stamp_of(location: Location | None, y: Any, storage: Mapping[str, Any] | None) -> str | None:
@@ -145,7 +155,7 @@ def describe(
     options = ReadOptions.from_keywords(**reading)
     location = _location(data, options.storage_options)
     stamp = stamp_of(location, y, options.storage_options)
-    dataset = open_dataset(data, y, options, executor)
+    dataset, empty = open_first(data, y, options, executor)
     given = _plain(options, ("response", "adjust", *_OWN))
     if _is_member(location, y):
         given["y"] = os.fspath(y)
@@ -157,6 +167,7 @@ def describe(
         list(dataset.covariates),
         options.missing,
         {name: list(labels) for name, labels in dataset.codings.items()},
+        empty,
         given,
     )
     return columns, _opened(dataset, None, location, y, options, stamp)
@@ -213,9 +224,17 @@ def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: s
 
 
 def open_batch(
-    columns: Columns, data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
+    columns: Columns,
+    data: Any,
+    y: Any,
+    reading: Mapping[str, Any],
+    executor: Executor,
+    known: bool = False,
 ) -> Opened:
-    """Open a later batch. `reading` holds what differs from the store's own keywords."""
+    """Open a later batch. `reading` holds what differs from the store's own keywords.
+
+    A source that is `known` had arrays of one length, so a difference now means an append.
+    """
     given = ReadOptions.from_keywords(**reading)
     location = _location(data, given.storage_options)
     keywords = {**columns.reading, "missing": columns.missing, "codings": columns.codings}
@@ -233,7 +252,13 @@ def open_batch(
     keywords["ignore"] = [*columns.reading.get("ignore", ()), *given.ignore]
     options = ReadOptions.from_keywords(**keywords, storage_options=given.storage_options)
     stamp = stamp_of(location, y, options.storage_options)
-    dataset = open_dataset(data, y, options, executor)
+    try:
+        dataset, ahead = open_later(data, y, options, executor, columns.empty, known and stored)
+    except PcdistError as error:
+        if y is None and f" '{columns.responses[0]}'. " in str(error):
+            hint = "If the response is in a separate table, name that with --y."
+            raise PcdistError(f"{error} {hint}") from None
+        raise
     order = match_names(columns.names, dataset.names, dataset.label, "columns")
     responses = match_names(columns.responses, dataset.responses, dataset.label, "responses")
     covariates = match_names(columns.covariates, dataset.covariates, dataset.label, "covariates")
@@ -246,7 +271,7 @@ def open_batch(
             responses=tuple(columns.responses),
             covariates=tuple(columns.covariates),
         )
-    return _opened(dataset, order, location, y, options, stamp)
+    return replace(_opened(dataset, order, location, y, options, stamp), ahead=ahead)
 
 
 def match_names(

@@ -12,15 +12,16 @@ from pcdist.store.summary import Summary
 
 _KEY_COLUMNS = 32
 _TAIL_COLUMNS = 1024
-_TAIL_CELLS = 2**18
+_TAIL_CELLS = 2**12, 2**21  # The least and the most; between them, those in the last chunk.
 _RARE = "r"  # Starts the key of a row that chance would not repeat.
 
 
 def _digest(*arrays: np.ndarray) -> str:
     hasher = hashlib.sha256()
     for values in arrays:
-        plain = np.asarray(values, np.float64) + 0.0  # One zero, and below one NaN.
-        hasher.update(np.where(np.isnan(plain), np.nan, plain).astype("<f8").tobytes())
+        plain = np.add(values, 0.0, dtype=np.float64, order="C")  # Turns -0.0 into 0.0.
+        plain[np.isnan(plain)] = np.nan  # NaNs differ in their bits.
+        hasher.update(plain.astype("<f8", copy=False).data)
     return hasher.hexdigest()[:24]
 
 
@@ -49,11 +50,15 @@ def is_rare(key: str) -> bool:
 
 def tail(data: Dataset, stop: int) -> str:
     """A digest of the rows just before `stop`, which an append rewrites with their chunk."""
-    width = min(data.x.shape[1], _TAIL_COLUMNS)
-    rows = slice(max(stop - _TAIL_CELLS // width, 0), stop)
-    # A side that is not portable came from a separate table, and is in memory.
-    side = _read(data.side, rows if data.side.portable else slice(0, stop))
-    return _digest(_read(data.x, rows, np.arange(width)), side)
+    blocks = []
+    for source in (data.x, data.side):
+        width = min(source.shape[1], _TAIL_COLUMNS)
+        chunk = source.row_edges[np.searchsorted(source.row_edges, stop) - 1]
+        height = np.clip(stop - chunk, *(cells // width for cells in _TAIL_CELLS))
+        # A side that is not portable came from a separate table, and is in memory.
+        start = max(stop - int(height), 0) if source.portable or source is data.x else 0
+        blocks.append(_read(source, slice(start, stop), np.arange(width)))
+    return _digest(*blocks)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pcdist.store.summary import Summary, total
 
 def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[str]]:
     """The state with the batches of all, in their order, and warnings. One is read at a time."""
-    first = read(locations[0], lambda state: replace(state, total=state.columns.empty()))
+    first = read(locations[0], lambda state: replace(state, total=state.columns.no_rows()))
     result = State(first.columns, first.total, keep_batches=first.keep_batches, track=first.track)
     result.location = folder.location
     batches: list[Batch] = []
@@ -154,7 +154,7 @@ def require_batches(state: State, purpose: str) -> None:
 
 def summed(state: State, batches: Iterable[Batch]) -> Summary:
     """The moments of some kept batches: merged anew, since subtracting would lose digits."""
-    return total(map(state.moments_of, batches), state.columns.empty())
+    return total(map(state.moments_of, batches), state.columns.no_rows())
 
 
 def find_batch(state: State, wanted: str | int) -> Batch:

@@ -8,6 +8,8 @@ other case they are read, and must give the batch's signature.
 from dataclasses import replace
 from functools import cache, cached_property
 
+import numpy as np
+
 from pcdist.errors import PcdistError
 from pcdist.execution.checkpoint import digest
 from pcdist.execution.executor import Executor
@@ -40,11 +42,15 @@ class Recogniser:
         self.state, self.opened, self.executor, self.new = state, opened, executor, new
         self.data, self.length = opened.data, opened.data.x.shape[0]
         self.by_name = opened.own(state.columns.by_name)
-        self.arrays = unwritten.stored_arrays(self.data)
+        self.key, self._signature = cache(self._key), cache(self._read_signature)
+        seen = seen_at(state.ledger, opened.address)
+        # The batches that this source holds. After a merge, one address can stand for sources on
+        # different machines.
+        self.seen = [each for each in seen if each[1].origin == self.key(0)] or seen
+        counted = min([self.length - 1, *(start for start, _ in self.open_ranges(0, self.length))])
+        self.arrays = unwritten.stored_arrays(self.data, counted)
         # Taken before any row is read, so that a write during the read shows next time.
         self.modified = max((t for each in self.arrays for t in each.times.values()), default=None)
-        self.key, self._signature = cache(self._key), cache(self._read_signature)
-        self.seen: list[Seen] = []  # The batches that this source holds.
 
     def _key(self, row: int) -> str:
         return marks.row_key(self.data, self.by_name, row)
@@ -84,10 +90,7 @@ class Recogniser:
         return next((p.modified for batch, p in self.seen if batch.span(p)[1] == row), None)
 
     def check_known(self) -> None:
-        """Find the batches at this address, and make sure that their rows are still those."""
-        seen = seen_at(self.state.ledger, self.opened.address)
-        # After a merge, one address can stand for sources on different machines.
-        self.seen = [each for each in seen if each[1].origin == self.key(0)] or seen
+        """Make sure that the batches at this address still have the rows that were counted."""
         suspects = self._suspects() if self.seen else []
         changed = [(b, place) for b, place in suspects if not self._holds(b, place.start)]
         live = [(batch, place) for batch, place in changed if not batch.withdrawn]
@@ -108,22 +111,17 @@ class Recogniser:
             return list(self.seen)
         if place.tail != marks.tail(self.data, end):
             return list(self.seen)
-        since = max(place.modified or 0 for _, place in self.seen)
-        rewritten = {
-            stored.rows_of(chunk)
-            for stored in self.arrays
-            for chunk, time in stored.times.items()
-            if chunk and time > since
-        }
-        # An append rewrites the chunk that holds the last counted row. The tail has covered that.
-        rewritten = {rows for rows in rewritten if rows[1] <= end or end == self.length}
-        return [
-            (batch, place)
-            for batch, place in self.seen
-            if any(
-                first < place.start + batch.rows and stop > place.start for first, stop in rewritten
-            )
-        ]
+        seen = sorted(self.seen, key=lambda each: each[1].start)
+        starts, stops = np.array([batch.span(place) for batch, place in seen]).T
+        modified = np.array([place.modified or 0 for _, place in seen])
+        suspect = np.zeros(len(seen), bool)
+        for first, stop, time in (stored.chunks() for stored in self.arrays):
+            # A chunk is as the last batch to have rows in it found it, unless it is newer. An
+            # append rewrites the one with the last counted row, and the tail has covered that.
+            newer = time > modified[np.maximum(np.searchsorted(starts, stop) - 1, 0)]
+            for i in np.flatnonzero(newer & ((stop <= end) | (end == self.length))):
+                suspect |= (starts < stop[i]) & (stops > first[i])
+        return [seen[i] for i in np.flatnonzero(suspect)]
 
     def _changed(self, batch: Batch, place: Place) -> PcdistError:
         start, stop = batch.span(place)

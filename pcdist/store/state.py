@@ -34,9 +34,10 @@ class Columns:
     covariates: list[str]
     missing: str
     codings: dict[str, list[str]]
+    empty: list[str]  # Columns that were set aside for having no value in the first batch.
     reading: dict[str, Any]  # The reading keywords that later batches inherit.
 
-    def empty(self) -> Summary:
+    def no_rows(self) -> Summary:
         return Summary.empty(len(self.names), len(self.responses), len(self.covariates))
 
     @cached_property

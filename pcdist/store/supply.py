@@ -72,6 +72,8 @@ class Stored:
                     f"{len(self._window):,}."
                 )
         columns = state.columns
+        if aside := [name for name, labels in columns.codings.items() if not labels]:
+            self.warnings.append(f"Set aside when the store was made: {listing(aside)}.")
         self.responses = self._chosen(split_names(options.response, columns.responses))
         known = {*columns.names, *columns.covariates} if options.adjust or options.ignore else ()
         # What was given to `stats` may be given again: labels became indicators, or are gone.

@@ -139,7 +139,9 @@ class Sources:
         if key not in self._opened:
             reading = {**place.reading, "storage_options": self.storage}
             y = reading.pop("y", None)
-            self._opened[key] = open_batch(self.columns, place.address, y, reading, self.executor)
+            self._opened[key] = open_batch(
+                self.columns, place.address, y, reading, self.executor, known=True
+            )
         return self._opened[key]
 
     def dataset(self, known: Summary, wanted: Index) -> tuple[Dataset, Index]:

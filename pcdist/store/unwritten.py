@@ -5,22 +5,26 @@ row has the fill value after that row. Fill values can also be data: a response 
 of them counts as unwritten only with further evidence, from the values or from the files' times.
 """
 
+import math
 import os
-import re
+import random
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Mask
+from pcdist.arrays import Index, Mask
 from pcdist.sources.base import Dataset, Window
 from pcdist.sources.location import reading
 
 _CELLS = 2**20  # The most that one look at the end of a chunk reads.
+_SAMPLED = 4096  # Files of counted rows whose times are looked at, in each array.
 _ACROSS = 3  # Chunks that are looked at in one row of the grid: the oldest.
-_SAMPLE = 64  # Rows before a run that show whether such values occur.
+_BEFORE = 64  # Rows before a run that show whether such values occur.
 
 
 @dataclass
@@ -31,27 +35,46 @@ class Stored:
     label: str
     axis: int  # The one that samples run along.
     folder: str | None
+    counted: int  # The rows before this are in the statistics.
 
-    @property
+    @cached_property
     def unit(self) -> tuple[int, ...]:
         """The shape of what one file holds."""
         return tuple(self.array.shards or self.array.chunks)
 
+    @property
+    def grid(self) -> list[int]:
+        """How many files lie along each axis."""
+        return [-(-size // step) for size, step in zip(self.array.shape, self.unit, strict=True)]
+
     @cached_property
     def times(self) -> dict[tuple[int, ...], int]:
-        """When each chunk's file was written, by its place in the grid; the metadata's under ()."""
-        found: dict[tuple[int, ...], int] = {}
-        chunk = re.compile(r"(?:c[./])?" + r"[./]".join([r"(\d+)"] * self.array.ndim))
-        for key, time in file_times(self.folder) if self.folder else ():
-            if key in ("zarr.json", ".zarray"):
-                found[()] = time
-            elif at := chunk.fullmatch(key):
-                found[tuple(map(int, at.groups()))] = time
+        """When each chunk's file was written, by its place in the grid; the metadata's under ().
+
+        Of the chunks before row `counted` it has a sample, so that its cost is bounded.
+        """
+        if self.folder is None:
+            return {}
+        grid = self.grid
+        across = [range(count) for axis, count in enumerate(grid) if axis != self.axis]
+        old = min(self.counted // self.unit[self.axis], grid[self.axis])
+        most = max(_SAMPLED // max(math.prod(map(len, across)), 1), 1)
+        levels = [*random.Random().sample(range(old), min(old, most)), *range(old, grid[self.axis])]
+        places = product(*across[: self.axis], levels, *across[self.axis :])
+        metadata = self.array.metadata
+        keys = {at: metadata.encode_chunk_key(at) for at in places}
+        keys[()] = "zarr.json" if metadata.zarr_format == 3 else ".zarray"
+        found = {}
+        for at, key in keys.items():
+            with suppress(OSError):  # An absent chunk.
+                found[at] = os.stat(f"{self.folder}/{key}").st_mtime_ns  # noqa: PTH116
         return found
 
-    def rows_of(self, chunk: tuple[int, ...]) -> tuple[int, int]:
-        height = self.unit[self.axis]
-        return chunk[self.axis] * height, (chunk[self.axis] + 1) * height
+    def chunks(self) -> tuple[Index, Index, Index]:
+        """The first row, the row after the last, and the time of each chunk in `times`."""
+        found = [(at[self.axis], time) for at, time in self.times.items() if at]
+        levels, times = np.array(found, np.int64).reshape(-1, 2).T
+        return levels * self.unit[self.axis], (levels + 1) * self.unit[self.axis], times
 
     @property
     def width(self) -> int:
@@ -74,28 +97,17 @@ class Stored:
         return (np.isnan(values) if fill != fill else values == fill).all(axis=1), values
 
 
-def file_times(folder: str, prefix: str = "") -> Iterator[tuple[str, int]]:
-    for entry in os.scandir(folder):
-        try:
-            if entry.is_dir():
-                yield from file_times(entry.path, f"{prefix}{entry.name}/")
-            else:
-                yield prefix + entry.name, entry.stat().st_mtime_ns
-        except FileNotFoundError:  # A writer's temporary file, renamed since the listing.
-            continue
-
-
-def stored_arrays(data: Dataset) -> list[Stored]:
+def stored_arrays(data: Dataset, counted: int) -> list[Stored]:
     """The dense Zarr arrays that a data set reads row for row."""
     found: dict[str, Stored] = {}
     pending: list[Any] = [data.side, data.x]
     while pending:
         source = pending.pop()
         array: Any = getattr(source, "array", None)
-        if hasattr(array, "store_path") and source.shape[0] == data.x.shape[0]:
+        if hasattr(array, "store_path") and source.shape[0] >= data.x.shape[0]:
             axis = getattr(source, "sample_axis", int(getattr(source, "transposed", False)))
             folder = source.paths[0] if type(array.store).__name__ == "LocalStore" else None
-            found[source.label] = Stored(array, source.label, axis, folder)
+            found[source.label] = Stored(array, source.label, axis, folder, counted)
         pending += getattr(source, "parts", ())
         if isinstance(source, Window):
             pending.append(source.inner)
@@ -148,7 +160,7 @@ def _unwritten(
         time = stored.times.get(chunk, 0)
         newest = [other.newest_at(rows[1] - 1) for other in others]
         behind = time <= max(newest, default=time)
-        if first and _varied(*stored.filled(max(first - _SAMPLE, 0), first, chunk)):
+        if first and _varied(*stored.filled(max(first - _BEFORE, 0), first, chunk)):
             cells = (rows[1] - first) * stored.width
             if behind or cells >= 3:
                 yield first
@@ -162,9 +174,7 @@ def _oldest(stored: Stored, level: int) -> list[tuple[int, ...]]:
     chunks = [at for at in stored.times if at and at[stored.axis] == level]
     if chunks:
         return sorted(chunks, key=stored.times.__getitem__)[:_ACROSS]
-    corners = [
-        (length - 1) // size for length, size in zip(stored.array.shape, stored.unit, strict=True)
-    ]
+    corners = [count - 1 for count in stored.grid]
     return list(
         {
             tuple(level if axis == stored.axis else i * far for axis, i in enumerate(corners))

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -19,7 +19,6 @@ from pcdist.store.folder import StorePath, require_local, require_store
 from pcdist.store.recognise import seen_at, untouched
 from pcdist.store.results import Change, Step
 from pcdist.store.state import load
-from pcdist.store.unwritten import file_times
 from pcdist.supply import split_options
 
 _SETTLE = 1.0  # The longest that a table must have stayed the same before it is read, in seconds.
@@ -116,7 +115,10 @@ class _Watcher:
                 batches = []
                 yield from self._report("", self.source, error)
             for batch, look in batches:
-                yield from self._take(batch, look)
+                if look is not None:
+                    yield from self._take(batch, look)
+                elif once:
+                    yield Step(batch.label, error=f"{batch.label} is still being written.")
             if once:
                 return
             time.sleep(interval)
@@ -148,17 +150,20 @@ class _Watcher:
                 system, path = batch.filesystem()
                 found = system.find(path, detail=True)
                 return digest(beside, [(name, remote_stamp(found[name])) for name in sorted(found)])
-            return digest(beside, sorted(file_times(batch.address)))
+            return digest(beside, sorted(_file_times(batch.address)))
 
-    def _arrived(self, pause: float) -> list[tuple[Location, str]]:
-        """The batches that changed. A table may be half there, so it must also have settled."""
+    def _arrived(self, pause: float) -> Sequence[tuple[Location, str | None]]:
+        """The batches that changed, and how they look: None for a table that is still changing."""
         looks = [(batch, self._look(batch)) for batch in self._batches()]
         looks = [(batch, look) for batch, look in looks if self.handled.get(batch.address) != look]
         tables = {batch.address for batch, _ in looks if not inputs.is_zarr(batch)}
         if not tables:
             return looks
         time.sleep(pause)
-        return [(b, look) for b, look in looks if b.address not in tables or self._look(b) == look]
+        return [
+            (batch, None if batch.address in tables and self._look(batch) != look else look)
+            for batch, look in looks
+        ]
 
     def _take(self, batch: Location, look: str) -> Iterator[Step]:
         try:
@@ -207,3 +212,14 @@ class _Watcher:
             )
             warnings = [*notes, *result.warnings]
             yield Step(label, response, added, result.n, now, entered, left, warnings)
+
+
+def _file_times(folder: str, prefix: str = "") -> Iterator[tuple[str, int, int]]:
+    for entry in os.scandir(folder):
+        try:
+            if entry.is_dir():
+                yield from _file_times(entry.path, f"{prefix}{entry.name}/")
+            else:
+                yield prefix + entry.name, entry.stat().st_mtime_ns, entry.stat().st_size
+        except FileNotFoundError:  # A writer's temporary file, renamed since the listing.
+            continue

@@ -53,7 +53,7 @@ def test_new_rows_between_counted_ones(tmp_path):
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_grown_store_is_read_from_where_it_was_left(tmp_path, monkeypatch, zarr_format):
-    monkeypatch.setattr("pcdist.store.marks._TAIL_CELLS", 120)
+    monkeypatch.setattr("pcdist.store.marks._TAIL_CELLS", (6, 600))
     frame, store, data = table(1100), tmp_path / "s", tmp_path / "d.zarr"
     group = write_zarr(data, frame[:1025], zarr_format=zarr_format)
     pcdist.stats(data, store)
@@ -66,7 +66,7 @@ def test_a_grown_store_is_read_from_where_it_was_left(tmp_path, monkeypatch, zar
 
     monkeypatch.setattr(ZarrSource, "read", spy)
     assert pcdist.update(store, data).batches == ["d.zarr[1025:1100]"]
-    assert touched == {0, *range(1005, 1100)}
+    assert touched == {0, *range(1000, 1100)}
     assert_holds(store, frame)
 
 
@@ -108,9 +108,9 @@ def test_rows_of_codes_can_repeat(tmp_path):
 
 
 @pytest.mark.parametrize("grown", [False, True])
-@pytest.mark.parametrize("cell", [("X", (0, 1)), ("X", (77, 2)), ("X", (222, 0)), ("y", 120)])
+@pytest.mark.parametrize("cell", [("X", (0, 1)), ("X", (77, 2)), ("X", (203, 0)), ("y", 120)])
 def test_a_changed_cell_of_a_zarr_store_is_refused(tmp_path, monkeypatch, cell, grown):
-    monkeypatch.setattr("pcdist.store.marks._TAIL_CELLS", 120)
+    monkeypatch.setattr("pcdist.store.marks._TAIL_CELLS", (6, 600))
     frame, store = table(300), tmp_path / "s"
     group = write_zarr(tmp_path / "d.zarr", frame[:225])
     pcdist.stats(tmp_path / "d.zarr", store)
@@ -256,8 +256,8 @@ def test_no_moment_of_an_append_gives_fill_values(tmp_path, order, stop, coded):
     assert pcdist.stats(data, store).n == 70
     later()
     group["X"].resize((stop, 6))
-    with pytest.raises(PcdistError, match="different lengths"):
-        pcdist.update(store, data)
+    change = pcdist.update(store, data)
+    assert (change.n, change.waiting) == (70, stop - 70)
     group["y"].resize((stop,))
     for name in order:
         change = pcdist.update(store, data)
@@ -267,6 +267,33 @@ def test_no_moment_of_an_append_gives_fill_values(tmp_path, order, stop, coded):
         group[name][70:] = values[name][70:]
     assert pcdist.update(store, data).warnings == []
     assert_moments(store, frame)
+
+
+@pytest.mark.parametrize("ahead", ["X", "y"])
+def test_rows_count_while_the_next_append_is_under_way(tmp_path, ahead):
+    frame, store, data = table(200), tmp_path / "s", tmp_path / "d.zarr"
+    group = write_zarr(data, frame[:70])
+    pcdist.stats(data, store)
+    append(group, frame[70:130])
+    group[ahead].append(arrays(frame[130:])[ahead == "y"])
+    change = pcdist.update(store, data)
+    assert (change.added, change.waiting) == (60, 70)
+    assert "differ in length by 70 rows" in change.warnings[0]
+    assert_moments(store, frame[:130])
+    with pytest.raises(PcdistError, match="different lengths"):
+        pcdist.stats(data, tmp_path / "other")
+
+
+def test_partitioned_parquet_is_one_source(tmp_path):
+    frame, store, data = table(90), tmp_path / "s", tmp_path / "lake"
+    frame["day"] = np.arange(90) // 30
+    frame[:60].to_parquet(data, partition_cols=["day"], index=False)
+    pcdist.stats(data, store)
+    frame[60:].to_parquet(data, partition_cols=["day"], index=False)
+    assert pcdist.update(store, data).added == 30
+    with pytest.raises(PcdistError, match="counted as one source"):
+        pcdist.update(store, data / "day=1")
+    assert_holds(store, frame)
 
 
 def test_chunks_that_arrive_out_of_order(tmp_path):

@@ -33,8 +33,6 @@ def build(folder, frame, cuts, rng, merging, **options):
     pieces = [frame[a:b] for a, b in pairwise([0, *cuts, len(frame)])]
     pieces = [pieces[i][rng.permutation(frame.columns)] for i in rng.permutation(len(pieces))]
     store = Path(folder) / "store"
-    # With no codings to decide, a first batch may have a column with no value in it.
-    options = {**options, "codings": {}}
     if merging:
         for i, piece in enumerate(pieces):
             pcdist.stats(piece, Path(folder) / f"{i}", **options)
@@ -71,7 +69,9 @@ def test_missing_values_with_covariates_and_several_responses(cuts, seed, mergin
     frame["same"] = 0.3
     for name in ("x0", "x1", "age", "z", "same"):
         frame.loc[rng.choice(ROWS, 3), name] = np.nan
-    frame.loc[:7, "x5"] = np.nan  # Wholly missing from a short first piece.
+    frame.loc[: 20 if missing == "mean" else 4, "x5"] = (
+        np.nan
+    )  # Wholly missing from a short first piece.
     options = {"response": ["y", "z", "w"], "adjust": "age", "missing": missing}
     with tempfile.TemporaryDirectory() as folder:
         store = build(folder, frame, cuts, rng, merging, **options)
@@ -110,13 +110,25 @@ def test_a_constant_response_in_each_batch(tmp_path):
 
 def test_a_batch_whose_rows_are_all_dropped(tmp_path):
     frame = table(60)
-    frame.loc[:9, "x3"] = np.nan
-    pcdist.stats(frame[:10], tmp_path / "s", codings={})
+    frame.loc[:4, "x3"] = frame.loc[5:9, "x4"] = np.nan
+    assert "Dropped 10 of the 10 rows" in pcdist.stats(frame[:10], tmp_path / "s").warnings[0]
     assert pcdist.update(tmp_path / "s", frame[10:]).n == 50
     assert_moments(tmp_path / "s", frame[10:])
     assert pcdist.select(tmp_path / "s").rows_dropped == 10
     with pytest.raises(pcdist.PcdistError, match="lacks the rows in which x3"):
         pcdist.select(tmp_path / "s", ignore="x3")
+
+
+def test_a_column_that_was_empty_is_not_passed_over_once_it_has_numbers(tmp_path):
+    frame, store = table(60), tmp_path / "s"
+    frame.loc[:39, "x3"] = np.nan
+    pcdist.stats(csv(frame[:20], tmp_path / "a.csv"), store)
+    pcdist.update(store, csv(frame[20:40], tmp_path / "b.csv"))
+    with pytest.raises(pcdist.PcdistError, match="has numbers in x3"):
+        pcdist.update(store, csv(frame[40:], tmp_path / "c.csv"))
+    pcdist.update(store, tmp_path / "c.csv", ignore="x3")
+    assert_holds(store, frame.drop(columns="x3"))
+    assert "Set aside when the store was made: x3." in pcdist.select(store).warnings
 
 
 def test_sparse_batches(tmp_path):

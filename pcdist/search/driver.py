@@ -11,8 +11,9 @@ from pcdist.arrays import Floats, Index
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.correlations import Correlations
 from pcdist.search import minimum, stripes
+from pcdist.search.context import FEW, Columns, Context, Pool
 from pcdist.search.fisher import Fisher
-from pcdist.search.jobs import SLICE, Columns, Context, Job, Pool
+from pcdist.search.jobs import SLICE, Job
 from pcdist.search.kernels.tree import MOST_SWEPT
 from pcdist.search.options import SearchOptions
 from pcdist.search.scatter import Scatter, Verdict
@@ -146,7 +147,7 @@ class Search:
         active = self.found.active
         unproved = active[self._safe[active] < order]
         pool = Pool(order, active)
-        if len(unproved) and Pool.needs_crowding(len(active), self.options):
+        if len(unproved) and len(active) > FEW + 1 and self.options.search == "auto":
             pool = Pool(
                 order, active, stripes.crowding_among(self.context, self._scatter, active, order)
             )
@@ -162,14 +163,14 @@ class Search:
 
     def _job(self, column: int, pool: Pool) -> Job:
         """Looking ahead gets as much work as the column's single orders have cost, and doubles."""
-        ahead = 0.0
+        ahead, due = 0.0, max(float(self._ahead[column]), len(pool.columns) ** 3 / 2)
         if (
             self.options.search == "auto"
             and len(pool.columns) <= MOST_SWEPT
-            and self._credit[column] >= self._ahead[column]
+            and self._credit[column] >= due
             and math.comb(len(pool.columns) - 1, pool.order) > _AHEAD_FROM
         ):
-            ahead = float(self._ahead[column])
+            ahead = due
             self._ahead[column], self._credit[column] = min(2 * ahead, SLICE), 0
         return Job(column, float(self.found.statistic[column]), ahead=ahead)
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.search.jobs import Context, Pool, search, shortlist
+from pcdist.search.context import Context, Pool
 from pcdist.search.kernels.tree import Goal
+from pcdist.search.subtree import Outcome, Subtree
 
 _SHARES = (1.0, 0.9, 0.5)  # Of the smallest seen: the lower bounds to try for, best first.
 _ALL_COLUMNS, _LEAST, _MOST = 2e9, 2e6, 2e8  # Work for each try.
@@ -28,15 +29,15 @@ def budget_for(columns: int) -> float:
 def bracket(context: Context, question: Question) -> tuple[float, float, int]:
     """A proved lower bound, the smallest statistic seen, and the nodes visited."""
     smallest, nodes, lower = question.smallest, 0, math.inf
-    left = dict.fromkeys(_SHARES, question.budget)
+    left = {share: question.budget / (1 if share == 1 else 4) for share in _SHARES}
     for fewest, pool in _runs(question.pools):
         proved = context.cutoff
         for share in _SHARES:
             if left[share] <= 0 or share * smallest <= context.cutoff:
                 continue
-            goal = Goal(fewest, pool.order, context.cutoff, smallest, share, True, left[share])
-            candidates = shortlist(context, pool, question.column, goal)
-            outcome = search(context, question.column, (), candidates, goal)
+            goal = Goal(fewest, pool.order, share, True, left[share])
+            subtree = Subtree(context, pool, question.column, goal, Outcome(smallest))
+            outcome = subtree.search((), pool.besides(question.column))
             smallest, nodes = outcome.smallest, nodes + outcome.nodes
             left[share] -= outcome.work
             if not outcome.subtrees:

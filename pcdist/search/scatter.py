@@ -7,7 +7,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from pcdist.execution.executor import Executor
-from pcdist.search.jobs import Columns, Context, Job, Outcome, Pool, run_batch, run_job
+from pcdist.search.context import Columns, Context, Pool
+from pcdist.search.jobs import Job, run_batch, run_job
+from pcdist.search.subtree import Outcome, comes_after
 
 
 @dataclass
@@ -101,12 +103,8 @@ class Scatter:
         return self._verdicts[job.column].witness
 
     def _needless(self, job: Job) -> bool:
-        """Whether every set of a subtree comes after the witness in hand."""
         witness = self._witness(job)
-        if witness is None or job.undecided is None:
-            return False
-        first = job.forced + job.undecided[: len(witness) - len(job.forced)]
-        return tuple(sorted(first)) >= witness
+        return job.undecided is not None and comes_after(witness, job.forced, job.undecided)
 
     def _key(self, job: Job) -> tuple[object, ...]:
         columns = self._pool.columns if job.undecided is None else job.undecided

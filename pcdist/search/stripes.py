@@ -8,7 +8,7 @@ import numpy as np
 
 from pcdist.arrays import Floats, Index, Mask
 from pcdist.moments.correlations import DETERMINED, Correlations, Dense
-from pcdist.search.jobs import Context
+from pcdist.search.context import Context
 from pcdist.search.kernels.bounds import crowding
 from pcdist.search.kernels.greedy import order_one
 from pcdist.search.scatter import Scatter
@@ -71,15 +71,15 @@ def _first_order(
 
 
 def crowding_among(context: Context, scatter: Scatter, active: Index, order: int) -> Floats:
-    """For each active column, a bound on its summed |correlations| within a set of this order."""
-    out = np.empty(len(active))
+    """The `crowding` of a pool."""
+    out = np.full((len(context.correlations.with_y), 2), np.inf)
     for columns, sums in _each(context, scatter, active, partial(_crowding, active, order), False):
-        out[np.searchsorted(active, columns)] = sums
+        out[columns] = sums
     return out
 
 
 def _crowding(active: Index, order: int, context: Context, columns: Index) -> Floats:
-    out = np.empty(len(columns))
+    out = np.empty((len(columns), 2))
     stripe = context.correlations.block(columns, active)
     crowding(stripe, np.searchsorted(active, columns), order - 1, out)
     return out

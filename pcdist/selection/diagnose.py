@@ -11,7 +11,7 @@ from pcdist.moments.correlations import DETERMINED, Adjusted
 from pcdist.moments.moments import Moments
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import cutoff_at
-from pcdist.search.jobs import Context
+from pcdist.search.context import Context
 from pcdist.search.kernels.partial import residuals
 from pcdist.selection.result import Selection
 

@@ -1,0 +1,107 @@
+"""The last two levels of the tree: a vectorised scan proposes sets, and `statistic` decides."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index
+from pcdist.jit import kernel
+from pcdist.moments.correlations import DETERMINED
+from pcdist.search.kernels.node import STRESS, UNIT, Node
+from pcdist.search.kernels.partial import MOST_STRESS, statistic, threshold
+
+# The slots of `Ledger.tally`.
+SMALLEST, NEAREST_SIZE, WITNESS_SIZE, LARGEST, WORK, NODES = range(6)
+# The rows of `Ledger.sets`: the witness and the set with the smallest statistic, as column
+# numbers; the path to the current node, as places in the frame; and room to sort that.
+WITNESS, NEAREST, CHOSEN, _SORTED = range(4)
+
+
+class Ledger(NamedTuple):
+    """What a walk tests on, and what it has found."""
+
+    frame: Floats
+    ids: Index  # The frame's column numbers.
+    weights: Floats
+    cutoff: float
+    tally: Floats
+    sets: Index
+
+
+@kernel
+def record(ledger: Ledger, k: int) -> bool:
+    """Test the first k chosen columns. Note a new smallest statistic or a better witness."""
+    ids, tally, sets = ledger.ids, ledger.tally, ledger.sets
+    members = sets[_SORTED]
+    for i in range(k):
+        at = i
+        while at and members[at - 1] > sets[CHOSEN, i]:
+            members[at] = members[at - 1]
+            at -= 1
+        members[at] = sets[CHOSEN, i]
+    z = statistic(ledger.frame, members, k, ledger.weights[k])
+    tally[WORK] += 100 + k * k * k / 3
+    if z > ledger.cutoff:
+        if z < tally[SMALLEST]:
+            tally[SMALLEST], tally[NEAREST_SIZE] = z, k
+            for i in range(k):
+                sets[NEAREST, i] = ids[members[i]]
+        return False
+    agreed = 0
+    while agreed < k and ids[members[agreed]] == sets[WITNESS, agreed]:
+        agreed += 1
+    if tally[WITNESS_SIZE] != k or (agreed < k and ids[members[agreed]] < sets[WITNESS, agreed]):
+        tally[WITNESS_SIZE] = k
+        for i in range(k):
+            sets[WITNESS, i] = ids[members[i]]
+    return True
+
+
+@kernel
+def scan(
+    ledger: Ledger, node: Node, size: int, forced: int, add: int, tight: bool, space: Floats
+) -> bool:
+    """Test F with every `add` (1 or 2) more columns, in column order, up to the first witness.
+
+    A set is passed over only if its |r| clears the threshold by more than rounding could move it.
+    With `tight`, the threshold is that of the smallest statistic so far.
+    """
+    given, tally, chosen, unit = node.given, ledger.tally, ledger.sets[CHOSEN], node.facts[UNIT]
+    count, weight = size - 2, ledger.weights[forced + add]
+    a, b, g, v, doubtful = given[0, 2:], given[1, 2:], node.growth[2:], space[0], space[1]
+    for j in range(count):
+        v[j] = given[j + 2, j + 2]
+    smallest = tau = -1.0
+    # With two to add, i is the first and j the last. With one, a first of no effect stands in.
+    for i in range(count - 1, 0, -1) if add == 2 else range(count, count - 1, -1):
+        if smallest != tally[SMALLEST]:
+            smallest = tally[SMALLEST]
+            tau = threshold(max(ledger.cutoff, smallest) if tight else ledger.cutoff, weight)
+        a_i = b_i = g_i = first = 0.0
+        room, line = MOST_STRESS - node.facts[STRESS], a
+        if add == 2:
+            chosen[forced], line = node.place[i + 2], given[i + 2, 2:]
+            a_i, b_i, g_i, first = a[i], b[i], g[i], 1 / v[i]
+            room = room - g_i * g_i * first if first > 0 else 0.0
+        vx, vy = given[0, 0] - a_i * a_i * first, given[1, 1] - b_i * b_i * first
+        cov = given[0, 1] - a_i * b_i * first
+        growth = node.growth[0] + max(abs(a_i), abs(b_i)) * first * g_i
+        room, doubts = max(room, 0.0), 0
+        for j in range(i):
+            slope = line[j] * first
+            a_j, b_j, v_j = a[j] - slope * a_i, b[j] - slope * b_i, v[j] - slope * line[j]
+            g_j, last = g[j] + abs(slope) * g_i, 1 / v_j
+            error = unit * (growth + max(abs(a_j), abs(b_j)) * last * g_j) ** 2
+            x, y = vx - a_j * a_j * last, vy - b_j * b_j * last
+            c = max(abs(cov - a_j * b_j * last) - error, 0.0)
+            clear = c * c > tau * tau * (x + error) * (y + error)
+            clear &= (min(x, y) > DETERMINED + error) & (room * v_j > g_j * g_j)
+            doubtful[j] = np.float64(not clear)
+            doubts += not clear
+        tally[WORK] += 30 + 2 * i
+        for j in range(i - 1, -1, -1) if doubts else range(0):
+            if doubtful[j]:
+                chosen[forced + add - 1] = node.place[j + 2]
+                if record(ledger, forced + add):
+                    return True
+    return False

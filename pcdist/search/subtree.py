@@ -1,0 +1,136 @@
+"""The search of one subtree, for a bounded amount of work.
+
+A compiled walk needs the matrix of its columns. Where they are many, the size-aware bound is first
+applied from a few rows of the correlations, which mostly leaves small subtrees.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pcdist.arrays import Floats, Index
+from pcdist.search.context import FEW, Columns, Context, Pool
+from pcdist.search.kernels import leaves, tree
+from pcdist.search.kernels.bounds import conditioned, sized_gap
+from pcdist.search.kernels.partial import threshold
+from pcdist.search.kernels.tree import Goal
+
+_STEP = 5e4  # The work of a step in Python.
+_WALK_BELOW = 150  # Columns. Above this, one compiled node costs more than a step in Python.
+_CELL = 5.0  # The work, for each cell of its matrix, of starting a walk.
+
+
+@dataclass
+class Outcome:
+    smallest: float  # The smallest statistic seen, here or before.
+    nearest: Columns | None = None  # The set that gave it, if that was here.
+    exact: bool = False  # No set that was searched has a smaller statistic.
+    witness: Columns | None = None
+    safe: int = 0  # No witness exists up to this order.
+    subtrees: list[tuple[Columns, Columns]] = field(default_factory=list)  # Forced, undecided.
+    nodes: int = 0
+    work: float = 0.0
+
+
+def comes_after(witness: Columns | None, forced: Columns, undecided: Columns | Index) -> bool:
+    """Whether no set of a subtree is earlier than the witness in hand."""
+    if witness is None:
+        return False
+    return tuple(sorted((*forced, *undecided[: len(witness) - len(forced)]))) >= witness
+
+
+class Subtree:
+    """One call of `search` works until the subtree is settled or the goal's budget is spent."""
+
+    def __init__(self, context: Context, pool: Pool, column: int, goal: Goal, found: Outcome):
+        self.context, self.pool, self.column, self.goal = context, pool, column, goal
+        self.found = found
+        found.exact, found.safe = goal.share == 1, goal.largest
+
+    def search(self, forced: Columns, undecided: Index) -> Outcome:
+        found, goal = self.found, self.goal
+        stack = [(forced, undecided)]
+        while stack and found.work < goal.budget:
+            forced, undecided = stack.pop()
+            enough = len(forced) + len(undecided) >= goal.fewest
+            if enough and not self._needless(forced, undecided):
+                stack += self._step(forced, undecided)
+        found.subtrees[:0] = [(forced, tuple(rest.tolist())) for forced, rest in stack]
+        return found
+
+    def _needless(self, forced: Columns, undecided: Index) -> bool:
+        one_size = self.goal.fewest == self.goal.largest
+        return one_size and comes_after(self.found.witness, forced, undecided)
+
+    def _step(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Index]]:
+        """Settle a node, or return its branches with the first to search last."""
+        goal, more = self.goal, self.goal.largest - len(forced)
+        # The pool's crowding holds for sets up to its own order only.
+        crowding_holds = self.pool.crowding is not None and goal.largest <= self.pool.order
+        if len(undecided) > max(FEW, more) and crowding_holds and more:
+            undecided, score = self._shortlist(forced, undecided)
+            if len(undecided) > max(FEW, more) and goal.fewest == goal.largest:
+                if more == 1:
+                    return [(forced, undecided[FEW:]), (forced, undecided[:FEW])]
+                if len(undecided) > _WALK_BELOW and np.isfinite(score).all():
+                    at = self._branch(forced, undecided, score)
+                    rest = np.delete(undecided, at)
+                    return [(forced, rest), (tuple(sorted((*forced, int(undecided[at])))), rest)]
+        if len(forced) + len(undecided) > self.context.capacity(goal.largest):
+            # A set with `more` further columns misses at least one of `more + 1` groups.
+            groups = np.array_split(np.arange(len(undecided)), more + 1)
+            return [(forced, np.delete(undecided, group)) for group in groups]
+        if len(forced) + len(undecided) >= goal.fewest:
+            self.found.subtrees += self._walk(forced, undecided)
+        return []
+
+    def _shortlist(self, forced: Columns, undecided: Index) -> tuple[Index, Floats]:
+        """The columns that the size-aware bound cannot rule out, and their scores."""
+        context, goal, found, count = self.context, self.goal, self.found, len(undecided)
+        assert self.pool.crowding is not None
+        fewest, most = max(goal.fewest - len(forced), 0), goal.largest - len(forced)
+        members = np.concatenate([np.array(forced, np.int64), undecided])
+        rows, _ = context.frame(self.column, members, len(forced) + 2)
+        columns, score = np.empty((4, count)), np.full(count, np.inf)
+        crowding = self.pool.crowding.take(undecided, axis=0)
+        vx, vy, cov, _, unit, growth = conditioned(rows, len(forced), crowding, most, columns)
+        found.work, found.nodes = found.work + _STEP + 30 * count, found.nodes + 1
+        if min(vx, vy) < 1e-9:
+            return undecided, score
+        z = max(context.cutoff, goal.share * found.smallest)
+        corner = vx, vy, cov, threshold(z, context.weights[goal.largest]), unit, growth
+        gap, floor = sized_gap(corner, columns, count, fewest, most, score)
+        keep = np.zeros(count, bool) if gap < 0 else ~(score < floor)
+        return undecided[keep], score[keep]
+
+    def _branch(self, forced: Columns, undecided: Index, score: Floats) -> int:
+        """The best scorer; but the first column while some sets come after the witness in hand."""
+        last = tuple(sorted((*forced, *undecided[len(forced) - self.goal.largest :].tolist())))
+        return 0 if self.found.witness and last >= self.found.witness else int(score.argmax())
+
+    def _walk(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Columns]]:
+        context, goal, found = self.context, self.goal, self.found
+        members = np.union1d(forced, undecided).astype(np.int64) if forced else undecided
+        frame, ids = context.frame(self.column, members)
+        start = np.full(len(ids), tree.UNDECIDED, np.int8)
+        if forced:
+            start[2 + np.searchsorted(members, forced)] = tree.FORCED
+        tally, sets = np.zeros(6), np.zeros((4, goal.largest + 1), np.int64)
+        tally[leaves.SMALLEST] = found.smallest
+        if witness := found.witness:
+            sets[leaves.WITNESS, : len(witness)], tally[leaves.WITNESS_SIZE] = witness, len(witness)
+        ledger = leaves.Ledger(frame, ids, context.weights, context.cutoff, tally, sets)
+        left = tree.walk(ledger, start, goal._replace(budget=max(goal.budget - found.work, 1.0)))
+
+        found.smallest, nearest, size, safe, work, nodes = tally.tolist()
+        found.witness = tuple(sets[leaves.WITNESS, : int(size)].tolist()) or None
+        found.nearest = tuple(sets[leaves.NEAREST, : int(nearest)].tolist()) or found.nearest
+        found.safe, found.nodes = min(found.safe, int(safe)), found.nodes + int(nodes)
+        found.work += work + _STEP + _CELL * frame.size
+        return [
+            (
+                tuple(ids[marks == tree.FORCED].tolist()),
+                tuple(ids[marks == tree.UNDECIDED].tolist()),
+            )
+            for marks in left
+        ]

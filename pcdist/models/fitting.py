@@ -158,7 +158,7 @@ def _reading(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
         stored = cast("Stored", supply).state.columns
         missing, codings = stored.missing, stored.codings
         ignore += tuple(stored.reading.get("ignore", ()))
-    ignored = split_names(ignore, ())
+    ignored = [f"x{name}" if name.isdigit() else name for name in split_names(ignore, ())]
     names = {*whole.names, *whole.covariates, whole.response, *ignored, *codings}
     width = sum(re.fullmatch(r"x\d+", name) is not None for name in names)
     by_position = width >= len(whole.names) and all(f"x{j}" in names for j in range(width))

@@ -63,10 +63,21 @@ def open_study(
                 f"This takes one response, and was given {listing(supply.responses)}. "
                 "Name one with --response."
             )
-        if parts is not None and not isinstance(supply, Reader):
-            raise PcdistError(rowless)
+        if parts is not None:
+            if not isinstance(supply, Reader):
+                raise PcdistError(rowless)
+            _require_room(supply, parts)
         supply.read()
         yield Study(supply, executor, parts or Parts())
+
+
+def _require_room(reader: Reader, parts: Parts) -> None:
+    """Each part has five numbers for each column, and its co-moments with the side."""
+    budget = reader.executor.budget
+    needed = 8 * reader.p * (5 + reader.data.side.shape[1]) * parts.count
+    if needed > budget.held:
+        what = f"Keeping the moments of {reader.p:,} columns for {parts.count} parts of the rows"
+        raise budget.refuse(what, needed, budget.held)
 
 
 class Study:

@@ -8,12 +8,14 @@ import io
 import json
 import warnings
 from importlib import resources
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from pcdist.errors import listing
 from pcdist.report import text
 from pcdist.report.escape import for_terminal
 from pcdist.report.records import reasons
@@ -43,9 +45,8 @@ def report(result: Any) -> str:
             "picture": _picture(plot_selection(selection)),
             "cutoff": selection.cutoff,
             "population": selection.population,
-            "sizes": " → ".join(f"{size:,}" for size in (selection.p, *selection.sizes)),
-            "m_reach": selection.m_reach,
-            "covariates": selection.covariates,
+            "sizes": _shrinking(selection),
+            "covariates": listing(selection.covariates, 20),
             "cells": _kept(selection),
             "columns": _packed(selection),
         }
@@ -62,13 +63,23 @@ def notebook_view(result: Any) -> str:
 
 def _summary(result: Any) -> dict[str, Any]:
     if isinstance(result, Selection):
-        sizes = " → ".join(f"{size:,}" for size in result.sizes)
         headline, cells = text.headline(result), _kept(result)
-        notes = [f"Active set after each order: {sizes}."] if sizes else []
+        notes = [_shrinking(result)]
     else:
         view = view_of(result)
         headline, cells, notes = view.headline(), view.cells(), view.notes()
     return {"headline": headline, "cells": cells, "notes": notes, "warnings": result.warnings}
+
+
+def _shrinking(result: Selection) -> str:
+    sizes = [result.p, *result.sizes]
+    steps = [f"{result.p:,} at the start"] + [
+        f"{after:,} after order {order}"
+        for order, (before, after) in enumerate(pairwise(sizes))
+        if after < before
+    ]
+    ending = f" The search stopped by itself (m_reach {result.m_reach})." if result.m_reach else ""
+    return f"Active set: {', '.join(steps)}.{ending}"
 
 
 def _kept(result: Selection) -> Cells:

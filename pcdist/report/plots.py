@@ -58,7 +58,7 @@ def plot_selection(result: Selection) -> Figure:
     columns.axvline(result.cutoff, color=RED, linestyle="--", label=f"cutoff {result.cutoff:.3g}")
     title = "Kept columns against the cutoff"
     if len(shown) < len(kept):
-        title = f"The {half} strongest and weakest of {len(kept):,} kept"
+        title = f"The {half} strongest and {half} weakest of {len(kept):,} kept"
     if len(shown) and not result.population and high[shown].max() > 20 * result.cutoff:
         columns.set_xscale("symlog", linthresh=1, linscale=0.4)
         columns.xaxis.set_major_formatter(FuncFormatter(_plain))
@@ -121,7 +121,7 @@ def plot_stability(result: "Stability") -> Figure:
     (axes,) = _panels(figure, (1,))
     places = _name_rows(axes, [result.selection.names[j] for j in shown])
     above = places < stable
-    for part, colour, label in ((above, BLUE, "stable"), (~above, GREY, "not stable")):
+    for part, colour, label in ((above, BLUE, "stable"), (~above, GREY, "not selected")):
         if part.any():
             axes.barh(places[part], result.frequency[shown[part]], 0.6, color=colour, label=label)
     if result.threshold is not None:

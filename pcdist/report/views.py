@@ -120,9 +120,14 @@ class StabilityView(View):
 
     def headline(self) -> str:
         whole, count = self.result.selection, len(self.result.indices)
-        return (
+        answer = (
             f"{count:,} of {counted(whole.p, 'column')} {'is' if count == 1 else 'are'} stably "
-            f"associated with {whole.response} ({counted(whole.n or 0, 'row')}, "
+            f"associated with {whole.response}"
+        )
+        if self.result.threshold is None:
+            answer = f"The bound is out of reach, so no column is selected for {whole.response}"
+        return (
+            f"{answer} ({counted(whole.n or 0, 'row')}, "
             f"{2 * self.result.pairs:,} half-samples, alpha {whole.alpha:g}, rule {whole.rule})."
         )
 
@@ -138,7 +143,7 @@ class StabilityView(View):
             ]
             for j in result._ranking()[: min(len(stable) + _RUNNERS_UP, _MOST_ROWS)].tolist()
         ]
-        header = ["column", "frequency", "stable", "on all rows"]
+        header = ["column", "frequency", "selected", "on all rows"]
         return Cells(header, rows, "<><<", max(len(stable) - _MOST_ROWS, 0))
 
     def notes(self) -> list[str]:

@@ -86,7 +86,7 @@ def test_rows_that_do_not_suit_the_model_are_refused(model, patients, change, me
 
 def test_unnamed_columns_must_stand_as_they_did(draw):
     X, y = draw()
-    model = pcdist.fit(X, y, ignore="x19")
+    model = pcdist.fit(X, y, ignore=[19, "x7"])
     assert_allclose(model.predict(scipy.sparse.csr_array(X)), model.predict(X))
     with pytest.raises(PcdistError, match="19 unnamed columns, and the model was fitted to 20"):
         model.predict(X[:, 1:])

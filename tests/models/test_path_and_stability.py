@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+import zarr
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcdist
@@ -139,8 +141,22 @@ def test_data_that_cannot_serve_is_refused(draw):
         (lambda: pcdist.fit(moments, method="lasso"), "--penalty ebic"),
         (lambda: pcdist.fit(pcdist.Moments.from_covariance(np.eye(3))), "population"),
         (lambda: pcdist.fit(X, np.c_[y, -y]), "one response"),
+        (lambda: pcdist.stability(np.tile(X, 100), y, memory_limit="8MB"), "for 20 parts"),
         (lambda: pcdist.stability(X[:7], y[:7]), "each half-sample"),
         (lambda: pcdist.path(X, np.arange(len(y)) == 0), "each fold.*constant"),
     ]:
         with pytest.raises(PcdistError, match=message):
             call()
+
+
+def test_a_cluster_gives_the_answers_of_threads(draw, tmp_path):
+    X, y = draw(60, 2600)
+    group = zarr.open_group(store := tmp_path / "wide.zarr", mode="w")
+    group.create_array("X", data=X, chunks=(20, 1000))
+    group.create_array("y", data=y)
+    local = {"processes": False, "n_workers": 2, "threads_per_worker": 1}
+    with Client(**local, dashboard_address="127.0.0.1:0", set_as_default=False) as client:
+        path = pcdist.path(store, alphas=[0.01, 0.05], folds=3, client=client)
+        stable = pcdist.stability(store, pairs=2, client=client)
+    assert_allclose(path.cv_error, pcdist.path(X, y, alphas=[0.01, 0.05], folds=3).cv_error)
+    assert_array_equal(stable.frequency, pcdist.stability(X, y, pairs=2).frequency)

@@ -59,7 +59,7 @@ def test_the_table_says_why_each_column_stayed_or_left(show, results, awkward_na
     first = awkward_names[0]
     assert rows(page)[0] == [first, f"{frame.statistic[first]:.3f}", "", "Kept: no witness exists."]
     for name, expected in {
-        "echo": [f"{frame.statistic['echo']:.3f}", "1", f"Not associated given {first}."],
+        "echo": [f"{frame.statistic['echo']:.3f}", "1", f"No clear association given {first}."],
         "twin": ["", "0", f"An exact copy of {first}."],
         "flat": ["", "0", "Constant."],
         "gene11": [

@@ -42,7 +42,7 @@ function start({ names, counts, high, low, witnesses }) {
     return {
       kept: [statistic(i), "", "Kept: no witness exists."],
       undecided: [statistic(i), "", "Undecided: the search ended early."],
-      witness: [statistic(i), members.length, `Not associated given ${members.join(", ")}.`],
+      witness: [statistic(i), members.length, `No clear association given ${members.join(", ")}.`],
       alias: ["", 0, `An exact copy of ${members[0]}.`],
       uncorrelated: [statistic(i), 0, "Too weakly correlated with the response."],
       constant: ["", 0, "Constant."],

@@ -59,6 +59,6 @@ def command(
             note(f"Not added: {step.error}")
         else:
             warn(warning for warning in step.warnings if warning not in said)
-            said = set(step.warnings)
+            said.update(step.warnings)
     if failed:
         click.get_current_context().exit(2)

@@ -196,6 +196,8 @@ class Adder:
             n=found.n,
             first=source.key(start),
             last=source.key(stop - 1),
+            head=source.run("first", start, stop),
+            foot=source.run("last", start, stop),
             ranges=signature.ranges,
             sketch=signature.sketch,
             places=[place],
@@ -214,18 +216,23 @@ class Adder:
     def _tracked(self, opened: Opened, rows: int) -> Index | Callable[[Summary], Index]:
         """The columns of `opened` to take cross-products of, or how to choose them."""
         state, total = self.state, self.state.total
-        among, most = total.tracked, None
-        if total.n == 0:
-            among = np.arange(total.p)
-            most = tracking.room(self.executor, state.columns, rows, len(total.responses))
-        if len(among) <= min(tracking.least(state.track, total.n + rows), most or total.p):
+        among = total.tracked if total.n else np.arange(total.p)
+
+        def most(tallies: int) -> int:
+            """A low memory limit bounds a first choice, and never takes from a store."""
+            room = tracking.room(self.executor, state.columns, rows, tallies)
+            return total.p if total.n else max(room, state.track or 0)
+
+        least = tracking.least(state.track, total.n + rows)
+        if len(among) <= min(least, most(len(total.responses))):
             return np.sort(opened.own(among))
         if self.terms.part and self.terms.part[1] > 1:
             return NONE  # Each part would choose others, and a merge keeps what all have.
 
         def choose(found: Summary) -> Index:
             both = total.tracking(NONE) + found.reordered(opened.order)
-            return np.sort(opened.own(tracking.choose(both, among, state.track, most)))
+            chosen = tracking.choose(both, among, state.track, most(len(found.tallies)))
+            return np.sort(opened.own(chosen))
 
         return choose
 

@@ -28,6 +28,7 @@ class Place:
     start: int
     length: int  # The rows that the source had.
     origin: str  # The key of the source's first row.
+    opening: str | None  # The key of the source's first run of rows.
     reading: dict[str, Any] = field(default_factory=dict)  # What the source was opened with.
     stamp: str | None = None  # Of its files, if it is not a Zarr store.
     modified: int | None = None  # For local Zarr: when its newest file was written.
@@ -46,6 +47,8 @@ class Batch:
     n: int  # The rows less those that were dropped, for the response that has most.
     first: str  # The keys of its first and last row.
     last: str
+    head: str | None  # The keys of its first and last run of rows.
+    foot: str | None
     ranges: str  # With `sketch`, its signature.
     sketch: list[float]
     places: list[Place]
@@ -61,7 +64,7 @@ class Batch:
     @property
     def distinctive(self) -> bool:
         """Whether chance would not repeat its rows, as it does a few rows of codes."""
-        return is_rare(self.first) or self.rows >= 8
+        return is_rare(self.first) or self.head is not None or self.foot is not None
 
 
 def uncovered(spans: Iterable[tuple[int, int]], start: int, stop: int) -> list[tuple[int, int]]:

@@ -10,6 +10,7 @@ from pcdist.sources.base import Dataset, Source
 from pcdist.sources.combine import dense
 from pcdist.store.summary import Summary
 
+RUN = 8
 _KEY_COLUMNS = 32
 _TAIL_COLUMNS = 1024
 _TAIL_CELLS = 2**12, 2**21  # The least and the most; between them, those in the last chunk.
@@ -30,11 +31,24 @@ def _read(source: Source, rows: slice, columns: Index | None = None) -> Floats:
     return np.asarray(dense(source.read(rows, columns)), np.float64)
 
 
-def row_key(data: Dataset, by_name: Index, row: int) -> str:
-    """From the first few candidates in the order of their names, and the side."""
+def _keyed(data: Dataset, by_name: Index, start: int, stop: int) -> Floats:
+    """The first few candidates in the order of their names, and the side."""
     columns, order = np.unique(by_name[:_KEY_COLUMNS], return_inverse=True)
-    rows = slice(row, row + 1)
-    values = np.concatenate([_read(data.x, rows, columns)[0, order], _read(data.side, rows)[0]])
+    rows = slice(start, stop)
+    return np.hstack([_read(data.x, rows, columns)[:, order], _read(data.side, rows)])
+
+
+def run_key(data: Dataset, by_name: Index, start: int) -> str | None:
+    """Of `RUN` adjacent rows; None if they are too alike to tell one batch from another.
+
+    Real data can repeat any one row. It does not repeat several different ones in their order.
+    """
+    values = _keyed(data, by_name, start, start + RUN)
+    return _digest(values) if 2 * len(set(map(_digest, values))) >= RUN else None
+
+
+def row_key(data: Dataset, by_name: Index, row: int) -> str:
+    values = _keyed(data, by_name, row, row + 1)[0]
     finite = values[np.isfinite(values)]
     # Codes, counts and short decimals repeat. Each of these values is one of very many.
     with np.errstate(over="ignore"):
@@ -54,9 +68,10 @@ def tail(data: Dataset, stop: int) -> str:
     for source in (data.x, data.side):
         width = min(source.shape[1], _TAIL_COLUMNS)
         chunk = source.row_edges[np.searchsorted(source.row_edges, stop) - 1]
-        height = np.clip(stop - chunk, *(cells // width for cells in _TAIL_CELLS))
+        least, most = (cells // width for cells in _TAIL_CELLS)
+        height = min(max(stop - int(chunk), least), most)
         # A side that is not portable came from a separate table, and is in memory.
-        start = max(stop - int(height), 0) if source.portable or source is data.x else 0
+        start = max(stop - height, 0) if source.portable or source is data.x else 0
         blocks.append(_read(source, slice(start, stop), np.arange(width)))
     return _digest(*blocks)
 

@@ -10,7 +10,7 @@ from pcdist.sources.location import Location
 from pcdist.store import inputs, tracking
 from pcdist.store.folder import Folder
 from pcdist.store.ledger import Batch, Ledger, Place, uncovered
-from pcdist.store.marks import Signature, is_rare
+from pcdist.store.marks import Signature
 from pcdist.store.state import State, read, write_summary
 from pcdist.store.summary import Summary, total
 
@@ -115,31 +115,24 @@ class _Overlaps:
 
 def _marks(batch: Batch) -> set[tuple[str, str]]:
     """What two batches that overlap would have in common."""
-    found = {("id", batch.id), *(("source", _source(place)) for place in batch.places)}
-    found |= {
-        (end, key) for end, key in (("first", batch.first), ("last", batch.last)) if is_rare(key)
-    }
-    if batch.distinctive and batch.n:
-        found.add(("ranges", batch.ranges))
-    return found - {("source", "")}
+    found = {"id": batch.id, "head": batch.head, "foot": batch.foot}
+    found["ranges"] = batch.ranges if batch.distinctive and batch.n else None
+    sources = (("source", source) for place in batch.places for source in _sources(place))
+    return {*sources, *((kind, mark) for kind, mark in found.items() if mark)}
 
 
-def _source(place: Place) -> str:
-    """The same for the copies of a source, where its first row can tell that."""
-    if is_rare(place.origin):
-        return place.origin
-    return f"{place.origin} {place.address}" if place.address else ""
+def _sources(place: Place) -> set[str]:
+    """What tells a source: its first rows, which its copies share, and its path and first row."""
+    return set(filter(None, [place.opening, place.address and f"{place.origin} {place.address}"]))
 
 
 def _share_rows(a: Batch, b: Batch) -> bool:
-    together = [
-        (p, q) for p in a.places for q in b.places if _source(p) and _source(p) == _source(q)
-    ]
+    together = [(p, q) for p in a.places for q in b.places if _sources(p) & _sources(q)]
     if a.id == b.id or any(p.start < b.span(q)[1] and q.start < a.span(p)[1] for p, q in together):
         return True
     if together:  # Different rows of one source, even if their values are the same.
         return False
-    ends = (a.first == b.first and is_rare(a.first)) or (a.last == b.last and is_rare(a.last))
+    ends = (a.head is not None and a.head == b.head) or (a.foot is not None and a.foot == b.foot)
     same = Signature(a.ranges, a.sketch).matches(b.ranges, b.sketch)
     return ends or (same and a.distinctive and a.n > 0)
 

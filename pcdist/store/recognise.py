@@ -43,6 +43,7 @@ class Recogniser:
         self.data, self.length = opened.data, opened.data.x.shape[0]
         self.by_name = opened.own(state.columns.by_name)
         self.key, self._signature = cache(self._key), cache(self._read_signature)
+        self._run = cache(self._read_run)
         seen = seen_at(state.ledger, opened.address)
         # The batches that this source holds. After a merge, one address can stand for sources on
         # different machines.
@@ -54,6 +55,15 @@ class Recogniser:
 
     def _key(self, row: int) -> str:
         return marks.row_key(self.data, self.by_name, row)
+
+    def _read_run(self, start: int) -> str | None:
+        return marks.run_key(self.data, self.by_name, start)
+
+    def run(self, end: str, start: int, stop: int) -> str | None:
+        """The key of the "first" or the "last" run of these rows."""
+        if stop - start < marks.RUN:
+            return None
+        return self._run(start if end == "first" else stop - marks.RUN)
 
     def _read_signature(self, start: int, stop: int) -> Signature:
         found = marginals(self.data.rows(start, stop), self.executor, self.state.columns.missing)
@@ -77,7 +87,8 @@ class Recogniser:
 
     def place(self, start: int, stop: int) -> Place:
         opened = self.opened
-        place = Place(opened.address, start, self.length, self.key(0), opened.reading, self._stamp)
+        keys = self.key(0), self.run("first", 0, self.length)
+        place = Place(opened.address, start, self.length, *keys, opened.reading, self._stamp)
         if opened.address and self._appendable:
             return replace(place, modified=self.modified, tail=marks.tail(self.data, stop))
         return place
@@ -159,7 +170,7 @@ class Recogniser:
 
         def convincing(batch: Batch) -> bool:
             if self.new:
-                return marks.is_rare(batch.first) and not batch.withdrawn
+                return bool(batch.head or batch.foot) and not batch.withdrawn
             # A source that was moved has each batch where it was before.
             moved = any(0 < p.start == start and p.origin == self.key(0) for p in batch.places)
             return batch.distinctive or moved or (whole and batch.rows == self.length)
@@ -169,33 +180,48 @@ class Recogniser:
 
     def find_copies(self, start: int, stop: int) -> None:
         """Recognise the counted batches that these rows begin or end with."""
-        for side in ("first", "last"):
-            while start < stop and len(self.state.ledger):
-                key = self.key(start if side == "first" else stop - 1)
-                alike = self._others(side, key, start, stop)
-                for batch in alike:
-                    at = start if side == "first" else stop - batch.rows
-                    if batch.rows <= stop - start and self._is_copy(batch, at):
-                        self._record(batch, None, self.place(at, at + batch.rows))
-                        start, stop = (at + batch.rows, stop) if side == "first" else (start, at)
-                        break
-                else:
-                    live = [batch for batch in alike if not batch.withdrawn]
-                    if live and marks.is_rare(key) and not self.new:
-                        if self.is_shuffled(self._signature(start, stop), start, stop):
-                            return
-                        raise self._overlap(live[0], side)
-                    break
+        if not len(self.state.ledger):
+            return
+        for end in ("first", "last"):
+            while start < stop and (rows := self._copy_at(end, start, stop)):
+                start, stop = (start + rows, stop) if end == "first" else (start, stop - rows)
+        for end in () if self.new or start == stop else ("first", "last"):
+            batch = self._sharing(end, start, stop)
+            if batch is not None:
+                if self.is_shuffled(self._signature(start, stop), start, stop):
+                    return
+                raise self._overlap(batch, end)
+
+    def _copy_at(self, end: str, start: int, stop: int) -> int:
+        """The length of the counted batch at one end of these rows, or 0."""
+        for batch in self._others(
+            end, self.key(start if end == "first" else stop - 1), start, stop
+        ):
+            at = start if end == "first" else stop - batch.rows
+            if batch.rows <= stop - start and self._is_copy(batch, at):
+                self._record(batch, None, self.place(at, at + batch.rows))
+                return batch.rows
+        return 0
+
+    def _sharing(self, end: str, start: int, stop: int) -> Batch | None:
+        """A batch that counts, and begins or ends as these rows do."""
+        key, run = self.key(start if end == "first" else stop - 1), self.run(end, start, stop)
+        for batch in self._others(end, key, start, stop):
+            same_run = run is not None and run == (batch.head if end == "first" else batch.foot)
+            too_short = stop - start < marks.RUN and marks.is_rare(key)
+            if not batch.withdrawn and (same_run or too_short):
+                return batch
+        return None
 
     def _is_copy(self, batch: Batch, start: int) -> bool:
         ends = self.key(start), self.key(start + batch.rows - 1)
         return ends == (batch.first, batch.last) and self._holds(batch, start)
 
-    def _overlap(self, batch: Batch, side: str) -> PcdistError:
+    def _overlap(self, batch: Batch, end: str) -> PcdistError:
         return PcdistError(
-            f"{self.data.label} has the {side} row of {batch}, but not the same rows: it is a "
+            f"{self.data.label} has the {end} rows of {batch}, and yet differs from it: it is a "
             "part of that batch, or a corrected copy. Nothing was added. Give only rows that the "
-            "store lacks, or add --new if these are other samples."
+            "store lacks, or use `pcdist update --new` if these are other samples."
         )
 
     def is_shuffled(self, signature: Signature, start: int, stop: int) -> bool:

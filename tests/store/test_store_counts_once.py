@@ -66,7 +66,7 @@ def test_a_grown_store_is_read_from_where_it_was_left(tmp_path, monkeypatch, zar
 
     monkeypatch.setattr(ZarrSource, "read", spy)
     assert pcdist.update(store, data).batches == ["d.zarr[1025:1100]"]
-    assert touched == {0, *range(1000, 1100)}
+    assert touched == {*range(8), *range(1000, 1100)}
     assert_holds(store, frame)
 
 
@@ -103,6 +103,8 @@ def test_rows_of_codes_can_repeat(tmp_path):
     pcdist.stats(frame[:1], store)
     assert pcdist.update(store, frame[:1]).added == 0
     assert pcdist.update(store, frame[:1], new=True).added == 1
+    pcdist.stats(table(1), tmp_path / "t")
+    assert [pcdist.update(tmp_path / "t", table(1), new=new).n for new in (False, True)] == [1, 2]
     assert pcdist.update(store, frame).added == 30  # It starts like batch 1 by chance.
     assert_moments(store, pd.concat([frame[:1], frame[:1], frame]))
 
@@ -148,9 +150,19 @@ def test_a_part_or_a_corrected_copy_of_a_batch_is_refused(tmp_path):
     pcdist.stats(frame, store)
     corrected = frame.copy()
     corrected.loc[50, "x1"] = 0.0
-    for rows, end in ((frame[:40], "first"), (frame[70:], "last"), (corrected, "first")):
-        with pytest.raises(PcdistError, match=f"has the {end} row of batch 1"):
+    for rows, end in ((frame[:40], "first"), (frame[97:], "last"), (corrected, "first")):
+        with pytest.raises(PcdistError, match=f"has the {end} rows of batch 1"):
             pcdist.update(store, rows)
+
+
+def test_batches_may_start_with_a_row_that_the_data_repeats(tmp_path):
+    frame = table(90)
+    frame.iloc[[30, 60]] = frame.iloc[0].to_numpy()
+    pcdist.stats(frame[:30], tmp_path / "a")
+    pcdist.update(tmp_path / "a", frame[30:60])
+    pcdist.stats(frame[60:], tmp_path / "b")
+    pcdist.merge([tmp_path / "a", tmp_path / "b"], tmp_path / "s")
+    assert_holds(tmp_path / "s", frame)
 
 
 def test_a_withdrawn_batch_can_be_corrected_or_given_again(tmp_path):

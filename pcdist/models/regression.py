@@ -140,6 +140,8 @@ def _lasso(gram: Floats, with_y: Floats, levels: Floats) -> Floats:
         knots, _, path = lars_path_gram(
             with_y, gram, n_samples=1, method="lasso", max_iter=20 * len(gram)
         )
+        # A column that leaves the path reaches zero only up to rounding.
+        path[:, 1:][np.abs(path[:, 1:]) <= 1e-12 * np.abs(path[:, :-1])] = 0
         found = np.column_stack([np.interp(-levels, -knots, column) for column in path])
         for i, level in enumerate(levels):
             if _violation(gram, with_y, level, found[i]) > _OPTIMAL:

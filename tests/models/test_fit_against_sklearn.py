@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso, LinearRegression
@@ -141,3 +142,11 @@ def test_a_covariance_gives_the_model_of_its_rows(draw):
         assert model.intercept == (None if means is None else pytest.approx(expected.intercept))
     with pytest.raises(pcdist.PcdistError, match="without means"):
         model.predict(X)
+
+
+def test_columns_leave_the_lasso_path_of_nearly_singular_data(shared):
+    frame = pd.read_csv(shared / "data" / "kegg.csv.gz")
+    model = pcdist.fit(frame, method="lasso", max_order=0, alpha=0.001)
+    X = frame[model.selected].to_numpy()
+    slopes = (X / X.std(axis=0)).T @ (frame.y - model.predict(frame)).to_numpy() / len(X)
+    assert_allclose(np.abs(slopes).max(), model.penalty, rtol=1e-6)

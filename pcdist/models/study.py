@@ -1,6 +1,5 @@
 """One read of the data, and many selections from it: on all rows, and on unions of parts."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -72,12 +71,15 @@ def open_study(
 
 
 def _require_room(reader: Reader, parts: Parts) -> None:
-    """Each part has five numbers for each column, and its co-moments with the side."""
+    """Each part has five numbers for each column, and its co-moments with the side.
+
+    At the end of the pass they stand in memory as strips, joined, and in the merges under way.
+    """
     budget = reader.executor.budget
-    needed = 8 * reader.p * (5 + reader.data.side.shape[1]) * parts.count
-    if needed > budget.held:
+    needed = 3.5 * 8 * reader.p * (5 + reader.data.side.shape[1]) * parts.count
+    if needed > budget.usable:
         what = f"Keeping the moments of {reader.p:,} columns for {parts.count} parts of the rows"
-        raise budget.refuse(what, needed, budget.held)
+        raise budget.refuse(what, needed, budget.usable)
 
 
 class Study:
@@ -172,19 +174,9 @@ class Study:
             found = map(Pick.of, self._search(self.moments(columns, subset), grid))
             return [Pick(columns[pick.columns], pick.statistics) for pick in found]
         assert isinstance(self.supply, Reader)
-        reader = self._reader_of(self.supply, subset)
+        reader = self.supply.within(subset, _rows_of([self._marginal[part] for part in subset]))
         selections = self._search(reader.moments()[0], grid, partial(reader.correlations, 0))
         return [Pick.of(selection) for selection in selections]
-
-    def _reader_of(self, reader: Reader, subset: Subset) -> Reader:
-        """A reader that sees the subset's rows alone, and so can tile their correlations."""
-        rows, (view,) = reader._rows, reader._rows.views
-        others = np.flatnonzero(~np.isin(self.parts.of(np.arange(reader.n)), subset))
-        view = replace(view, excluded=np.union1d(view.excluded, others))
-        narrow = copy.copy(reader)
-        narrow._rows = replace(rows, views=(view,), parts=Parts())
-        narrow._sums = [_rows_of([self._marginal[part] for part in subset])]
-        return narrow
 
     def _search(
         self, moments: Moments, grid: Sequence[SearchOptions], correlate: Any = None

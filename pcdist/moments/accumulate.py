@@ -12,7 +12,7 @@ import numpy as np
 from pcdist.arrays import Floats, Index
 from pcdist.moments.block import Block, Keep, SparseBlock, summarise
 from pcdist.moments.layout import Piece
-from pcdist.moments.rows import BadValue, NeedsCensus, Rows, View, dense_pieces
+from pcdist.moments.rows import NeedsCensus, Rows, View, dense_pieces
 from pcdist.moments.sums import NONE, Sums, join, merge_factors
 
 
@@ -29,8 +29,6 @@ def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Su
         dealt = parts.of(start + np.arange(len(side))) if parts.count > 1 else 0
         for g, (view, part) in enumerate(groups):
             answered, counted = view.counts(side, start)
-            if rows.missing == "error" and not answered.all():
-                raise BadValue(start + answered.argmin(), rows.x.shape[1] + view.side[0], "missing")
             unanswered = int((~answered & (dealt == part)).sum())
             if unanswered:
                 totals[g] = replace(totals[g], unanswered=totals[g].unanswered + unanswered)

@@ -1,8 +1,7 @@
 """The read plans. Tall data takes one pass; wide data takes a second, over the survivors."""
 
+import copy
 import hashlib
-import math
-import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,17 +11,15 @@ import numpy as np
 
 from pcdist.arrays import Index
 from pcdist.errors import PcdistError
-from pcdist.execution.budget import format_size
 from pcdist.execution.executor import Executor, Fold
-from pcdist.moments import accumulate, census
+from pcdist.moments import accumulate, census, tiles
 from pcdist.moments.block import Keep
 from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.layout import READ_BYTES, Layout, Piece, coarsen, lay_out
 from pcdist.moments.moments import Moments
 from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View
 from pcdist.moments.sums import Sums
-from pcdist.moments.tiles import CHANGED, Tile, Tiled, tile_path, write_tile
-from pcdist.sources.base import Dataset, edges, spans
+from pcdist.sources.base import Dataset, spans
 
 # Past this many columns, a second pass over the survivors costs less than all cross-products.
 TALL = 2500
@@ -125,6 +122,14 @@ class Reader:
             return Adjusted(self._whole(response)).correlations(columns)
         return self._tiles(response, columns)
 
+    def within(self, parts: Sequence[int], sums: Sums) -> "Reader":
+        """A reader of one response that sees only these parts, whose sums are known."""
+        (view,), narrow = self._rows.views, copy.copy(self)
+        others = np.flatnonzero(~np.isin(self._rows.parts.of(np.arange(self.n)), parts))
+        view = replace(view, excluded=np.union1d(view.excluded, others))
+        narrow._rows, narrow._sums = replace(self._rows, views=(view,), parts=Parts()), [sums]
+        return narrow
+
     def _whole(self, response: int) -> Sums:
         first, *others = self.moments(response)
         return sum(others, first).sums
@@ -203,40 +208,22 @@ class Reader:
             views.append(View(view.side, counts.incomplete, None if dropping else fill))
         self._rows = replace(self._rows, views=tuple(views))
 
-    def _tiles(self, response: int, columns: Index) -> Tiled:
+    def _tiles(self, response: int, columns: Index) -> tiles.Tiled:
         executor, adjusted = self.executor, Adjusted(self._whole(response))
-        sums, source = adjusted.sums, self.data.x
-        # A task holds a tile, a block's share of it, and blocks of twice the tile's width.
-        size = max(math.isqrt(executor.task_bytes // 48), 64)
+        size = tiles.size_for(executor.task_bytes)
         if executor.checkpoint is None:
             folder = executor.scratch()
         else:
             folder = executor.checkpoint.folder("tiles", response, size, columns)
         executor.require_visible(folder, "Name a folder that all workers share with --scratch.")
-        needed, free = 4 * len(columns) * (len(columns) + size), shutil.disk_usage(folder).free
-        if needed > free + sum(path.stat().st_size for path in folder.iterdir()):
-            raise PcdistError(
-                f"{len(columns):,} columns pass order 0. Their correlations need "
-                f"{format_size(needed)} in {folder.parent}, which has {format_size(free)} free. "
-                "Use a smaller alpha, a larger --memory-limit, or another --scratch."
-            )
-        rows = max(size // 2, 256)
-        cuts = coarsen(source.row_edges, rows)
-        cuts = np.unique([at for s in spans(cuts) for at in range(s.start, s.stop, 2 * rows)])
-        strips = [columns[strip] for strip in spans(edges(len(columns), size))]
-        weight, tiles = adjusted.weight * sums.scale, []
-        for i, down in enumerate(strips):
-            for j, over in enumerate(strips[i:], i):
-                both = np.union1d(down, over)
-                piece = Piece((*cuts.tolist(), self.n), both, rows)
-                centre = sums.low[both], sums.offset[both], weight[both]
-                shape, loadings = (len(down), len(over)), adjusted.loadings[both]
-                tiles.append(Tile(tile_path(folder, i, j), piece, *shape, centre, loadings))
+        tiled = tiles.Tiled(adjusted.with_y[columns], folder, size)
+        grid = [tiles.plan(tiled, self.data.x, adjusted, columns)]
         shared = replace(self._rows, views=(self._view_of(response)[1],))
-        fold = self._fold("Correlating the survivors", write_tile, shared, [tiles], 48 * size**2)
-        if self._run(fold) >= CHANGED:
+        label = "Correlating the survivors"
+        fold = self._fold(label, tiles.write_tile, shared, grid, executor.task_bytes)
+        if self._run(fold) >= tiles.CHANGED:
             raise self._changed()
-        return Tiled(adjusted.with_y[columns], folder, size)
+        return tiled
 
     def _fold(
         self,
@@ -248,13 +235,13 @@ class Reader:
     ) -> Fold:
         """A reduction over the data that, until told otherwise, gives the greatest result."""
         fold = Fold(label, leaf, rows, grid, max, max, task_bytes)
-        if rows.x.lazy(slice(0, 1), np.arange(1)) is None:
+        if not rows.x.deferred:
             return fold
         from dask import delayed
 
         bare = delayed(replace(rows, x=rows.side), traverse=False)
 
-        def lazy_input(piece: Piece | Tile) -> Any:
+        def lazy_input(piece: Piece | tiles.Tile) -> Any:
             return delayed(replace)(bare, x=rows.x.lazy(piece.rows, piece.columns))
 
         return replace(fold, shared=None, lazy_input=lazy_input)

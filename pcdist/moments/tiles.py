@@ -1,16 +1,22 @@
 """Correlations that fit no process: tiles in a scratch folder, each written by one task."""
 
+import math
+import shutil
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
 
 from pcdist.arrays import Floats, Index
+from pcdist.errors import PcdistError
+from pcdist.execution.budget import format_size
 from pcdist.execution.checkpoint import written_whole
 from pcdist.moments.block import Block
-from pcdist.moments.correlations import Correlations
-from pcdist.moments.layout import Piece
+from pcdist.moments.correlations import Adjusted, Correlations
+from pcdist.moments.layout import Piece, coarsen
 from pcdist.moments.rows import Rows
+from pcdist.sources.base import Source, edges, spans
 
 # A variance that differs this much between passes is past any rounding, even for a column that
 # the covariates nearly determine.
@@ -63,6 +69,35 @@ class Tile:
     @property
     def columns(self) -> Index:
         return self.piece.columns
+
+
+def size_for(room: int) -> int:
+    """A task holds a tile, one block's share of it, and blocks of twice the tile's width."""
+    return max(math.isqrt(room // 48), 64)
+
+
+def plan(tiled: Tiled, source: Source, adjusted: Adjusted, columns: Index) -> list[Tile]:
+    """The tasks that fill `tiled`, after a check that the disk has room."""
+    folder, size, sums = tiled.folder, tiled.size, adjusted.sums
+    needed, free = 4 * len(columns) * (len(columns) + size), shutil.disk_usage(folder).free
+    if needed > free + sum(path.stat().st_size for path in folder.iterdir()):
+        raise PcdistError(
+            f"{len(columns):,} columns pass order 0. Their correlations need "
+            f"{format_size(needed)} in {folder.parent}, which has {format_size(free)} free. "
+            "Use a smaller alpha, a larger --memory-limit, or another --scratch."
+        )
+    rows = max(size // 2, 256)
+    reads = spans(coarsen(source.row_edges, rows))
+    cuts = (*(at for s in reads for at in range(s.start, s.stop, 2 * rows)), source.shape[0])
+    strips = [columns[strip] for strip in spans(edges(len(columns), size))]
+    weight, tiles = adjusted.weight * sums.scale, []
+    for (i, down), (j, over) in combinations_with_replacement(enumerate(strips), 2):
+        both = np.union1d(down, over)
+        centre = sums.low[both], sums.offset[both], weight[both]
+        shape, loadings = (len(down), len(over)), adjusted.loadings[both]
+        piece = Piece(cuts, both, rows)
+        tiles.append(Tile(tile_path(folder, i, j), piece, *shape, centre, loadings))
+    return tiles
 
 
 def write_tile(rows: Rows, tile: Tile) -> float:

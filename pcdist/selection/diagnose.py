@@ -1,6 +1,5 @@
 """What a user should know about a finished search, as facts and as warnings."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -121,8 +120,8 @@ def about_search(result: Selection) -> Iterator[str]:
         shown = "; ".join(_together(group) for group in groups[:3])
         more = f" (and {counted(len(groups) - 3, 'more group')})" if len(groups) > 3 else ""
         yield (
-            f"Columns removed each other: {shown}{more}. They carry much the same information. "
-            "Try --rule ranked, which keeps one of such a group."
+            f"Columns removed each other: {shown}{more}. Each is in another's witness, so all "
+            "left. Try --rule ranked, which keeps one of two close columns."
         )
     if result.stopped == "sample_size":
         yield (
@@ -147,11 +146,11 @@ def about_search(result: Selection) -> Iterator[str]:
         strict = result.alpha / result.p
         weak = int((found.statistic[found.active] <= cutoff_at(strict)).sum())
         if weak:
-            suggested = 10.0 ** math.floor(math.log10(1 / result.p))
             yield (
                 f"Among {result.p:,} columns, unrelated ones can survive at alpha {result.alpha:g}: "
                 f"{weak} of the {len(found.active)} selected would fail a test at alpha / p. "
-                f"To guard against that, try --alpha {suggested:g} or `pcdist stability`."
+                f"To trade power for fewer of them, try --alpha {result.alpha / 50:.1g} or "
+                "`pcdist stability`."
             )
 
 

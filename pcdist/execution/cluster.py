@@ -1,12 +1,13 @@
 """The executor on `distributed`. Dask schedules, moves data, and reruns what a lost worker held."""
 
+import asyncio
 import concurrent.futures
-import logging
+import json
 import pickle
-import signal
 import threading
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -20,11 +21,15 @@ from pcdist.errors import PcdistError
 from pcdist.execution import tasks
 from pcdist.execution.budget import Budget, machine_memory
 from pcdist.execution.executor import POLL, Executor, Fold, RunOptions
+from pcdist.execution.local import LocalProcesses
+from pcdist.execution.progress import log
 from pcdist.version import __version__
 
 _PIECE = 8 * 10**6  # Bytes. Dask warns of larger graphs.
 _CONNECT_SECONDS = 20.0
-_LOOK_EVERY = 1.0
+_ANSWER_SECONDS = 5.0
+_LOOK_EVERY = 0.5
+_DASHBOARD_AFTER = 3.0  # A shorter run ends before anyone could open it.
 
 
 class ClusterExecutor(Executor):
@@ -35,20 +40,33 @@ class ClusterExecutor(Executor):
     def __init__(self, options: RunOptions) -> None:
         super().__init__(options)
         self.client: Any = options.client
+        self._local: LocalProcesses | None = None
         self._workers: dict[str, int] = {}  # Address: threads.
-        self._seen = time.monotonic()  # When there last was a worker.
-        self._paths: dict[str, str] = {}
+        # When the scheduler last answered, and when it last had a worker.
+        self._heard = self._seen = time.monotonic()
+        self._paths: dict[str, tasks.Needed] = {}
+        self._placed: dict[str, str] = {}  # The key of each unfinished task: its worker.
+        self._load: Counter[str] = Counter()
         self._stirred = threading.Event()
 
     def connect(self) -> None:
         options = self.options
+        if not isinstance(options.worker_timeout, int | float) or not options.worker_timeout > 0:
+            raise PcdistError(
+                f"worker_timeout must be a number of seconds, not {options.worker_timeout!r}."
+            )
         if options.workers is not None:
-            self._start_local(options.workers)
-        elif self.client is None:
-            self._join()
+            self._join(self._start_local(options.workers))
+        elif options.scheduler_file is not None:
+            self._join(self._address_in(Path(options.scheduler_file)))
+        elif options.scheduler is not None:
+            self._join(options.scheduler)
         elif not isinstance(self.client, distributed.Client) or self.client.asynchronous:
             raise PcdistError("client must be a blocking distributed.Client.")
-        self._seen, over = time.monotonic(), threading.Event()
+        elif self.client.status != "running":
+            raise PcdistError("The client is closed, or has lost its scheduler. Make a new one.")
+        self._heard = self._seen = time.monotonic()
+        over = threading.Event()
         threading.Thread(target=self._watch, args=(over,), name="pcdist-watch", daemon=True).start()
         self._cleanup.callback(over.set)
         with self.progress.stage("Waiting for a worker", None):
@@ -64,93 +82,80 @@ class ClusterExecutor(Executor):
             least = min((int(0.6 * limit) for limit in limits if limit), default=self.budget.limit)
             self.budget = Budget(min(least, self.budget.limit))
 
-    def _start_local(self, count: int) -> None:
+    def _start_local(self, count: int) -> str:
         if not isinstance(count, int) or count < 1:
             raise PcdistError(f"workers must be a whole number, 1 or more; not {count!r}.")
         if self.options.memory_limit is None:
-            self.budget = Budget(machine_memory() // max(count + 1, 2))
+            self.budget = Budget(machine_memory() // (count + 1))
+        self._local = local = LocalProcesses(self.scratch())
+        self._cleanup.callback(local.close)
+        local.start(count)
+        while local.address is None:
+            self._await_scheduler("The local scheduler did not start", "Raise --worker-timeout.")
+            local.check()
+        return local.address
 
-        # Ctrl-C reaches the whole process group. Children inherit a blocked signal, and leave it
-        # to this process, where it is delivered to the main thread as usual.
-        def start() -> distributed.LocalCluster:
-            if hasattr(signal, "pthread_sigmask"):
-                signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-            return distributed.LocalCluster(
-                n_workers=count,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                memory_limit=0,  # The plans keep to the limit; a paused worker would hang the run.
-                silence_logs=logging.CRITICAL,
-                security=distributed.Security() if _encrypted() else None,
+    def _address_in(self, path: Path) -> str:
+        """Dask would wait for the file for ever."""
+        while True:
+            with suppress(OSError, ValueError, KeyError, TypeError):  # Absent, or half written.
+                return str(json.loads(path.read_text())["address"])
+            self._await_scheduler(
+                f"No scheduler wrote its address to {path}", "Check the path, and that it runs."
             )
 
+    def _await_scheduler(self, fault: str, fix: str) -> None:
+        self.check_time()
+        if time.monotonic() > self._heard + self.options.worker_timeout:
+            raise PcdistError(f"{fault} within {self.options.worker_timeout:g} s. {fix}")
+        time.sleep(POLL / 4)
+
+    def _join(self, address: str) -> None:
+        seconds = min(self.options.worker_timeout, _CONNECT_SECONDS)
+        connect = {"timeout": seconds, "set_as_default": False}
         try:
-            cluster = self._patiently(start, check=self.check_time)
-        except (RuntimeError, OSError) as error:
+            client = self._patiently(distributed.Client, address, check=self.check_time, **connect)
+        except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
             raise PcdistError(
-                f"The local workers did not start: {error} In a script, put the call under "
-                '`if __name__ == "__main__":`, as workers import the script.'
+                f"Cannot reach the scheduler at {address}: "
+                f"{str(error).rstrip('.') or 'it does not answer'}. "
+                "Check the address, that it runs, and any TLS settings."
             ) from error
-        self._cleanup.callback(self._stop_local, cluster)
-        self._use(distributed.Client(cluster, set_as_default=False))
-
-    def _stop_local(self, cluster: distributed.LocalCluster) -> None:
-        """The workers hold nothing to save, and an orderly close would wait for their tasks."""
-        for nanny in cluster.workers.values():
-            nanny.status = distributed.Status.closing_gracefully  # So that it does not restart.
-            if nanny.process and nanny.process.process:
-                cluster.loop.add_callback(nanny.process.process.kill)
-        with suppress(Exception):
-            cluster.close(timeout=1)
-
-    def _join(self) -> None:
-        options = self.options
-        seconds = min(options.worker_timeout, _CONNECT_SECONDS)
-        where: dict[str, Any] = {"address": options.scheduler}
-        if options.scheduler_file is not None:
-            where = {"scheduler_file": str(options.scheduler_file)}
-            while not Path(options.scheduler_file).exists():  # Dask would wait for ever.
-                self.check_time()
-                if time.monotonic() > self._seen + options.worker_timeout:
-                    raise PcdistError(
-                        f"The scheduler file {options.scheduler_file} did not appear within "
-                        f"{options.worker_timeout:g} s. Check the path, and that the scheduler runs."
-                    )
-                time.sleep(POLL)
-        try:
-            connect = {"timeout": seconds, "set_as_default": False, **where}
-            self._use(self._patiently(distributed.Client, check=self.check_time, **connect))
-        except (OSError, ValueError, TypeError, RuntimeError) as error:
-            raise PcdistError(
-                f"Cannot reach the scheduler at {next(iter(where.values()))}: "
-                f"{str(error).rstrip('.')}. Check the address, that it runs, and any TLS settings."
-            ) from error
-
-    def _use(self, client: distributed.Client) -> None:
         self.client = client
-
-        @self._cleanup.callback
-        def close() -> None:
-            with suppress(Exception):  # The scheduler may be gone.
-                client.close(timeout=1)
+        self._cleanup.callback(_close, client)
 
     def _watch(self, over: threading.Event) -> None:
+        dashboard, since = self._local and self._local.dashboard, time.monotonic()
         while not over.is_set():
             with suppress(Exception):  # `_check` reports a scheduler that stays silent.
                 self._workers = self.client.nthreads()
+                self._heard = time.monotonic()
                 if self._workers:
-                    self._seen = time.monotonic()
+                    self._seen = self._heard
+            if dashboard and self.options.progress and self._heard > since + _DASHBOARD_AFTER:
+                log.info(f"The dashboard is at {dashboard}")
+                dashboard = None
             over.wait(_LOOK_EVERY if self._workers else POLL)
 
     def _check(self) -> None:
         self.check_time()
+        if self._local:
+            self._local.check()
         if self.client.status != "running":
             raise self._lost()
-        if time.monotonic() > self._seen + self.options.worker_timeout + _LOOK_EVERY:
+        patience = self.options.worker_timeout
+        if time.monotonic() > self._seen + patience + _LOOK_EVERY:
+            # This process may be the one that stood still, so look once more.
+            time.sleep(2 * _LOOK_EVERY)
+            if time.monotonic() <= self._seen + patience + _LOOK_EVERY:
+                return
+            if time.monotonic() > self._heard + patience:
+                raise PcdistError(
+                    f"The scheduler has not answered for {patience:g} s. "
+                    "Check it and the network, or wait longer with --worker-timeout."
+                )
             raise PcdistError(
-                f"The cluster has had no worker for {self.options.worker_timeout:g} s. "
+                f"The cluster has had no worker for {patience:g} s. "
                 "Start workers, or wait longer with --worker-timeout."
             )
 
@@ -186,15 +191,25 @@ class ClusterExecutor(Executor):
             raise self._lost() from error
 
     def _on_workers(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
-        """Answers by address. A worker that is dying gives none, and Dask will drop it."""
-        answers = self._patiently(self.client.run, function, *args, on_error="return")
-        return {worker: got for worker, got in answers.items() if not isinstance(got, OSError)}
+        """Answers by address. A worker that gives none in time is checked by its first task."""
+        answers: dict[str, Any] = {}
+
+        async def ask(worker: str) -> None:
+            with suppress(OSError):  # A timeout is one.
+                call = self.client.run(function, *args, workers=[worker], on_error="ignore")
+                answers.update(await asyncio.wait_for(call, _ANSWER_SECONDS))
+
+        async def ask_all() -> None:
+            await asyncio.gather(*map(ask, await self.client.nthreads()))
+
+        self._patiently(self.client.sync, ask_all)
+        return answers
 
     def _check_versions(self) -> None:
         def version() -> str | None:  # A local function travels by value, so it needs no pcdist.
             try:
                 return __import__("pcdist").__version__
-            except ImportError:
+            except Exception:
                 return None
 
         found = {f"The worker {worker}": got for worker, got in self._on_workers(version).items()}
@@ -216,22 +231,22 @@ class ClusterExecutor(Executor):
         return self.task_bytes
 
     def require_visible(self, path: str | Path, fix: str) -> None:
-        path = str(Path(path).resolve())
+        needed = tasks.Needed.here(path, fix)
         # A shared file system can lag, and data that is growing differs from one look to the next.
         for _ in range(3):
-            ours, theirs = tasks.appearance(path), self._on_workers(tasks.appearance, path)
+            ours, theirs = needed.appearance(), self._on_workers(needed.appearance)
             odd = next((worker for worker, got in theirs.items() if got != ours), None)
-            if odd is None or (theirs[odd] is not None and tasks.appearance(path) != ours):
-                self._paths[path] = fix
+            if odd is None or (theirs[odd] is not None and needed.appearance() != ours):
+                self._paths[needed.path] = needed
                 return
+            error = needed.unseen(odd, theirs[odd] is None)
             time.sleep(2 * POLL)
-        problem = "cannot see" if theirs[odd] is None else "sees other content than this host at"
-        raise PcdistError(f"The worker {odd} {problem} {path}. {fix}")
+        raise error
 
     def _guarded(self, function: Callable[..., Any]) -> tasks.Guarded:
         # Paths that this run has since removed, such as a finished batch's, are no longer needed.
-        self._paths = {path: fix for path, fix in self._paths.items() if Path(path).exists()}
-        return tasks.Guarded(function, __version__, tuple(self._paths.items()))
+        self._paths = {path: need for path, need in self._paths.items() if Path(path).exists()}
+        return tasks.Guarded(function, __version__, tuple(self._paths.values()))
 
     def share(self, value: Any) -> Any:
         """A task's result, not scattered data: Dask remakes it if its worker dies."""
@@ -243,11 +258,20 @@ class ClusterExecutor(Executor):
         return self.client.submit(self._guarded(tasks.assemble), *pieces, key=_key("shared"))
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        shared, rest = args[0], args[1:]
+        """Handles from `share` come first among the arguments."""
+        shared = [arg for arg in args if isinstance(arg, distributed.Future)]
         name = getattr(function, "func", function).__name__.strip("_")
         # Bound here, the other arguments are not searched by Dask for keys and collections.
-        call = self._guarded(tasks.Bound(function, rest))
-        return self._followed(self.client.submit(call, shared, key=_key(name)))
+        call = self._guarded(tasks.Bound(function, args[len(shared) :]))
+        # Left alone, Dask sends every task to the worker that already holds the shared value.
+        threads = self._workers
+        idlest = min(threads, key=lambda worker: self._load[worker] / threads[worker], default=None)
+        hint = {"workers": [idlest], "allow_other_workers": True} if idlest else {}
+        future = self.client.submit(call, *shared, key=f"{name}-{uuid.uuid4().hex}", **hint)
+        if idlest:
+            self._placed[future.key] = idlest
+            self._load[idlest] += 1
+        return self._followed(future)
 
     def _followed(self, future: Any) -> Any:
         future.add_done_callback(lambda _: self._stirred.set())
@@ -259,14 +283,20 @@ class ClusterExecutor(Executor):
         if not any(future.done() for future in futures):
             self._stirred.wait(POLL)
         done = [future for future in futures if future.done()]
-        return (
-            list(zip(done, self._patiently(self.client.gather, done), strict=True)) if done else []
-        )
+        try:
+            results = self._patiently(self.client.gather, done) if done else []
+        except (ImportError, AttributeError, TypeError, RuntimeError):
+            self._check_versions()  # A worker that joined late may be unable to load the task.
+            raise
+        self.cancel(done)
+        return list(zip(done, results, strict=True))
 
     def cancel(self, futures: Collection[Any]) -> None:
         """Dask cancels a task when nobody wants it; unlike `Client.cancel`, this cannot block."""
         for future in futures:
             future.release()
+            if worker := self._placed.pop(future.key, None):
+                self._load[worker] -= 1
 
     def fold(self, fold: Fold, portable: bool = True) -> Any:
         if not portable:
@@ -284,16 +314,25 @@ class ClusterExecutor(Executor):
                         if future is last:
                             return result
                         pending.remove(future)
-                        future.release()
                         self.progress.advance()
         finally:
             self.cancel(pending)
 
 
-def _key(name: str) -> str:
-    """Unique, so that a long-lived cluster never answers from an earlier run's data."""
-    return f"{name}-{uuid.uuid4().hex}"
+def _key(name: str) -> tuple[str, int]:
+    """Unique, so that a long-lived cluster never answers from an earlier run's data.
+
+    As a tuple it is a group of its own, and Dask spreads tasks that depend on small groups only.
+    """
+    return f"{name}-{uuid.uuid4().hex}", 0
 
 
-def _encrypted() -> bool:
-    return bool(dask.config.get("distributed.comm.require-encryption"))
+def _close(client: distributed.Client) -> None:
+    def close() -> None:
+        with suppress(Exception):
+            client.close()
+
+    # The scheduler may be gone or frozen, and then an orderly close takes long.
+    thread = threading.Thread(target=close, name="pcdist-close", daemon=True)
+    thread.start()
+    thread.join(0.5)

@@ -4,7 +4,8 @@ import functools
 import hashlib
 import os
 import pickle
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -15,7 +16,10 @@ from pcdist.execution.executor import blas_threads
 from pcdist.version import __version__
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")
-_ENTRIES = 1000
+_FOLDERS = 1000
+_FILES = 5000
+
+_checked: set[str] = set()
 
 
 def version_error(who: str, theirs: str | None, ours: str) -> PcdistError:
@@ -25,24 +29,62 @@ def version_error(who: str, theirs: str | None, ours: str) -> PcdistError:
     )
 
 
-def appearance(path: str) -> str | None:
-    """What a path looks like from here, at a bounded cost; None if it is absent.
+@dataclass(frozen=True)
+class Needed:
+    """A local path that every worker must see as the client does.
 
     A worker that saw an empty or partial copy of a Zarr array would read fill values in silence.
     """
-    place = Path(path)
-    try:
-        if not place.is_dir():
-            return str(place.stat().st_size)
-        digest = hashlib.sha256()
-        for name in _METADATA:
-            digest.update((place / name).read_bytes() if (place / name).exists() else b"")
-        for _, folders, files in islice(os.walk(place), _ENTRIES):
-            folders.sort()
-            digest.update(repr((folders, sorted(files))).encode())
-    except OSError:
-        return None
-    return digest.hexdigest()
+
+    path: str
+    fix: str
+    files: int  # Of a Zarr store, how many the client saw. A writer only adds to them.
+    token: str
+
+    @classmethod
+    def here(cls, path: str | Path, fix: str) -> "Needed":
+        place = Path(path).resolve()
+        return cls(str(place), fix, _zarr_files(place), uuid.uuid4().hex)
+
+    def appearance(self) -> str | None:
+        """What the path looks like from here, at a bounded cost; None if it is absent."""
+        place, digest = Path(self.path), hashlib.sha256()
+        try:
+            if place.is_dir():
+                for name in _METADATA:
+                    digest.update((place / name).read_bytes() if (place / name).exists() else b"")
+                for entries in islice(_walk(place), _FOLDERS):
+                    digest.update(repr(entries).encode())
+            else:
+                digest.update(str(place.stat().st_size).encode())
+        except OSError:
+            return None
+        return digest.hexdigest()
+
+    def check(self) -> None:
+        """Once on each worker, which may have joined after the client compared appearances."""
+        if self.token not in _checked:
+            place = Path(self.path)
+            if not place.exists() or _zarr_files(place) < self.files:
+                raise self.unseen(_address(), not place.exists())
+            _checked.add(self.token)
+
+    def unseen(self, worker: str, absent: bool) -> PcdistError:
+        problem = "cannot see" if absent else "sees other content than the client at"
+        return PcdistError(f"The worker {worker} {problem} {self.path}. {self.fix}")
+
+
+def _walk(place: Path) -> Iterator[tuple[list[str], list[str]]]:
+    for _, folders, files in os.walk(place):
+        folders.sort()
+        yield folders, sorted(name for name in files if not name.endswith(".partial"))
+
+
+def _zarr_files(place: Path) -> int:
+    if not any((place / name).exists() for name in _METADATA):
+        return 0
+    names = (name for _, files in _walk(place) for name in files)
+    return sum(1 for _ in islice(names, _FILES))
 
 
 @dataclass(frozen=True)
@@ -51,27 +93,26 @@ class Guarded:
 
     function: Callable[..., Any]
     version: str
-    paths: tuple[tuple[str, str], ...]  # Each with the fix for its absence.
+    paths: tuple[Needed, ...]
 
     def __call__(self, *args: Any) -> Any:
         if self.version != __version__:
             raise version_error(f"The worker {_address()}", __version__, self.version)
-        for path, fix in self.paths:
-            if not Path(path).exists():
-                raise PcdistError(f"The worker {_address()} cannot see {path}. {fix}")
+        for path in self.paths:
+            path.check()
         _one_blas_thread()
         return self.function(*args)
 
 
 @dataclass(frozen=True)
 class Bound:
-    """A function that waits for its first argument only."""
+    """A function that waits for its first arguments only."""
 
     function: Callable[..., Any]
     rest: tuple[Any, ...]
 
-    def __call__(self, first: Any) -> Any:
-        return self.function(first, *self.rest)
+    def __call__(self, *first: Any) -> Any:
+        return self.function(*first, *self.rest)
 
 
 def _address() -> str:

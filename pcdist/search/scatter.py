@@ -11,6 +11,8 @@ from pcdist.search.context import Columns, Context, Pool
 from pcdist.search.jobs import Job, run_batch, run_job
 from pcdist.search.subtree import Outcome, comes_after
 
+_SMALL_POOL = 500  # Columns. A larger pool goes to each worker once, and not with each batch.
+
 
 @dataclass
 class Verdict:
@@ -57,6 +59,7 @@ class Scatter:
         self._journal = executor.checkpoint and executor.checkpoint.journal
         verdicts.update({job.column: Verdict(job.smallest) for job in jobs})
         running: dict[Any, list[Job]] = {}
+        sent: Any = pool
         in_place_until = time.monotonic() + executor.in_place_seconds
         report_at = time.monotonic() + 0.5
         try:
@@ -70,7 +73,9 @@ class Scatter:
                 slots = executor.slots
                 batch_size = -(-len(self._waiting) // (3 * slots))
                 while len(running) < 2 * slots and (batch := self._take(batch_size)):
-                    running[executor.submit(run_batch, self.shared(context), pool, batch)] = batch
+                    if sent is pool and len(pool.columns) > _SMALL_POOL:
+                        sent = executor.share(pool)
+                    running[executor.submit(run_batch, self.shared(context), sent, batch)] = batch
                 for future, outcomes in executor.wait(running) if running else ():
                     batch = running.pop(future)
                     self._waiting.extend(reversed(batch[len(outcomes) :]))

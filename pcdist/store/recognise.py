@@ -97,8 +97,9 @@ class Recogniser:
         return uncovered((batch.span(place) for batch, place in self.seen), start, stop)
 
     def modified_before(self, row: int) -> int | None:
-        """When the source was last written, as the batch that ends at `row` found it."""
-        return next((p.modified for batch, p in self.seen if batch.span(p)[1] == row), None)
+        """When the source was last written, if it was counted while it ended at `row`."""
+        ends = (p for batch, p in self.seen if batch.span(p)[1] == p.length == row)
+        return next((place.modified for place in ends), None)
 
     def check_known(self) -> None:
         """Make sure that the batches at this address still have the rows that were counted."""

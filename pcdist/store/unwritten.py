@@ -9,10 +9,11 @@ import math
 import os
 import random
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from time import sleep
+from time import time as now
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ from pcdist.sources.location import reading
 
 _CELLS = 2**20  # The most that one look at the end of a chunk reads.
 _SAMPLED = 4096  # Files of counted rows whose times are looked at, in each array.
+_TIE_WAIT = 0.1  # Seconds.
+_METADATA = {2: ".zarray", 3: "zarr.json"}
 _ACROSS = 3  # Chunks that are looked at in one row of the grid: the oldest.
 _BEFORE = 64  # Rows before a run that show whether such values occur.
 
@@ -57,24 +60,34 @@ class Stored:
             return {}
         grid = self.grid
         across = [range(count) for axis, count in enumerate(grid) if axis != self.axis]
-        old = min(self.counted // self.unit[self.axis], grid[self.axis])
+        old = min(self.level(self.counted), grid[self.axis])
         most = max(_SAMPLED // max(math.prod(map(len, across)), 1), 1)
         levels = [*random.Random().sample(range(old), min(old, most)), *range(old, grid[self.axis])]
         places = product(*across[: self.axis], levels, *across[self.axis :])
+        found = {at: self.time_of(at) for at in (*places, ())}
+        return {at: time for at, time in found.items() if time is not None}
+
+    def time_of(self, at: tuple[int, ...]) -> int | None:
         metadata = self.array.metadata
-        keys = {at: metadata.encode_chunk_key(at) for at in places}
-        keys[()] = "zarr.json" if metadata.zarr_format == 3 else ".zarray"
-        found = {}
-        for at, key in keys.items():
-            with suppress(OSError):  # An absent chunk.
-                found[at] = os.stat(f"{self.folder}/{key}").st_mtime_ns  # noqa: PTH116
-        return found
+        key = metadata.encode_chunk_key(at) if at else _METADATA[metadata.zarr_format]
+        try:
+            return os.stat(f"{self.folder}/{key}").st_mtime_ns if self.folder else None  # noqa: PTH116
+        except OSError:  # An absent chunk.
+            return None
+
+    @property
+    def height(self) -> int:
+        return self.unit[self.axis]
+
+    def level(self, row: int) -> int:
+        """The place along the samples' axis of the files that hold a row."""
+        return row // self.height
 
     def chunks(self) -> tuple[Index, Index, Index]:
         """The first row, the row after the last, and the time of each chunk in `times`."""
         found = [(at[self.axis], time) for at, time in self.times.items() if at]
         levels, times = np.array(found, np.int64).reshape(-1, 2).T
-        return levels * self.unit[self.axis], (levels + 1) * self.unit[self.axis], times
+        return levels * self.height, (levels + 1) * self.height, times
 
     @property
     def width(self) -> int:
@@ -83,7 +96,7 @@ class Stored:
         return int(np.prod(np.delete(sizes, self.axis)))
 
     def newest_at(self, row: int) -> int:
-        level = row // self.unit[self.axis]
+        level = self.level(row)
         return max((t for at, t in self.times.items() if at and at[self.axis] == level), default=0)
 
     def filled(self, start: int, stop: int, chunk: tuple[int, ...]) -> tuple[Mask, np.ndarray]:
@@ -119,14 +132,15 @@ def written_until(
 ) -> int:
     """The first row from `start` that may not be written yet, or else `stop`.
 
-    `since` is the time of the store's newest file when the rows before `start` were counted.
+    `since` is the time of the store's newest file when it had only the rows before `start`.
     """
+    asked = stop
     for first, end in data.absent_rows:
         if first < stop and end > start:
             stop = max(first, start)
     found = [stop]
     for stored in arrays if start < stop else ():
-        height, resized = stored.unit[stored.axis], stored.times.get(())
+        height, resized = stored.height, stored.times.get(())
         last = (stop - 1) // height
         # The append began in the last chunk from before the resize, or in the first new row's.
         older = [
@@ -137,7 +151,28 @@ def written_until(
             rows = max(start, level * height), min(stop, (level + 1) * height)
             others = [other for other in arrays if other is not stored]
             found += _unwritten(stored, level, rows, others, level == last, since)
-    return min(found)
+    stop = min(found)
+    if start == stop:
+        return stop
+    # While a writer is at work, any fill values just before its place may be its next to write.
+    ends = [
+        (stored, chunk) for stored in arrays for chunk in _oldest(stored, stored.level(stop - 1))
+    ]
+    runs = {
+        _run_start(stored, chunk, max(start, stored.level(stop - 1) * stored.height), stop)
+        for stored, chunk in ends
+    }
+    first = min(runs, default=stop)
+    return first if first < stop and (stop < asked or _being_written(ends)) else stop
+
+
+def _being_written(chunks: list[tuple[Stored, tuple[int, ...]]]) -> bool:
+    """Whether these chunks or their metadata have changed since `times` was taken."""
+    # Where a chunk and a resize share one tick of the clock, only waiting tells which came first.
+    tied = [s.times[at] for s, at in chunks if s.times.get(at, 0) == s.times.get(())]
+    sleep(min(max(max(tied, default=0) / 1e9 + _TIE_WAIT - now(), 0), _TIE_WAIT))
+    places = ((stored, at) for stored, chunk in chunks for at in (chunk, ()))
+    return any(stored.time_of(at) != stored.times.get(at) for stored, at in places)
 
 
 def _unwritten(

@@ -13,6 +13,7 @@ from store_kit import append, arrays, assert_holds, assert_moments, contents, cs
 import pcdist
 from pcdist import PcdistError
 from pcdist.sources.zarr_array import ZarrSource
+from pcdist.store.unwritten import written_until
 
 
 def later():
@@ -337,6 +338,65 @@ def test_a_store_that_is_filled_in_after_it_was_sized(tmp_path):
         group["X"][:stop], group["y"][:stop] = x[:stop], y[:stop]
         assert pcdist.update(store, data).n == stop
     assert_holds(store, frame)
+
+
+def test_zeros_wait_while_a_writer_fills_in_a_store(tmp_path):
+    frame, store, data = table(200), tmp_path / "s", tmp_path / "d.zarr"
+    frame["y"] = np.resize([0.0, 1.0], 200)
+    x, y = arrays(frame)
+    group = zarr.open_group(data, mode="w")
+    group.create_array("X", shape=x.shape, chunks=(100, 6), dtype="f8")
+    group.create_array("y", shape=y.shape, chunks=(100,), dtype="f8")
+    group["X"][:70], group["y"][:60] = x[:70], y[:60]
+    assert pcdist.stats(data, store).n == 60
+    group["X"][:], group["y"][:] = x, y
+    pcdist.update(store, data)
+    assert_holds(store, frame)
+
+
+def test_a_zero_that_had_to_wait_at_the_end_of_a_chunk_counts_later(tmp_path):
+    frame, store, data = table(120), tmp_path / "s", tmp_path / "d.zarr"
+    frame["y"] = np.resize([1.0, 0.0], 120)
+    group = write_zarr(data, frame[:50])
+    later()
+    group["X"].resize((120, 6)), group["y"].resize((120,))
+    assert pcdist.stats(data, store).n == 49
+    group["X"][50:], group["y"][50:] = arrays(frame[50:])
+    assert pcdist.update(store, data).n == 120
+
+
+def test_an_old_chunk_that_is_rewritten_after_the_new_ones(tmp_path):
+    frame, store, data = (table(160) > 0) * 1.0, tmp_path / "s", tmp_path / "d.zarr"
+    x, y = arrays(frame)
+    group = write_zarr(data, frame[:70])
+    pcdist.stats(data, store)
+    later()
+    group["X"].append(x[70:])
+    group["y"].resize((160,))
+    group["y"][100:] = y[100:]
+    assert pcdist.update(store, data).n == 70
+    group["y"][70:100] = y[70:100]
+    pcdist.update(store, data)
+    assert_moments(store, frame)
+
+
+def test_a_writer_that_moves_on_while_the_update_looks(tmp_path, monkeypatch):
+    frame, store, data = table(90), tmp_path / "s", tmp_path / "d.zarr"
+    frame["y"] = np.resize([0.0, 1.0], 90)
+    group = write_zarr(data, frame[:60])
+    pcdist.stats(data, store)
+    group["X"].append(arrays(frame)[0][60:70])
+    later()
+    group["y"].append(frame["y"][60:70].to_numpy())
+    later()
+    group["X"].resize((90, 6)), group["y"].resize((90,))
+
+    def overtaken(*arguments):  # The files' times are taken, and no value is read yet.
+        group["X"][70:] = arrays(frame)[0][70:]
+        return written_until(*arguments)
+
+    monkeypatch.setattr("pcdist.store.adding.written_until", overtaken)
+    assert pcdist.update(store, data).n == 70
 
 
 def test_fill_values_count_when_the_user_says_so(tmp_path):

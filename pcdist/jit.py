@@ -1,4 +1,8 @@
-"""How kernels are compiled: by Numba, without the GIL, cached on disk, and announced."""
+"""How kernels are compiled: by Numba, without the GIL, cached on disk, and announced.
+
+Kernels make no arrays; their callers pass in the room. That lets Numba leave out its reference
+counting, whose atomic steps would run at every node of the search.
+"""
 
 import logging
 from collections.abc import Callable
@@ -14,21 +18,31 @@ _REORDER = {"reassoc", "contract"}
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
         return numba.njit(**options)(function)
+    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
+        return numba.njit(**options | {"cache": False})(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` with strict floating-point arithmetic."""
-    return _compile(function)
+    """Compile a function that Python calls, with strict floating-point arithmetic."""
+    return _compile(function, cache=True)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function`, letting the compiler reorder its sums."""
-    return _compile(function, fastmath=_REORDER)
+    """The same, letting the compiler reorder its sums."""
+    return _compile(function, cache=True, fastmath=_REORDER)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and so needs no wrapper for Python."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def summing_step(function: Callable[..., Any]) -> Any:
+    """The same, letting the compiler reorder its sums."""
+    return _compile(function, no_cpython_wrapper=True, fastmath=_REORDER)
 
 
 class _Announcer(event.Listener):

@@ -8,7 +8,7 @@ difference is exact for data far from zero, where `x - mean` would carry the mea
 import numpy as np
 
 from pcdist.arrays import Floats
-from pcdist.jit import kernel, summing_kernel
+from pcdist.jit import kernel, step, summing_kernel
 
 
 @kernel
@@ -32,13 +32,13 @@ def describe_by_row(block: np.ndarray, low: np.ndarray, high: np.ndarray, total:
         total[j] += last[j] - np.float64(first[j])
 
 
-@kernel
+@step
 def _difference(value: float, origin: float) -> float:
     """A strict subtraction, which a summing kernel may not fold into its sum."""
     return np.float64(value) - np.float64(origin)
 
 
-@kernel
+@step
 def _centre(value: float, low: float, offset: float, scale: float) -> float:
     return ((np.float64(value) - low) - offset) * scale
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdist.arrays import Floats, Index, Mask
 from pcdist.moments.correlations import Correlations
-from pcdist.search.kernels.partial import statistic
+from pcdist.search.kernels.partial import evaluate
 from pcdist.search.options import SearchOptions
 
 Columns = tuple[int, ...]  # A set of columns, ascending.
@@ -46,7 +46,7 @@ class Context:
     def statistic(self, column: int, members: Columns) -> float:
         k = len(members)
         frame, _ = self.frame(column, np.array(members, np.int64))
-        return float(statistic(frame, np.arange(2, k + 2), k, self.weights[k]))
+        return float(evaluate(frame, np.arange(2, k + 2), self.weights[k], frame.copy())[0])
 
 
 @dataclass(frozen=True, eq=False)

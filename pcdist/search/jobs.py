@@ -89,9 +89,8 @@ def _greedy(context: Context, pool: Pool, column: int) -> Columns | None:
         near = np.flatnonzero(effect <= np.partition(effect, min(many, len(a) - 1))[:many].max())
         ranked = candidates[near[np.argsort(effect[near], kind="stable")]]
         tiers = [np.sort(ranked[:size]) for size in sorted({few, many})]
-    members = np.empty(k, np.int64)
     for tier in tiers:
         frame, ids = context.frame(column, tier)
-        if greedy(frame, k, context.weights[k], context.cutoff, members) <= context.cutoff:
+        if (members := greedy(frame, k, context.weights[k], context.cutoff)) is not None:
             return tuple(ids[members].tolist())
     return None

@@ -11,7 +11,7 @@ import numpy as np
 from pcdist.arrays import Floats, Index
 from pcdist.search.context import FEW, Columns, Context, Pool
 from pcdist.search.kernels import leaves, tree
-from pcdist.search.kernels.bounds import conditioned, sized_gap
+from pcdist.search.kernels.bounds import SCORE, SIZED_SPACE, conditioned, sized_gap
 from pcdist.search.kernels.partial import threshold
 from pcdist.search.kernels.tree import Goal
 
@@ -91,15 +91,16 @@ class Subtree:
         fewest, most = max(goal.fewest - len(forced), 0), goal.largest - len(forced)
         members = np.concatenate([np.array(forced, np.int64), undecided])
         rows, _ = context.frame(self.column, members, len(forced) + 2)
-        columns, score = np.empty((4, count)), np.full(count, np.inf)
+        columns = np.empty((SIZED_SPACE, rows.shape[1]))
         crowding = self.pool.crowding.take(undecided, axis=0)
         vx, vy, cov, _, unit, growth = conditioned(rows, len(forced), crowding, most, columns)
         found.work, found.nodes = found.work + _STEP + 30 * count, found.nodes + 1
         if min(vx, vy) < 1e-9:
-            return undecided, score
+            return undecided, np.full(count, np.inf)
         z = max(context.cutoff, goal.share * found.smallest)
         corner = vx, vy, cov, threshold(z, context.weights[goal.largest]), unit, growth
-        gap, floor = sized_gap(corner, columns, count, fewest, most, score)
+        gap, floor = sized_gap(corner, columns, count, fewest, most)
+        score = columns[SCORE, :count]
         keep = np.zeros(count, bool) if gap < 0 else ~(score < floor)
         return undecided[keep], score[keep]
 
@@ -119,7 +120,8 @@ class Subtree:
         tally[leaves.SMALLEST] = found.smallest
         if witness := found.witness:
             sets[leaves.WITNESS, : len(witness)], tally[leaves.WITNESS_SIZE] = witness, len(witness)
-        ledger = leaves.Ledger(frame, ids, context.weights, context.cutoff, tally, sets)
+        room = np.empty((goal.largest + 2, goal.largest + 2))
+        ledger = leaves.Ledger(frame, ids, context.weights, context.cutoff, tally, sets, room)
         left = tree.walk(ledger, start, goal._replace(budget=max(goal.budget - found.work, 1.0)))
 
         found.smallest, nearest, size, safe, work, nodes = tally.tolist()

@@ -11,7 +11,7 @@ from pcdist.moments.moments import Moments
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import cutoff_at
 from pcdist.search.context import Context
-from pcdist.search.kernels.partial import residuals
+from pcdist.search.kernels.partial import evaluate
 from pcdist.selection.result import Selection
 
 _LEAK_COLUMNS = 200
@@ -62,7 +62,7 @@ def determining(context: Context, found: Findings, freedom: float) -> Index:
     frame, ids = context.frame(int(columns[0]), columns)
 
     def determined(members: Index) -> bool:
-        return bool(residuals(frame, members, len(members))[1] <= DETERMINED)
+        return bool(evaluate(frame, members, 1.0, np.empty_like(frame))[1] <= DETERMINED)
 
     members = np.arange(2, len(ids))
     if not determined(members):

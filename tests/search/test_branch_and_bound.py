@@ -10,7 +10,7 @@ import pcdist
 from pcdist.errors import Interrupted
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.search import context, jobs, minimum
-from pcdist.search.kernels.bounds import top_sum
+from pcdist.search.kernels.bounds import crowding
 from pcdist.simulation.design import CASES, Design
 from pcdist.simulation.draw import draw_moments
 from scripts.compare_searches import RULES, case, differences
@@ -22,13 +22,14 @@ def test_a_sample_of_hard_cases_equals_enumeration(first):
     assert [fault for seed in range(first, first + 30) for fault in differences(seed)] == []
 
 
-def test_top_sum_is_an_upper_bound_and_a_close_one():
+def test_crowding_is_an_upper_bound_and_a_close_one():
     rng = np.random.default_rng(0)
     for _ in range(300):
-        values = np.abs(rng.standard_t(rng.choice([1, 30]), rng.integers(1, 200)))
-        k = int(rng.integers(0, 40))
-        exact = np.sort(values)[::-1][:k].sum()
-        assert exact - 1e-9 <= top_sum(values, len(values), k) <= 1.5 * exact
+        row, k = rng.standard_t(rng.choice([1, 30]), rng.integers(2, 200)), int(rng.integers(1, 40))
+        others, found = np.sort(np.abs(row[1:]))[::-1], np.empty((1, 2))
+        crowding(row[None], np.array([0]), k, found)
+        assert others[:k].sum() - 1e-9 <= found[0, 0] <= 1.5 * others[:k].sum()
+        assert found[0, 1] == pytest.approx(others[0])
 
 
 @pytest.mark.parametrize("name", ["E", "G"])

@@ -119,7 +119,7 @@ def test_missing_values(frame, saved):
     frame.loc[:1, "y"] = frame.loc[5:7, "a"] = np.nan
     path = saved(frame.to_csv(index=False, na_rep="NA"))
     assert selection(path)["n"] == 55 and selection(path, "--missing", "mean")["n"] == 58
-    assert "line 2" in run("select", path, "--missing", "error", status=2).stderr
+    assert "line 7" in run("select", path, "--missing", "error", status=2).stderr
 
 
 def test_odd_names_stay_text(frame, saved, tmp_path):

@@ -14,18 +14,24 @@ import math
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel, summing_kernel
+from pcdist.jit import kernel, step, summing_step
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.partial import ROUNDING, sweep
 
 # What a node knows of x and y: vx, vy, their covariance, tau, the rounding unit, their growth.
 Corner = tuple[float, float, float, float, float, float]
 
+# The rows of the room in which the bounds work, after the four that `sized_gap` describes.
+SCORE, _TOP = 4, 5
+SIZED_SPACE = 6  # The rows that `sized_gap` needs.
+SCALE, ROW, _CAPS, _FACTOR = 6, 7, 8, 9
+SPACE = _FACTOR + 7
+
 _MEMBER_STRESS = 1e7  # A column adding more than this to a set's stress is never bounded away.
 _INTERVAL_STRESS = 1e8
 
 
-@kernel
+@step
 def clearance(vx: float, vy: float, cov: float, tau: float, balance: float, error: float) -> float:
     """Less the rounding `error` of each term, and less what a determined x or y could hide."""
     lopsided = max(balance, 1 / balance)
@@ -34,7 +40,7 @@ def clearance(vx: float, vy: float, cov: float, tau: float, balance: float, erro
     return abs(cov) - tau * (balance * vx + vy / balance) / 2 - margin
 
 
-@summing_kernel
+@summing_step
 def top_sum(values: Floats, count: int, k: int) -> float:
     """An upper bound on the sum of the k largest of the first `count` values, which are >= 0.
 
@@ -78,11 +84,11 @@ def crowding(stripe: Floats, places: Index, k: int, out: Floats) -> None:
             out[i, 1] = top_sum(row, len(row), np.int64(1))
 
 
-@kernel
+@step
 def _form_cap(
-    a: Floats, b: Floats, sign: float, d: Floats, count: int, fewest: int, most: int, score: Floats
+    a: Floats, b: Floats, sign: float, d: Floats, fewest: int, most: int, score: Floats, top: Floats
 ) -> tuple[float, float]:
-    """An upper bound on sign * a' R^-1 b over sets of `fewest` to `most` of `count` columns.
+    """An upper bound on sign * a' R^-1 b over sets of `fewest` to `most` of the columns.
 
     R has a unit diagonal, and d bounds each row's other |entries| summed within a set. So
     diag(1 - d) <= R <= diag(1 + d), and by polarisation the form is at most the set's sum of
@@ -91,7 +97,7 @@ def _form_cap(
 
     which is added to `score`. Also returns the most that a column's companions can add.
     """
-    sum_a = sum_b = 1e-200
+    count, sum_a, sum_b = len(d), 1e-200, 1e-200
     for j in range(count):
         product = sign * a[j] * b[j]
         weight = (max(product, 0.0) + 1e-3 * abs(product)) ** 2 if d[j] < 1 else 0.0
@@ -102,7 +108,6 @@ def _form_cap(
         spread = d[j] * (ratio * a[j] * a[j] + b[j] * b[j] / ratio) / 2
         value = (sign * a[j] * b[j] + spread) / (1 - d[j] * d[j])
         score[j] = score[j] + value if d[j] < 1 else np.inf
-    top = np.empty(most)
     held = 0
     for j in range(count):
         if held < most or score[j] > top[most - 1]:
@@ -122,7 +127,7 @@ def _form_cap(
 
 @kernel
 def sized_gap(
-    corner: Corner, columns: Floats, count: int, fewest: int, most: int, score: Floats
+    corner: Corner, columns: Floats, count: int, fewest: int, most: int
 ) -> tuple[float, float]:
     """The size-aware bound, for sets of `fewest` to `most` of `count` standardised columns.
 
@@ -130,10 +135,11 @@ def sized_gap(
     squared growth. Clearance is the covariance of two combinations A and B of x and y, so a set
     uses up A' R^-1 B of it; the first two rows are overwritten with A and B.
 
-    Returns the gap, and the score below which a column is in no witness.
+    Returns the gap, and the score (in row SCORE) below which a column is in no witness.
     """
     vx, vy, cov, tau, unit, growth = corner
-    a, b, d, squared_growth = columns[0], columns[1], columns[2], columns[3]
+    a, b, d, squared_growth = columns[0], columns[1], columns[2, :count], columns[3]
+    score = columns[SCORE]
     balance = math.sqrt(vy / vx)
     up = math.sqrt(balance) * (1.0 if cov >= 0 else -1.0)
     down = 1 / math.sqrt(balance)
@@ -144,12 +150,12 @@ def sized_gap(
         a[j], b[j] = u + w, u - w
         stress = squared_growth[j] / (1 - d[j])
         score[j] = per_stress * stress if stress < _MEMBER_STRESS else np.inf
-    whole, others = _form_cap(a, b, 1.0, d, count, fewest, most, score)
+    whole, others = _form_cap(a, b, 1.0, d, fewest, most, score, columns[_TOP])
     need = clearance(vx, vy, cov, tau, balance, 2 * unit * growth * growth)
     return whole - need, need - others
 
 
-@summing_kernel
+@summing_step
 def _common_factor(given: Floats, scale: Floats, count: int, start: int, f: Floats) -> None:
     """Loadings f whose products f_i f_j fit the correlations, by alternating least squares."""
     for j in range(count):
@@ -167,7 +173,7 @@ def _common_factor(given: Floats, scale: Floats, count: int, start: int, f: Floa
             norm += f[i] * f[i]
 
 
-@kernel
+@step
 def factor_gap(
     corner: Corner, given: Floats, columns: Floats, count: int, fewest: int, most: int
 ) -> tuple[float, int]:
@@ -178,11 +184,12 @@ def factor_gap(
 
         (C_AB - C_A' P C_B)  +  (f_A - C_A' P f) (f_B - C_B' P f) / (1 + f' P f).
 
-    Where C is uncrowded, `_form_cap` brackets each of the four forms. `columns[4]` holds the
+    Where C is uncrowded, `_form_cap` brackets each of the four forms. Row SCALE holds the
     scales that standardise `given`. Returns the gap, and the column to branch on.
     """
     vx, vy, cov, tau, unit, growth = corner
-    scale, f, own, d, row = columns[4], columns[5], columns[6], columns[7], columns[8]
+    scale, row, caps, score = columns[SCALE], columns[ROW], columns[_CAPS], columns[_FACTOR + 6]
+    f, own, d = columns[_FACTOR + 3], columns[_FACTOR + 4], columns[_FACTOR + 5, :count]
     start = 0
     for j in range(count):
         if not scale[j] > 0:
@@ -206,16 +213,18 @@ def factor_gap(
         stress = max(stress, columns[3, i] * own_i * own_i / (1 - d[i]))
         if not (d[i] < 1 and stress < _MEMBER_STRESS):
             return np.inf, 0
-    forms = np.zeros((10, count))  # C_A, C_B and f, standardised; then the scores of each cap.
+    forms = columns[_FACTOR:]  # C_A, C_B and f, standardised.
     for j in range(count):
         forms[0, j] = (columns[0, j] - f_a * f[j]) * own[j]
         forms[1, j] = (columns[1, j] - f_b * f[j]) * own[j]
         forms[2, j] = f[j] * own[j]
-    caps = np.empty(7)
-    for c in range(7):  # C_A P C_B; then plus and minus each of C_A P f, C_B P f and f P f.
+    # Cap 0 is of C_A P C_B; then come plus and minus each of C_A P f, C_B P f and f P f.
+    for c in range(6, -1, -1):
+        for j in range(count):
+            score[j] = 0.0
         left, right = forms[max(c - 1, 0) // 2], forms[2 if c else 1]
         sign = -1.0 if c and c % 2 == 0 else 1.0
-        caps[c] = _form_cap(left, right, sign, d, count, fewest, most, forms[3 + c])[0]
+        caps[c] = _form_cap(left, right, sign, d, fewest, most, score, columns[_TOP])[0]
     a_low, a_high, b_low, b_high = f_a - caps[1], f_a + caps[2], f_b - caps[3], f_b + caps[4]
     shared = min(a_low * b_low, a_low * b_high, a_high * b_low, a_high * b_high)
     shared /= 1 + (caps[5] if shared > 0 else max(-caps[6], 0.0))
@@ -223,7 +232,7 @@ def factor_gap(
     need = clearance(vx, vy, cov, tau, math.sqrt(vy / vx), error)
     best, most_moved = 0, -np.inf
     for j in range(count):
-        moved = forms[3, j] + (f_b * forms[0, j] + f_a * forms[1, j]) * forms[2, j] / (1 + caps[5])
+        moved = score[j] + (f_b * forms[0, j] + f_a * forms[1, j]) * forms[2, j] / (1 + caps[5])
         if moved > most_moved:
             best, most_moved = j, moved
     return caps[0] + f_a * f_b - shared - need, best
@@ -238,7 +247,9 @@ def conditioned(rows: Floats, forced: int, crowded: Floats, most: int, out: Floa
     the forced columns explain, which updates its crowding. vx is 0 where rounding forbids this.
     """
     lead, width = forced + 2, rows.shape[1]
-    growth, explained = np.ones(width), np.zeros(width)
+    growth, explained = out[SCORE], out[_TOP]
+    for j in range(width):
+        growth[j], explained[j] = 1.0, 0.0
     for at in range(lead - 1, 1, -1):
         pivot = rows[at]
         if not pivot[at] * _MEMBER_STRESS > growth[at] ** 2:
@@ -266,7 +277,7 @@ def conditioned(rows: Floats, forced: int, crowded: Floats, most: int, out: Floa
     return rows[0, 0], rows[1, 1], rows[0, 1], 0.0, ROUNDING, max(growth[0], growth[1])
 
 
-@kernel
+@step
 def sweep_all(given: Floats, size: int, growth: Floats, out: Floats, row: Floats) -> float:
     """Sweep every undecided column of `given` into `out`. Returns their stress, or infinity."""
     for i in range(size):
@@ -282,7 +293,7 @@ def sweep_all(given: Floats, size: int, growth: Floats, out: Floats, row: Floats
     return stress if stress < _INTERVAL_STRESS else np.inf
 
 
-@kernel
+@step
 def interval_gap(given: Floats, swept: Floats, tau: float, error: float) -> float:
     """The interval bound, for sets of any size.
 
@@ -303,7 +314,7 @@ def interval_gap(given: Floats, swept: Floats, tau: float, error: float) -> floa
     return gap
 
 
-@kernel
+@step
 def interval_branch(given: Floats, swept: Floats, size: int) -> int:
     """The column whose two branches leave the least sqrt(Dx Dy) between them."""
     dx, dy = given[0, 0] - swept[0, 0], given[1, 1] - swept[1, 1]

@@ -7,21 +7,28 @@ import numpy as np
 from pcdist.arrays import Floats, Index, Mask
 from pcdist.jit import kernel
 from pcdist.moments.correlations import DETERMINED
-from pcdist.search.kernels.partial import CLIP, statistic, strength, sweep
+from pcdist.search.kernels.partial import CLIP, evaluate, strength, sweep
 
 _SWAP_ROUNDS = 3
 _TIE = 1 - 1e-9  # A later column must be better by more than rounding.
 
 
-@kernel
-def greedy(frame: Floats, k: int, weight: float, cutoff: float, members: Index) -> float:
+def greedy(frame: Floats, k: int, weight: float, cutoff: float) -> Index | None:
     """Add the column that lowers |r| most, k times; then try swaps until the set is a witness.
 
-    Leaves the set in `members`, ascending, and returns its statistic.
+    Returns the witness's places in the frame, ascending.
     """
-    size = len(frame)
-    work, row = frame.copy(), np.empty(size)
-    state = np.zeros(size, np.int8)  # 1: a member, swept. 2: a member that adds nothing.
+    members, room = np.empty(k, np.int64), np.zeros((k + 4, len(frame)))
+    z = _greedy(frame, frame.copy(), room, weight, cutoff, members)
+    return members if z <= cutoff else None
+
+
+@kernel
+def _greedy(
+    frame: Floats, work: Floats, room: Floats, weight: float, cutoff: float, members: Index
+) -> float:
+    size, k, row = len(frame), len(members), room[0]
+    state = room[1]  # 1: a member, swept. 2: a member that adds nothing.
     z = np.inf
     for round_ in range(1 + _SWAP_ROUNDS):
         changed = False
@@ -31,7 +38,7 @@ def greedy(frame: Floats, k: int, weight: float, cutoff: float, members: Index) 
                 if state[old] == 1:
                     sweep(work, size, old, -1.0, row)
                 state[old] = 0
-            new, least = -1, np.inf
+            new, least = np.int64(-1), np.inf
             for j in range(2, size):
                 if state[j] == 0:
                     inverse = 1 / work[j, j] if work[j, j] > 1e-8 else 0.0
@@ -50,7 +57,7 @@ def greedy(frame: Floats, k: int, weight: float, cutoff: float, members: Index) 
             if state[j]:
                 members[count] = j
                 count += 1
-        z = statistic(frame, members, k, weight)
+        z = evaluate(frame, members, weight, room[2:])[0]
         if z <= cutoff or not changed:
             break
     return z
@@ -75,10 +82,10 @@ def order_one(
     stops at its first witness. With `sequential`, a removed column leaves `present` at once.
     """
     count = len(with_y)
-    squared = np.empty(count)
     near = math.tanh(cutoff / weight) ** 2 * (1 + 1e-9)
     for i in range(len(places)):
         row, c = stripe[i], with_y[places[i]]
+        squared = row  # Each correlation gives way to the squared partial one.
         for j in range(count):
             vx, vy = 1 - row[j] * row[j], 1 - with_y[j] * with_y[j]
             cov = c - row[j] * with_y[j]

@@ -1,14 +1,14 @@
-"""The last two levels of the tree: a vectorised scan proposes sets, and `statistic` decides."""
+"""The last two levels of the tree: a vectorised scan proposes sets, and `evaluate` decides."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel
+from pcdist.jit import step
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.node import STRESS, UNIT, Node
-from pcdist.search.kernels.partial import MOST_STRESS, statistic, threshold
+from pcdist.search.kernels.partial import MOST_STRESS, evaluate, threshold
 
 # The slots of `Ledger.tally`.
 SMALLEST, NEAREST_SIZE, WITNESS_SIZE, LARGEST, WORK, NODES = range(6)
@@ -26,9 +26,10 @@ class Ledger(NamedTuple):
     cutoff: float
     tally: Floats
     sets: Index
+    work: Floats  # Room for `evaluate`.
 
 
-@kernel
+@step
 def record(ledger: Ledger, k: int) -> bool:
     """Test the first k chosen columns. Note a new smallest statistic or a better witness."""
     ids, tally, sets = ledger.ids, ledger.tally, ledger.sets
@@ -39,7 +40,7 @@ def record(ledger: Ledger, k: int) -> bool:
             members[at] = members[at - 1]
             at -= 1
         members[at] = sets[CHOSEN, i]
-    z = statistic(ledger.frame, members, k, ledger.weights[k])
+    z = evaluate(ledger.frame, members[:k], ledger.weights[k], ledger.work)[0]
     tally[WORK] += 100 + k * k * k / 3
     if z > ledger.cutoff:
         if z < tally[SMALLEST]:
@@ -57,7 +58,7 @@ def record(ledger: Ledger, k: int) -> bool:
     return True
 
 
-@kernel
+@step
 def scan(
     ledger: Ledger, node: Node, size: int, forced: int, add: int, tight: bool, space: Floats
 ) -> bool:

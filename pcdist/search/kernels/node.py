@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel
+from pcdist.jit import step
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.bounds import (
+    ROW,
+    SCALE,
+    SCORE,
     factor_gap,
     interval_branch,
     interval_gap,
@@ -43,7 +46,7 @@ class Node(NamedTuple):
     facts: Floats
 
 
-@kernel
+@step
 def force(node: Node, size: int, at: int, into: Node, row: Floats) -> None:
     """Make `into` the node with the column at `at` forced. It may be `node` itself."""
     given, growth, facts = node.given, node.growth, into.facts
@@ -69,7 +72,7 @@ def force(node: Node, size: int, at: int, into: Node, row: Floats) -> None:
         eliminate(node.swept, size, at, 0.0, into.swept, row)
 
 
-@kernel
+@step
 def leave_out(node: Node, size: int, at: int, row: Floats) -> None:
     if node.facts[SWEPT_STRESS] < np.inf:
         eliminate(node.swept, size, at, 1 / node.swept[at, at], node.swept, row)
@@ -79,10 +82,10 @@ def leave_out(node: Node, size: int, at: int, row: Floats) -> None:
         node.growth[j], node.place[j] = node.growth[j + 1], node.place[j + 1]
 
 
-@kernel
+@step
 def _standardise(node: Node, count: int, most: int, columns: Floats, row: Floats) -> None:
     """Fill the rows of `columns` that `sized_gap` and `factor_gap` read."""
-    given, scale = node.given, columns[4]
+    given, scale = node.given, columns[SCALE]
     for j in range(count):
         variance = given[j + 2, j + 2]
         scale[j] = 1 / math.sqrt(variance) if variance > DETERMINED / 10 else 0.0
@@ -96,7 +99,7 @@ def _standardise(node: Node, count: int, most: int, columns: Floats, row: Floats
         columns[3, i] = (node.growth[i + 2] * own) ** 2
 
 
-@kernel
+@step
 def _discard(node: Node, size: int, score: Floats, floor: float, kept: Index) -> int:
     """Leave out the columns that score below `floor`, and return the new size."""
     kept[0], kept[1], left = 0, 1, 2
@@ -112,7 +115,7 @@ def _discard(node: Node, size: int, score: Floats, floor: float, kept: Index) ->
     return left
 
 
-@kernel
+@step
 def _interval(node: Node, tau: float) -> float:
     stress = node.facts[SWEPT_STRESS]
     if stress == np.inf:
@@ -121,7 +124,7 @@ def _interval(node: Node, tau: float) -> float:
     return interval_gap(node.given, node.swept, tau, error)
 
 
-@kernel
+@step
 def apply_bounds(
     node: Node, size: int, fewest: int, most: int, sets: float, tau: float, space: Floats,
     kept: Index,
@@ -131,7 +134,7 @@ def apply_bounds(
     Returns PROVED, NARROWED, or the column on which the closest bound would branch; the node's
     new size; and the work done.
     """
-    given, facts, score, row = node.given, node.facts, space[9], space[10]
+    given, facts, score, row = node.given, node.facts, space[SCORE], space[ROW]
     count, at, work = size - 2, size - 1, 0.0
     wide = _interval(node, tau)
     if wide < 0:
@@ -141,7 +144,7 @@ def apply_bounds(
     if facts[SIZED_REST] < 0:
         corner = given[0, 0], given[1, 1], given[0, 1], tau, facts[UNIT], node.growth[0]
         _standardise(node, count, most, space, row)
-        narrow, floor = sized_gap(corner, space, count, fewest, most, score)
+        narrow, floor = sized_gap(corner, space, count, fewest, most)
         work += size * (60 + size)
         if narrow < 0:
             return PROVED, size, work

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel
+from pcdist.jit import kernel, step
 from pcdist.moments.correlations import DETERMINED
 
 CLIP = 0.9999999  # As in pcalg; it keeps the statistic finite.
@@ -17,14 +17,14 @@ ROUNDING = 1e-13
 MOST_STRESS = 0.5 / DETERMINED
 
 
-@kernel
-def residuals(frame: Floats, members: Index, k: int) -> tuple[float, float, float]:
+@step
+def residuals(frame: Floats, members: Index, k: int, work: Floats) -> tuple[float, float, float]:
     """var(x | S), var(y | S) and cov(x, y | S), for S the first k `members`.
 
     Members enter by largest remaining variance, and those that the others determine are left out.
+    `work` has room for k + 2 rows and columns.
     """
     size = k + 2
-    work = np.empty((size, size))
     for i in range(size):
         row = frame[i if i < 2 else members[i - 2]]
         for j in range(size):
@@ -47,7 +47,7 @@ def residuals(frame: Floats, members: Index, k: int) -> tuple[float, float, floa
     return work[0, 0], work[1, 1], work[0, 1]
 
 
-@kernel
+@step
 def strength(vx: float, vy: float, cov: float) -> float:
     """|r|, clipped; 0 where x or y is determined, and so r is undefined."""
     if vx <= DETERMINED or vy <= DETERMINED:
@@ -56,10 +56,13 @@ def strength(vx: float, vy: float, cov: float) -> float:
 
 
 @kernel
-def statistic(frame: Floats, members: Index, k: int, weight: float) -> float:
-    """Fisher's statistic. The faster paths only propose sets; this decides."""
-    vx, vy, cov = residuals(frame, members, k)
-    return weight * math.atanh(strength(vx, vy, cov))
+def evaluate(frame: Floats, members: Index, weight: float, work: Floats) -> tuple[float, float]:
+    """Fisher's statistic, and the share of y's variance that `members` leave.
+
+    The faster paths only propose sets; this decides.
+    """
+    vx, vy, cov = residuals(frame, members, len(members), work)
+    return weight * math.atanh(strength(vx, vy, cov)), vy
 
 
 @kernel
@@ -69,7 +72,7 @@ def threshold(z: float, weight: float) -> float:
     return 1.0 if tau >= CLIP else tau
 
 
-@kernel
+@step
 def eliminate(source: Floats, size: int, at: int, inverse: float, out: Floats, row: Floats) -> None:
     """Write the leading `size` square of `source` to `out` without row and column `at`.
 
@@ -88,7 +91,7 @@ def eliminate(source: Floats, size: int, at: int, inverse: float, out: Floats, r
             into[j] = tail[j] - factor * pivot_tail[j]
 
 
-@kernel
+@step
 def sweep(matrix: Floats, size: int, at: int, sign: float, row: Floats) -> None:
     """The symmetric sweep operator on `at`, or with `sign` -1 its inverse.
 

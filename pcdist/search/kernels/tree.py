@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel
+from pcdist.jit import kernel, step
 from pcdist.moments.correlations import DETERMINED
+from pcdist.search.kernels.bounds import ROW, SPACE
 from pcdist.search.kernels.leaves import (
     CHOSEN,
     LARGEST,
@@ -60,7 +61,7 @@ class Goal(NamedTuple):
     budget: float  # In units of work, each about a nanosecond.
 
 
-@kernel
+@step
 def _mark(place: Index, size: int, chosen: Index, forced: int, marks: np.ndarray) -> None:
     for j in range(len(marks)):
         marks[j] = OUT
@@ -70,7 +71,7 @@ def _mark(place: Index, size: int, chosen: Index, forced: int, marks: np.ndarray
         marks[chosen[i]] = FORCED
 
 
-@kernel
+@step
 def _against_witness(marks: np.ndarray, ids: Index, witness: Index, k: int) -> int:
     """Whether all of a node's sets are _EARLIER than the witness, or none; else who decides."""
     agreed = 0
@@ -87,7 +88,7 @@ def _against_witness(marks: np.ndarray, ids: Index, witness: Index, k: int) -> i
     return _LATER
 
 
-@kernel
+@step
 def _family(count: int, fewest: int, most: int, enough: float) -> float:
     """The number of sets of the commonest size in range, counted no further than `enough`."""
     k = min(max(count // 2, fewest), most)
@@ -99,10 +100,10 @@ def _family(count: int, fewest: int, most: int, enough: float) -> float:
     return sets
 
 
-@kernel
+@step
 def _plant(ledger: Ledger, start: np.ndarray, root: Node, row: Floats) -> tuple[int, int]:
     """Make the root from its marks. Returns its size and the number of forced columns."""
-    place, size, forced = root.place, 2, 0
+    place, size, forced = root.place, np.int64(2), np.int64(0)
     place[0], place[1] = 0, 1
     for mark in (UNDECIDED, FORCED):  # Forced columns go last, and are conditioned on in place.
         for at in range(len(start) - 1, 1, -1):
@@ -122,17 +123,31 @@ def _plant(ledger: Ledger, start: np.ndarray, root: Node, row: Floats) -> tuple[
     return size, forced
 
 
-@kernel
 def walk(ledger: Ledger, start: np.ndarray, goal: Goal) -> np.ndarray:
     """Search the node that `start` marks, and return the marks of the subtrees that are left."""
-    tally, chosen, one_size = ledger.tally, ledger.sets[CHOSEN], goal.fewest == goal.largest
     full, depth = len(start), goal.largest + 1
     small = min(full, MOST_SWEPT + 2) if goal.bounds else 1
-    given, swept = np.empty((depth, full, full)), np.empty((depth, small, small))
-    growth, facts = np.empty((depth, full)), np.zeros((depth, FACTS))
-    place, sizes = np.empty((depth, full), np.int64), np.empty(depth, np.int64)
-    space, kept, marks = np.empty((11, full)), np.empty(full, np.int64), np.empty(full, np.int8)
-    row = space[10]
+    stack = (
+        np.empty((depth, full, full)),
+        np.empty((depth, small, small)),
+        np.empty((depth, full)),
+        np.empty((depth, full), np.int64),
+        np.zeros((depth, FACTS)),
+    )
+    left, counts = np.empty((depth, full), np.int8), np.empty((2, max(full, depth)), np.int64)
+    return left[: _walk(ledger, start, goal, stack, np.empty((SPACE, max(full, 8))), counts, left)]
+
+
+@kernel
+def _walk(
+    ledger: Ledger, start: np.ndarray, goal: Goal, stack: tuple[np.ndarray, ...], space: Floats,
+    counts: Index, left: np.ndarray,
+) -> int:  # fmt: skip
+    """`stack` holds the fields of a `Node` for each level. Returns how many levels are left."""
+    tally, chosen, one_size = ledger.tally, ledger.sets[CHOSEN], goal.fewest == goal.largest
+    given, swept, growth, place, facts = stack
+    sizes, kept, marks = counts[0], counts[1], left[0]
+    row = space[ROW]
     sizes[0], base = _plant(
         ledger, start, Node(given[0], swept[0], growth[0], place[0], facts[0]), row
     )
@@ -188,7 +203,6 @@ def walk(ledger: Ledger, start: np.ndarray, goal: Goal) -> np.ndarray:
 
     if tally[WITNESS_SIZE] > 0 and not one_size:
         tally[LARGEST] = tally[WITNESS_SIZE] - 1
-    left = np.empty((level + 1, full), np.int8)
     for i in range(level + 1):
         _mark(place[i], sizes[i], chosen, base + i, left[i])
-    return left
+    return level + 1

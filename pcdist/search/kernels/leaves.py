@@ -30,7 +30,7 @@ class Ledger(NamedTuple):
 
 
 @step
-def record(ledger: Ledger, k: int) -> bool:
+def _record(ledger: Ledger, k: int) -> bool:
     """Test the first k chosen columns. Note a new smallest statistic or a better witness."""
     ids, tally, sets = ledger.ids, ledger.tally, ledger.sets
     members = sets[_SORTED]
@@ -59,16 +59,39 @@ def record(ledger: Ledger, k: int) -> bool:
 
 
 @step
+def _clear(vx: float, vy: float, cov: float, tau: float, error: float) -> bool:
+    """Whether |r| exceeds tau, and x and y are undetermined, whatever rounding did."""
+    least = max(abs(cov) - error, 0.0)
+    above = least * least > tau * tau * (vx + error) * (vy + error)
+    return above & (min(vx, vy) > DETERMINED + error)
+
+
+@step
+def _threshold(ledger: Ledger, k: int, tight: bool) -> float:
+    """With `tight`, that of the smallest statistic so far."""
+    z = max(ledger.cutoff, ledger.tally[SMALLEST]) if tight else ledger.cutoff
+    return threshold(z, ledger.weights[k])
+
+
+@step
+def check_forced(ledger: Ledger, node: Node, forced: int, tight: bool) -> None:
+    """Test F itself."""
+    given, error = node.given, node.facts[UNIT] * node.growth[0] ** 2
+    clear = _clear(given[0, 0], given[1, 1], given[0, 1], _threshold(ledger, forced, tight), error)
+    if not (clear and node.facts[STRESS] < MOST_STRESS):
+        _record(ledger, forced)
+
+
+@step
 def scan(
     ledger: Ledger, node: Node, size: int, forced: int, add: int, tight: bool, space: Floats
 ) -> bool:
     """Test F with every `add` (1 or 2) more columns, in column order, up to the first witness.
 
     A set is passed over only if its |r| clears the threshold by more than rounding could move it.
-    With `tight`, the threshold is that of the smallest statistic so far.
     """
     given, tally, chosen, unit = node.given, ledger.tally, ledger.sets[CHOSEN], node.facts[UNIT]
-    count, weight = size - 2, ledger.weights[forced + add]
+    count = size - 2
     a, b, g, v, doubtful = given[0, 2:], given[1, 2:], node.growth[2:], space[0], space[1]
     for j in range(count):
         v[j] = given[j + 2, j + 2]
@@ -77,7 +100,7 @@ def scan(
     for i in range(count - 1, 0, -1) if add == 2 else range(count, count - 1, -1):
         if smallest != tally[SMALLEST]:
             smallest = tally[SMALLEST]
-            tau = threshold(max(ledger.cutoff, smallest) if tight else ledger.cutoff, weight)
+            tau = _threshold(ledger, forced + add, tight)
         a_i = b_i = g_i = first = 0.0
         room, line = MOST_STRESS - node.facts[STRESS], a
         if add == 2:
@@ -94,15 +117,13 @@ def scan(
             g_j, last = g[j] + abs(slope) * g_i, 1 / v_j
             error = unit * (growth + max(abs(a_j), abs(b_j)) * last * g_j) ** 2
             x, y = vx - a_j * a_j * last, vy - b_j * b_j * last
-            c = max(abs(cov - a_j * b_j * last) - error, 0.0)
-            clear = c * c > tau * tau * (x + error) * (y + error)
-            clear &= (min(x, y) > DETERMINED + error) & (room * v_j > g_j * g_j)
+            clear = _clear(x, y, cov - a_j * b_j * last, tau, error) & (room * v_j > g_j * g_j)
             doubtful[j] = np.float64(not clear)
             doubts += not clear
         tally[WORK] += 30 + 2 * i
         for j in range(i - 1, -1, -1) if doubts else range(0):
             if doubtful[j]:
                 chosen[forced + add - 1] = node.place[j + 2]
-                if record(ledger, forced + add):
+                if _record(ledger, forced + add):
                     return True
     return False

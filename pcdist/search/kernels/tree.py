@@ -22,7 +22,7 @@ from pcdist.search.kernels.leaves import (
     WITNESS_SIZE,
     WORK,
     Ledger,
-    record,
+    check_forced,
     scan,
 )
 from pcdist.search.kernels.node import (
@@ -158,7 +158,7 @@ def _walk(
         tally[NODES] += 1
         tally[WORK] += 100
         if entered and goal.fewest <= forced <= tally[LARGEST]:
-            record(ledger, forced)
+            check_forced(ledger, node, forced, goal.share > 0)
         entered, decider = False, _EARLIER
         if tally[WITNESS_SIZE] > 0 and one_size:
             _mark(node.place, size, chosen, forced, marks)
@@ -174,7 +174,7 @@ def _walk(
         at, sets = size - 1, _family(size - 2, fewest, most, 1.0 * size**3)
         if (
             goal.bounds
-            and (4 * sets > size * size if most > 2 else most == 2 and size > 40)
+            and (sets > 2 * size * size if most > 2 else most == 2 and size > 40)
             and 2 * node.facts[STRESS] < MOST_STRESS
             and min(node.given[0, 0], node.given[1, 1]) > 2 * DETERMINED
         ):

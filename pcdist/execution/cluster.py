@@ -113,8 +113,15 @@ class ClusterExecutor(Executor):
     def _join(self, address: str) -> None:
         seconds = min(self.options.worker_timeout, _CONNECT_SECONDS)
         connect = {"timeout": seconds, "set_as_default": False}
+        end = time.monotonic() + seconds + 1
+
+        def check() -> None:
+            self.check_time()
+            if time.monotonic() > end:  # Dask's timeout does not cover a peer that stays silent.
+                raise TimeoutError
+
         try:
-            client = self._patiently(distributed.Client, address, check=self.check_time, **connect)
+            client = self._patiently(distributed.Client, address, check=check, **connect)
         except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
             raise PcdistError(
                 f"Cannot reach the scheduler at {address}: "

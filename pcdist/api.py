@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.errors import Interrupted, PcdistError, TimeLimitError
+from pcdist.execution.clock import CLOCK
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.execution.start import start
 from pcdist.moments.moments import Moments
@@ -70,7 +71,7 @@ def select(
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
         raise PcdistError(f"time_limit must be a number of seconds, not {time_limit!r}.")
     reading, running = split_options(options)
-    deadline = None if time_limit is None else started + time_limit
+    deadline = None if time_limit is None else CLOCK.now() + time_limit
     try:
         with start(running, deadline) as executor, ExitStack() as stack:
             supply = open_supply(data, y, reading, executor)
@@ -105,7 +106,7 @@ def _select_each(
                 supply.track(wanted)
     except OutOfTime:
         return {name: unread(supply.names, name, options) for name in supply.responses}
-    results = {}
+    results: dict[str, Selection] = {}
     for r, name in enumerate(supply.responses):
         if executor.checkpoint:
             executor.checkpoint.journal.scope = r

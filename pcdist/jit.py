@@ -9,12 +9,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
+
+from pcdist.execution.clock import CLOCK
 
 log = logging.getLogger("pcdist")
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _REORDER = {"reassoc", "contract"}
+
+# Marks a constant as an ordinary integer. Numba would compile a callee again for each literal.
+whole: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
@@ -22,7 +28,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     try:
         return numba.njit(**options)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        return numba.njit(**options | {"cache": False})(function)
+        options["cache"] = False
+        return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -46,18 +53,19 @@ def summing_step(function: Callable[..., Any]) -> Any:
 
 
 class _Announcer(event.Listener):
-    """Says once why the first run pauses. A kernel loaded from the cache raises no event."""
+    """Says once why the first run pauses, and stops the clock. Loading the cache is no event."""
 
     announced = False
 
     def on_start(self, started: event.Event) -> None:
+        CLOCK.pause()
         module = started.data["dispatcher"].py_func.__module__ or ""
         if module.startswith("pcdist.") and not self.announced:
             self.announced = True
             log.info("Compiling for this machine; later runs reuse the result.")
 
     def on_end(self, ended: event.Event) -> None:
-        pass
+        CLOCK.resume()
 
 
 event.register("numba:compile", _Announcer())

@@ -21,7 +21,8 @@ from zipfile import BadZipFile
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
-from pcdist.execution.executor import Executor, Fold
+from pcdist.execution.executor import Executor
+from pcdist.execution.fold import Fold
 from pcdist.version import __version__
 
 _MANIFEST = "pcdist-checkpoint.json"

@@ -20,7 +20,8 @@ import distributed
 from pcdist.errors import PcdistError
 from pcdist.execution import tasks
 from pcdist.execution.budget import Budget, machine_memory
-from pcdist.execution.executor import POLL, Executor, Fold, RunOptions
+from pcdist.execution.executor import POLL, Executor, RunOptions
+from pcdist.execution.fold import Fold
 from pcdist.execution.local import LocalProcesses
 from pcdist.execution.progress import log
 from pcdist.version import __version__
@@ -163,7 +164,7 @@ class ClusterExecutor(Executor):
                 )
             raise PcdistError(
                 f"The cluster has had no worker for {patience:g} s. "
-                "Start workers, or wait longer with --worker-timeout."
+                "Start workers that have pcdist, or wait longer with --worker-timeout."
             )
 
     def _lost(self) -> PcdistError:
@@ -290,11 +291,7 @@ class ClusterExecutor(Executor):
         if not any(future.done() for future in futures):
             self._stirred.wait(POLL)
         done = [future for future in futures if future.done()]
-        try:
-            results = self._patiently(self.client.gather, done) if done else []
-        except (ImportError, AttributeError, TypeError, RuntimeError):
-            self._check_versions()  # A worker that joined late may be unable to load the task.
-            raise
+        results = self._patiently(self.client.gather, done) if done else []
         self.cancel(done)
         return list(zip(done, results, strict=True))
 

@@ -6,8 +6,6 @@ import math
 import shutil
 import tempfile
 import threading
-import time
-import uuid
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,7 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from pcdist.errors import PcdistError
+from pcdist.execution.blas import one_blas_thread
 from pcdist.execution.budget import Budget, cores, machine_memory, parse_size
+from pcdist.execution.clock import CLOCK
+from pcdist.execution.fold import Fold
 from pcdist.execution.progress import Progress
 
 if TYPE_CHECKING:
@@ -51,54 +52,6 @@ class RunOptions:
     progress: bool = True
 
 
-@dataclass(frozen=True)
-class Fold:
-    """A reduction over a grid of pieces.
-
-    `leaf(shared, piece)` runs for each piece, `merge` joins the results of each row of the grid
-    in a balanced tree, and `finish` gets the list of the rows' results. The tree depends on the
-    grid alone, so the result does not depend on which task ended first.
-    """
-
-    label: str
-    leaf: Callable[[Any, Any], Any]
-    shared: Any
-    grid: Sequence[Sequence[Any]]
-    merge: Callable[[Any, Any], Any]
-    finish: Callable[[list[Any]], Any]
-    task_bytes: int = 0
-    # For data that is itself a Dask graph: a piece's own lazy input, in place of `shared`.
-    lazy_input: Callable[[Any], Any] | None = None
-
-    @property
-    def size(self) -> int:
-        return sum(len(row) for row in self.grid)
-
-    def graph(self, leaf: Callable[[Any, Any], Any], shared: Any) -> tuple[Any, list[Any]]:
-        """The reduction as Dask tasks: its root and its leaves. Keys are unique to this call."""
-        from dask import delayed
-
-        run = uuid.uuid4().hex
-        numbers = iter(range(3 * self.size + 1))
-
-        def task(name: str, function: Callable[..., Any], *args: Any) -> Any:
-            return delayed(function)(*args, dask_key_name=(f"{name}-{run}", next(numbers)))
-
-        def tree(nodes: list[Any]) -> Any:
-            if len(nodes) == 1:
-                return nodes[0]
-            half = len(nodes) // 2
-            return task("merge", self.merge, tree(nodes[:half]), tree(nodes[half:]))
-
-        def read(piece: Any) -> Any:
-            given = self.lazy_input(piece) if self.lazy_input else shared
-            return task("read", leaf, given, delayed(piece, traverse=False))
-
-        rows = [[read(piece) for piece in row] for row in self.grid]
-        root = task("finish", self.finish, [tree(row) for row in rows])
-        return root, [node for row in rows for node in row]
-
-
 class Executor:
     """Runs tasks on threads. Use it as a context manager: leaving it frees threads and scratch."""
 
@@ -116,6 +69,7 @@ class Executor:
         self._scratch: Path | None = None
 
     def __enter__(self) -> Self:
+        self._cleanup.enter_context(one_blas_thread())
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -141,7 +95,7 @@ class Executor:
         return self.budget.working
 
     def check_time(self) -> None:
-        if time.monotonic() >= self.deadline:
+        if CLOCK.now() >= self.deadline:
             raise OutOfTime
 
     def scratch(self) -> Path:
@@ -189,6 +143,17 @@ class Executor:
         finally:
             self.cancel(pending)
 
+    def each_here(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
+        """Apply a function to each item on this process's threads, whatever the executor."""
+        futures = [self._pool.submit(function, item) for item in items]
+        try:
+            while concurrent.futures.wait(futures, POLL).not_done:
+                self.check_time()
+            for future in futures:
+                future.result()
+        finally:
+            Executor.cancel(self, futures)
+
     def fold(self, fold: Fold, portable: bool = True) -> Any:
         """Run a reduction. `portable` is false where its input lives in this process alone."""
 
@@ -205,9 +170,7 @@ class Executor:
                     return fold.finish([leaf(fold.shared, fold.grid[0][0])])
                 finally:
                     _running.executor = None
-            from dask import delayed
-
-            root, _ = fold.graph(leaf, delayed(fold.shared, traverse=False))
+            root, _ = fold.graph(leaf, fold.shared)
             at_once = min(self.threads, self.budget.working // max(fold.task_bytes, 1))
             with ExitStack() as stack:
                 pool = self._new_pool(max(at_once, 1), stack)
@@ -218,22 +181,8 @@ class Executor:
         return self._new_pool(self.threads, self._cleanup)
 
     def _new_pool(self, threads: int, stack: ExitStack) -> concurrent.futures.ThreadPoolExecutor:
-        stack.enter_context(blas_threads(max(1, self.threads // threads)))
         pool = concurrent.futures.ThreadPoolExecutor(
             threads, "pcdist", initializer=setattr, initargs=(_running, "executor", self)
         )
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         return pool
-
-
-@functools.cache
-def _blas() -> Any:
-    import numpy  # noqa: F401  (the controller finds only libraries that are loaded)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-def blas_threads(count: int) -> Any:
-    """Limit BLAS's own threads, which would otherwise compete with the tasks."""
-    return _blas().limit(limits=count, user_api="blas")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pcdist.errors import PcdistError
-from pcdist.execution.executor import blas_threads
+from pcdist.execution.blas import blas_threads
 from pcdist.version import __version__
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup")

@@ -65,7 +65,7 @@ class SparseBlock:
     """The same for a SciPy sparse array, at a cost in proportion to its stored values."""
 
     def __init__(self, values: Any) -> None:
-        self.shape = height, width = values.shape
+        self.shape, height = values.shape, values.shape[0]
         self._values = values.tocsc().astype(np.float64)
         self._values.sum_duplicates()
         data, starts = self._values.data, self._values.indptr

@@ -5,15 +5,19 @@ The search numbers its columns from 0 in the order that they were given here.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from pcdist.arrays import Floats, Index, Mask
+from pcdist.execution.executor import Executor
 from pcdist.moments import kernels
 from pcdist.moments.sums import Sums
 
 # A variable is an exact function of others when they leave less than this share of its variance.
 DETERMINED = 1e-12
+
+_SQUARE = 1024  # A larger matrix is made in squares of this side, on all threads.
 
 
 class Correlations(ABC):
@@ -29,13 +33,26 @@ class Correlations(ABC):
         """Which of the columns `block` can still be asked for."""
         return np.ones(len(columns), bool)
 
-    def narrowed(self, active: Index, room: int) -> "Correlations":
-        """The quickest form that serves the active columns and fits in `room` bytes."""
-        if 8 * len(active) ** 2 > room:
+    def narrowed(self, active: Index, executor: Executor) -> "Correlations":
+        """The quickest form that serves the active columns and fits the memory limit."""
+        count = len(active)
+        if 8 * count**2 > executor.budget.held // 2:
             return self
         place = np.full(len(self.with_y), -1)
-        place[active] = np.arange(len(active))
-        return Dense(self.with_y, self.block(active, active), place)
+        place[active] = np.arange(count)
+        if count <= _SQUARE:
+            return Dense(self.with_y, self.block(active, active), place)
+        matrix = np.empty((count, count))
+
+        def fill(square: tuple[slice, slice]) -> None:
+            down, over = square
+            rows = active[down]
+            matrix[down, over] = self.block(rows, rows if down == over else active[over])
+            matrix[over, down] = matrix[down, over].T
+
+        strips = [slice(at, at + _SQUARE) for at in range(0, count, _SQUARE)]
+        executor.each_here(fill, list(combinations_with_replacement(strips, 2)))
+        return Dense(self.with_y, matrix, place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +73,7 @@ class Dense(Correlations):
     def serves(self, columns: Index) -> Mask:
         return self.place[columns] >= 0
 
-    def narrowed(self, active: Index, room: int) -> Correlations:
+    def narrowed(self, active: Index, executor: Executor) -> Correlations:
         return self
 
 

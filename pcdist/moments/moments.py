@@ -30,7 +30,7 @@ class Moments:
 
     @classmethod
     def from_arrays(cls, X: Any, y: Any = None, **options: Any) -> "Moments":
-        """The moments of data that `pcdist.select` accepts, with its reading and running keywords."""
+        """The moments of any data, given `pcdist.select`'s keywords for reading and running."""
         from pcdist.api import read_moments
 
         return read_moments(X, y, options)
@@ -99,7 +99,7 @@ class Moments:
         return np.sqrt(self.sums.squares / self.sums.n) / self.sums.scale
 
     def correlation(self, columns: Index) -> Floats:
-        """Correlations among tracked `columns`, the response and the covariates; 0 for constants."""
+        """Among tracked `columns`, the response and the covariates; 0 for constants."""
         sums, t = self.sums, len(columns)
         everything = np.concatenate([columns, np.arange(sums.p, len(sums.low))])
         matrix = np.empty((len(everything), len(everything)))

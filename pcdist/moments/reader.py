@@ -11,7 +11,8 @@ import numpy as np
 
 from pcdist.arrays import Index
 from pcdist.errors import PcdistError
-from pcdist.execution.executor import Executor, Fold
+from pcdist.execution.executor import Executor
+from pcdist.execution.fold import Fold
 from pcdist.moments import accumulate, census, tiles
 from pcdist.moments.block import Keep
 from pcdist.moments.correlations import Adjusted, Correlations

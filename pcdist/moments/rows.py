@@ -121,7 +121,7 @@ class Rows:
 
 
 def dense_pieces(x: Any, side: Floats, positions: Index) -> Iterator[tuple[Floats, Index]]:
-    """[X, side] in float64 with its rows' positions, in pieces that are small even if X is sparse."""
+    """[X, side] in float64 with its rows' positions, in small pieces, as X may be sparse."""
     step = max(2**19 // x.shape[1], 1)
     for at in range(0, len(side), step):
         rows = slice(at, at + step)

@@ -137,7 +137,7 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
         inner[-1] = factors[2]
     else:
         left, right = (
-            s.inner.T @ s.inner if s.factored else np.require(s.inner, requirements="CW")
+            s.inner.T @ s.inner if s.factored else np.require(s.inner, requirements=["C", "W"])
             for s in (a, b)
         )
         inner = right if spend_b else np.empty_like(right)

@@ -108,8 +108,7 @@ class Search:
         found.proved = active[self._safe[active] >= highest]
 
     def _narrow(self) -> None:
-        room = self.executor.budget.held // 2
-        correlations = self.context.correlations.narrowed(self.found.active, room)
+        correlations = self.context.correlations.narrowed(self.found.active, self.executor)
         if correlations is not self.context.correlations:
             self.context = replace(self.context, correlations=correlations)
         if self.found.orders <= 2:
@@ -123,7 +122,8 @@ class Search:
         # Keys that differ by rounding alone are tied, and names break ties.
         keys = self._key[ranked]
         tier = np.cumsum(np.diff(keys, prepend=keys[0]) > 1e-9 * keys).tolist()
-        order = sorted(range(len(ranked)), key=lambda i: (tier[i], self.names[ranked[i]]))
+        names = [self.names[j] for j in ranked.tolist()]
+        order = sorted(range(len(ranked)), key=lambda i: (tier[i], names[i]))
         return ranked[order]
 
     def _first_order(self) -> None:

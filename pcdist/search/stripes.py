@@ -92,7 +92,7 @@ def _each(
     work: Callable[[Context, Index], Any],
     in_turn: bool,
 ) -> Iterator[tuple[Index, Any]]:
-    """Apply `work` to stripes of the columns: here and in order if `in_turn`, or if they are few."""
+    """Apply `work` to stripes of the columns: here and in order if `in_turn` or they are few."""
     executor, count = scatter.executor, len(columns)
     # Stripes of a matrix should stay in cache; stripes that must be computed should be tall.
     cells = 2**16 if isinstance(context.correlations, Dense) else min(2**23, context.room // 24)

@@ -8,9 +8,9 @@ from pcdist.arrays import Index
 from pcdist.errors import counted, listing
 from pcdist.moments.correlations import DETERMINED, Adjusted
 from pcdist.moments.moments import Moments
+from pcdist.search.context import Context
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import cutoff_at
-from pcdist.search.context import Context
 from pcdist.search.kernels.partial import evaluate
 from pcdist.selection.result import Selection
 
@@ -95,7 +95,7 @@ def about_data(moments: Moments, adjusted: Adjusted, constants: list[str]) -> It
         yield f"Covariates that are constant or follow from the others were not used: {redundant}."
     explained = np.flatnonzero(adjusted.determined[:p] & ~adjusted.constant[:p])
     if len(explained):
-        names = listing([moments.names[j] for j in explained])
+        names = listing([moments.names[j] for j in explained.tolist()])
         yield f"Exact functions of the covariates, and so dropped at order 0: {names}."
 
 
@@ -147,7 +147,7 @@ def about_search(result: Selection) -> Iterator[str]:
         weak = int((found.statistic[found.active] <= cutoff_at(strict)).sum())
         if weak:
             yield (
-                f"Among {result.p:,} columns, unrelated ones can survive at alpha {result.alpha:g}: "
+                f"Among {result.p:,} columns, unrelated ones can survive at this alpha: "
                 f"{weak} of the {len(found.active)} selected would fail a test at alpha / p. "
                 f"To trade power for fewer of them, try --alpha {result.alpha / 50:.1g} or "
                 "`pcdist stability`."

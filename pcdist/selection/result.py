@@ -145,7 +145,7 @@ class Selection:
         save(self, Path(folder))
 
     def plot(self) -> Any:
-        """A Matplotlib figure: the kept columns against the cutoff, and the shrinking active set."""
+        """A Matplotlib figure: the kept columns against the cutoff, and the active set's sizes."""
         from pcdist.report.plots import plot_selection
 
         return plot_selection(self)

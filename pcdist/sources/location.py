@@ -162,7 +162,7 @@ class Location:
                 pattern = os.path.expanduser(self.label.removeprefix("file://"))  # noqa: PTH111
                 names = glob.glob(pattern, recursive=True)  # noqa: PTH207
                 files = [Location.of(name, None) for name in names if Path(name).is_file()]
-        return sorted(files, key=lambda file: _natural(file.label))
+        return sorted(files, key=lambda file: natural_order(file.label))
 
     def files_below(self) -> list[str]:
         """The relative paths of the files in a folder, less hidden ones and `_SUCCESS` markers."""
@@ -173,8 +173,10 @@ class Location:
             else:
                 root = Path(self.address)
                 names = [f.relative_to(root).as_posix() for f in root.rglob("*") if f.is_file()]
-        return sorted((name for name in names if not re.search(r"(^|/)[._]", name)), key=_natural)
+        return sorted(
+            (name for name in names if not re.search(r"(^|/)[._]", name)), key=natural_order
+        )
 
 
-def _natural(name: str) -> list[Any]:
+def natural_order(name: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]

@@ -25,10 +25,10 @@ def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) ->
     `y` is None, an object in memory, the path of an array within the store, or a table's path.
     """
     dataset = assemble(*open_tables(data, y, Request(options, executor)))
-    return replace(dataset, side=_in_memory(dataset.side, executor))
+    return replace(dataset, side=loaded_if_costly(dataset.side, executor))
 
 
-def _in_memory(side: Source, executor: Executor) -> Source:
+def loaded_if_costly(side: Source, executor: Executor) -> Source:
     """Load responses that are costly to read again: joined ones, those in a sparse or lazy X."""
     parts = [part for part in getattr(side, "parts", ()) if not isinstance(part, ArraySource)]
     if not any(part.sparse or part.deferred or not part.portable for part in parts):
@@ -112,7 +112,7 @@ def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Ta
     request = replace(request, options=options, wants_ids=True)
     if not _is_path(y):
         if library_of(y) == "dask":
-            y = y.compute()
+            y = y.compute(scheduler=request.executor.options.client or None)
         elif library_of(y) == "xarray" and getattr(y, "ndim", 0) == 1:
             y = y.to_series() if y.dims[0] in y.coords else y.to_series().reset_index(drop=True)
         elif library_of(y) == "xarray" and len(getattr(y, "sizes", ())) == 1:

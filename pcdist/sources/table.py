@@ -79,7 +79,7 @@ class Table:
     noun: str = "column"  # What messages call the things that a name can refer to.
 
     def __post_init__(self) -> None:
-        if len(set(self.names)) == len(self.names):
+        if not self.named or len(set(self.names)) == len(self.names):
             return
         repeats = [name for name, count in Counter(self.names).items() if count > 1]
         self.names, self.repeated = _made_unique(self.names), frozenset(repeats)

@@ -14,7 +14,7 @@ from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.sources.base import Dataset
 from pcdist.sources.combine import Gathered
-from pcdist.sources.location import Location, _natural, without_secrets
+from pcdist.sources.location import Location, natural_order, without_secrets
 from pcdist.sources.objects import library_of
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.table import MARKERS
@@ -87,7 +87,7 @@ def _matches(pattern: Location) -> list[Location]:
         found += [
             each for each in stores if is_zarr(each) and not is_statistics(each.address, None)
         ]
-    return sorted(found, key=lambda each: _natural(each.label))
+    return sorted(found, key=lambda each: natural_order(each.label))
 
 
 def _entries(folder: Location) -> list[str]:
@@ -115,7 +115,7 @@ def _entries(folder: Location) -> list[str]:
         for name in found
         if name not in stores or not is_statistics((folder / name).address, folder.storage_options)
     ]
-    return sorted(data, key=_natural)
+    return sorted(data, key=natural_order)
 
 
 def stamp_of(location: Location | None, y: Any, storage: Mapping[str, Any] | None) -> str | None:

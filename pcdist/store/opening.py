@@ -8,7 +8,7 @@ from typing import Any
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.sources.base import Dataset, Window
-from pcdist.sources.open import _in_memory, open_tables
+from pcdist.sources.open import loaded_if_costly, open_tables
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles import assemble
 from pcdist.sources.table import Kind, Request, Table
@@ -27,7 +27,7 @@ def open_first(
             each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
     dataset = assemble(table, separate, options)
     aside = [table.names[j] for j in empty if dataset.codings.get(table.names[j]) == ()]
-    return replace(dataset, side=_in_memory(dataset.side, executor)), aside
+    return replace(dataset, side=loaded_if_costly(dataset.side, executor)), aside
 
 
 def open_later(
@@ -63,7 +63,7 @@ def open_later(
                 raise
     if empty:
         _require_still_empty(table, empty, dataset)
-    return replace(dataset, side=_in_memory(dataset.side, executor)), max(lengths) - rows
+    return replace(dataset, side=loaded_if_costly(dataset.side, executor)), max(lengths) - rows
 
 
 def _cut(table: Table, rows: int) -> Table:

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel, step, summing_step
+from pcdist.jit import kernel, step, summing_step, whole
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.partial import ROUNDING, sweep
 
@@ -81,7 +81,7 @@ def crowding(stripe: Floats, places: Index, k: int, out: Floats) -> None:
         row[places[i]] = 0.0
         out[i, 0] = out[i, 1] = top_sum(row, len(row), k)
         if k > 1:
-            out[i, 1] = top_sum(row, len(row), np.int64(1))
+            out[i, 1] = top_sum(row, len(row), whole(1))
 
 
 @step
@@ -196,7 +196,7 @@ def factor_gap(
             return np.inf, 0
         if columns[2, j] > columns[2, start]:
             start = j
-    _common_factor(given, scale, count, np.int64(start), f)
+    _common_factor(given, scale, count, whole(start), f)
     f_a = f_b = norm = stress = 0.0
     for j in range(count):
         if not f[j] * f[j] < 0.999:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pcdist.arrays import Floats, Index, Mask
-from pcdist.jit import kernel
+from pcdist.jit import kernel, whole
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.partial import CLIP, evaluate, strength, sweep
 
@@ -38,7 +38,7 @@ def _greedy(
                 if state[old] == 1:
                     sweep(work, size, old, -1.0, row)
                 state[old] = 0
-            new, least = np.int64(-1), np.inf
+            new, least = whole(-1), np.inf
             for j in range(2, size):
                 if state[j] == 0:
                     inverse = 1 / work[j, j] if work[j, j] > 1e-8 else 0.0

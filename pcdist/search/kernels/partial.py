@@ -1,8 +1,6 @@
-"""The partial correlation that decides every test, and the matrix steps that the tree is made of."""
+"""The partial correlation that decides every test, and the matrix steps of the tree."""
 
 import math
-
-import numpy as np
 
 from pcdist.arrays import Floats, Index
 from pcdist.jit import kernel, step

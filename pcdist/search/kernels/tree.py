@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel, step
+from pcdist.jit import kernel, step, whole
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.bounds import ROW, SPACE
 from pcdist.search.kernels.leaves import (
@@ -103,7 +103,7 @@ def _family(count: int, fewest: int, most: int, enough: float) -> float:
 @step
 def _plant(ledger: Ledger, start: np.ndarray, root: Node, row: Floats) -> tuple[int, int]:
     """Make the root from its marks. Returns its size and the number of forced columns."""
-    place, size, forced = root.place, np.int64(2), np.int64(0)
+    place, size, forced = root.place, whole(2), whole(0)
     place[0], place[1] = 0, 1
     for mark in (UNDECIDED, FORCED):  # Forced columns go last, and are conditioned on in place.
         for at in range(len(start) - 1, 1, -1):
@@ -151,7 +151,7 @@ def _walk(
     sizes[0], base = _plant(
         ledger, start, Node(given[0], swept[0], growth[0], place[0], facts[0]), row
     )
-    tally[LARGEST], level, entered = goal.largest, np.int64(0), True
+    tally[LARGEST], level, entered = goal.largest, whole(0), True
     while level >= 0 and tally[WORK] < goal.budget:
         node = Node(given[level], swept[level], growth[level], place[level], facts[level])
         size, forced = sizes[level], base + level

@@ -123,7 +123,7 @@ def open_dask_frame(frame: Any, label: str, request: Request) -> Table:
     with executor.progress.stage(f"Computing {label}", frame.npartitions):
         for partition in frame.to_delayed():
             executor.check_time()
-            part = partition.compute()
+            part = partition.compute(scheduler=executor.options.client or None)
             spool.add_rows(_floats(part.iloc[:, positions]))
             text.append(_pandas_text(part, kinds))
             executor.progress.advance()

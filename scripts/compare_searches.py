@@ -30,10 +30,10 @@ RULES = ("stable", "pcalg", "ranked")
 # For each bound: text of pcdist/search/kernels, and an unsafe replacement.
 SABOTAGE = {
     "size-aware: crowding ignored": ("bounds.py", "spread = d[j] * (", "spread = -d[j] * ("),
-    "size-aware: one companion too few": ("bounds.py", "if rank < most - 1:", "if rank < most - 2:"),
+    "size-aware: a companion too few": ("bounds.py", "rank < most - 1:", "rank < most - 2:"),
     "interval: no room between the ends": ("bounds.py", "trace * trace + skew", "trace * trace"),
     "factor: the wrong corner": ("bounds.py", "shared = min(", "shared = max("),
-    "from rows: x not conditioned": ("bounds.py", "rows[1, 1], rows[0, 1], 0.0", "1.0, rows[0, 1] * 1.1, 0.0"),
+    "from rows: covariance 10% high": ("bounds.py", "rows[0, 1], 0.0", "rows[0, 1] * 1.1, 0.0"),
     "all: threshold 2% low": ("bounds.py", "abs(cov) - tau * (", "abs(cov) - 0.98 * tau * ("),
 }  # fmt: skip
 

@@ -1,0 +1,274 @@
+"""Measures pcdist beside its floors and its peers. Both sides of a ratio run here, on one data set.
+
+python scripts/benchmark.py [PART ...] [--data FOLDER]
+
+The stores take 25 GB in FOLDER, where they are kept for the next run; the part `scale` takes a
+further 1.1 times the machine's memory while it runs. With no FOLDER, all is removed at the end.
+"""
+
+import argparse
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import tensorstore
+import zarr
+from measuring import DATA, PCDIST, measured, row, store, timed
+from threadpoolctl import threadpool_limits
+
+import pcdist
+from pcdist.execution.budget import cores
+from pcdist.execution.executor import Executor
+from pcdist.moments.reader import Reader
+from pcdist.sources.base import spans
+from pcdist.sources.open import open_dataset
+from pcdist.sources.options import ReadOptions
+from pcdist.sources.zarr_array import ZarrSource
+
+DASK_COV = """
+import sys, time, dask.array as da, numpy as np
+X, y = (da.from_zarr(sys.argv[1], component=name) for name in "Xy")
+start = time.perf_counter()
+cov = da.cov(X, rowvar=False).compute()
+print(time.perf_counter() - start, float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])))
+"""
+OUR_COV = """
+import sys, time, dask.array, numpy as np, pcdist
+pcdist.Moments.from_arrays(np.eye(9, dtype="f4"), np.arange(9.0))
+start = time.perf_counter()
+moments = pcdist.Moments.from_arrays(sys.argv[1])
+print(time.perf_counter() - start, float(moments.correlation(np.arange(2))[0, 1]))
+"""
+PCALG = """
+given <- commandArgs(TRUE)
+data <- as.matrix(read.csv(given[1], check.names = FALSE))
+suppressMessages(library(pcalg))
+seconds <- system.time(fit <- pcSelect(data[, 1], data[, -1], as.numeric(given[2])))[["elapsed"]]
+cat(seconds, names(which(fit$G)), sep = "\\n")
+"""
+
+
+def chunks_of(path):
+    source = ZarrSource(zarr.open_array(path / "X", mode="r"))
+    return [(r, c) for r in spans(source.row_edges) for c in spans(source.column_edges)]
+
+
+def decoding(path, library="tensorstore"):
+    """Core seconds to decode every chunk once, and nothing else."""
+    if library == "tensorstore":
+        array = tensorstore.open({"driver": "zarr3", "kvstore": f"file://{path}/X/"}).result()
+    else:
+        codecs = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"} if library == "zarrs" else {}
+        with zarr.config.set(codecs):
+            array = zarr.open_array(path / "X", mode="r")
+    keys = chunks_of(path)
+    with ThreadPoolExecutor(cores()) as pool:
+
+        def read_all():
+            return list(pool.map(lambda key: np.asarray(array[key]).shape, keys))
+
+        return timed(read_all, 2, time.process_time)[0]
+
+
+def syrk(n, p):
+    """Core seconds for the float64 cross-products of n rows, at the best of a few block heights.
+
+    All cores are busy, as they are in a pass: cores that share their units slow each other.
+    """
+
+    def per_row(height):
+        block, out = np.random.default_rng(0).random((height, p)), np.empty((p, p))
+        repeats = max(int(2e10 / (height * p * p)), 1)
+
+        def multiply():
+            for _ in range(repeats):
+                np.matmul(block.T, block, out=out)
+
+        return timed(multiply, 2, time.thread_time)[0] / (repeats * height)
+
+    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+        heights = 1024, 4096, 16384
+        return n * min(np.mean(list(pool.map(per_row, [height] * cores()))) for height in heights)
+
+
+def first_pass(path):
+    with Executor() as executor:
+        Reader(open_dataset(path, None, ReadOptions(), executor), executor).read()
+
+
+def tall(folder):
+    row("tall pass", "decode", "syrk", "floor", "pcdist", "ratio")
+    for n, p in ((2_500_000, 100), (420_000, 500), (125_000, 2000)):
+        path = store(folder, n, p)
+        decode, products = decoding(path), syrk(n, p)
+        floor, (ours, _) = (decode + products) / cores(), timed(lambda at=path: first_pass(at), 3)
+        seconds = (f"{value:.2f} s" for value in (decode, products, floor, ours))
+        row(f"{n:,} x {p:,}", *seconds, f"{ours / floor:.2f}")
+
+
+def wide(folder):
+    row("wide first pass", "decode", "floor", "pcdist", "ratio")
+    for design in ("independent", "genotypes"):
+        path = store(folder, 2000, 1_000_000, design)
+        decode, (ours, _) = decoding(path), timed(lambda at=path: first_pass(at), 2)
+        seconds = (f"{value:.2f} s" for value in (decode, decode / cores(), ours))
+        row(
+            "int8" if design == "genotypes" else "float32",
+            *seconds,
+            f"{ours * cores() / decode:.2f}",
+        )
+
+
+def readers(folder):
+    libraries = ["zarr", "tensorstore", *["zarrs"] * bool(importlib.util.find_spec("zarrs"))]
+    row("chunks", *libraries)
+    large = store(folder, 420_000, 500)
+    with tempfile.TemporaryDirectory(dir=folder) as small:
+        rows = zarr.open_array(large / "X", mode="r")[:100_000]
+        zarr.create_array(Path(small) / "X", data=rows, chunks=(250, 100))
+        for label, path in (("4 MB", large), ("100 kB", Path(small))):
+            row(label, *(f"{decoding(path, library):.2f} s" for library in libraries))
+
+
+def covariance(folder):
+    path = store(folder, 2_100_000, 500)
+    row("2,100,000 x 500", "time", "peak memory")
+    runs = [measured(sys.executable, "-c", script, path) for script in (OUR_COV, DASK_COV)]
+    (ours, r), (theirs, same_r) = (map(float, run.stdout.split()) for run in runs)
+    if abs(r - same_r) > 1e-6:
+        raise SystemExit(f"The correlations differ: {r} and {same_r}")
+    row("pcdist", f"{ours:.1f} s", f"{runs[0].mebibytes:,.0f} MiB")
+    row("dask.array.cov", f"{theirs:.1f} s", f"{runs[1].mebibytes:,.0f} MiB")
+    row("ratio", f"{theirs / ours:.2f}", f"{runs[1].mebibytes / runs[0].mebibytes:.1f}")
+
+
+def pcalg(folder):
+    rscript = shutil.which("Rscript")
+    has_r = rscript and subprocess.run([rscript, "-e", "library(pcalg)"]).returncode == 0
+    if not DATA.exists():
+        print(f"Skipped: {DATA} is absent.")
+        return
+    row("data", "alpha", "pcalg", "pcdist", "ratio")
+    for name, alpha in (("riboflavin", 0.05), ("wheat", 0.15), ("mice", 0.001)):
+        path = DATA / f"{name}.csv.gz"
+        frame = pd.read_csv(path).astype(float).copy()
+        X, y = frame.drop(columns="y"), frame["y"]
+        ours, result = timed(lambda a=alpha, d=(X, y): pcdist.select(*d, alpha=a, rule="pcalg"), 7)
+        if not has_r:
+            row(name, alpha, "not installed", f"{ours * 1e3:.0f} ms", "")
+            continue
+        run = measured(rscript, "-e", PCALG.strip().replace("\n", "; "), path, alpha)
+        seconds, *selected = run.stdout.splitlines()
+        if selected != result.selected:
+            raise SystemExit(f"pcalg selects {selected}, and pcdist {result.selected}")
+        theirs = f"{float(seconds):.1f} s, {run.mebibytes:,.0f} MiB"
+        row(name, alpha, theirs, f"{ours * 1e3:.0f} ms", f"{float(seconds) / ours:,.0f}")
+
+
+def startup(folder):
+    with tempfile.TemporaryDirectory() as scratch:
+        table = Path(scratch) / "small.csv"
+        X = np.random.default_rng(0).standard_normal((200, 20))
+        pd.DataFrame(X).add_prefix("x").assign(y=X[:, :5].sum(axis=1) + X[::-1, 0]).to_csv(table)
+        fresh = {"NUMBA_CACHE_DIR": scratch, "PYTHONDONTWRITEBYTECODE": ""}
+        first = measured(*PCDIST, "select", table, **fresh)
+        later = min(measured(*PCDIST, "select", table, **fresh).seconds for _ in range(5))
+        helped = min(measured(*PCDIST, "--help", **fresh).seconds for _ in range(5))
+        fresh["NUMBA_CACHE_DIR"] = f"{scratch}/example"
+        examples = [measured(*PCDIST, "example", **fresh).seconds for _ in range(2)]
+    if "Compiling" not in first.stderr:
+        raise SystemExit("The first run did not announce its compiling.")
+    row("pcdist --help", f"{helped:.2f} s")
+    row("select on a small CSV", f"{later:.2f} s")
+    row("compiling in its first run", f"{first.seconds - later:.1f} s")
+    row("compiling in the first `pcdist example`", f"{examples[0] - examples[1]:.1f} s")
+
+
+def memory(folder):
+    """Each pair has ten times the data. The wide pair's alphas let as many columns pass order 0."""
+    row("store", "alpha", "size", "pass order 0", "time", "peak memory")
+    for n, p, alpha in (
+        (420_000, 500, 0.001), (4_200_000, 500, 0.001),
+        (2000, 100_000, 0.01), (2000, 1_000_000, 0.001),
+    ):  # fmt: skip
+        path = store(folder, n, p)
+        run = measured(
+            *PCDIST, "select", path, "--alpha", alpha, "--memory-limit", "1GiB", "--json"
+        )
+        result = json.loads(run.stdout)
+        if not set(zarr.open_group(path, mode="r").attrs["truth"]["selected"]) <= {
+            *result["selected"]
+        }:
+            raise SystemExit(f"A true column of {path} was not selected.")
+        size, passed = f"{4 * n * p / 1e9:.1f} GB", f"{result['sizes'][0]:,}"
+        row(
+            f"{n:,} x {p:,}",
+            alpha,
+            size,
+            passed,
+            f"{run.seconds:.1f} s",
+            f"{run.mebibytes:.0f} MiB",
+        )
+
+
+def scale(folder):
+    """The whole product on a store that is larger than memory even when compressed."""
+    p, limit = 500, ("--memory-limit", "1GiB")
+    n = int(1.1 * psutil.virtual_memory().total / (4 * p)) // 100_000 * 100_000
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        data, stats, out = (Path(scratch) / name for name in ("data.zarr", "data.stats", "out"))
+
+        def step(label, *arguments):
+            run = measured(*PCDIST, *arguments)
+            row(label, f"{run.seconds:.1f} s", f"{run.mebibytes:.0f} MiB")
+            return run.stdout
+
+        design = "--design", "toeplitz", "--true", 40
+        step("simulate", "simulate", data, "--n", n, "--p", p, *design)
+        on_disk = sum(file.stat().st_size for file in data.rglob("*"))
+        print(f"{n:,} x {p}: {4 * n * p / 1e9:.1f} GB, {on_disk / 1e9:.1f} GB on disk")
+        step("stats", "stats", data, "-o", stats, *limit)
+        step("select", "select", stats, "--alpha", 1e-5, *limit)
+        group = zarr.open_group(data, mode="r+")
+        for name in "Xy":
+            group[name].append(group[name][: n // 100][::-1])
+        step("update with 1% more rows", "update", stats, data, *limit)
+        report = "--json", "--out", out, *limit
+        result = json.loads(
+            step("select with the report", "select", stats, "--alpha", 1e-5, *report)
+        )
+        if (result["selected"], result["n"]) != (group.attrs["truth"]["selected"], n + n // 100):
+            raise SystemExit(f"Not the true columns of all rows: {result['selected']}")
+
+
+def others(folder):
+    for name in ("search", "updates", "formats", "models", "cluster"):
+        subprocess.run(
+            [sys.executable, Path(__file__).with_name(f"benchmark_{name}.py")], check=True
+        )
+
+
+if __name__ == "__main__":
+    parts = [tall, wide, readers, covariance, pcalg, startup, memory, scale, others]
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    parser.add_argument("--data", type=Path, metavar="FOLDER")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(by_name):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(f"{cores()} cores; load {os.getloadavg()[0]:.1f}")
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in given.parts or by_name:
+            print(f"\n## {name}", flush=True)
+            by_name[name]((given.data or Path(temporary)).resolve())

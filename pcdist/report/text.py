@@ -41,18 +41,18 @@ def as_text(result: Selection) -> str:
     if sizes := [f"{size:,}" for size in result.sizes]:
         shown = sizes if len(sizes) <= 12 else [*sizes[:8], "...", sizes[-1]]
         reached = f" (m_reach {result.m_reach})" if result.m_reach else ""
-        tests = f"{result.tests:,}" if result.tests < 10**12 else _rounded(result.tests)
+        tests = counted(result.tests, "test") if result.tests < 10**12 else _rounded(result.tests)
         lines += [
             "",
             f"Active set after each order: {' > '.join(shown)}{reached}.",
-            f"Covered {tests} tests by visiting {counted(result.nodes, 'node')}.",
+            f"Covered {tests} by visiting {counted(result.nodes, 'node')}.",
         ]
     return "\n".join(lines)
 
 
 def _rounded(count: int) -> str:
     digits = str(count)  # It can be past the range of a float.
-    return f"{digits[0]}.{digits[1]}e{len(digits) - 1}"
+    return f"{digits[0]}.{digits[1]}e{len(digits) - 1} tests"
 
 
 def _kept(result: Selection) -> list[str]:

@@ -105,7 +105,7 @@ def test_masked_values_are_missing(x, frame, read):
 
 
 def test_arrays_and_frames_are_not_copied(x, frame, read):
-    table = pd.DataFrame(x, columns=list("yabcd"))
+    table = pd.DataFrame(x, columns=list("yabcd"), copy=False)
     for data, y in ((x, frame.y), (table, None)):
         block = read(data, y).dataset.x.read(slice(0, 60), np.arange(4))
         assert np.shares_memory(block, x)

@@ -265,8 +265,11 @@ def test_anndata(form, version, frame, ids, path, read, monkeypatch):
     monkeypatch.setattr(sparse_sources, "_BAND", 40)
     frame.iloc[:, 1:] = frame.iloc[:, 1:].clip(0)
     data = cells(frame, ids, form)
-    with anndata.settings.override(zarr_write_format=version):
-        data.write_zarr(path)
+    if hasattr(anndata.settings, "zarr_write_format"):
+        with anndata.settings.override(zarr_write_format=version):
+            data.write_zarr(path)
+    else:  # From 0.14 the format is that of the group.
+        anndata.io.write_elem(zarr.create_group(path, zarr_format=version), "/", data)
     for given in (path, data, data[:, :]):
         found = read(given, adjust="batch,age")
         found.equals(frame)

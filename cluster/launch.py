@@ -7,6 +7,7 @@
 Run it from a folder that all nodes share. It needs `pip install "pcdist[cluster]"`.
 """
 
+import logging
 import os
 import shlex
 import signal
@@ -41,7 +42,21 @@ def private_settings(folder: Path) -> dict[str, str]:
 
 def keep_jobs(cluster: Any, jobs: int, client: subprocess.Popen[bytes]) -> None:
     """Until the client ends, submit a new job for each one that has run and ended."""
+    from distributed import Status
+
     last_seen: dict[str, float] = {}
+
+    async def submit() -> None:
+        cluster.scale(jobs=jobs)
+        try:
+            await cluster  # `scale` alone would only log a refusal.
+        except (OSError, RuntimeError):
+            logging.getLogger("tornado.application").disabled = True  # It would repeat it.
+            for job in cluster.workers.values():
+                if job.job_id is None:  # Dask cannot close a job that never started.
+                    job.status = Status.closed
+            raise
+
     while client.poll() is None:
         names = {worker.name for worker in list(cluster.scheduler.workers.values())}
         for job, spec in list(cluster.worker_spec.items()):
@@ -51,8 +66,7 @@ def keep_jobs(cluster: Any, jobs: int, client: subprocess.Popen[bytes]) -> None:
                 del last_seen[job]
                 cluster.sync(cluster.scale_down, [job])
         if len(cluster.worker_spec) < jobs:
-            cluster.scale(jobs=jobs)
-            cluster.sync(cluster._correct_state)  # Unlike `scale`, it raises a refusal.
+            cluster.sync(submit)
         time.sleep(0.2)
 
 

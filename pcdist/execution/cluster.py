@@ -121,16 +121,17 @@ class ClusterExecutor(Executor):
             if time.monotonic() > end:  # Dask's timeout does not cover a peer that stays silent.
                 raise TimeoutError
 
+        # One that failed to connect must be closed too, or it holds up the interpreter's exit.
+        self.client = distributed.Client.__new__(distributed.Client)
+        self._cleanup.callback(_close, self.client)
         try:
-            client = self._patiently(distributed.Client, address, check=check, **connect)
+            self._patiently(self.client.__init__, address, check=check, **connect)
         except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
             raise PcdistError(
                 f"Cannot reach the scheduler at {address}: "
                 f"{str(error).rstrip('.') or 'it does not answer'}. "
                 "Check the address, that it runs, and any TLS settings."
             ) from error
-        self.client = client
-        self._cleanup.callback(_close, client)
 
     def _watch(self, over: threading.Event) -> None:
         dashboard, since = self._local and self._local.dashboard, time.monotonic()

@@ -108,7 +108,11 @@ async def _schedule(folder: Path) -> None:
     import distributed
 
     async with distributed.Scheduler(
-        host=_LOOPBACK, port=0, dashboard=True, dashboard_address=f"{_LOOPBACK}:0"
+        host=_LOOPBACK,
+        port=0,
+        dashboard=True,
+        dashboard_address=f"{_LOOPBACK}:0",
+        security=distributed.Security(),  # Only this makes it choose TLS where that is required.
     ) as scheduler:
         link = f"http://{_LOOPBACK}:{scheduler.http_server.port}/status"
         draft = folder / "address.partial"
@@ -124,6 +128,7 @@ async def _work(address: str) -> None:
         address,
         host=_LOOPBACK,
         dashboard_address=f"{_LOOPBACK}:0",
+        security=distributed.Security(),
         nthreads=1,
         memory_limit=0,  # The plans keep to the limit; a paused worker would hang the run.
     ) as worker:
@@ -151,7 +156,10 @@ def _serve(role: str, folder: Path) -> None:
             "distributed.worker.profile.enabled": False,
         }
     )
-    asyncio.run(_schedule(folder) if role == "scheduler" else _work(lines.get()))
+    try:
+        asyncio.run(_schedule(folder) if role == "scheduler" else _work(lines.get()))
+    except Exception as error:  # The parent reports the last line, and Dask's own says little.
+        sys.exit(repr(error.__cause__ or error))
 
 
 if __name__ == "__main__":

@@ -30,7 +30,9 @@ def test_every_rule_gives_the_json_of_threads(cluster, study, workers):
     assert len({str(one["dropped"]) for one in found.values()}) == len(RULES)
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(
+    "rule", ["pcalg", *(pytest.param(r, marks=pytest.mark.slow) for r in ("stable", "ranked"))]
+)
 def test_a_hard_column_is_split_among_workers(cluster, study, rule):
     def set_slice(work):
         from pcdist.search import jobs
@@ -143,6 +145,7 @@ def test_a_statistics_store_is_made_by_workers(cluster, study, expected, tmp_pat
     assert pcdist.select(tmp_path / "study.stats").selected == expected["selected"]
 
 
+@pytest.mark.slow
 def test_workers_read_from_s3(cluster, study, expected, monkeypatch):
     import s3fs
     from moto.server import ThreadedMotoServer

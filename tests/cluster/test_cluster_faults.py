@@ -3,6 +3,7 @@
 import shutil
 import signal
 import socket
+import sys
 import time
 
 import pytest
@@ -84,6 +85,27 @@ def test_a_scheduler_that_cannot_be_reached(study, listens):
             pcdist.select(study, scheduler=address, worker_timeout=0.5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("listens", [False, True])
+@pytest.mark.parametrize("protocol", ["tcp", "tls"])
+def test_a_script_ends_cleanly_after_failing_to_connect(study, probe, launch, protocol, listens):
+    script = """if True:
+        import sys, pcdist
+        try:
+            pcdist.select(sys.argv[1], scheduler=sys.argv[2], worker_timeout=0.5)
+        except pcdist.PcdistError as error:
+            print(error, flush=True)
+    """
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        if listens:
+            held.listen()
+        address = f"{protocol}://127.0.0.1:{held.getsockname()[1]}"
+        run = launch([sys.executable, "-c", script, study, address], probe)
+        assert run.stdout.readline().startswith("Cannot reach")
+        assert run.communicate(timeout=5) == ("", "")
+
+
 @pytest.mark.parametrize("content", [None, "", "[1]"])
 def test_a_scheduler_file_without_an_address(study, tmp_path, content):
     if content is not None:
@@ -148,7 +170,7 @@ def _with_odd_worker(cluster, study, late, **settings):
     try:
         if late:
             cluster.probe.trap("read", "kill")
-            run = in_background(pcdist.select, study, client=cluster.client)
+            run = in_background(pcdist.select, study, client=cluster.client, worker_timeout=20)
             first.wait(60)
             cluster.add_worker(**settings)
             return run.result(90)
@@ -169,9 +191,13 @@ def test_a_worker_with_another_version(cluster, study, other_version, late):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("late", LATE)
-def test_a_worker_without_pcdist(cluster, study, no_pcdist, late):
-    with pytest.raises(PcdistError, match=r"worker tcp://\S+ cannot import pcdist"):
+@pytest.mark.parametrize(
+    ("late", "message"),
+    # Dask ends a worker that cannot load the task it is sent.
+    [(False, r"worker tcp://\S+ cannot import pcdist"), (True, "Start workers that have pcdist")],
+)
+def test_a_worker_without_pcdist(cluster, study, no_pcdist, late, message):
+    with pytest.raises(PcdistError, match=message):
         _with_odd_worker(cluster, study, late, **no_pcdist)
 
 

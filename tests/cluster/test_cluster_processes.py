@@ -62,7 +62,7 @@ def test_ctrl_c_while_workers_start(endless, probe, launch, delay):
     until(lambda: not alive(family), 2)
 
 
-@pytest.mark.parametrize("limit", [2, pytest.param(12, marks=slow)])
+@pytest.mark.parametrize("limit", [1, pytest.param(12, marks=slow)])
 def test_a_time_limit_ends_local_workers(endless, probe, launch, limit):
     flags = ["--search", "enumerate", "--workers", "2", "--time-limit", str(limit)]
     run = launch([*PCDIST, "select", endless, *flags], probe)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -112,6 +113,7 @@ def test_the_launcher_replaces_a_job_and_leaves_none(in_slurm, probe, expected):
 def test_the_launcher_reports_a_refused_job(in_slurm):
     done = in_slurm('launch.py slurm --memory 1GB --queue absent -- select "$1"', AWKWARD)
     assert done.returncode == 2 and "invalid partition" in done.stderr.split("not accepted")[1]
+    assert "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -123,7 +125,7 @@ def test_the_launcher_writes_jobs_for_other_systems(run, system, wall_time):
     alone = ["unshare", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
     flags = ["--memory=8GB", "--minutes=90", "--account=lab", "--interface=lo", "--dry-run"]
     script = run(*alone, "launch.py", system, *flags, "select").stdout
-    assert wall_time in script and " lab\n" in script and "tls://127.0.0.1" in script
+    assert wall_time in script and re.search(' "?lab"?\n', script) and "tls://127.0.0.1" in script
 
 
 @needs("unshare", "ip")

@@ -100,7 +100,7 @@ def main() -> None:
     cores = sorted(os.sched_getaffinity(0))[:2]
     if len(cores) < 2:
         parser.error("this needs two cores")
-    rows, true = (200_000, 22) if options.quick else (2_400_000, 25)
+    rows, true = (200_000, 22) if options.quick else (2_000_000, 26)
 
     with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
         store, small = Path(folder, "tall.zarr"), Path(folder, "small.zarr")

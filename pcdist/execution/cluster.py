@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -309,6 +310,12 @@ class ClusterExecutor(Executor):
         fold = replace(fold, merge=self._guarded(fold.merge), finish=self._guarded(fold.finish))
         shared = self.share(fold.shared)
         root, leaves = fold.graph(self._guarded(fold.leaf), shared)
+        # Dask spreads a group of tasks only if it outnumbers the threads two to one.
+        slots = [worker for worker, threads in self._workers.items() for _ in range(threads)]
+        if fold.lazy_input is None and len(leaves) <= 2 * len(slots):
+            places = {leaf.key: [worker] for leaf, worker in zip(leaves, cycle(slots))}
+            (layer,) = root.dask.layers.values()
+            layer.annotations = {"workers": places.get, "allow_other_workers": True}
         ticks = [dask.delayed(tasks.finished)(leaf) for leaf in leaves]
         last, *others = self.client.compute([root, *ticks], optimize_graph=False)
         pending = {self._followed(future) for future in (last, *others)}

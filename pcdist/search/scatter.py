@@ -71,7 +71,8 @@ class Scatter:
                         self._settle(job, run_job(context, pool, job), True)
                     continue
                 slots = executor.slots
-                batch_size = -(-len(self._waiting) // (3 * slots))
+                # A batch hands back the jobs that it has no time for, so it can be generous.
+                batch_size = -(-len(self._waiting) // (slots + 1))
                 while len(running) < 2 * slots and (batch := self._take(batch_size)):
                     if sent is pool and len(pool.columns) > _SMALL_POOL:
                         sent = executor.share(pool)

@@ -9,7 +9,7 @@ from pcdist.execution.cluster import ClusterExecutor
 
 @pytest.fixture(scope="session")
 def study(tmp_path_factory):
-    """A store of four reading tasks, whose enumeration takes seconds."""
+    """A store of three reading tasks, whose enumeration takes seconds."""
     return write_store(tmp_path_factory.mktemp("study") / "study.zarr", *factor_data())
 
 

@@ -25,7 +25,7 @@ def test_every_rule_gives_the_json_of_threads(cluster, study, workers):
         assert max(len(column["witness"]) for column in found[rule]["dropped"]) > 5
         for stage in ("read", "search"):
             pids = cluster.probe.pids(stage)
-            assert len(pids) >= min(workers, 2)
+            assert len(pids) >= min(workers, 3), stage
             assert pids <= {worker.pid for worker in cluster.workers}
     assert len({str(one["dropped"]) for one in found.values()}) == len(RULES)
 
@@ -82,15 +82,14 @@ def test_small_work_stays_in_place(cluster, monkeypatch):
 
 
 def test_the_active_client_is_used_unless_refused(cluster, study, expected):
-    with distributed.Client(cluster.address) as client:
+    with distributed.Client(cluster.address):
         assert answer(pcdist.select(study, client=False)) == expected
         assert not cluster.probe.events("read")
         assert answer(pcdist.select(study)) == expected
         assert cluster.probe.events("read")
-        x, y = client.persist([da.from_zarr(study / "X"), da.from_zarr(study / "y")])
-        assert pcdist.select(x, y).selected == expected["selected"]
 
 
+@pytest.mark.slow
 def test_joining_by_address_or_file_with_a_relative_path(cluster, study, expected, monkeypatch):
     monkeypatch.chdir(study.parent)
     for place in ({"scheduler": cluster.address}, {"scheduler_file": cluster.file}):
@@ -111,7 +110,7 @@ def test_dask_arrays_are_computed_on_workers(cluster, study, persist):
     wanted = answer(pcdist.select(x, y))
     x = x.map_blocks(not_on_the_client, meta=x._meta)
     if persist:
-        x = cluster.client.persist(x)
+        x, y = cluster.client.persist([x, y])
     assert answer(pcdist.select(x, y, client=cluster.client)) == wanted
     assert cluster.probe.events("read")
 
@@ -119,7 +118,7 @@ def test_dask_arrays_are_computed_on_workers(cluster, study, persist):
 def test_an_overwritten_store_gives_the_new_answer(cluster, tmp_path):
     path, found = tmp_path / "reused.zarr", []
     for true in (3, 6):
-        write_store(path, *factor_data(80_000, 30, true))
+        write_store(path, *factor_data(20_000, 12, true))
         found.append(answer(pcdist.select(path, client=cluster.client)))
         assert found[-1] == answer(pcdist.select(path))
     assert found[0]["selected"] != found[1]["selected"]

@@ -11,7 +11,7 @@ from pcdist.cli.output import note, warn
 
 @click.command("example")
 def command() -> None:
-    """Simulate a small Zarr store, select from it, and compare with the truth."""
+    """Select from a small simulated store with a known answer."""
     note("pcdist simulate example.zarr --design toeplitz --n 20000 --p 200 --true 6")
     with tempfile.TemporaryDirectory(prefix="pcdist-") as folder:
         store = Path(folder) / "example.zarr"

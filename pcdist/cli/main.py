@@ -1,5 +1,6 @@
 """The command group, and how errors and signals become exit statuses."""
 
+import ctypes
 import importlib
 import logging
 import os
@@ -19,6 +20,7 @@ _COMMANDS = (
     *("stats", "update", "merge", "withdraw", "info", "watch"),
     *("path", "stability", "fit", "predict"),
 )
+_M_ARENA_MAX = -8
 _signal_received = signal.SIGINT
 
 
@@ -63,7 +65,16 @@ def _stop(number: int, frame: object) -> None:
     raise KeyboardInterrupt
 
 
+def _share_one_heap() -> None:
+    """glibc gives threads heaps of their own, in which freed chunks pile up over a long read."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        os.environ["MALLOC_ARENA_MAX"] = "1"  # For local workers.
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(_M_ARENA_MAX, 1)
+
+
 def main() -> None:
+    _share_one_heap()
     log = logging.getLogger("pcdist")
     log.addHandler(_Notes())
     log.setLevel(logging.INFO)

@@ -149,7 +149,7 @@ def about_search(result: Selection) -> Iterator[str]:
             yield (
                 f"Among {result.p:,} columns, unrelated ones can survive at this alpha: "
                 f"{weak} of the {len(found.active)} selected would fail a test at alpha / p. "
-                f"To trade power for fewer of them, try --alpha {result.alpha / 50:.1g} or "
+                f"To trade power for fewer of them, try alpha {result.alpha / 50:.1g} or "
                 "`pcdist stability`."
             )
 

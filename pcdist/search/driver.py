@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from pcdist.search.scatter import Scatter, Verdict
 
 _AHEAD_FROM = 3000  # Sets in an order, below which it is not worth proving the later ones too.
 _FIRST_AHEAD = 1e6  # The work of a first try at that.
+_FIRST_WINDOW = 32
 _JOB = 1e5  # The work that any job costs.
 
 
@@ -143,23 +144,32 @@ class Search:
             left -= int(dropped.sum()) * self.options.sequential
 
     def _higher_order(self, order: int) -> None:
-        """Search all columns against the set as the order begins, then commit them in turn."""
-        active = self.found.active
-        unproved = active[self._safe[active] < order]
-        pool = Pool(order, active)
-        if len(unproved) and len(active) > FEW + 1 and self.options.search == "auto":
-            pool = Pool(
-                order, active, stripes.crowding_among(self.context, self._scatter, active, order)
-            )
-        sequence = self._sequence(active).tolist()
-        jobs = [self._job(column, pool) for column in sequence if self._safe[column] < order]
-        verdicts: dict[int, Verdict] = {}
-        try:
-            self._scatter.run(self.context, pool, jobs, verdicts)
-        except (OutOfTime, KeyboardInterrupt):
-            self._commit(pool, sequence, verdicts, may_search=False)
-            raise
-        self._commit(pool, sequence, verdicts, may_search=True)
+        """Search a window of columns against the set as it stands, then commit them in turn."""
+        active, crowding = self.found.active, None
+        unproved = (self._safe[active] < order).any()
+        if unproved and len(active) > FEW + 1 and self.options.search == "auto":
+            crowding = stripes.crowding_among(self.context, self._scatter, active, order)
+        pool = Pool(order, active, crowding)
+        for window in self._windows(self._sequence(active).tolist()):
+            jobs = [self._job(column, pool) for column in window if self._safe[column] < order]
+            verdicts: dict[int, Verdict] = {}
+            try:
+                self._scatter.run(self.context, pool, jobs, verdicts)
+            except (OutOfTime, KeyboardInterrupt):
+                self._commit(pool, window, verdicts, may_search=False)
+                raise
+            self._commit(pool, window, verdicts, may_search=True)
+            pool = pool.where(self.found.removed_at < 0)
+
+    def _windows(self, sequence: list[int]) -> Iterator[list[int]]:
+        """Under a sequential rule, windows that double.
+
+        Witnesses mostly draw on the first columns, so once those are settled, few are lost.
+        """
+        start, stop = 0, _FIRST_WINDOW if self.options.sequential else len(sequence)
+        while start < len(sequence):
+            yield sequence[start:stop]
+            start, stop = stop, 2 * stop
 
     def _job(self, column: int, pool: Pool) -> Job:
         """Looking ahead gets as much work as the column's single orders have cost, and doubles."""

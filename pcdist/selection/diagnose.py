@@ -19,33 +19,21 @@ _LEAK_COLUMNS = 200
 
 def mutual_removals(found: Findings) -> list[list[int]]:
     """Groups in which each column left because of another: cycles among the witnesses."""
-    edges = {
-        column: [j for j in witness if found.removed_at[j] == found.removed_at[column]]
-        for column, witness in found.witnesses.items()
-    }
-    while True:  # Peel off what no cycle can hold, which is nearly everything.
-        named = {j for others in edges.values() for j in others}
-        core = {j: [i for i in others if i in edges] for j, others in edges.items() if j in named}
-        core = {j: others for j, others in core.items() if others}
-        if core == edges:
-            break
-        edges = core
-    groups, seen = [], set()
-    reach = {j: _reachable(edges, j) for j in edges}
-    for j in sorted(edges):
-        if j not in seen and j in reach[j]:
-            groups.append(sorted(i for i in reach[j] if j in reach[i]))
-            seen.update(groups[-1])
-    return groups
+    order = found.removed_at.tolist()
+    edges = [(j, i) for j, members in found.witnesses.items() for i in members]
+    edges = [(j, i) for j, i in edges if order[i] == order[j]]
+    named = {i for _, i in edges}
+    edges = [(j, i) for j, i in edges if j in named]
+    if len(edges) < 2:  # The usual case, which is then spared an import.
+        return []
+    from scipy.sparse import coo_array, csgraph
 
-
-def _reachable(edges: dict[int, list[int]], start: int) -> set[int]:
-    found: set[int] = set()
-    frontier = {start}
-    while frontier:
-        frontier = {i for j in frontier for i in edges[j]} - found
-        found |= frontier
-    return found
+    graph = coo_array((np.ones(len(edges)), np.array(edges).T), shape=(len(order), len(order)))
+    _, labels = csgraph.connected_components(graph, connection="strong")
+    groups: dict[int, list[int]] = {}
+    for j in np.flatnonzero(np.bincount(labels)[labels] > 1).tolist():
+        groups.setdefault(labels[j], []).append(j)
+    return list(groups.values())
 
 
 def determining(context: Context, found: Findings, freedom: float) -> Index:

@@ -34,6 +34,7 @@ from pcdist.sources.base import spans
 from pcdist.sources.open import open_dataset
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.zarr_array import ZarrSource
+from pcdist.sources.zarr_direct import DirectChunks
 
 DASK_COV = """
 import sys, time, dask.array as da, numpy as np
@@ -67,6 +68,8 @@ def decoding(path, library="tensorstore"):
     """Core seconds to decode every chunk once, and nothing else."""
     if library == "tensorstore":
         array = tensorstore.open({"driver": "zarr3", "kvstore": f"file://{path}/X/"}).result()
+    elif library == "direct":
+        array = DirectChunks.of(zarr.open_array(path / "X", mode="r"), path / "X")
     else:
         codecs = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"} if library == "zarrs" else {}
         with zarr.config.set(codecs):
@@ -130,7 +133,8 @@ def wide(folder):
 
 
 def readers(folder):
-    libraries = ["zarr", "tensorstore", *["zarrs"] * bool(importlib.util.find_spec("zarrs"))]
+    libraries = ["zarr", "tensorstore", "direct"]
+    libraries += ["zarrs"] * bool(importlib.util.find_spec("zarrs"))
     row("chunks", *libraries)
     large = store(folder, 420_000, 500)
     with tempfile.TemporaryDirectory(dir=folder) as small:

@@ -13,7 +13,7 @@ from pcdist.execution.budget import MIB
 from pcdist.moments.block import Keep
 from pcdist.sources.base import Source, as_slice, spans
 
-READ_BYTES = 8 * MIB
+READ_BYTES = 4 * MIB
 _BLOCK_CELLS = 2**20
 _TASK_CELLS = 2**21, 2**27  # The least and the most; between them, about 32 tasks.
 _TASK_ROWS = 2**21  # A task holds the side of all its rows.
@@ -50,7 +50,10 @@ class Layout:
 
 def coarsen(edges: Index, step: int) -> Index:
     """Some of the edges, about `step` apart where they are closer than that."""
-    _, first = np.unique(edges // max(step, 1), return_index=True)
+    # A whole number of typical chunks, so that chunks near `step` in size are each read alone.
+    typical = int(edges[1] - edges[0]) if len(edges) > 1 else 1
+    step = max(step // typical * typical or step, 1)
+    _, first = np.unique(edges // step, return_index=True)
     return np.union1d(edges[first], edges[-1:])
 
 

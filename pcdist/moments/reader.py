@@ -178,7 +178,7 @@ class Reader:
             if layout.repeats == 1 and layout.task_bytes <= room:
                 return layout
         # A limit too small for the interpreter itself still steers the plan, and stops no read.
-        if layout.task_bytes > max(room, 12 * READ_BYTES):
+        if layout.task_bytes > max(room, 24 * READ_BYTES):
             what = f"Reading the chunks of {self.data.label}"
             raise executor.budget.refuse(what, layout.task_bytes, room, _RECHUNK)
         if layout.repeats > 1:

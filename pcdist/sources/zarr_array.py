@@ -22,6 +22,7 @@ from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, as_slice, by_chunk, edges
 from pcdist.sources.limits import require_chunks
 from pcdist.sources.location import remote_stamp, without_secrets
+from pcdist.sources.zarr_direct import DirectChunks
 
 _WHOLE_SHARD = 32 * 2**20  # Larger shards are read by their inner chunks.
 _AT_ONCE = 4 * 2**20  # Bytes of small chunks that one request decodes.
@@ -31,8 +32,8 @@ _RETRY_WAITS = (0.5, 2.0)  # Seconds before each further try at a remote store.
 class ZarrSource(Source):
     """An array of one or two dimensions. `transposed` means that samples run along its last axis.
 
-    Local arrays are read with TensorStore, which is faster (docs/benchmarks.md), unless it does
-    not know their codecs. All others are read with zarr-python.
+    Each is read by the fastest reader that knows its codecs (docs/benchmarks.md): if it is local,
+    `DirectChunks` or else TensorStore; failing those, zarr-python.
     """
 
     def __init__(self, array: zarr.Array, transposed: bool = False) -> None:
@@ -63,12 +64,14 @@ class ZarrSource(Source):
         return (sizes[1], sizes[0]) if self.transposed else (sizes[0], sizes[1])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_tensorstore"}
+        return {key: value for key, value in vars(self).items() if key != "_reader"}
 
     @functools.cached_property
-    def _tensorstore(self) -> Any:
+    def _reader(self) -> Any:
         if self._folder is None:
-            return None
+            return self.array
+        if direct := DirectChunks.of(self.array, self._folder):
+            return direct
         try:
             import tensorstore
         except ImportError as error:
@@ -82,7 +85,7 @@ class ZarrSource(Source):
         try:
             return tensorstore.open(spec, read=True, write=False).result()
         except ValueError:
-            return None
+            return self.array
 
     def read(self, rows: slice, columns: Index) -> Any:
         chosen = as_slice(columns) if len(columns) else slice(0, 0)
@@ -117,8 +120,7 @@ class ZarrSource(Source):
     def _fetch(self, rows: slice, columns: slice) -> np.ndarray:
         one_axis = self.array.ndim == 1
         key = (rows,) if one_axis else (columns, rows) if self.transposed else (rows, columns)
-        fast = self._tensorstore
-        block = np.asarray(self.array[key] if fast is None else fast[key].read().result())
+        block = np.asarray(self._reader[key])
         return block[:, None] if one_axis else block.T if self.transposed else block
 
     def _unreadable(self, rows: slice, columns: slice, error: Exception) -> PcdistError:

@@ -19,6 +19,7 @@ from scipy import sparse
 from pcdist.errors import PcdistError
 from pcdist.sources import limits
 from pcdist.sources import sparse as sparse_sources
+from pcdist.sources.zarr_direct import DirectChunks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 formats = pytest.mark.parametrize("version", [2, 3])
@@ -111,6 +112,7 @@ def test_ctrl_c_while_tensorstore_loads_is_not_a_read_error(frame, path, read, m
                 raise ImportError("initialization failed") from KeyboardInterrupt()
 
     write_plain(path, frame)
+    monkeypatch.setattr(DirectChunks, "of", lambda array, folder: None)
     monkeypatch.delitem(sys.modules, "tensorstore", raising=False)
     monkeypatch.setattr(sys, "meta_path", [Interrupting(), *sys.meta_path])
     with pytest.raises(KeyboardInterrupt):

@@ -123,7 +123,7 @@ def wide(folder):
     row("wide first pass", "decode", "floor", "pcdist", "ratio")
     for design in ("independent", "genotypes"):
         path = store(folder, 2000, 1_000_000, design)
-        decode, (ours, _) = decoding(path), timed(lambda at=path: first_pass(at), 2)
+        decode, (ours, _) = decoding(path), timed(lambda at=path: first_pass(at), 4)
         seconds = (f"{value:.2f} s" for value in (decode, decode / cores(), ours))
         row(
             "int8" if design == "genotypes" else "float32",
@@ -206,6 +206,8 @@ def memory(folder):
         (2000, 100_000, 0.01), (2000, 1_000_000, 0.001),
     ):  # fmt: skip
         path = store(folder, n, p)
+        for file in filter(Path.is_file, path.rglob("*")):  # Time pcdist, and not the disk.
+            file.read_bytes()
         run = measured(
             *PCDIST, "select", path, "--alpha", alpha, "--memory-limit", "1GiB", "--json"
         )

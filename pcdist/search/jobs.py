@@ -15,8 +15,8 @@ from pcdist.search.kernels.greedy import greedy
 from pcdist.search.kernels.tree import Goal
 from pcdist.search.subtree import Outcome, Subtree
 
-SLICE = 2e8  # The work after which a job hands back its subtrees.
-_SLICE_SECONDS = 0.2
+SLICE = 4e8  # The work after which a job hands back its subtrees.
+_SLICE_SECONDS = 0.4
 _GLANCE = 3e5  # The work of a first try at a proof, before a greedy look for a witness.
 _TIGHT = 4e6  # Up to this many sets times order², the smallest statistic is found on the way.
 _GREEDY_COLUMNS = 160

@@ -7,6 +7,7 @@ import pickle
 import threading
 import time
 import uuid
+import weakref
 from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -50,6 +51,8 @@ class ClusterExecutor(Executor):
         self._placed: dict[str, str] = {}  # The key of each unfinished task: its worker.
         self._load: Counter[str] = Counter()
         self._stirred = threading.Event()
+        # Futures sit in reference cycles, so without a release they wait for the garbage collector.
+        self._held: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def connect(self) -> None:
         options = self.options
@@ -71,6 +74,7 @@ class ClusterExecutor(Executor):
         over = threading.Event()
         threading.Thread(target=self._watch, args=(over,), name="pcdist-watch", daemon=True).start()
         self._cleanup.callback(over.set)
+        self._cleanup.callback(lambda: self.cancel(list(self._held)))
         with self.progress.stage("Waiting for a worker", None):
             while not self._workers:
                 self._check()
@@ -265,7 +269,9 @@ class ClusterExecutor(Executor):
             self.client.submit(bytes, payload[at : at + _PIECE], key=_key("piece"))
             for at in range(0, len(payload), _PIECE)
         ]
-        return self.client.submit(self._guarded(tasks.assemble), *pieces, key=_key("shared"))
+        shared = self.client.submit(self._guarded(tasks.assemble), *pieces, key=_key("shared"))
+        self._held.update((*pieces, shared))
+        return shared
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
         """Handles from `share` come first among the arguments."""
@@ -285,6 +291,7 @@ class ClusterExecutor(Executor):
 
     def _followed(self, future: Any) -> Any:
         future.add_done_callback(lambda _: self._stirred.set())
+        self._held.add(future)
         return future
 
     def wait(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
@@ -328,7 +335,7 @@ class ClusterExecutor(Executor):
                         pending.remove(future)
                         self.progress.advance()
         finally:
-            self.cancel(pending)
+            self.cancel([*pending, shared])
 
 
 def _key(name: str) -> tuple[str, int]:

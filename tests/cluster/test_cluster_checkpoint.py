@@ -1,5 +1,6 @@
 """A killed run resumes without repeating finished work, and only the same run does."""
 
+import gc
 import signal
 import subprocess
 
@@ -22,10 +23,24 @@ def saved(folder, stage):
     return len(journal.read_text().split()) // 3 if journal.exists() else 0
 
 
-# The search case passes alone, but can stall after this file's other tests. The cause is unknown.
-@pytest.mark.parametrize(
-    ("stage", "after"), [("read", 2), pytest.param("search", 80, marks=pytest.mark.slow)]
-)
+@pytest.fixture
+def no_collector():
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.mark.usefixtures("no_collector")
+@pytest.mark.parametrize("call", [pcdist.select, pcdist.path])
+def test_a_call_leaves_nothing_on_the_cluster(cluster, tmp_path, call):
+    store = write_store(tmp_path / "small.zarr", *factor_data(20_000, 12, 6))
+    result = call(store, client=cluster.client)
+    assert result.selected and cluster.probe.events("read") and cluster.probe.events("search")
+    until(lambda: cluster.tasks() == 0)
+
+
+@pytest.mark.usefixtures("no_collector")
+@pytest.mark.parametrize(("stage", "after"), [("read", 2), ("search", 80)])
 def test_a_killed_client_resumes_on_the_cluster(cluster, study, expected, tmp_path, stage, after):
     probe, folder = cluster.probe, tmp_path / "checkpoint"
     probe.trap(stage, "hold", after)

@@ -33,8 +33,8 @@ from pcdist.moments.reader import Reader
 from pcdist.sources.base import spans
 from pcdist.sources.open import open_dataset
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.zarr_array import ZarrSource
-from pcdist.sources.zarr_direct import DirectChunks
+from pcdist.sources.zarr.array import ZarrSource
+from pcdist.sources.zarr.direct import DirectChunks
 
 DASK_COV = """
 import sys, time, dask.array as da, numpy as np

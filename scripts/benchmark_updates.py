@@ -18,7 +18,7 @@ import zarr
 
 import pcdist
 from pcdist.execution.executor import Executor
-from pcdist.supply import open_supply
+from pcdist.selection.opening import open_supply
 
 
 def timed(call: Callable[..., object], *args: object) -> np.ndarray:

@@ -25,7 +25,7 @@ import numpy as np
 import pcdist
 from pcdist.cli.main import cli
 from pcdist.execution.executor import Executor
-from pcdist.supply import open_supply
+from pcdist.selection.opening import open_supply
 
 OLD, NEW = 300, 200  # Rows before the update, and in it.
 

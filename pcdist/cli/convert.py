@@ -4,29 +4,28 @@ from typing import Any
 
 import click
 
+import pcdist
+from pcdist.cli.flags import RUNNING, flags, switch, value
 from pcdist.cli.output import warn
-from pcdist.cli.reading import reading_options
-from pcdist.cli.running import running_options
+from pcdist.cli.reading import READING
 from pcdist.errors import counted, listing
-from pcdist.report.escape import for_terminal
+from pcdist.support.escape import for_terminal
+
+_OWN = {
+    "output": value("STORE", str, "The Zarr store to write.", flag="-o --output", required=True),
+    "overwrite": switch("Replace a Zarr store that is there."),
+}
 
 
 @click.command("convert")
 @click.argument("data")
-@click.option("-o", "--output", required=True, metavar="STORE", help="The Zarr store to write.")
-@click.option("--overwrite", is_flag=True, help="Replace a Zarr store that is there.")
-@reading_options
-@running_options
-def command(
-    data: str, output: str, overwrite: bool, reading: dict[str, Any], running: dict[str, Any]
-) -> None:
+@flags(_OWN, READING, RUNNING)
+def command(data: str, output: str, **given: Any) -> None:
     """Write data as a Zarr store that is quick to read again.
 
     DATA is anything that `select` reads, except a statistics store. It needs no response.
     """
-    from pcdist.sources.convert import convert
-
-    done = convert(data, output, overwrite=overwrite, **reading, **running)
+    done = pcdist.convert(data, output, **given)
     warn(done.warnings)
     rows, columns = done.shape
     lines = [f"Wrote {counted(rows, 'row')} and {counted(columns, 'column')} to {output}."]

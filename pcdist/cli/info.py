@@ -5,20 +5,20 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.output import json_option, print_json, warn
-from pcdist.cli.stats import storage_option
+from pcdist.cli.flags import JSON, flags
+from pcdist.cli.output import print_json, warn
+from pcdist.cli.reading import STORAGE
 
 
-@storage_option
 @click.command("info")
 @click.argument("stats")
-@json_option
-def command(stats: str, as_json: bool, storage_options: dict[str, Any] | None) -> None:
+@flags(STORAGE, JSON)
+def command(stats: str, as_json: bool = False, **given: Any) -> None:
     """Check a statistics store, and list its batches."""
+    from pcdist.results.changes import describe
     from pcdist.sources.location import without_secrets
-    from pcdist.store.results import describe
 
-    facts = pcdist.info(stats, storage_options=storage_options)
+    facts = pcdist.info(stats, **given)
     if as_json:
         print_json(facts)
     else:

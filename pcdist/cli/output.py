@@ -1,33 +1,13 @@
 """Results go to standard output, and everything else to standard error."""
 
 import json
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from pcdist.report.escape import for_terminal
-
-
-def _writable(ctx: click.Context, parameter: click.Parameter, folder: Path | None) -> Path | None:
-    """Find out now, and not after hours of work."""
-    if folder is not None:
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise click.BadParameter(f"{nearest} is not a folder that can be written to.")
-    return folder
-
-
-json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-out_option = click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    callback=_writable,
-    metavar="DIR",
-    help="Also write JSON, CSV and an HTML report to this folder.",
-)
+from pcdist.support.escape import for_terminal
 
 
 def note(message: str) -> None:
@@ -41,3 +21,11 @@ def warn(warnings: Iterable[str]) -> None:
 
 def print_json(content: Any) -> None:
     click.echo(json.dumps(content, indent=2, allow_nan=False))
+
+
+def show(result: Any, as_json: bool, out: Path | None = None) -> None:
+    """Print a result and its warnings, and write its files."""
+    print_json(result.to_dict()) if as_json else click.echo(str(result))
+    warn(result.warnings)
+    if out is not None:
+        result.save(out)

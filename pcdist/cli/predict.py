@@ -7,20 +7,32 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.fit import keep_inputs, output_option
+from pcdist.cli.flags import LIMITS, flags, keep_inputs, output_file
 from pcdist.cli.output import warn
-from pcdist.cli.reading import reading_options
+from pcdist.cli.reading import READING
+
+_CHANGED: dict[str, dict[str, Any]] = {
+    **{
+        fixed_by_the_model: {"hidden": True}
+        for fixed_by_the_model in ("response", "adjust", "ignore")
+    },
+    "missing": {
+        "help": "Leave the prediction empty, use the fitted means, or stop.  [default: as fitted]"
+    },
+    "y": {"help": "The separate table that holds the covariates."},
+    "sample_id": {
+        "help": "The column of IDs: printed in place of row numbers, and used to join --y."
+    },
+}
+_READING = {key: {**settings, **_CHANGED.get(key, {})} for key, settings in READING.items()}
 
 
 @click.command("predict")
 @click.argument("model")
 @click.argument("data")
-@output_option("Write the CSV here.  [default: standard output]")
-@reading_options
-@click.option("--memory-limit", metavar="SIZE", help="Such as 2GiB.  [default: half the machine's]")
-@click.option("--scratch", metavar="DIR", help="Folder for temporary files.")
+@flags(output_file("Write the CSV here.  [default: standard output]"), _READING, LIMITS)
 def command(
-    model: str, data: str, output: Path | None, reading: dict[str, Any], **running: Any
+    model: str, data: str, output: Path | None = None, y: str | None = None, **given: Any
 ) -> None:
     """Predict the response for new rows, as CSV.
 
@@ -29,20 +41,9 @@ def command(
     from pcdist.models.prediction import open_prediction
     from pcdist.report.files import write_predictions
 
-    keep_inputs(output, model, data, reading.get("y"))
-    fitted, y = pcdist.Model.load(model), reading.pop("y", None)
-    with open_prediction(fitted, data, y, {**reading, **running}) as prediction:
+    keep_inputs(output, model, data, y)
+    with open_prediction(pcdist.Model.load(model), data, y, given) as prediction:
         warn(prediction.warnings)
-        write_predictions(prediction, reading.get("sample_id"), output or sys.stdout)
+        to, id_name = output or sys.stdout, given.get("sample_id")
+        write_predictions(prediction.chunks(), prediction.ids(), id_name, to)
         warn(prediction.about_missing())
-
-
-_HELP = {
-    "missing": "Leave the prediction empty, use the fitted means, or stop.  [default: as fitted]",
-    "y": "The separate table that holds the covariates.",
-    "sample_id": "The column of IDs: printed in place of row numbers, and used to join --y.",
-}
-for _flag in command.params:
-    if isinstance(_flag, click.Option):
-        _flag.hidden = _flag.name in ("response", "adjust", "ignore")  # The model fixes these.
-        _flag.help = _HELP.get(str(_flag.name), _flag.help)

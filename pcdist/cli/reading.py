@@ -1,11 +1,11 @@
 """The flags of every command that reads data."""
 
-import functools
 import json
-from collections.abc import Callable
 from typing import Any
 
 import click
+
+from pcdist.cli.flags import choice, value
 
 
 def _storage_options(_context: Any, _flag: Any, pairs: tuple[str, ...]) -> dict[str, Any] | None:
@@ -27,76 +27,41 @@ def _storage_options(_context: Any, _flag: Any, pairs: tuple[str, ...]) -> dict[
     return options or None
 
 
-def _names(flag: str, text: str) -> dict[str, Any]:
-    return {"flag": flag, "metavar": "NAME,...", "multiple": True, "help": text}
+def _names(text: str) -> dict[str, Any]:
+    return value("NAME,...", str, text, multiple=True)
 
 
-_FLAGS: dict[str, dict[str, Any]] = {
-    "response": _names("--response", "The response, or several.  [default: y]"),
-    "adjust": _names("--adjust", "Covariates to hold fixed in every test."),
-    "ignore": _names("--ignore", "Columns to leave out."),
-    "missing": {
-        "flag": "--missing",
-        "type": click.Choice(["drop", "mean", "error"]),
-        "help": "Use complete rows, impute column means, or stop.  [default: drop]",
-    },
-    "x": {
-        "flag": "--x",
-        "metavar": "PATH",
-        "help": "The array, variables or layer of a store that hold the candidates.",
-    },
-    "y": {
-        "flag": "--y",
-        "metavar": "PATH",
-        "help": "The array of the store, or a separate table, that holds the response.",
-    },
-    "sample_id": {
-        "flag": "--sample-id",
-        "metavar": "NAME",
-        "help": "The column, array or dimension that identifies samples.",
-    },
-    "storage_options": {
-        "flag": "--storage-option",
-        "metavar": "KEY=VALUE",
-        "multiple": True,
-        "callback": _storage_options,
-        "help": "An fsspec option for a URL, such as anon=true. Repeat it for more.",
-    },
-    "encoding": {
-        "flag": "--encoding",
-        "metavar": "NAME",
-        "help": "The encoding of a text table.  [default: detected]",
-    },
-    "delimiter": {
-        "flag": "--delimiter",
-        "metavar": "CHAR",
-        "help": "Its field separator: a character, tab or space.  [default: detected]",
-    },
-    "decimal": {
-        "flag": "--decimal",
-        "type": click.Choice([".", ","]),
-        "help": "Its decimal mark.  [default: detected]",
-    },
-    "header_line": {
-        "flag": "--header-line",
-        "metavar": "N",
-        "type": click.IntRange(min=0),
-        "help": "The line of its column names; 0 for none.  [default: detected]",
-    },
+STORAGE = {
+    "storage_options": value(
+        "KEY=VALUE",
+        str,
+        "An fsspec option for a URL, such as anon=true. Repeat it for more.",
+        flag="--storage-option",
+        multiple=True,
+        callback=_storage_options,
+    )
 }
-
-
-def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the reading flags. The command gets those that were given as `reading`, by keyword."""
-
-    @functools.wraps(command)
-    def gather(*args: Any, **parameters: Any) -> Any:
-        values = {keyword: parameters.pop(keyword) for keyword in _FLAGS}
-        reading = {keyword: value for keyword, value in values.items() if value not in (None, ())}
-        return command(*args, reading=reading, **parameters)
-
-    decorated: Callable[..., Any] = gather
-    for keyword, settings in reversed(_FLAGS.items()):
-        rest = {key: value for key, value in settings.items() if key != "flag"}
-        decorated = click.option(settings["flag"], keyword, **rest)(decorated)
-    return decorated
+READING = {
+    "response": _names("The response, or several.  [default: y]"),
+    "adjust": _names("Covariates to hold fixed in every test."),
+    "ignore": _names("Columns to leave out."),
+    "missing": choice(
+        "drop mean error", "Use complete rows, impute column means, or stop.  [default: drop]"
+    ),
+    "x": value("PATH", str, "The array, variables or layer of a store that hold the candidates."),
+    "y": value(
+        "PATH", str, "The array of the store, or a separate table, that holds the response."
+    ),
+    "sample_id": value("NAME", str, "The column, array or dimension that identifies samples."),
+    **STORAGE,
+    "encoding": value("NAME", str, "The encoding of a text table.  [default: detected]"),
+    "delimiter": value(
+        "CHAR", str, "Its field separator: a character, tab or space.  [default: detected]"
+    ),
+    "decimal": choice(". ,", "Its decimal mark.  [default: detected]"),
+    "header_line": value(
+        "N", click.IntRange(min=0), "The line of its column names; 0 for none.  [default: detected]"
+    ),
+    "maf": value("F", float, "Of genotypes: leave out variants with a rarer minor allele."),
+    "region": value("CHR:FROM-TO", str, "Of genotypes: take only the variants there."),
+}

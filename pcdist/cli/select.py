@@ -6,58 +6,39 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.output import json_option, out_option, print_json, warn
-from pcdist.cli.reading import reading_options
-from pcdist.cli.running import alpha_option, max_order_option, rule_option, running_options
+from pcdist.cli.flags import ALPHA, CHECKPOINT, OUTPUT, RUNNING, TESTS, WINDOW, choice, flags, value
+from pcdist.cli.output import print_json, warn
+from pcdist.cli.reading import READING
 from pcdist.errors import Interrupted
+
+_OWN = {
+    "time_limit": value(
+        "SECONDS", float, "Then print a superset of the answer, and exit with status 3."
+    ),
+    "search": choice(
+        "auto enumerate",
+        "Prove where possible, or visit every set. The answer is the same.  [default: auto]",
+    ),
+}
 
 
 @click.command("select")
 @click.argument("data")
-@alpha_option
-@rule_option
-@max_order_option
-@click.option(
-    "--time-limit",
-    type=float,
-    metavar="SECONDS",
-    help="Then print a superset of the answer, and exit with status 3.",
-)
-@click.option(
-    "--search",
-    type=click.Choice(["auto", "enumerate"]),
-    default="auto",
-    show_default=True,
-    help="Prove where possible, or visit every set. The answer is the same.",
-)
-@reading_options
-@click.option("--window", type=int, metavar="N", help="Of a statistics store: the last N batches.")
-@json_option
-@out_option
-@running_options
-@click.option("--checkpoint", metavar="DIR", help="Keep finished work here, and resume from it.")
-def command(
-    data: str,
-    as_json: bool,
-    out: Path | None,
-    reading: dict[str, Any],
-    running: dict[str, Any],
-    **search: Any,
-) -> None:
+@flags(ALPHA, TESTS, _OWN, READING, WINDOW, OUTPUT, RUNNING, CHECKPOINT)
+def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
     """Select the columns that stay associated with the response.
 
     DATA is a Zarr store, a table or a statistics store.
     """
-    given = {name: value for name, value in search.items() if value is not None}
     try:
-        result = pcdist.select(data, **given, **reading, **running)
+        result = pcdist.select(data, **given)
     except Interrupted as interrupt:
-        show(interrupt.result, as_json, None)
+        _show(interrupt.result, as_json, None)
         raise
-    show(result, as_json, out)
+    _show(result, as_json, out)
 
 
-def show(result: Any, as_json: bool, out: Path | None) -> None:
+def _show(result: Any, as_json: bool, out: Path | None) -> None:
     """Print one selection, or a dict of them, and set the exit status."""
     several = isinstance(result, dict)
     results = result if several else {result.response: result}

@@ -6,50 +6,39 @@ from typing import Any
 import click
 
 import pcdist
+from pcdist.cli.flags import (
+    ALPHA,
+    FINISHED,
+    KEEP_BATCHES,
+    RUNNING,
+    TESTS,
+    flags,
+    switch,
+    value,
+)
 from pcdist.cli.output import note, warn
-from pcdist.cli.reading import reading_options
-from pcdist.cli.running import alpha_option, max_order_option, rule_option, running_options
-from pcdist.cli.stats import finished_option, keep_batches_option
+from pcdist.cli.reading import READING
+
+_OWN = {
+    "stats": value("STATS", str, "The store to add to; made if it is absent.", required=True),
+    "interval": value("SECONDS", float, "Time between looks at SOURCE.  [default: 5]"),
+    "once": switch("Take what is there now, and exit."),
+    "window": value("N", int, "Select from the last N batches."),
+    "as_json": switch("Print one JSON object a line.", flag="--json"),
+}
 
 
 @click.command("watch")
 @click.argument("source")
-@click.option(
-    "--stats", required=True, metavar="STATS", help="The store to add to; made if it is absent."
-)
-@click.option(
-    "--interval",
-    type=float,
-    default=5.0,
-    show_default=True,
-    metavar="SECONDS",
-    help="Time between looks at SOURCE.",
-)
-@click.option("--once", is_flag=True, help="Take what is there now, and exit.")
-@click.option("--window", type=int, metavar="N", help="Select from the last N batches.")
-@keep_batches_option
-@finished_option
-@alpha_option
-@rule_option
-@max_order_option
-@reading_options
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object a line.")
-@running_options
-def command(
-    source: str,
-    stats: str,
-    as_json: bool,
-    reading: dict[str, Any],
-    running: dict[str, Any],
-    **settings: Any,
-) -> None:
+@flags(_OWN, KEEP_BATCHES, FINISHED, ALPHA, TESTS, READING, RUNNING)
+def command(as_json: bool = False, **given: Any) -> None:
     """Follow growing data, and print the columns that enter and leave.
 
     SOURCE is a Zarr store or a table that grows, or a folder or glob of batches. The tests are
     not corrected for looking again and again.
     """
     failed, said = False, set[str]()
-    for step in pcdist.watch(source, stats, **settings, **reading, **running):
+    for step in pcdist.watch(**given):
         if as_json:
             click.echo(json.dumps(step.to_dict()))
         elif step.error is None:

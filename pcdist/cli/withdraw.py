@@ -5,23 +5,19 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.output import json_option
-from pcdist.cli.running import running_options
-from pcdist.cli.stats import show, storage_option
+from pcdist.cli.flags import JSON, RUNNING, flags
+from pcdist.cli.output import show
+from pcdist.cli.reading import STORAGE
 
 
-@storage_option
 @click.command("withdraw")
 @click.argument("stats")
 @click.argument("batch")
-@json_option
-@running_options
-def command(
-    stats: str, batch: str, as_json: bool, running: dict[str, Any], **settings: Any
-) -> None:
+@flags(STORAGE, JSON, RUNNING)
+def command(as_json: bool = False, **given: Any) -> None:
     """Take a batch out of a statistics store.
 
     BATCH is a name or a number that `pcdist info` lists. The store must have been made with
     --keep-batches.
     """
-    show(pcdist.withdraw(stats, batch, **settings, **running), as_json)
+    show(pcdist.withdraw(**given), as_json)

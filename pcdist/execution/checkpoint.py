@@ -4,56 +4,27 @@ A checkpoint remembers results by what was asked, so a resumed run simply starts
 them. Each is saved as it ends; nothing has to be saved at a signal.
 """
 
-import hashlib
 import json
 import os
 import shutil
 import time
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, Self
 from zipfile import BadZipFile
 
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
-from pcdist.execution.executor import Executor
 from pcdist.execution.fold import Fold
+from pcdist.support.files import digest, written_whole
 from pcdist.version import __version__
 
 _MANIFEST = "pcdist-checkpoint.json"
 _SYNC_EVERY = 5.0
-
-
-def digest(*values: Any) -> str:
-    """A short name for arrays and plain values."""
-    hasher = hashlib.sha256()
-    for value in values:
-        text = value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
-        hasher.update(len(text).to_bytes(8) + text)
-    return hasher.hexdigest()[:32]
-
-
-@contextmanager
-def written_whole(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears at `path` complete and on disk, or not at all."""
-    partial_path = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        with partial_path.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial_path.replace(path)
-    except OSError as error:
-        raise PcdistError(
-            f"Cannot write {path}: {error.strerror}. Free some space, or name another folder."
-        ) from error
-    finally:
-        partial_path.unlink(missing_ok=True)
 
 
 class Journal:
@@ -148,7 +119,7 @@ class Checkpoint:
         return folder
 
     def fold(
-        self, executor: Executor, fold: Fold, portable: bool, kind: type, key: tuple[object, ...]
+        self, run: Callable[[Fold], Any], fold: Fold, kind: type, key: tuple[object, ...]
     ) -> Any:
         """Run a pass whose results are lists of the dataclass `kind`, or finish an earlier try."""
         names = [_name(piece) for row in fold.grid for piece in row]
@@ -156,7 +127,7 @@ class Checkpoint:
         if (result := _load(whole, kind)) is None:
             folder = self.folder("pieces", whole.name)
             leaf = partial(_remembered, folder, kind, fold.leaf)
-            result = executor.fold(replace(fold, leaf=leaf), portable)
+            result = run(replace(fold, leaf=leaf))
             _save(whole, result)
             shutil.rmtree(folder, ignore_errors=True)
         return result

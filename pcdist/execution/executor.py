@@ -6,21 +6,19 @@ import math
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self, TypedDict
 
 from pcdist.errors import PcdistError
 from pcdist.execution.blas import one_blas_thread
 from pcdist.execution.budget import Budget, cores, machine_memory, parse_size
-from pcdist.execution.clock import CLOCK
+from pcdist.execution.checkpoint import Checkpoint
 from pcdist.execution.fold import Fold
 from pcdist.execution.progress import Progress
-
-if TYPE_CHECKING:
-    from pcdist.execution.checkpoint import Checkpoint
+from pcdist.support.clock import CLOCK
 
 POLL = 0.1  # Seconds between looks at the clock while waiting for tasks.
 
@@ -38,6 +36,19 @@ def check_running() -> None:
         executor.check_time()
 
 
+class RunKeywords(TypedDict, total=False):
+    """The fields of `RunOptions`, as the public functions take them."""
+
+    workers: int | None
+    scheduler: str | None
+    scheduler_file: str | Path | None
+    client: Any
+    worker_timeout: float
+    memory_limit: str | int | None
+    scratch: str | Path | None
+    progress: bool
+
+
 @dataclass(frozen=True)
 class RunOptions:
     """Where work runs, and within what limits."""
@@ -50,6 +61,13 @@ class RunOptions:
     memory_limit: str | int | None = None
     scratch: str | Path | None = None
     progress: bool = True
+
+    @classmethod
+    def split(cls, options: Mapping[str, Any]) -> tuple[dict[str, Any], Self]:
+        """The other keywords that are not None, and the options that these make."""
+        given = {key: value for key, value in options.items() if value is not None}
+        own = {key: given.pop(key) for key in RunKeywords.__annotations__ if key in given}
+        return given, cls(**own)
 
 
 class Executor:
@@ -109,6 +127,13 @@ class Executor:
                 ) from error
             self._cleanup.callback(shutil.rmtree, self._scratch, ignore_errors=True)
         return Path(tempfile.mkdtemp(dir=self._scratch)).resolve()
+
+    @contextmanager
+    def resuming(self, folder: str | Path, identity: dict[str, Any]) -> Iterator[None]:
+        """Keep finished work in `folder`, which must be new or of a run with this `identity`."""
+        with Checkpoint(Path(folder), identity) as self.checkpoint:
+            self.require_visible(folder, "Put --checkpoint on shared storage.")
+            yield
 
     def require_visible(self, path: str | Path, fix: str) -> None:
         """Refuse unless every task sees the local `path` as this process does. Threads do."""

@@ -5,13 +5,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.errors import PcdistError, counted, listing, not_found
-from pcdist.models.model import Model
+from pcdist.results.model import Model
 from pcdist.sources.base import Source, Window
 from pcdist.sources.combine import Gathered
 from pcdist.sources.roles import require_same_rows
 from pcdist.sources.table import Kind, Table
+from pcdist.support.arrays import Floats
 
 
 def gather(model: Model, names: list[str], table: Table, separate: Table | None) -> Source:

@@ -8,18 +8,18 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pcdist.arrays import Floats, Mask
 from pcdist.errors import PcdistError
-from pcdist.execution.executor import Executor, RunOptions
 from pcdist.models.fitting import fit
 from pcdist.models.study import open_study
 from pcdist.moments.moments import Moments
-from pcdist.moments.reader import TALL, Reader
+from pcdist.moments.reader import TALL
+from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
-from pcdist.selection.result import Selection
+from pcdist.selection.call import Call, read_moments
 from pcdist.sources.base import Dataset
 from pcdist.sources.objects import matrix_source
 from pcdist.sources.table import numbered
+from pcdist.support.arrays import Floats, Mask
 
 _FEWEST_ROWS = 4
 _ARRAYS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
@@ -38,13 +38,6 @@ def _validated(estimator: Any, X: Any, y: Any, reset: bool, fewest: int) -> Data
     if len(set(names)) < X.shape[1]:
         names = numbered(X.shape[1])
     return Dataset(matrix_source(X, "X"), names, matrix_source(y, "y"), label="X")
-
-
-def _all_moments(data: Dataset) -> Moments:
-    with Executor(RunOptions(**_HERE)) as executor:
-        reader = Reader(data, executor, "error")
-        reader.read(track_all=True)
-        return reader.moments()[0]
 
 
 class PCSimple(SelectorMixin, BaseEstimator):
@@ -73,14 +66,14 @@ class PCSimple(SelectorMixin, BaseEstimator):
         data = _validated(self, X, y, True, _FEWEST_ROWS)
         n, p = data.x.shape
         # Past this size all cross-products cost more than the selection, which needs few of them.
-        moments = _all_moments(data) if min(n, p) * p <= TALL**2 else None
+        moments = read_moments(data, None, _HERE) if min(n, p) * p <= TALL**2 else None
         self.selection_ = self._select(moments or data)
         self._moments, self.n_samples_seen_ = moments, n
         return self
 
     def partial_fit(self, X: Any, y: Any) -> Self:
         """Add rows, and select from all rows so far, once there are four and y varies."""
-        SearchOptions(self.alpha, self.rule, self.max_order)
+        SearchOptions(**self.get_params())
         first = not hasattr(self, "_moments")
         data = _validated(self, X, y, first, 1)
         if not first and self._moments is None:
@@ -88,7 +81,7 @@ class PCSimple(SelectorMixin, BaseEstimator):
                 "On data this wide, fit keeps no moments for more rows to be added to. "
                 "Call partial_fit from the first batch on."
             )
-        moments = _all_moments(data)
+        moments = read_moments(data, None, _HERE)
         if not first:
             moments = cast(Moments, self._moments) + moments
         if moments.sums.n >= _FEWEST_ROWS and moments.sums.low[-1] < moments.sums.high[-1]:
@@ -97,9 +90,9 @@ class PCSimple(SelectorMixin, BaseEstimator):
         return self
 
     def _select(self, data: Dataset | Moments) -> Selection:
-        wanted = SearchOptions(self.alpha, self.rule, self.max_order)
-        with open_study(data, None, _HERE) as study:
-            return study.select([wanted])[0][0]
+        call = Call.of(data, **self.get_params(), **_HERE)
+        with open_study(call) as study:
+            return study.select([call.search])[0][0]
 
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
@@ -154,7 +147,9 @@ class PCSimpleRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         data = _validated(self, X, y, True, _FEWEST_ROWS)
-        self.model_ = model = fit(data, **self.get_params(), **_HERE)
+        options = self.get_params()
+        own = [options.pop(key) for key in ("method", "penalty", "folds", "seed")]
+        self.model_ = model = fit(Call.of(data, **options, **_HERE), *own)
         assert model.selection is not None
         self.coef_ = np.zeros(self.n_features_in_)
         self.coef_[model.selection.indices] = list(model.coefficients.values())

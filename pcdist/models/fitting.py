@@ -7,58 +7,33 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.models.model import METHODS, Model
 from pcdist.models.regression import Regression
 from pcdist.models.study import Pick, Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
 from pcdist.moments.reader import Reader
-from pcdist.search.options import SearchOptions
-from pcdist.selection.result import Selection
+from pcdist.moments.supply import Held
+from pcdist.results.model import METHODS, Model
+from pcdist.results.selection import Selection
+from pcdist.selection.call import Call
 from pcdist.sources.options import ReadOptions, split_names
-from pcdist.supply import Held
+from pcdist.support.arrays import Floats
 
 if TYPE_CHECKING:
-    from pcdist.store.supply import Stored
+    from pcdist.saved.supply import SavedSupply
 
 _STEPS = np.geomspace(1, 1e-4, 81)  # The penalties to try, as shares of the largest.
 
 
 def fit(
-    data: Any,
-    y: Any = None,
-    *,
-    method: str = "ols",
-    penalty: float | str | None = None,
-    folds: int | None = None,
-    seed: int = 0,
-    alpha: float = 0.05,
-    rule: str = "stable",
-    max_order: int | None = None,
-    **options: Any,
+    call: Call, method: str, penalty: float | str | None, folds: int | None, seed: int
 ) -> Model:
-    """Select columns, and fit a linear model on them and the covariates.
-
-    Parameters
-    ----------
-    method
-        "ols" (least squares), "lasso", or "adaptive": the Lasso with each column's penalty
-        divided by its smallest test statistic.
-    penalty
-        For the Lasso methods: a number, or "cv" (the default) or "ebic" to have it chosen.
-    folds, seed
-        Cross-validate the whole procedure, selection included, with this many folds. The penalty
-        "cv" does so in any case, by default with 10.
-    data, y, alpha, rule, max_order, **options
-        As for `pcdist.select`.
-    """
     penalty = _checked_penalty(method, penalty)
-    wanted = SearchOptions(alpha, rule, max_order)
+    wanted = call.search
     folds = 10 if folds is None and penalty == "cv" else folds
     parts = None if folds is None else deal(folds, seed)
     fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
-    with open_study(data, y, options, parts, NO_ROWS.format(fix)) as study:
+    with open_study(call, parts, NO_ROWS.format(fix)) as study:
         validated = Folds(study, [wanted], method == "adaptive") if parts else None
         (selection,) = validated.selections if validated else study.select([wanted])[0]
         pick = Pick.of(selection)
@@ -70,7 +45,7 @@ def fit(
             errors = validated.score(lambda *fold: solver(*fold)[1]).error
             best = int(errors.argmin())
             cv_error = float(errors[best])
-        reading = _reading(study, options)
+        reading = _reading(study, call.reading)
 
     names, coefficients = [*selection.selected, *selection.covariates], fits[best]
     variance, known = regression.deviations[-1] ** 2, study.whole.has_means
@@ -155,7 +130,7 @@ def _reading(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(supply, Reader):
         codings = supply.data.codings
     elif not isinstance(supply, Held):
-        stored = cast("Stored", supply).state.columns
+        stored = cast("SavedSupply", supply).state.columns
         missing, codings = stored.missing, stored.codings
         ignore += tuple(stored.reading.get("ignore", ()))
     ignored = [f"x{name}" if name.isdigit() else name for name in split_names(ignore, ())]

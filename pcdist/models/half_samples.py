@@ -1,20 +1,17 @@
 """`stability`: how often each column is selected in complementary halves of the rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError
-from pcdist.models.outcome import Outcome
 from pcdist.models.study import open_study, whole_number
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.rows import Parts
-from pcdist.search.options import SearchOptions
-from pcdist.selection.result import Selection
+from pcdist.results.stability import Stability
+from pcdist.selection.call import Call
+from pcdist.support.arrays import Floats, Index
 
 PARTS = 20  # A half-sample is ten of them, so there are 92,378 pairs to draw from.
 _NO_ROWS = (
@@ -23,91 +20,13 @@ _NO_ROWS = (
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Stability(Outcome):
-    """Each column's share of the half-samples that selected it, and those above a threshold."""
-
-    selection: Selection  # On all rows, for comparison.
-    frequency: Floats
-    threshold: float | None  # None where no threshold gives the bound that was asked for.
-    bound: float | None  # On the expected number of false selections, at that threshold.
-    expected_false: float
-    mean_size: float
-    pairs: int
-    seed: int
-    warnings: list[str] = field(default_factory=list)
-
-    @property
-    def indices(self) -> list[int]:
-        """Positions of the stable columns among the candidates."""
-        if self.threshold is None:
-            return []
-        return np.flatnonzero(self.frequency >= self.threshold).tolist()
-
-    @property
-    def selected(self) -> list[str]:
-        """Names of the stable columns, in column order."""
-        return [self.selection.names[j] for j in self.indices]
-
-    def _ranking(self) -> Index:
-        """The columns that were ever selected, the most frequent first."""
-        seen = np.flatnonzero(self.frequency)
-        return seen[np.argsort(-self.frequency[seen], kind="stable")]
-
-    def to_dict(self) -> dict[str, Any]:
-        whole = self.selection
-        return {
-            "selected": self.selected,
-            "response": whole.response,
-            "covariates": list(whole.covariates),
-            "n": whole.n,
-            "p": whole.p,
-            "alpha": whole.alpha,
-            "rule": whole.rule,
-            "pairs": self.pairs,
-            "seed": self.seed,
-            "expected_false": self.expected_false,
-            "threshold": self.threshold,
-            "bound": self.bound,
-            "mean_size": self.mean_size,
-            "frequency": {whole.names[j]: float(self.frequency[j]) for j in self._ranking()},
-            "warnings": self.warnings,
-        }
-
-
-def stability(
-    data: Any,
-    y: Any = None,
-    *,
-    expected_false: float = 1.0,
-    pairs: int = 50,
-    seed: int = 0,
-    alpha: float = 0.05,
-    rule: str = "stable",
-    max_order: int | None = None,
-    **options: Any,
-) -> Stability:
-    """Keep the columns that are selected in most half-samples, with a bound on false ones.
-
-    The bound holds if rows are independent, unrelated columns are all equally likely to be
-    selected, and the selection is no worse than chance. docs/choosing.md says more.
-
-    Parameters
-    ----------
-    expected_false
-        The most false selections to expect. It sets the threshold on the frequencies.
-    pairs, seed
-        How often the rows are split into two halves, and the seed of the splits.
-    data, y, alpha, rule, max_order, **options
-        As for `pcdist.select`.
-    """
+def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stability:
     if not isinstance(expected_false, Real) or not 0 < float(expected_false) < np.inf:
         raise PcdistError(f"expected_false must be a positive number, not {expected_false!r}.")
     pairs, seed = whole_number("pairs", pairs, 1), whole_number("seed", seed, 0)
-    wanted = SearchOptions(alpha, rule, max_order)
-    with open_study(data, y, options, Parts(PARTS, seed), _NO_ROWS) as study:
+    with open_study(call, Parts(PARTS, seed), _NO_ROWS) as study:
         subsets = list(halves(study.sizes, pairs, seed))
-        (whole,), picks = study.select([wanted], subsets, "half-sample")
+        (whole,), picks = study.select([call.search], subsets, "half-sample")
         # Columns that no selection can hold would only flatter the bound.
         eligible = int((~Adjusted(study.whole.sums).determined[: whole.p]).sum())
     counts = np.bincount(np.concatenate([pick.columns for (pick,) in picks]), minlength=whole.p)

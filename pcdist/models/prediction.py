@@ -7,29 +7,33 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Mask
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.execution.executor import Executor
+from pcdist.execution.executor import Executor, RunOptions
 from pcdist.execution.start import start
 from pcdist.models.columns import gather
-from pcdist.models.model import Model
 from pcdist.moments.layout import coarsen
+from pcdist.results.model import Model
 from pcdist.sources.base import spans
 from pcdist.sources.join import sample_ids
 from pcdist.sources.open import open_tables
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.table import Request
-from pcdist.supply import split_options
+from pcdist.support.arrays import Floats, Mask
 
 _CHUNK_CELLS = 2**20
+
+
+def predict(model: Model, data: Any, y: Any, options: Mapping[str, Any]) -> Floats:
+    with open_prediction(model, data, y, options) as prediction:
+        return np.concatenate([values for _, values in prediction.chunks()])
 
 
 @contextmanager
 def open_prediction(
     model: Model, data: Any, y: Any, options: Mapping[str, Any]
 ) -> Iterator["Prediction"]:
-    reading, running = split_options(options)
-    if fixed := [key for key in ("response", "adjust", "ignore", "codings") if reading.get(key)]:
+    reading, running = RunOptions.split(options)
+    if fixed := [key for key in ("response", "adjust", "ignore") if reading.get(key)]:
         raise PcdistError(f"The model says which columns it needs. Leave out: {listing(fixed)}.")
     reading["missing"] = reading.get("missing") or model.missing
     with start(running) as executor:

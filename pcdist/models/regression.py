@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError
 from pcdist.moments.correlations import DETERMINED
 from pcdist.moments.moments import Moments
+from pcdist.support.arrays import Floats, Index
 
 _OPTIMAL = 1e-11  # The slack allowed in the Lasso's optimality conditions, on correlations.
 

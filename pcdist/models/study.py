@@ -1,6 +1,6 @@
 """One read of the data, and many selections from it: on all rows, and on unions of parts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -9,20 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
-from pcdist.execution.start import start
 from pcdist.moments.correlations import Correlations, Dense
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
 from pcdist.moments.rows import Parts
 from pcdist.moments.sums import NONE, Sums, merge
+from pcdist.moments.supply import Supply
+from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
-from pcdist.selection.result import Selection
+from pcdist.selection.call import Call
 from pcdist.selection.run import Screen, select_screened
-from pcdist.sources.base import Dataset
-from pcdist.supply import Supply, open_supply, split_options
+from pcdist.support.arrays import Floats, Index
 
 Subset = Sequence[int]  # The numbers of the parts whose rows it holds.
 
@@ -47,16 +46,9 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 @contextmanager
-def open_study(
-    data: Any, y: Any, options: Mapping[str, Any], parts: Parts | None = None, rowless: str = ""
-) -> Iterator["Study"]:
+def open_study(call: Call, parts: Parts | None = None, rowless: str = "") -> Iterator["Study"]:
     """Read the data. `rowless` is the error where `parts` are wanted and there are no rows."""
-    reading, running = split_options(options)
-    with start(running) as executor:
-        if isinstance(data, Dataset):
-            supply: Supply = Reader(data, executor, "error", parts)
-        else:
-            supply = open_supply(data, y, reading, executor, parts)
+    with call.open(parts) as (supply, executor):
         if len(supply.responses) > 1:
             raise PcdistError(
                 f"This takes one response, and was given {listing(supply.responses)}. "

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.errors import PcdistError, counted
 from pcdist.models.regression import Regression
 from pcdist.models.study import Pick, Study, whole_number
 from pcdist.moments.rows import Parts
+from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
-from pcdist.selection.result import Selection
+from pcdist.support.arrays import Floats
 
 CRITERIA = ("cv", "ebic")
 _MOST_FOLDS = 200

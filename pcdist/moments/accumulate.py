@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.moments.block import Block, Keep, SparseBlock, summarise
 from pcdist.moments.layout import Piece
 from pcdist.moments.rows import NeedsCensus, Rows, View, dense_pieces
 from pcdist.moments.sums import NONE, Sums, join, merge_factors
+from pcdist.support.arrays import Floats, Index
 
 
 def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Sums]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.moments import kernels
 from pcdist.moments.sums import NONE, Sums, scale_of
+from pcdist.support.arrays import Floats
 
 _NATIVE = (np.dtype(np.float64), np.dtype(np.float32), np.dtype(np.int8))
 

@@ -5,10 +5,10 @@ from functools import reduce
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.moments.layout import Piece
 from pcdist.moments.rows import Rows, dense_pieces
 from pcdist.moments.sums import NONE
+from pcdist.support.arrays import Floats, Index
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index, Mask
 from pcdist.execution.executor import Executor
 from pcdist.moments import kernels
 from pcdist.moments.sums import Sums
+from pcdist.support.arrays import Floats, Index, Mask
 
 # A variable is an exact function of others when they leave less than this share of its variance.
 DETERMINED = 1e-12

@@ -7,8 +7,8 @@ difference is exact for data far from zero, where `x - mean` would carry the mea
 
 import numpy as np
 
-from pcdist.arrays import Floats
-from pcdist.jit import kernel, step, summing_kernel
+from pcdist.support.arrays import Floats
+from pcdist.support.jit import kernel, step, summing_kernel
 
 
 @kernel

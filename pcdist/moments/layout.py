@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.execution.budget import MIB
 from pcdist.moments.block import Keep
 from pcdist.sources.base import Source, as_slice, spans
+from pcdist.support.arrays import Index
 
 READ_BYTES = 4 * MIB
 _BLOCK_CELLS = 2**20
@@ -40,7 +40,7 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Layout:
+class PassLayout:
     """One list of pieces for each strip of columns."""
 
     grid: list[list[Piece]]
@@ -64,7 +64,7 @@ def lay_out(
     room: int,
     groups: int = 1,
     most_tasks: int = 2**14,
-) -> Layout:
+) -> PassLayout:
     """Cut a pass over `columns` so that a task, which keeps `groups` sums, fits `room` if it can.
 
     Products need all columns in one strip. Otherwise strips follow the chunks.
@@ -122,4 +122,4 @@ def lay_out(
         [Piece(cut, as_slice(columns[strip]), block_rows) for cut in row_cuts]
         for strip in spans(cuts)
     ]
-    return Layout(grid, fixed + int(2 * tallest * width * cell), repeats)
+    return PassLayout(grid, fixed + int(2 * tallest * width * cell), repeats)

@@ -3,13 +3,21 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.moments.sums import Sums, merge, scale_of
+from pcdist.sources.options import DataKeywords
+from pcdist.sources.variants import Variants
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.keywords import public
+from pcdist.support.seam import above
+
+
+class MomentsKeywords(DataKeywords, total=False):
+    window: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,13 +35,15 @@ class Moments:
     warnings: tuple[str, ...] = ()
     population: bool = False  # An exact covariance: there is no sampling error and no n.
     has_means: bool = True
+    variants: Variants | None = None
+    # Of summary statistics: the variants whose z contradicts the panel.
+    inconsistent: tuple[str, ...] = ()
 
     @classmethod
-    def from_arrays(cls, X: Any, y: Any = None, **options: Any) -> "Moments":
+    @public
+    def from_arrays(cls, X: Any, y: Any = None, **options: Unpack[MomentsKeywords]) -> "Moments":
         """The moments of any data, given `pcdist.select`'s keywords for reading and running."""
-        from pcdist.api import read_moments
-
-        return read_moments(X, y, options)
+        return above("read_moments")(X, y, options)
 
     @classmethod
     def from_covariance(

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.execution.fold import Fold
 from pcdist.moments import accumulate, census, tiles
 from pcdist.moments.block import Keep
 from pcdist.moments.correlations import Adjusted, Correlations
-from pcdist.moments.layout import READ_BYTES, Layout, Piece, coarsen, lay_out
+from pcdist.moments.layout import READ_BYTES, PassLayout, Piece, coarsen, lay_out
 from pcdist.moments.moments import Moments
 from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View
 from pcdist.moments.sums import Sums
 from pcdist.sources.base import Dataset, spans
+from pcdist.support.arrays import Index
 
 # Past this many columns, a second pass over the survivors costs less than all cross-products.
 TALL = 2500
@@ -90,7 +90,8 @@ class Reader:
         if len(side) < len(view.side):
             parts = [sums.take(np.arange(self.p), side) for sums in parts]
         name, warnings = data.responses[response], tuple(self.warnings)
-        return [Moments(sums, data.names, name, data.covariates, warnings) for sums in parts]
+        about = data.names, name, data.covariates, warnings
+        return [Moments(sums, *about, variants=data.variants) for sums in parts]
 
     def tracks(self, columns: Index) -> bool:
         return bool(np.isin(columns, self._sums[0].tracked).all())
@@ -168,7 +169,7 @@ class Reader:
         small = 8 * self.n * count * len(self._rows.views) <= min(budget.held // 2, 2**28)
         return Keep.FACTOR if small and count < self.p and self.n < 16 * count else Keep.PRODUCTS
 
-    def _lay_out(self, columns: Index, keep: Keep) -> Layout:
+    def _lay_out(self, columns: Index, keep: Keep) -> PassLayout:
         executor, groups = self.executor, len(self._rows.views) * self._rows.parts.count
         levels = 14  # The merge tree holds one result for each of its levels.
         if keep is Keep.PRODUCTS:
@@ -250,11 +251,9 @@ class Reader:
     def _run(self, fold: Fold, kind: type | None = None, key: tuple[object, ...] = ()) -> Any:
         """Run a pass. If its results are lists of `kind`, a checkpoint keeps them."""
         checkpoint = self.executor.checkpoint
+        run = partial(self.executor.fold, portable=self._portable)
         try:
-            if checkpoint is None or kind is None:
-                result = self.executor.fold(fold, self._portable)
-            else:
-                result = checkpoint.fold(self.executor, fold, self._portable, kind, key)
+            result = checkpoint.fold(run, fold, kind, key) if checkpoint and kind else run(fold)
         except BadValue as error:
             row, column, fault = error.args
             name = [*self.data.names, *self.data.responses, *self.data.covariates][column]

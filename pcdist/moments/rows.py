@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index, Mask
 from pcdist.execution.executor import check_running
 from pcdist.moments.layout import Piece
 from pcdist.moments.sums import NONE
 from pcdist.sources.base import Source, spans
+from pcdist.support.arrays import Floats, Index, Mask
 
 
 class BadValue(Exception):

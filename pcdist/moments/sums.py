@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.moments import kernels
+from pcdist.support.arrays import Floats, Index
 
 _PLAIN = 2.0**200  # Ranges within this factor of 1 need no scaling.
 NONE = np.empty(0, np.int64)
@@ -89,7 +89,7 @@ class Sums:
             self.tracking(columns[tracked]),
             tracked=tracked,
             cross=self.cross[np.ix_(kept, side)],
-            **{name: getattr(self, name)[kept] for name in _PER_COLUMN},
+            **{name: getattr(self, name)[kept] for name in PER_COLUMN},
         )
 
     def compact(self) -> "Sums":
@@ -99,7 +99,7 @@ class Sums:
         return self
 
 
-_PER_COLUMN = ("low", "high", "offset", "squares", "missing")
+PER_COLUMN = ("low", "high", "offset", "squares", "missing")
 
 
 def merge(a: Sums, b: Sums) -> Sums:
@@ -176,5 +176,5 @@ def join(strips: Sequence[Sums]) -> Sums:
         first,
         tracked=tracked,
         inner=np.hstack([strip.inner for strip in strips]) if len(tracked) else first.inner,
-        **{name: joined(name) for name in (*_PER_COLUMN, "cross")},  # type: ignore[arg-type]
+        **{name: joined(name) for name in (*PER_COLUMN, "cross")},  # type: ignore[arg-type]
     )

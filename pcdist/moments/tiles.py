@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError
 from pcdist.execution.budget import format_size
-from pcdist.execution.checkpoint import written_whole
 from pcdist.moments.block import Block
 from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.layout import Piece, coarsen
 from pcdist.moments.rows import Rows
 from pcdist.sources.base import Source, edges, spans
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.files import written_whole
 
 # A variance that differs this much between passes is past any rounding, even for a column that
 # the covariates nearly determine.

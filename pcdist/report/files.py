@@ -2,23 +2,20 @@
 
 import csv
 import io
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError
-from pcdist.execution.checkpoint import written_whole
-from pcdist.report.escape import for_spreadsheet, for_terminal
-from pcdist.report.records import as_columns
-from pcdist.selection.result import Selection
-
-if TYPE_CHECKING:
-    from pcdist.models.prediction import Prediction
+from pcdist.report.displays import display_of
+from pcdist.results.result import Result
+from pcdist.support.arrays import Floats
+from pcdist.support.escape import for_spreadsheet, for_terminal
+from pcdist.support.files import write_json, write_text, written_whole
 
 _BLOCK = 2**16
 
@@ -30,15 +27,6 @@ def make_folder(folder: Path) -> None:
         raise PcdistError(
             f"Cannot make the folder {folder}: {error.strerror}. Name another with --out."
         ) from error
-
-
-def write_text(path: Path, text: str) -> None:
-    with written_whole(path) as file:
-        file.write(text.encode(errors="backslashreplace"))
-
-
-def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
 @contextmanager
@@ -84,40 +72,29 @@ def _cell(value: Any) -> Any:
     return "" if value != value else value
 
 
-def save(result: Selection, folder: Path) -> None:
+def save(result: Result, folder: Path) -> None:
+    """The files of a result. Those of `path`, `stability` or `fit` stand beside its selection's."""
     from pcdist.report.html import report
 
-    _save_selection(result, folder)
+    make_folder(folder)
+    for each in filter(None, (result, getattr(result, "selection", None))):
+        display = display_of(each)
+        write_json(folder / display.files[0], each.to_dict())
+        write_csv(folder / display.files[1], display.columns())
     write_text(folder / "report.html", report(result))
 
 
-def save_outcome(result: Any, folder: Path) -> None:
-    """The files of `path`, `stability` or `fit`, beside those of its selection on all rows."""
-    from pcdist.report.html import report
-    from pcdist.report.views import view_of
-
-    view = view_of(result)
-    make_folder(folder)
-    write_json(folder / f"{view.stem}.json", result.to_dict())
-    write_csv(folder / f"{view.stem}.csv", view.columns())
-    if result.selection is not None:
-        _save_selection(result.selection, folder)
-    write_text(folder / "report.html", report(result))
-
-
-def _save_selection(result: Selection, folder: Path) -> None:
-    make_folder(folder)
-    write_json(folder / "result.json", result.to_dict())
-    write_csv(folder / "columns.csv", as_columns(result))
-
-
-def write_predictions(prediction: "Prediction", id_name: str | None, to: Path | IO[str]) -> None:
+def write_predictions(
+    chunks: Iterable[tuple[slice, Floats]],
+    ids: list[str] | None,
+    id_name: str | None,
+    to: Path | IO[str],
+) -> None:
     """A row's ID or number, and its prediction. Each chunk is written as it is made."""
-    ids = prediction.ids()
     with _text_file(to) if isinstance(to, Path) else nullcontext(to) as text:
         escape = for_terminal if text.isatty() else _without_return
         writer = csv.writer(text, lineterminator="\n")
-        for rows, values in prediction.chunks():
+        for rows, values in chunks:
             if rows.start == 0:
                 first = for_spreadsheet(id_name) if ids and id_name else "row"
                 writer.writerow([escape(first), "prediction"])

@@ -16,11 +16,11 @@ import numpy as np
 from markupsafe import Markup
 
 from pcdist.errors import listing
-from pcdist.report import text
-from pcdist.report.escape import for_terminal
+from pcdist.report.display import Grid
+from pcdist.report.displays import display_of
 from pcdist.report.records import reasons
-from pcdist.report.views import Cells, view_of
-from pcdist.selection.result import Selection
+from pcdist.results.selection import Selection
+from pcdist.support.escape import for_terminal
 from pcdist.version import __version__
 
 if TYPE_CHECKING:
@@ -37,11 +37,11 @@ def report(result: Any) -> str:
     facts = _summary(result)
     selection = result if isinstance(result, Selection) else result.selection
     if selection is not result:
-        view = view_of(result)
+        view = display_of(result)
         facts |= {"title": view.title, "picture": _picture(view.plot())}
     if selection is not None:
         facts["selection"] = {
-            "headline": text.headline(selection),
+            "headline": display_of(selection).headline(),
             "picture": _picture(plot_selection(selection)),
             "cutoff": selection.cutoff,
             "population": selection.population,
@@ -63,10 +63,10 @@ def notebook_view(result: Any) -> str:
 
 def _summary(result: Any) -> dict[str, Any]:
     if isinstance(result, Selection):
-        headline, cells = text.headline(result), _kept(result)
+        headline, cells = display_of(result).headline(), _kept(result)
         notes = [_shrinking(result)]
     else:
-        view = view_of(result)
+        view = display_of(result)
         headline, cells, notes = view.headline(), view.cells(), view.notes()
     return {"headline": headline, "cells": cells, "notes": notes, "warnings": result.warnings}
 
@@ -82,7 +82,7 @@ def _shrinking(result: Selection) -> str:
     return f"Active set: {', '.join(steps)}.{ending}"
 
 
-def _kept(result: Selection) -> Cells:
+def _kept(result: Selection) -> Grid:
     """The strongest first."""
     (low, high), kept = result.bracket(), result.found.active
     kept = kept[np.isfinite(high[kept])]
@@ -91,7 +91,7 @@ def _kept(result: Selection) -> Cells:
         statistic = f"{high[j]:.3f}" if low[j] == high[j] else f"{low[j]:.3f} to {high[j]:.3f}"
         rows.append([result.names[j], statistic])
     header = ["column", "smallest atanh |r|" if result.population else "smallest z"]
-    return Cells(header, rows, "<>", len(kept) - len(rows))
+    return Grid(header, rows, "<>", len(kept) - len(rows))
 
 
 def _packed(result: Selection) -> str:

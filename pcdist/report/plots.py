@@ -2,20 +2,17 @@
 
 import io
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from pcdist.report.escape import for_terminal
-from pcdist.selection.result import Selection
-
-if TYPE_CHECKING:
-    from pcdist.models.alpha_path import AlphaPath
-    from pcdist.models.half_samples import Stability
-    from pcdist.models.model import Model
+from pcdist.results.alpha_path import AlphaPath
+from pcdist.results.model import Model
+from pcdist.results.selection import Selection
+from pcdist.results.stability import Stability
+from pcdist.support.escape import for_terminal
 
 BLUE, GREY, RED = "#0072b2", "#8c959f", "#d55e00"
 _WIDTH = 9.0
@@ -86,7 +83,7 @@ def _draw_sizes(axes: Axes, result: Selection) -> None:
     _label(axes, "The active set", "after order", "columns")
 
 
-def plot_path(result: "AlphaPath") -> Figure:
+def plot_path(result: AlphaPath) -> Figure:
     """The criterion, and the size of the selection, against alpha."""
     figure = _figure(0)
     scores, sizes = _panels(figure, (1, 1))
@@ -113,7 +110,7 @@ def plot_path(result: "AlphaPath") -> Figure:
     return figure
 
 
-def plot_stability(result: "Stability") -> Figure:
+def plot_stability(result: Stability) -> Figure:
     """The most frequent columns against the threshold."""
     stable = len(result.indices)
     shown = result._ranking()[: min(max(stable + _MOST_DROPPED, 15), _MOST_NAMES)]
@@ -134,7 +131,7 @@ def plot_stability(result: "Stability") -> Figure:
     return figure
 
 
-def plot_model(model: "Model") -> Figure:
+def plot_model(model: Model) -> Figure:
     """The change in the prediction for one standard deviation of each column."""
     effects = {name: b * model.deviations[name] for name, b in model.coefficients.items()}
     names = sorted(effects, key=lambda name: -abs(effects[name]))[:_MOST_NAMES]

@@ -1,61 +1,10 @@
-"""A selection as plain data: the JSON object, and the table of all columns."""
+"""A selection as a table of all its columns."""
 
 from typing import Any
 
 import numpy as np
 
-from pcdist.selection.result import Selection
-
-
-def as_json(result: Selection) -> dict[str, Any]:
-    found, names = result.found, result.names
-    low, high = result.bracket()
-    dropped = [
-        {
-            "name": names[j],
-            "order": int(found.removed_at[j]),
-            "witness": [names[i] for i in witness],
-            "statistic": float(found.statistic[j]),
-        }
-        for j, witness in sorted(found.witnesses.items())
-    ]
-    return {
-        "selected": result.selected,
-        "response": result.response,
-        "covariates": list(result.covariates),
-        "n": result.n,
-        "p": result.p,
-        "rows_dropped": result.rows_dropped,
-        "alpha": result.alpha,
-        "rule": result.rule,
-        "cutoff": result.cutoff,
-        "sizes": result.sizes,
-        "m_reach": result.m_reach,
-        "complete": result.complete,
-        "stopped": result.stopped,
-        "undecided": result.undecided,
-        "warnings": result.warnings,
-        "kept": [_kept(result, j, float(low[j]), float(high[j])) for j in result.indices],
-        "dropped": dropped,
-        "constants": result.constants,
-        "aliases": result.aliases,
-        "removed_each_other": result.removed_each_other,
-        "determine_response": result.determine_response,
-        "tests": result.tests,
-        "nodes": result.nodes,
-        "seconds": {stage: round(spent, 4) for stage, spent in result.seconds.items()},
-    }
-
-
-def _kept(result: Selection, j: int, low: float, high: float) -> dict[str, Any]:
-    exact = low == high
-    return {
-        "name": result.names[j],
-        "index": j,
-        "z_min": high if exact else None,
-        "z_min_bracket": [low, high] if low < high else None,
-        "p_value": result.p_value(high) if exact else None,
-    }
+from pcdist.results.selection import Selection
 
 
 def reasons(result: Selection) -> np.ndarray:

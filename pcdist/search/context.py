@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index, Mask
 from pcdist.moments.correlations import Correlations
 from pcdist.search.kernels.partial import evaluate
 from pcdist.search.options import SearchOptions
+from pcdist.support.arrays import Floats, Index, Mask
 
 Columns = tuple[int, ...]  # A set of columns, ascending.
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.correlations import Correlations
 from pcdist.search import minimum, stripes
@@ -17,6 +16,7 @@ from pcdist.search.jobs import SLICE, Job
 from pcdist.search.kernels.tree import MOST_SWEPT
 from pcdist.search.options import SearchOptions
 from pcdist.search.scatter import Scatter, Verdict
+from pcdist.support.arrays import Floats, Index
 
 _AHEAD_FROM = 3000  # Sets in an order, below which it is not worth proving the later ones too.
 _FIRST_AHEAD = 1e6  # The work of a first try at that.

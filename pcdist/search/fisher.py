@@ -6,8 +6,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.search.kernels.partial import CLIP
+from pcdist.support.arrays import Floats
 
 
 def cutoff_at(alpha: float) -> float:

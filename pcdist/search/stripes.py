@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index, Mask
 from pcdist.moments.correlations import DETERMINED, Correlations, Dense
 from pcdist.search.context import Context
 from pcdist.search.kernels.bounds import crowding
 from pcdist.search.kernels.greedy import order_one
 from pcdist.search.scatter import Scatter
+from pcdist.support.arrays import Floats, Index, Mask
 
 _WORTH_SENDING = 2**24  # Cells.
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.search.context import FEW, Columns, Context, Pool
 from pcdist.search.kernels import leaves, tree
 from pcdist.search.kernels.bounds import SCORE, SIZED_SPACE, conditioned, sized_gap
 from pcdist.search.kernels.partial import threshold
 from pcdist.search.kernels.tree import Goal
+from pcdist.support.arrays import Floats, Index
 
 _STEP = 5e4  # The work of a step in Python.
 _WALK_BELOW = 150  # Columns. Above this, one compiled node costs more than a step in Python.

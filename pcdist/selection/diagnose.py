@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import counted, listing
 from pcdist.moments.correlations import DETERMINED, Adjusted
 from pcdist.moments.moments import Moments
+from pcdist.results.selection import Selection
 from pcdist.search.context import Context
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import cutoff_at
 from pcdist.search.kernels.partial import evaluate
-from pcdist.selection.result import Selection
+from pcdist.support.arrays import Index
 
 _LEAK_COLUMNS = 200
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import Interrupted, PcdistError, counted, listing
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.moments import Moments
+from pcdist.results.selection import Selection
 from pcdist.search.driver import Findings, Search
 from pcdist.search.fisher import Fisher, cutoff_at
 from pcdist.search.options import SearchOptions
 from pcdist.selection import diagnose
-from pcdist.selection.result import Selection
+from pcdist.support.arrays import Index
 
 
 class Screen:
@@ -99,6 +99,8 @@ def select_screened(
         constants=[moments.names[j] for j in constant.tolist()],
         removed_each_other=[[names[j] for j in group] for group in groups],
         determine_response=[names[j] for j in leak.tolist()],
+        variants=moments.variants,
+        inconsistent=list(moments.inconsistent),
         seconds={"search": time.perf_counter() - started},
     )
     result.warnings.extend(diagnose.about_data(moments, screen.adjusted, result.constants))

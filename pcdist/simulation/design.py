@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError
+from pcdist.support.arrays import Floats, Index
 
 DESIGNS = ("independent", "toeplitz", "equicorrelated", "genotypes")
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.moments.moments import Moments
 from pcdist.simulation.design import Design
 from pcdist.sources.base import edges, spans
+from pcdist.support.arrays import Floats
 
 
 def draw_rows(

@@ -4,7 +4,7 @@ import shutil
 import uuid
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import zarr
@@ -14,12 +14,30 @@ from pcdist.execution.executor import Executor, check_running
 from pcdist.simulation.design import CASES, Design
 from pcdist.simulation.draw import draw_rows
 from pcdist.sources.base import edges, spans
+from pcdist.support.keywords import public
 
 _CHUNK_CELLS = 2**20
 _WHOLE_ROWS = 2500  # Up to this many columns, a chunk spans them all.
 
 
-def simulate(path: str | Path, *, case: str | None = None, **design: Any) -> list[str]:
+class DesignKeywords(TypedDict, total=False):
+    """The fields of `Design`."""
+
+    design: str
+    n: int
+    p: int
+    true: int
+    rho: float
+    r2: float | None
+    adjacent: bool
+    positive: bool
+    seed: int
+
+
+@public
+def simulate(
+    path: str | Path, *, case: str | None = None, **options: Unpack[DesignKeywords]
+) -> list[str]:
     """Write simulated data in the plain Zarr layout, and return the true columns' names.
 
     The keywords are `design`, `n`, `p`, `true`, `rho`, `r2`, `adjacent`, `positive` and `seed`.
@@ -27,7 +45,7 @@ def simulate(path: str | Path, *, case: str | None = None, **design: Any) -> lis
     """
     if case is not None and case not in CASES:
         raise PcdistError(f"case must be one of {', '.join(CASES)}; not {case!r}.")
-    model, path = replace(CASES.get(case or "", Design()), **design), Path(path)
+    model, path = replace(CASES.get(case or "", Design()), **options), Path(path)
     if path.exists() or path.is_symlink():
         raise PcdistError(f"{path} exists already. Name a new path, or remove it first.")
     true, beta = model.truth()

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Index
+from pcdist.sources.variants import Variants
+from pcdist.support.arrays import Index
 
 
 class Source(ABC):
@@ -133,6 +134,7 @@ class Dataset:
     codings: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # The (start, stop) ranges of rows in which a Zarr chunk is absent and reads as its fill value.
     absent_rows: tuple[tuple[int, int], ...] = ()
+    variants: Variants | None = None  # Of the candidates, where they are genotypes.
 
     def rows(self, start: int, stop: int) -> "Dataset":
         """A range of the rows."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.sources.base import Source, Window, as_slice
+from pcdist.support.arrays import Floats, Index
 
 
 def dense(block: Any) -> np.ndarray:

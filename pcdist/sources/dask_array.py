@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, as_slice, by_chunk
+from pcdist.support.arrays import Index
 
 
 class _Blocks(Source):

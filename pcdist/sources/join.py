@@ -7,12 +7,12 @@ from itertools import product
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.sources.base import Source, edges, spans
 from pcdist.sources.combine import dense
 from pcdist.sources.roles import require_same_rows
 from pcdist.sources.table import ROW_NAMES, Table, is_id_name
+from pcdist.support.arrays import Index
 
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+)(\.0+)?")
 

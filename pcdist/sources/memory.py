@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.sources.base import Source, as_slice, edges, spans
+from pcdist.support.arrays import Index
 
 _CELLS = 2**18  # Blocks of this size stay in cache between the kernel's two sweeps.
 

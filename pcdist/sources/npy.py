@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, edges
 from pcdist.sources.combine import Stacked
@@ -15,6 +14,7 @@ from pcdist.sources.limits import require_columns
 from pcdist.sources.location import Location
 from pcdist.sources.raw import BUFFER, RawMatrix
 from pcdist.sources.table import Request, Table, numbered
+from pcdist.support.arrays import Index
 
 _RUN = 2**14  # Adjacent values that make a read worth its seek.
 

@@ -59,7 +59,7 @@ def matrix_source(matrix: Any, label: str) -> Source:
             "pcdist needs real numbers, as samples by columns."
         )
     if library == "zarr":
-        from pcdist.sources.zarr_array import ZarrSource
+        from pcdist.sources.zarr.array import ZarrSource
 
         return ZarrSource(matrix)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
@@ -122,8 +122,8 @@ def _open_loose(data: Any, label: str, request: Request) -> Table:
 def _open_xarray(data: Any, label: str, request: Request) -> Table:
     import xarray
 
-    from pcdist.sources.stores.dimensioned import Layout
-    from pcdist.sources.stores.variables import Variable
+    from pcdist.sources.zarr.dimensioned import Axes
+    from pcdist.sources.zarr.variables import Variable
 
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(
@@ -155,11 +155,11 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
         )
         for name, variable in data.variables.items()
     }
-    return Layout(variables, list(map(str, data.coords)), label, request).table()
+    return Axes(variables, list(map(str, data.coords)), label, request).table()
 
 
 def _open_anndata(data: Any, label: str, request: Request) -> Table:
-    from pcdist.sources.stores.annotated import annotate, matrix_path
+    from pcdist.sources.zarr.annotated import annotate, matrix_path
 
     if not hasattr(data, "obs") or data.isbacked:
         raise PcdistError(

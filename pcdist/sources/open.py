@@ -54,11 +54,11 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
     label = place.label if place else "X"
     member = separate = None
     if node is not None and _is_path(y) and not os.path.isabs(y):  # noqa: PTH117
-        from pcdist.sources.stores.open import names_member
+        from pcdist.sources.zarr.open import names_member
 
         member = names_member(node, os.fspath(y), label)
     if place is not None and node is None and not detect.exists(place):
-        detect.open_files(place, request)  # Say so before a long read of the other table.
+        detect.open_path(place, request)  # Say so before a long read of the other table.
     if y is not None and member is None:
         request = replace(request, paired=True)
         separate = _open_separate(y, node, label, request)
@@ -76,6 +76,10 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
         raise PcdistError(
             f"--x names an array of a Zarr store, and {label} is none. Use --ignore for columns."
         )
+    if table.variants is None and (options.maf is not None or options.region is not None):
+        raise PcdistError(
+            f"--maf and --region narrow genotypes, and {label} is neither PLINK nor VCF Zarr."
+        )
     _require_sample_id(table, separate, options)
     if member is not None:
         options = _with_member(table, member, options)
@@ -91,7 +95,7 @@ def _zarr_object(data: Any) -> Any:
         return None
     import zarr
 
-    from pcdist.sources.stores.members import current
+    from pcdist.sources.zarr.members import current
 
     if isinstance(data, zarr.Array | zarr.Group):
         return current(data)
@@ -100,10 +104,10 @@ def _zarr_object(data: Any) -> Any:
 
 def _open(data: Any, place: Location | None, node: Any, label: str, request: Request) -> Table:
     if node is not None:
-        from pcdist.sources.stores.open import open_zarr
+        from pcdist.sources.zarr.open import open_zarr
 
         return open_zarr(node, label, request)
-    return detect.open_files(place, request) if place else open_object(data, label, request)
+    return detect.open_path(place, request) if place else open_object(data, label, request)
 
 
 def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Table:
@@ -122,7 +126,7 @@ def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Ta
     node = detect.zarr_node(place, request.executor)
     if node is None and not detect.exists(place):
         if hasattr(store, "members"):
-            from pcdist.sources.stores.members import require_array
+            from pcdist.sources.zarr.members import require_array
 
             try:
                 require_array(store, place.label, store_label)

@@ -2,13 +2,38 @@
 
 import codecs
 from collections.abc import Container, Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, Self, TypedDict
 
 from pcdist.errors import PcdistError
+from pcdist.execution.executor import RunKeywords
+from pcdist.support.keywords import Names
 
 MISSING_RULES = ("drop", "mean", "error")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+class ReadKeywords(TypedDict, total=False):
+    """The fields of `ReadOptions` as the public functions take them, but for the response."""
+
+    x: Names | None
+    adjust: Names | None
+    ignore: Names | None
+    missing: str | None
+    sample_id: str | None
+    storage_options: Mapping[str, Any] | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header_line: int | None
+    maf: float | None
+    region: str | None
+
+
+class DataKeywords(ReadKeywords, RunKeywords, total=False):
+    """What to read, and where to run."""
+
+    response: Names | None
 
 
 @dataclass(frozen=True)
@@ -31,15 +56,15 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header_line: int | None = None  # Counting from 1; 0 for no header.
+    # Of genotypes: the least minor allele frequency, and CHR or CHR:FROM-TO.
+    maf: float | None = None
+    region: str | None = None
     # `Dataset.codings` of an earlier batch, to read this one alike. None: decide from the data.
     codings: Mapping[str, tuple[str, ...]] | None = None
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> Self:
         """Normalise and check what a user passed. None stands for a keyword's default."""
-        known = {field.name for field in fields(cls)}
-        for key in keywords.keys() - known:
-            raise TypeError(f"unexpected keyword argument '{key}'")
         given = {key: value for key, value in keywords.items() if value is not None}
         for key in given.keys() & {"response", "adjust", "ignore"}:
             given[key] = _names(given[key])

@@ -5,8 +5,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.sources.base import as_slice
+from pcdist.support.arrays import Index
 
 BUFFER = 4 * 2**20  # The most that a read holds beside its result.
 _WORTH_A_SEEK = 32 * 2**10  # Shorter gaps are read and thrown away.

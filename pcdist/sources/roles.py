@@ -7,12 +7,12 @@ from itertools import compress
 
 import numpy as np
 
-from pcdist.arrays import Floats
 from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.sources.base import Dataset, Source, Window
 from pcdist.sources.combine import Gathered, narrowed
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, label_key
+from pcdist.support.arrays import Floats, Index
 
 # Arrays beside the candidates whose columns can be named one by one.
 _OPEN_ARRAYS = ("y", "covariates")
@@ -249,7 +249,7 @@ def assemble(
                 f"'{column.name}' is read from {column.table.label}. "
                 f"The column of that name in {table.label} is left out."
             )
-    x, names = _candidates(table, taken, coder)
+    x, names, kept = _candidates(table, taken, coder)
 
     side: Source = Window(table.source, columns=np.arange(0))
     if chosen := outcome + fixed:
@@ -271,6 +271,7 @@ def assemble(
         warnings=tuple(dict.fromkeys([*earlier, *notes, *coder.warnings()])),
         locate=table.locate,
         codings=coder.codings,
+        variants=table.variants and table.variants.take(kept),
         absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
     )
 
@@ -291,7 +292,7 @@ def _ignored(finder: _Finder, options: ReadOptions) -> set[int]:
     return taken
 
 
-def _candidates(table: Table, taken: set[int], coder: _Coder) -> tuple[Source, list[str]]:
+def _candidates(table: Table, taken: set[int], coder: _Coder) -> tuple[Source, list[str], Index]:
     special = set(table.remarks)
     if coder.imposed:
         special |= {j for j, name in enumerate(table.names) if name in coder.imposed}
@@ -312,5 +313,6 @@ def _candidates(table: Table, taken: set[int], coder: _Coder) -> tuple[Source, l
     if lookups:
         source = Gathered([source], np.zeros_like(everything), everything, lookups)
     if kept.all():
-        return source, table.names
-    return narrowed(source, everything[kept]), list(compress(table.names, kept.tolist()))
+        return source, table.names, everything
+    left = everything[kept]
+    return narrowed(source, left), list(compress(table.names, kept.tolist())), left

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, as_slice, by_chunk, edges
+from pcdist.support.arrays import Index
 
 _BAND = 2**20  # Stored values in a band of lines, which is what a read takes in at once.
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.sources.base import Source, row_number
 from pcdist.sources.options import ReadOptions
+from pcdist.sources.variants import Variants
+from pcdist.support.arrays import Index
 
 ROW_NAMES = "(row names)"  # The name of a first column, or an index, that has none.
 MARKERS = ("zarr.json", ".zgroup", ".zarray")  # The files that make a folder a Zarr store.
@@ -77,6 +78,7 @@ class Table:
     dimension: str | None = None  # The name of the dimension of the samples, if it has one.
     named: bool = True  # False where the names were made up.
     noun: str = "column"  # What messages call the things that a name can refer to.
+    variants: Variants | None = None  # Of genotypes, which apply `maf` and `region` as they open.
 
     def __post_init__(self) -> None:
         if not self.named or len(set(self.names)) == len(self.names):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.linear_model import lars_path_gram
 
-from pcdist.arrays import Floats
+from pcdist.support.arrays import Floats
 
 RULES = ("stable", "pcalg")
 RIDGE = 1.0  # The elastic net's fixed quadratic penalty, on columns of unit variance.

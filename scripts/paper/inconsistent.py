@@ -9,7 +9,7 @@ from common import RULES, arguments, lasso_knots, print_table, supports
 from scipy.stats import wishart
 
 import pcdist
-from pcdist.arrays import Floats
+from pcdist.support.arrays import Floats
 
 SIZES = (100, 1000, 10_000, 100_000, 10**6, 10**8)
 COVARIANCE = np.array(

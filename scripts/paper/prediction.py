@@ -4,8 +4,8 @@ import numpy as np
 from common import RULES, along, arguments, lasso_knots, print_table, standardised, toeplitz_rows
 
 import pcdist
-from pcdist.arrays import Floats
 from pcdist.models.regression import Regression
+from pcdist.support.arrays import Floats
 
 N, P, TRUE, RHO = 100, 1000, 20, 0.5
 ALPHAS = (0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)

@@ -24,7 +24,7 @@ from common import (
 from matplotlib.figure import Figure
 
 import pcdist
-from pcdist.arrays import Floats
+from pcdist.support.arrays import Floats
 
 N, RHOS = 100, (0.0, 0.3, 0.6)
 PENALTIES = np.geomspace(4, 0.004, 121)

@@ -11,14 +11,13 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import zarr
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import pcdist
 from pcdist import PcdistError
 from pcdist.moments import layout, reader
 from pcdist.moments.reader import Reader
-from pcdist.sources.zarr_array import ZarrSource
+from pcdist.sources.zarr.array import ZarrSource
 from tests import reference
 
 PLANS = ["tall", "wide", "tiled"]

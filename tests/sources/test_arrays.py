@@ -15,8 +15,7 @@ import zarr
 from scipy import sparse
 
 from pcdist.errors import PcdistError
-from pcdist.sources import raw
-from pcdist.sources import sparse as sparse_sources
+from pcdist.sources import raw, sparse as sparse_sources
 from pcdist.sources.tables import parquet
 
 MATRICES = {

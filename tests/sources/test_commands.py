@@ -16,11 +16,12 @@ from click.testing import CliRunner
 from scipy import sparse
 
 import pcdist
+from pcdist.api import convert as converting
+from pcdist.api.convert import convert
+from pcdist.cli.flags import flags
 from pcdist.cli.main import cli
-from pcdist.cli.reading import reading_options
+from pcdist.cli.reading import READING
 from pcdist.errors import PcdistError
-from pcdist.sources import convert as converting
-from pcdist.sources.convert import convert
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -133,13 +134,13 @@ def test_odd_names_stay_text(frame, saved, tmp_path):
 
 def test_a_command_gets_only_the_flags_that_were_given():
     @click.command()
-    @reading_options
-    def command(reading):
+    @flags(READING)
+    def command(**reading):
         click.echo(json.dumps(reading))
 
-    flags = "--response a,b --response c --header-line 0 --y p.tsv --storage-option anon=true"
+    given = "--response a,b --response c --header-line 0 --y p.tsv --storage-option anon=true"
     more = ["--storage-option", "key=12", "--storage-option", 'client_kwargs={"a": 1}']
-    assert json.loads(CliRunner().invoke(command, [*flags.split(), *more]).output) == {
+    assert json.loads(CliRunner().invoke(command, [*given.split(), *more]).output) == {
         "response": ["a,b", "c"],
         "y": "p.tsv",
         "header_line": 0,

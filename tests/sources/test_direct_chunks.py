@@ -7,8 +7,8 @@ import zarr
 from zarr import codecs
 
 from pcdist import PcdistError
-from pcdist.sources.zarr_array import ZarrSource
-from pcdist.sources.zarr_direct import DirectChunks
+from pcdist.sources.zarr.array import ZarrSource
+from pcdist.sources.zarr.direct import DirectChunks
 
 STYLES = {
     "zstd": (True, {}),

@@ -17,9 +17,8 @@ import zarr
 from scipy import sparse
 
 from pcdist.errors import PcdistError
-from pcdist.sources import limits
-from pcdist.sources import sparse as sparse_sources
-from pcdist.sources.zarr_direct import DirectChunks
+from pcdist.sources import limits, sparse as sparse_sources
+from pcdist.sources.zarr.direct import DirectChunks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 formats = pytest.mark.parametrize("version", [2, 3])

@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel, step, summing_step, whole
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.partial import ROUNDING, sweep
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.jit import kernel, step, summing_step, whole
 
 # What a node knows of x and y: vx, vy, their covariance, tau, the rounding unit, their growth.
 Corner = tuple[float, float, float, float, float, float]

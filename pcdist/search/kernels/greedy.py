@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index, Mask
-from pcdist.jit import kernel, whole
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.partial import CLIP, evaluate, strength, sweep
+from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.jit import kernel, whole
 
 _SWAP_ROUNDS = 3
 _TIE = 1 - 1e-9  # A later column must be better by more than rounding.

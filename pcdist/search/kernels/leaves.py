@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
-from pcdist.jit import step
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.node import STRESS, UNIT, Node
 from pcdist.search.kernels.partial import MOST_STRESS, evaluate, threshold
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.jit import step
 
 # The slots of `Ledger.tally`.
 SMALLEST, NEAREST_SIZE, WITNESS_SIZE, LARGEST, WORK, NODES = range(6)

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
-from pcdist.jit import step
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.bounds import (
     ROW,
@@ -25,6 +23,8 @@ from pcdist.search.kernels.bounds import (
     top_sum,
 )
 from pcdist.search.kernels.partial import ROUNDING, eliminate
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.jit import step
 
 # The slots of `Node.facts`.
 UNIT = 0  # The rounding unit.

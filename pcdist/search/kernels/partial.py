@@ -2,9 +2,9 @@
 
 import math
 
-from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel, step
 from pcdist.moments.correlations import DETERMINED
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.jit import kernel, step
 
 CLIP = 0.9999999  # As in pcalg; it keeps the statistic finite.
 # The rounding error of a conditional covariance is at most ROUNDING * growth², where a variable's

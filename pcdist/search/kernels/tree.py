@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
-from pcdist.jit import kernel, step, whole
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.bounds import ROW, SPACE
 from pcdist.search.kernels.leaves import (
@@ -39,6 +37,8 @@ from pcdist.search.kernels.node import (
     leave_out,
 )
 from pcdist.search.kernels.partial import MOST_STRESS, ROUNDING, threshold
+from pcdist.support.arrays import Floats, Index
+from pcdist.support.jit import kernel, step, whole
 
 OUT, UNDECIDED, FORCED = 0, 1, 2
 _EARLIER, _LATER = -1, -2

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pcdist.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index, Mask
 
 _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _SWAP_MARKS = bytes.maketrans(b".,", b",.")

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, as_slice, edges, spans
 from pcdist.sources.memory import ArraySource
 from pcdist.sources.table import ROW_NAMES, Kind, Request, Table, as_text, numbered
 from pcdist.sources.tables import typed
 from pcdist.sources.tables.spool import SpoolWriter
+from pcdist.support.arrays import Index
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -20,7 +20,7 @@ _UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")  # A first column, from R or panda
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     delimiter: str
     names: list[str]
     named: bool  # False where the table has no header.
@@ -90,7 +90,7 @@ class _Head:
         return numbers > 0 and numbers >= sum(map(record.word_at, self.numeric))
 
 
-def read_layout(lines: Lines, options: ReadOptions) -> Layout:
+def read_layout(lines: Lines, options: ReadOptions) -> TextLayout:
     """Find the layout, and leave `lines` at the first row of data."""
     for _ in range(1, options.header_line or 0):
         if not lines.block(1):
@@ -128,11 +128,11 @@ def read_layout(lines: Lines, options: ReadOptions) -> Layout:
             )
     lines.put_back(block.split(b"\n", start - first)[-1])
     if header is None:
-        return Layout(head.delimiter, numbered(head.width), False, frozenset(), warnings)
+        return TextLayout(head.delimiter, numbered(head.width), False, frozenset(), warnings)
     names = _names(head, header)
     unnamed = frozenset(j for j, name in enumerate(names) if not name)
     names = [name or f"x{j}" for j, name in enumerate(names)]
-    return Layout(head.delimiter, names, True, unnamed, warnings)
+    return TextLayout(head.delimiter, names, True, unnamed, warnings)
 
 
 def _best_split(texts: list[str], first: int) -> _Head:

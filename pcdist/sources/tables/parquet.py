@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError, listing
 from pcdist.sources.base import Source, edges, spans
 from pcdist.sources.limits import require_columns, require_memory
@@ -19,6 +18,7 @@ from pcdist.sources.location import Location, reading
 from pcdist.sources.table import ROW_NAMES, Kind, Remark, Request, Table, column_order
 from pcdist.sources.tables import typed
 from pcdist.sources.tables.spool import SpoolWriter
+from pcdist.support.arrays import Index
 
 _AT_ONCE = 8 * 2**20  # Bytes of the columns of a row group that are decoded together.
 _DECODING = 4  # A column stands in memory as stored, as pages, as an array and as floats.

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError, counted
 from pcdist.sources.tables.cells import Cells
 from pcdist.sources.tables.lines import Lines
+from pcdist.support.arrays import Index
 
 _BLOCK = 2**19  # Bytes of text split at once. The arrays made from them then stay in cache.
 _QUOTE, _NEWLINE = b'"\n'

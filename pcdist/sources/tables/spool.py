@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.sources.base import Source, as_slice, edges
 from pcdist.sources.location import reading
 from pcdist.sources.raw import BUFFER, RawMatrix
+from pcdist.support.arrays import Floats, Index
 
 _STRIPE = 16 * 2**20  # Bytes of the rows that are stored together, column by column.
 _QUIET_NAN = np.uint64(0x7FF8 << 48)

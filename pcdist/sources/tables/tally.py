@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdist.arrays import Floats, Index, Mask
 from pcdist.sources.limits import MAX_LABELS
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.table import Kind, Remark, Request, Table, is_id_name, label_key
@@ -13,6 +12,7 @@ from pcdist.sources.tables import words
 from pcdist.sources.tables.cells import Cells
 from pcdist.sources.tables.identifiers import MOST_ID_COLUMNS, may_identify
 from pcdist.sources.tables.spool import word_cells
+from pcdist.support.arrays import Floats, Index, Mask
 
 _ALL_LABELS = 1_000_000  # Labels remembered over all columns.
 _LONGEST_LABEL = 200

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from pcdist.arrays import Index
 from pcdist.errors import PcdistError
 from pcdist.sources.limits import require_columns
 from pcdist.sources.location import Location
@@ -15,11 +14,12 @@ from pcdist.sources.table import Kind, Remark, Request, Table, column_order
 from pcdist.sources.tables import words
 from pcdist.sources.tables.cells import Cells
 from pcdist.sources.tables.identifiers import mark_identifiers
-from pcdist.sources.tables.layout import Layout, read_layout
+from pcdist.sources.tables.layout import TextLayout, read_layout
 from pcdist.sources.tables.lines import Lines, open_lines
 from pcdist.sources.tables.records import read_rows
 from pcdist.sources.tables.spool import SpoolWriter
 from pcdist.sources.tables.tally import KeptText, Tally
+from pcdist.support.arrays import Index
 
 
 class _RowPlaces:
@@ -55,7 +55,7 @@ class _RowPlaces:
 class _Parser:
     """Gathers the rows of files that have the columns of the first."""
 
-    def __init__(self, layout: Layout, label: str, several: bool, request: Request) -> None:
+    def __init__(self, layout: TextLayout, label: str, several: bool, request: Request) -> None:
         require_columns(len(layout.names), label, request.executor.budget)
         self.layout, self.label, self.request = layout, label, request
         self.places = _RowPlaces(several)
@@ -66,7 +66,7 @@ class _Parser:
         self.digest = hashlib.sha256(repr(layout.names).encode())
         self.warnings: list[str] = []
 
-    def add_file(self, lines: Lines, layout: Layout) -> None:
+    def add_file(self, lines: Lines, layout: TextLayout) -> None:
         order = column_order(self.layout.names, layout.names, lines.label)
         self.places.start_file(lines.label)
         self.warnings += layout.warnings

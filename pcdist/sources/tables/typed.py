@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pcdist.arrays import Index
 from pcdist.sources.base import Source, edges, row_number, spans
 from pcdist.sources.combine import Gathered
 from pcdist.sources.table import Kind, Remark, Request, Table, as_text
@@ -18,6 +17,7 @@ from pcdist.sources.tables.cells import Cells
 from pcdist.sources.tables.identifiers import mark_identifiers, named_as_ids, numeric_identifiers
 from pcdist.sources.tables.spool import SpoolWriter
 from pcdist.sources.tables.tally import KeptText, Tally
+from pcdist.support.arrays import Index
 
 _CELLS = 2**17  # Cells of text converted at once.
 

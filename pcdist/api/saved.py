@@ -1,0 +1,281 @@
+"""`stats`, `update`, `merge`, `withdraw` and `info`. docs/updates.md is their manual."""
+
+import re
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Unpack
+
+from pcdist.api.keywords import StoreKeywords
+from pcdist.errors import PcdistError, counted, listing
+from pcdist.execution.executor import Executor, RunOptions
+from pcdist.execution.start import start
+from pcdist.results.changes import Change
+from pcdist.saved import inputs, merging, tracking
+from pcdist.saved.adding import Adder, Terms, batches_in
+from pcdist.saved.folder import Folder, StorePath, changing, creating
+from pcdist.saved.inputs import Opened
+from pcdist.saved.state import FORMAT, Columns, State, intact, load, read
+from pcdist.sources.location import Location
+from pcdist.sources.options import DataKeywords
+from pcdist.support.keywords import public
+
+
+@public
+def stats(
+    data: Any,
+    output: StorePath,
+    y: Any = None,
+    *,
+    keep_batches: bool = False,
+    track: int | None = None,
+    part: str | tuple[int, int] | None = None,
+    name: str | None = None,
+    finished: bool = False,
+    overwrite: bool = False,
+    **options: Unpack[DataKeywords],
+) -> Change:
+    """Read `data` once, and keep its moments in a new statistics store at `output`.
+
+    Parameters
+    ----------
+    data, y
+        What `pcdist.select` takes. Each file of a folder or a glob is a batch.
+    keep_batches
+        Also keep each batch's own moments, which `withdraw` and `select(window=)` need.
+    track
+        Of wide data, keep cross-products for at least this many columns.
+    part
+        `(i, N)` or `"i/N"`: read only the i-th of N shares, counting from 1. `merge` joins them.
+    name
+        What the ledger calls the batch. By default, the name of its file.
+    finished
+        The Zarr store is wholly written: its absent chunks and last fill values are data.
+    overwrite
+        Replace a statistics store at `output`. Nothing else is ever replaced.
+    **options
+        The reading and running keywords of `pcdist.select`.
+    """
+    if track is not None and (not isinstance(track, Integral) or track < 0):
+        raise PcdistError(f"--track must be a number of columns, not {track!r}.")
+    terms = Terms(_checked_name(name), finished=finished, part=_checked_part(part))
+    reading, running = RunOptions.split(options)
+    with creating(output, overwrite) as folder, start(running) as executor:
+        columns, opened = _first_look(data, y, reading, executor)
+        state = State(columns, columns.no_rows(), location=folder.location)
+        state.keep_batches, state.track = bool(keep_batches), None if track is None else int(track)
+        adder = Adder(state, folder, executor, reading, terms)
+        adder.add(data, y, opened)
+        adder.warnings += tracking.settle(state, executor, reading.get("storage_options"))
+        state.commit(folder)
+    return _outcome(adder)
+
+
+def _first_look(
+    data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
+) -> tuple[Columns, Opened | None]:
+    """The columns of a new store, and the data if it is one source."""
+    location = Location.of(data, reading.get("storage_options")) if inputs.is_path(data) else None
+
+    def describe(file: Location) -> Columns:
+        return inputs.describe(inputs.path_of(file), y, reading, executor)[0]
+
+    files = batches_in(location, y, describe)
+    if files is None:
+        return inputs.describe(data, y, reading, executor)
+    try:
+        columns = describe(files[0])
+        if not columns.codings or len(files) == 1 or inputs.is_zarr(files[0]):
+            return columns, None
+    except PcdistError:
+        if len(files) == 1 or inputs.is_zarr(files[0]):
+            raise
+    # The first file may not have all the labels, or any value of some column.
+    return inputs.describe(data, y, reading, executor)[0], None
+
+
+@public
+def update(
+    stats: StorePath,
+    data: Any,
+    y: Any = None,
+    *,
+    name: str | None = None,
+    new: bool = False,
+    finished: bool = False,
+    **options: Unpack[DataKeywords],
+) -> Change:
+    """Add the rows of `data` that the store at `stats` has not counted.
+
+    Parameters
+    ----------
+    data, y
+        A new batch, a source that has grown, or a folder or glob of batches.
+    new
+        These are other samples, even if their path was counted with other rows in it.
+    name, finished, **options
+        As for `stats`. The store's response, covariates and rule for missing values apply.
+    """
+    return add(stats, data, y, Terms(_checked_name(name), new, finished), options)
+
+
+def add(stats: StorePath, data: Any, y: Any, terms: Terms, options: Mapping[str, Any]) -> Change:
+    reading, running = RunOptions.split(options)
+    with changing(stats) as folder:
+        state = _locked_state(folder)
+        inputs.require_same_settings(state.columns, reading, state.label)
+        before = state.total, deepcopy((state.uncounted, state.parts))
+        with start(running) as executor:
+            adder = Adder(state, folder, executor, reading, terms)
+            adder.add(data, y)
+            adder.warnings += tracking.settle(state, executor, reading.get("storage_options"))
+        if state.ledger.changed or before != (state.total, (state.uncounted, state.parts)):
+            state.commit(folder)
+    return _outcome(adder)
+
+
+def _locked_state(folder: Folder) -> State:
+    """The state to change. What a killed writer left goes first, as the disk may be full of it."""
+    state = load(folder.location)
+    folder.sweep(state.arrays(folder))
+    return state
+
+
+def _outcome(adder: Adder) -> Change:
+    rows, names = sum(batch.rows for batch in adder.added), [batch.name for batch in adder.added]
+    said = [f"Added {counted(rows, 'row')}: {listing(names, 4)}." if names else "Added nothing."]
+    for withdrawn, verb in ((False, "Already counted"), (True, "Left out as withdrawn")):
+        if known := [batch for batch in adder.known.values() if batch.withdrawn == withdrawn]:
+            count = counted(sum(batch.rows for batch in known), "row")
+            said.append(f"{verb}: {count}, in {listing(known, 2)}.")
+    warnings = list(dict.fromkeys(adder.warnings))
+    return replace(_change(adder.state, rows, names, said, warnings), waiting=adder.waiting)
+
+
+def _change(
+    state: State, rows: int, names: list[str], said: list[str], warnings: list[str]
+) -> Change:
+    total, batches = state.total, state.ledger.count_live()
+    said.append(
+        f"{state.label} now has n = {total.n:,} and p = {total.p:,}, "
+        f"from {batches:,} batch{'' if batches == 1 else 'es'}."
+    )
+    if len(total.tracked) < total.p and not state.parts:
+        said.append(
+            f"It has cross-products for {len(total.tracked):,} of the columns: "
+            "keep the sources, from which it reads any others that it comes to need."
+        )
+    return Change(rows, total.n, names, warnings=warnings, message=" ".join(said))
+
+
+@public
+def merge(
+    stats: Iterable[StorePath],
+    output: StorePath,
+    *,
+    overwrite: bool = False,
+    **options: Unpack[StoreKeywords],
+) -> Change:
+    """Join stores of different rows in a new store at `output`. Columns are matched by name.
+
+    `options` are `storage_options` and the running keywords. They serve stores behind URLs, and
+    wide data, whose sources are read if a column passes order 0 and not every store tracks it.
+    """
+    storage, running = _without_reading(options)
+    paths = [stats] if inputs.is_path(stats) else list(stats)
+    if not paths:
+        raise PcdistError("There is no store to merge. Give at least one.")
+    with creating(output, overwrite) as folder:
+        state, warnings = merging.merged([_located(path, storage) for path in paths], folder)
+        with start(running) as executor:
+            warnings += tracking.settle(state, executor, storage)
+        state.commit(folder)
+    live = state.live()
+    said = [f"Merged {counted(len(paths), 'store')}."]
+    return _change(state, sum(b.rows for b in live), [b.name for b in live], said, warnings)
+
+
+@public
+def withdraw(stats: StorePath, batch: str | int, **options: Unpack[StoreKeywords]) -> Change:
+    """Take a batch out of a store that keeps its batches, by its name, number or path.
+
+    `options` are as for `merge`.
+    """
+    storage, running = _without_reading(options)
+    with changing(stats) as folder, intact(folder.location):
+        state = _locked_state(folder)
+        merging.require_batches(state, "withdrawing one")
+        found = merging.find_batch(state, batch)
+        if found.withdrawn:
+            return _change(state, 0, [], [f"Nothing changed: {found} is withdrawn already."], [])
+        state.ledger.put(replace(found, withdrawn=True, moments=None))
+        state.total = tracking.trimmed(merging.summed(state, state.live()), state.track)
+        with start(running) as executor:
+            warnings = tracking.settle(state, executor, storage)
+        state.commit(folder)
+    said = [f"Withdrew {counted(found.rows, 'row')}: {found}."]
+    return _change(state, -found.rows, [found.name], said, warnings)
+
+
+def info(stats: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """What a store holds, after a check of every checksum in it."""
+    return read(_located(stats, storage_options), _facts)
+
+
+def _facts(state: State) -> dict[str, Any]:
+    batches, columns = list(state.ledger), state.columns
+    for batch in batches:
+        if batch.moments is not None:
+            state.moments_of(batch)
+    return {
+        "format": FORMAT,
+        "n": state.total.n,
+        "p": state.total.p,
+        "rows": sum(batch.rows for batch in batches if not batch.withdrawn),
+        "responses": columns.responses,
+        "covariates": columns.covariates,
+        "missing": columns.missing,
+        "tracked": len(state.total.tracked),
+        "keep_batches": state.keep_batches,
+        "batches": [
+            {
+                "number": batch.number,
+                "name": batch.name,
+                "rows": batch.rows,
+                "added": batch.added,
+                "withdrawn": batch.withdrawn,
+                "source": batch.places[-1].address if batch.places else None,
+                "start": batch.places[-1].start if batch.places else None,
+            }
+            for batch in batches
+        ],
+        "warnings": list(state.shortfalls()),
+    }
+
+
+def _located(path: Any, storage: Mapping[str, Any] | None) -> Location:
+    if not inputs.is_path(path):
+        raise PcdistError(f"A statistics store is given by its path, not a {type(path).__name__}.")
+    return Location.of(path, storage)
+
+
+def _without_reading(options: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, RunOptions]:
+    reading, running = RunOptions.split(options)
+    return reading.get("storage_options"), running
+
+
+def _checked_name(name: Any) -> str | None:
+    if name is not None and (not isinstance(name, str) or not name or name.isdigit()):
+        raise PcdistError(f"--name is {name!r}. Give some text that is not a batch's number.")
+    return name
+
+
+def _checked_part(part: Any) -> tuple[int, int] | None:
+    if part is None:
+        return None
+    text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
+    match = re.fullmatch(r"\s*([0-9]+)\s*/\s*([0-9]+)\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise PcdistError(f"--part is '{text}'. Write it as i/N with i from 1 to N, such as 2/8.")
+    return int(match[1]), int(match[2])

@@ -1,0 +1,71 @@
+"""`AlphaPath`: the result of `path`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pcdist.results.result import Result, finite
+from pcdist.results.selection import Selection
+from pcdist.support.arrays import Floats
+
+SCORES = ("cv_error", "cv_standard_error", "cv_r2", "ebic")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AlphaPath(Result):
+    """One selection for each alpha, ascending, with the scores of its least-squares fit."""
+
+    selections: list[Selection]
+    criterion: str
+    ebic: Floats
+    # None unless the criterion is "cv".
+    cv_error: Floats | None = None
+    cv_standard_error: Floats | None = None
+    cv_r2: Floats | None = None
+    folds: int | None = None
+    seed: int | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def alphas(self) -> list[float]:
+        return [selection.alpha for selection in self.selections]
+
+    @property
+    def selection(self) -> Selection:
+        """The one with the best score; of several, the one with the smallest alpha."""
+        scores = self.ebic if self.cv_error is None else self.cv_error
+        tied = scores <= scores.min() + 1e-12 * abs(scores.min())
+        return self.selections[int(tied.argmax())]
+
+    @property
+    def alpha(self) -> float:
+        return self.selection.alpha
+
+    @property
+    def selected(self) -> list[str]:
+        return self.selection.selected
+
+    def to_dict(self) -> dict[str, Any]:
+        chosen = self.selection
+        scores = {key: getattr(self, key) for key in SCORES}
+        return {
+            "selected": chosen.selected,
+            "response": chosen.response,
+            "covariates": list(chosen.covariates),
+            "n": chosen.n,
+            "p": chosen.p,
+            "alpha": chosen.alpha,
+            "rule": chosen.rule,
+            "criterion": self.criterion,
+            "folds": self.folds,
+            "seed": self.seed,
+            "path": [
+                {
+                    "alpha": selection.alpha,
+                    "selected": selection.selected,
+                    "complete": selection.complete,
+                    **{key: None if s is None else finite(s[i]) for key, s in scores.items()},
+                }
+                for i, selection in enumerate(self.selections)
+            ],
+            "warnings": self.warnings,
+        }

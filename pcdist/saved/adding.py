@@ -1,0 +1,254 @@
+"""Adds the new rows of some data to a state. The caller commits it."""
+
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from pcdist.errors import PcdistError, counted
+from pcdist.execution.executor import Executor
+from pcdist.moments.sums import NONE
+from pcdist.saved import inputs, tracking
+from pcdist.saved.folder import Folder
+from pcdist.saved.inputs import Opened
+from pcdist.saved.ledger import Batch
+from pcdist.saved.marks import Signature
+from pcdist.saved.measure import measure
+from pcdist.saved.recognise import Recogniser, Seen, seen_at, untouched
+from pcdist.saved.state import State, write_summary
+from pcdist.saved.summary import Summary
+from pcdist.saved.unwritten import written_until
+from pcdist.sources.location import Location
+from pcdist.support.arrays import Index
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the user says of the data."""
+
+    name: str | None = None
+    new: bool = False
+    finished: bool = False
+    part: tuple[int, int] | None = None
+    revive: bool = True  # Whether data that is a withdrawn batch, and no more, counts again.
+
+
+@dataclass
+class Adder:
+    state: State
+    folder: Folder
+    executor: Executor
+    reading: Mapping[str, Any]
+    terms: Terms
+    added: list[Batch] = field(default_factory=list)
+    known: dict[int, Batch] = field(default_factory=dict)  # The counted batches that it met.
+    waiting: int = 0
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, data: Any, y: Any, opened: Opened | None = None) -> None:
+        """Add a source, or each file of a folder. `opened` is the source, if it is open already."""
+        location = Location.of(data, self._storage) if inputs.is_path(data) else None
+        files = None if opened else batches_in(location, y, self._opens_alone(y))
+        share = self.terms.part
+        if files is not None and share and len(files) >= share[1]:
+            files, share = files[slice(*_share(len(files), share))], None
+        if files is None:
+            self._add_source(data, y, location, opened, share)
+        else:  # A withdrawn file may still lie in its folder.
+            self.terms = replace(self.terms, revive=False)
+        for file in files or ():
+            self._add_source(inputs.path_of(file), y, file, None, share)
+        address = inputs.address_of(location) if location else "the data"
+        self.state.parts.pop(address, None)
+        if self.terms.part and self.terms.part[1] > 1:
+            self.state.parts[address] = {"of": self.terms.part[1], "have": [self.terms.part[0]]}
+
+    @property
+    def _storage(self) -> Mapping[str, Any] | None:
+        return self.reading.get("storage_options")
+
+    def _opens_alone(self, y: Any) -> Callable[[Location], object]:
+        return lambda file: inputs.open_batch(
+            self.state.columns, inputs.path_of(file), y, self.reading, self.executor
+        )
+
+    def _add_source(
+        self,
+        data: Any,
+        y: Any,
+        location: Location | None,
+        opened: Opened | None,
+        share: tuple[int, int] | None,
+    ) -> None:
+        if opened is None:
+            seen = seen_at(self.state.ledger, inputs.address_of(location) if location else None)
+            self._require_outside_counted(location)
+            # A source is opened as it was before, unless the user says otherwise.
+            reading = {**(seen[-1][1].reading if seen else {}), **self.reading}
+            earlier = reading.pop("y", None)
+            y = earlier if y is None else y
+            if untouched(seen, inputs.stamp_of(location, y, self._storage)) and not self._revives(
+                seen
+            ):
+                self.known |= {batch.number: batch for batch, _ in seen}
+                return
+            opened = inputs.open_batch(
+                self.state.columns, data, y, reading, self.executor, bool(seen)
+            )
+        source = Recogniser(self.state, opened, self.executor, self.terms.new)
+        source.check_known()
+        start, stop = _share(source.length, share or (1, 1))
+        whole = self._written(source, share)
+        stop = min(stop, whole)
+        for first, end in source.open_ranges(start, stop):
+            source.find_copies(first, end)
+        if self._revives(source.seen) and (self.terms.new or not source.open_ranges(start, stop)):
+            source.forget([each for each in source.seen if each[0].withdrawn])
+        fresh = [self._count(source, *rows) for rows in source.open_ranges(start, stop)]
+        if opened.stamp != inputs.stamp_of(opened.location, y, self._storage):
+            raise PcdistError(
+                f"{opened.data.label} changed while it was read. Run again once it is written."
+            )
+        self._note(source, [batch for batch in fresh if batch is not None], whole)
+
+    def _require_outside_counted(self, location: Location | None) -> None:
+        """Refuse a file of a folder that was counted as one source, as partitioned Parquet is."""
+        address = inputs.address_of(location) if location and not self.terms.new else ""
+        while address := address.rpartition("/")[0]:
+            for batch, place in seen_at(self.state.ledger, address):
+                if location and place.stamp and not batch.withdrawn:
+                    raise PcdistError(
+                        f"{location.label} lies in {address}, which was counted as one source in "
+                        f"{batch}. Give `pcdist update` that folder, and it adds what is new."
+                    )
+
+    def _revives(self, seen: list[Seen]) -> bool:
+        withdrawn = [batch.withdrawn for batch, _ in seen]
+        return any(withdrawn) and (self.terms.new or (self.terms.revive and all(withdrawn)))
+
+    def _written(self, source: Recogniser, share: tuple[int, int] | None) -> int:
+        """How many of the source's first rows can be counted."""
+        for start, stop in () if self.terms.finished else source.open_ranges(0, source.length):
+            since = source.modified_before(start)
+            end = written_until(source.data, source.arrays, start, stop, since)
+            if end == stop:
+                continue
+            found = (
+                f"From row {end:,}, {source.data.label} has absent chunks or fill values, as it "
+                "does while a writer appends to it"
+            )
+            fix = "or add --finished if those fill values are data."
+            if share and share[1] > 1:
+                raise PcdistError(f"{found}. Run again once it is written, {fix}")
+            self.waiting += stop - end
+            self.warnings.append(
+                f"{found}, so {counted(source.length - end, 'row')} "
+                f"{'was' if source.length - end == 1 else 'were'} not counted. "
+                f"Run `pcdist update` once it is written, {fix}"
+            )
+            return end
+        return source.length
+
+    def _note(self, source: Recogniser, fresh: list[Batch], written: int) -> None:
+        """Record what there is to say of a source that has been read."""
+        numbers = {batch.number for batch in fresh}
+        self.known |= {b.number: b for b, _ in source.seen if b.number not in numbers}
+        self.added += fresh
+        ahead = source.opened.ahead
+        self.waiting += ahead
+        if ahead and written == source.length:
+            self.warnings.append(
+                f"The arrays of {source.data.label} differ in length by {counted(ahead, 'row')}, "
+                "as they do while a writer appends to it. Only the rows that all have were "
+                "counted. Run `pcdist update` once it is written."
+            )
+        if address := source.opened.address:
+            self.state.uncounted.pop(address, None)
+            left = sum(stop - start for start, stop in source.open_ranges(0, source.length))
+            if left + ahead:
+                self.state.uncounted[address] = left + ahead
+        if fresh:
+            # Without --finished, no absent chunk is among the rows that were counted.
+            warnings = source.data.warnings
+            self.warnings += [w for w in warnings if self.terms.finished or "absent and" not in w]
+
+    def _count(self, source: Recogniser, start: int, stop: int) -> Batch | None:
+        state, opened = self.state, source.opened
+        tracked = self._tracked(opened, stop - start)
+        rows = opened.data.rows(start, stop)
+        found = measure(rows, self.executor, state.columns.missing, tracked).reordered(opened.order)
+        signature = Signature.of(found, state.columns.by_name)
+        if source.is_shuffled(signature, start, stop):
+            return None
+        number, place = len(state.ledger) + 1, source.place(start, stop)
+        name = self.terms.name or (opened.location.name if opened.location else f"batch-{number}")
+        if opened.location and not self.terms.name and (start, stop) != (0, source.length):
+            name += f"[{start}:{stop}]"
+        batch = Batch(
+            number=number,
+            id=secrets.token_hex(8),
+            name=name,
+            added=datetime.now(UTC).isoformat(timespec="seconds"),
+            rows=stop - start,
+            n=found.n,
+            first=source.key(start),
+            last=source.key(stop - 1),
+            head=source.run("first", start, stop),
+            foot=source.run("last", start, stop),
+            ranges=signature.ranges,
+            sketch=signature.sketch,
+            places=[place],
+            moments=write_summary(self.folder, found) if state.keep_batches else None,
+        )
+        if dropped := max(tally.sums.incomplete for tally in found.tallies):
+            self.warnings.append(
+                f"Dropped {dropped:,} of the {counted(batch.rows, 'row')} of {name} for missing "
+                "values. A store made with --missing mean would keep such rows."
+            )
+        state.ledger.put(batch)
+        source.seen.append((batch, place))
+        state.total = state.total + found
+        return batch
+
+    def _tracked(self, opened: Opened, rows: int) -> Index | Callable[[Summary], Index]:
+        """The columns of `opened` to take cross-products of, or how to choose them."""
+        state, total = self.state, self.state.total
+        among = total.tracked if total.n else np.arange(total.p)
+
+        def most(tallies: int) -> int:
+            """A low memory limit bounds a first choice, and never takes from a store."""
+            room = tracking.room(self.executor, state.columns, rows, tallies)
+            return total.p if total.n else max(room, state.track or 0)
+
+        least = tracking.least(state.track, total.n + rows)
+        if len(among) <= min(least, most(len(total.responses))):
+            return np.sort(opened.own(among))
+        if self.terms.part and self.terms.part[1] > 1:
+            return NONE  # Each part would choose others, and a merge keeps what all have.
+
+        def choose(found: Summary) -> Index:
+            both = total.tracking(NONE) + found.reordered(opened.order)
+            chosen = tracking.choose(both, among, state.track, most(len(found.tallies)))
+            return np.sort(opened.own(chosen))
+
+        return choose
+
+
+def batches_in(
+    location: Location | None, y: Any, open_alone: Callable[[Location], object]
+) -> list[Location] | None:
+    """The files of a folder or a glob, unless `y` has its rows for all of them in one sequence."""
+    files = inputs.files_of(location) if location else None
+    if files and y is not None:
+        try:
+            open_alone(files[0])
+        except PcdistError:
+            return None
+    return files or None
+
+
+def _share(count: int, part: tuple[int, int]) -> tuple[int, int]:
+    return count * (part[0] - 1) // part[1], count * part[0] // part[1]

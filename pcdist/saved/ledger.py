@@ -1,0 +1,149 @@
+"""The ledger: one line of JSON for each batch, in pages.
+
+A change rewrites only the pages that it touches. Look-ups search the text and parse the lines that
+match, so a long ledger costs little more than a short one.
+"""
+
+import json
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pcdist.saved import nodes
+from pcdist.saved.folder import Folder
+from pcdist.saved.marks import is_rare
+from pcdist.sources.location import Location
+
+PAGE = 256
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a batch's rows were seen, and how that source looked."""
+
+    address: str | None  # None for data in memory.
+    start: int
+    length: int  # The rows that the source had.
+    origin: str  # The key of the source's first row.
+    opening: str | None  # The key of the source's first run of rows.
+    reading: dict[str, Any] = field(default_factory=dict)  # What the source was opened with.
+    stamp: str | None = None  # Of its files, if it is not a Zarr store.
+    modified: int | None = None  # For local Zarr: when its newest file was written.
+    tail: str | None = None  # For Zarr: a digest of the rows that end where the batch does.
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Adjacent rows of one source that were counted together."""
+
+    number: int  # From 1, in the order of arrival.
+    id: str  # Random. It stays the same through merges and copies.
+    name: str
+    added: str
+    rows: int
+    n: int  # The rows less those that were dropped, for the response that has most.
+    first: str  # The keys of its first and last row.
+    last: str
+    head: str | None  # The keys of its first and last run of rows.
+    foot: str | None
+    ranges: str  # With `sketch`, its signature.
+    sketch: list[float]
+    places: list[Place]
+    withdrawn: bool = False
+    moments: list[dict[str, Any]] | None = None  # Its own, where the store keeps batches.
+
+    def __str__(self) -> str:
+        return f"batch {self.number} ({self.name})"
+
+    def span(self, place: Place) -> tuple[int, int]:
+        return place.start, place.start + self.rows
+
+    @property
+    def distinctive(self) -> bool:
+        """Whether chance would not repeat its rows, as it does a few rows of codes."""
+        return is_rare(self.first) or self.head is not None or self.foot is not None
+
+
+def uncovered(spans: Iterable[tuple[int, int]], start: int, stop: int) -> list[tuple[int, int]]:
+    """The ranges between `start` and `stop` that none of `spans` covers."""
+    found = []
+    for first, end in [*sorted(spans), (stop, stop)]:
+        if start < min(first, stop):
+            found.append((start, min(first, stop)))
+        start = max(start, end)
+    return found
+
+
+def _text(value: Any) -> bytes:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
+
+
+def _parse(line: bytes) -> Batch:
+    entry = json.loads(line)
+    return Batch(**{**entry, "places": [Place(**place) for place in entry["places"]]})
+
+
+class Ledger:
+    def __init__(self, batches: Iterable[Batch] = ()) -> None:
+        self._pages: list[bytes] = []
+        self._records: list[nodes.Record | None] = []  # None for a page that is not saved.
+        for batch in batches:
+            self.put(batch)
+
+    @classmethod
+    def read(cls, root: Location, records: list[nodes.Record]) -> "Ledger":
+        ledger = cls()
+        ledger._pages = [nodes.read_array(root, record).tobytes() for record in records]
+        ledger._records = list(records)
+        return ledger
+
+    def write(self, folder: Folder) -> list[nodes.Record]:
+        records = [
+            record or folder.add("ledger", np.frombuffer(page, np.uint8))
+            for page, record in zip(self._pages, self._records, strict=True)
+        ]
+        self._records = list(records)
+        return records
+
+    @property
+    def changed(self) -> bool:
+        return None in self._records
+
+    def __len__(self) -> int:
+        return PAGE * (len(self._pages) - 1) + self._pages[-1].count(b"\n") if self._pages else 0
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (_parse(line) for page in self._pages for line in page.splitlines())
+
+    def count_live(self) -> int:
+        return len(self) - sum(page.count(b'"withdrawn":true') for page in self._pages)
+
+    def get(self, number: int) -> Batch:
+        page, at = divmod(number - 1, PAGE)
+        return _parse(self._pages[page].splitlines()[at])
+
+    def put(self, batch: Batch) -> None:
+        """Append a batch, or replace the one of its number."""
+        page, at = divmod(batch.number - 1, PAGE)
+        if page == len(self._pages):
+            self._pages.append(b"")
+            self._records.append(None)
+        lines = self._pages[page].splitlines(keepends=True)
+        line = _text(asdict(batch)) + b"\n"
+        if lines[at : at + 1] != [line]:
+            lines[at : at + 1] = [line]
+            self._pages[page], self._records[page] = b"".join(lines), None
+
+    def having(self, key: str, value: str) -> list[Batch]:
+        """The batches with this text under this key, in themselves or in one of their places."""
+        wanted = _text(key) + b":" + _text(value)
+        pages = (page for page in self._pages if wanted in page)
+        return [_parse(line) for page in pages for line in page.splitlines() if wanted in line]
+
+    def arrays(self) -> set[str]:
+        """The paths of the arrays of kept batches."""
+        found = (re.findall(rb'"path":"(moments/\w+)"', page) for page in self._pages)
+        return {path.decode() for paths in found for path in paths}

@@ -1,0 +1,110 @@
+"""Short marks of rows, by which the ledger knows them again under any name and in any format."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcdist.saved.summary import Summary
+from pcdist.sources.base import Dataset, Source
+from pcdist.sources.combine import dense
+from pcdist.support.arrays import Floats, Index
+
+RUN = 8
+_KEY_COLUMNS = 32
+_TAIL_COLUMNS = 1024
+_TAIL_CELLS = 2**12, 2**21  # The least and the most; between them, those in the last chunk.
+_RARE = "r"  # Starts the key of a row that chance would not repeat.
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    hasher = hashlib.sha256()
+    for values in arrays:
+        plain = np.add(values, 0.0, dtype=np.float64, order="C")  # Turns -0.0 into 0.0.
+        plain[np.isnan(plain)] = np.nan  # NaNs differ in their bits.
+        hasher.update(plain.astype("<f8", copy=False).data)
+    return hasher.hexdigest()[:24]
+
+
+def _read(source: Source, rows: slice, columns: Index | None = None) -> Floats:
+    columns = np.arange(source.shape[1]) if columns is None else columns
+    return np.asarray(dense(source.read(rows, columns)), np.float64)
+
+
+def _keyed(data: Dataset, by_name: Index, start: int, stop: int) -> Floats:
+    """The first few candidates in the order of their names, and the side."""
+    columns, order = np.unique(by_name[:_KEY_COLUMNS], return_inverse=True)
+    rows = slice(start, stop)
+    return np.hstack([_read(data.x, rows, columns)[:, order], _read(data.side, rows)])
+
+
+def run_key(data: Dataset, by_name: Index, start: int) -> str | None:
+    """Of `RUN` adjacent rows; None if they are too alike to tell one batch from another.
+
+    Real data can repeat any one row. It does not repeat several different ones in their order.
+    """
+    values = _keyed(data, by_name, start, start + RUN)
+    return _digest(values) if 2 * len(set(map(_digest, values))) >= RUN else None
+
+
+def row_key(data: Dataset, by_name: Index, row: int) -> str:
+    values = _keyed(data, by_name, row, row + 1)[0]
+    finite = values[np.isfinite(values)]
+    # Codes, counts and short decimals repeat. Each of these values is one of very many.
+    with np.errstate(over="ignore"):
+        fine = np.abs(finite * 100 - np.round(finite * 100)) > 1e-3
+    rare = len(np.unique(finite[fine])) >= 3 or len(np.unique(finite)) >= 12
+    return (_RARE if rare else "c") + _digest(values)
+
+
+def is_rare(key: str) -> bool:
+    """Whether two rows with this key can be taken for the same sample."""
+    return key.startswith(_RARE)
+
+
+def tail(data: Dataset, stop: int) -> str:
+    """A digest of the rows just before `stop`, which an append rewrites with their chunk."""
+    blocks = []
+    for source in (data.x, data.side):
+        width = min(source.shape[1], _TAIL_COLUMNS)
+        chunk = source.row_edges[np.searchsorted(source.row_edges, stop) - 1]
+        least, most = (cells // width for cells in _TAIL_CELLS)
+        height = min(max(stop - int(chunk), least), most)
+        # A side that is not portable came from a separate table, and is in memory.
+        start = max(stop - height, 0) if source.portable or source is data.x else 0
+        blocks.append(_read(source, slice(start, stop), np.arange(width)))
+    return _digest(*blocks)
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The same for the same rows, in any order of the rows and of the columns."""
+
+    ranges: str  # A digest of what is exact: the counts, and each column's least and greatest.
+    sketch: list[float]  # Weighted sums of the moments, which agree up to rounding.
+
+    @classmethod
+    def of(cls, summary: Summary, by_name: Index) -> "Signature":
+        bare, exact, sketch = summary.tracking(by_name[:0]), [], np.zeros(3)
+        for response in bare.responses:
+            sums = bare.sums(response)
+            exact.append(np.array([sums.n, sums.unanswered, sums.incomplete]))
+            if not sums.n:
+                continue
+            order = np.concatenate([by_name, np.arange(sums.p, len(sums.low))])
+            exact += [sums.low[order], sums.high[order]]
+            spread = np.where(sums.high > sums.low, sums.high - sums.low, np.inf)
+            unit = 1 / (spread * sums.scale)
+            terms = np.stack(
+                [
+                    sums.offset / spread,
+                    sums.squares * unit * unit / sums.n,
+                    (sums.cross * unit[sums.p :]).mean(axis=1) * unit / sums.n,
+                ]
+            )
+            weights = np.cos(np.arange(len(order)) + response)
+            sketch += terms[:, order] @ weights / np.sqrt(len(order))
+        return cls(_digest(*exact), sketch.tolist())
+
+    def matches(self, ranges: str, sketch: list[float]) -> bool:
+        return self.ranges == ranges and bool(np.allclose(self.sketch, sketch, rtol=0, atol=1e-12))

@@ -1,0 +1,102 @@
+"""Reads rows into a `Summary`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pcdist.execution.executor import Executor
+from pcdist.moments.reader import Reader
+from pcdist.moments.sums import Sums
+from pcdist.saved import gaps
+from pcdist.saved.summary import ResponseSums, Summary
+from pcdist.sources.base import Dataset, Window
+from pcdist.support.arrays import Index
+
+
+def measure(
+    data: Dataset, executor: Executor, missing: str, tracked: Index | Callable[[Summary], Index]
+) -> Summary:
+    """`tracked` may be a function, which chooses from the moments of a first pass."""
+    reader, p = Reader(data, executor, missing, verify=False), data.x.shape[1]
+    reader.read(track_all=not callable(tracked) and len(tracked) == p)
+    found = _gathered(reader, data)
+    columns = tracked(found) if callable(tracked) else tracked
+    if missing == "mean" and any(tally.sums.missing.any() for tally in found.tallies):
+        tallies = [_with_indicators(data, executor, tally, columns) for tally in found.tallies]
+        return Summary(tuple(tallies))
+    if 0 < len(columns) < p or (callable(tracked) and len(columns)):
+        reader.track(columns)
+        found = _gathered(reader, data)
+    return found.tracking(columns)
+
+
+def marginals(data: Dataset, executor: Executor, missing: str) -> Summary:
+    """One pass with no cross-products. The result is for comparing, and cannot be merged."""
+    reader = Reader(data, executor, missing, verify=False)
+    reader.read(track_all=False)
+    return _gathered(reader, data)
+
+
+def _gathered(reader: Reader, data: Dataset) -> Summary:
+    """Join the responses whose sums the reader shares, to keep their cross-products once."""
+    groups: dict[int, dict[int, Sums]] = {}
+    for response in range(len(data.responses)):
+        sums = reader.moments(response)[0].sums
+        key = id(sums.inner)
+        first = next(iter(groups.get(key, {}).values()), sums)
+        if first.n != sums.n or not np.array_equal(first.offset[: sums.p], sums.offset[: sums.p]):
+            key = id(sums)
+        groups.setdefault(key, {})[response] = sums
+    p = data.x.shape[1]
+    return Summary(
+        tuple(ResponseSums(tuple(g), _side_by_side([*g.values()]), p) for g in groups.values())
+    )
+
+
+def _side_by_side(each: list[Sums]) -> Sums:
+    """The sums of several responses over the same rows, with one side."""
+    first, count, p = each[0], len(each), each[0].p
+    if count == 1:
+        return first
+    rows = np.concatenate([np.arange(p), np.full(count, p), np.arange(p + 1, len(first.low))])
+    side = np.concatenate([np.zeros(count, np.int64), np.arange(1, first.cross.shape[1])])
+    fields = {
+        name: getattr(first, name)[rows] for name in ("low", "high", "offset", "squares", "missing")
+    }
+    cross = first.cross[np.ix_(rows, side)]
+    for r, sums in enumerate(each):
+        for name, values in fields.items():
+            values[p + r] = getattr(sums, name)[p]
+        cross[:, r] = sums.cross[rows, 0]
+        cross[p + r, count:] = sums.cross[p, 1:]
+    cross[p : p + count, :count] *= np.eye(count)
+    return replace(first, cross=cross, **fields)
+
+
+def _with_indicators(
+    data: Dataset, executor: Executor, tally: ResponseSums, tracked: Index
+) -> ResponseSums:
+    """Read the rows again with their gaps filled and marked. `tally` has the means."""
+    known, p = tally.sums, tally.p
+    marked = np.flatnonzero(known.missing)
+    fill, of_x = (known.low + known.offset)[marked], marked < p
+    chosen = [*tally.responses, *range(len(data.responses), data.side.shape[1])]
+    x = gaps.Filled(data.x, marked[of_x], fill[of_x])
+    side = Window(data.side, columns=np.array(chosen, np.int64))
+    behind = [*data.names, *(data.responses[r] for r in tally.responses), *data.covariates]
+    filled = replace(
+        data,
+        x=x,
+        side=gaps.Filled(side, marked[~of_x] - p, fill[~of_x]),
+        names=[*data.names, *(behind[j] for j in marked[of_x])],
+        # As covariates, the other responses stay in one set of sums with the first.
+        responses=(behind[p],),
+        covariates=(*behind[p + 1 :], *(behind[j] for j in marked[~of_x])),
+    )
+    columns = gaps.with_indicators(tracked, p, marked)
+    # Rows with no response are still left out; no other value is missing now.
+    sums = measure(filled, executor, "drop", columns).tallies[0].sums
+    missing = np.zeros(len(sums.low), np.int64)
+    missing[gaps.positions(sums, p, marked)[0]] = known.missing[marked]
+    return ResponseSums(tally.responses, replace(sums, missing=missing), p, marked)

@@ -1,0 +1,170 @@
+"""Joins stores whose rows differ, and takes batches out of one."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from pcdist.errors import PcdistError, listing, not_found
+from pcdist.saved import inputs, tracking
+from pcdist.saved.folder import Folder
+from pcdist.saved.ledger import Batch, Ledger, Place, uncovered
+from pcdist.saved.marks import Signature
+from pcdist.saved.state import State, read, write_summary
+from pcdist.saved.summary import Summary, total
+from pcdist.sources.location import Location
+
+
+def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[str]]:
+    """The state with the batches of all, in their order, and warnings. One is read at a time."""
+    first = read(locations[0], lambda state: replace(state, total=state.columns.no_rows()))
+    result = State(first.columns, first.total, keep_batches=first.keep_batches, track=first.track)
+    result.location = folder.location
+    batches: list[Batch] = []
+    overlaps, keeping = _Overlaps(), False
+    for location in locations:
+        state, own = read(location, partial(_taken, result, first.label, folder))
+        overlaps.add(state.label, [batch for batch in own if not batch.withdrawn])
+        batches += own
+        keeping |= state.keep_batches
+        result.keep_batches &= state.keep_batches
+        result.total = tracking.trimmed(result.total + state.total, result.track)
+        _add_parts(result, state)
+    result.ledger = Ledger(
+        replace(batch, number=number, moments=batch.moments if result.keep_batches else None)
+        for number, batch in enumerate(batches, 1)
+    )
+    result.uncounted = dict(_uncounted(batches))
+    result.parts = {k: v for k, v in result.parts.items() if len(v["have"]) < v["of"]}
+    warnings = list(result.shortfalls())
+    if keeping and not result.keep_batches:
+        warnings.append(f"Not all the stores keep their batches, so {result.label} keeps none.")
+    return result, warnings
+
+
+def _taken(result: State, first: str, folder: Folder, state: State) -> tuple[State, list[Batch]]:
+    """A store with its columns in the result's order, and its batches copied to `folder`."""
+    ours, theirs = result.columns, state.columns
+    for what, a, b in (
+        ("responses", ours.responses, theirs.responses),
+        ("covariates", ours.covariates, theirs.covariates),
+        ("--missing", [ours.missing], [theirs.missing]),
+        *(
+            (f"labels of {name}", ours.codings.get(name, []), theirs.codings.get(name, []))
+            for name in {**ours.codings, **theirs.codings}
+        ),
+    ):
+        if a != b:
+            raise PcdistError(
+                f"The stores differ in their {what}: {first} has {listing(a) or 'none'}, and "
+                f"{state.label} has {listing(b) or 'none'}. Make them with the same flags, or add "
+                "the rows of one to the other with `pcdist update`."
+            )
+    order = inputs.match_names(ours.names, theirs.names, state.label, "columns", first)
+    batches = list(state.ledger)
+    for i, batch in enumerate(batches):
+        if result.keep_batches and batch.moments is not None:
+            own = state.moments_of(batch).reordered(order)
+            batches[i] = replace(batch, moments=write_summary(folder, own))
+    return replace(state, total=state.total.reordered(order)), batches
+
+
+def _add_parts(result: State, state: State) -> None:
+    for address, parts in state.parts.items():
+        held = result.parts.setdefault(address, {"of": parts["of"], "have": []})
+        if held["of"] != parts["of"]:
+            raise PcdistError(
+                f"{state.label} is one of {parts['of']} parts of {address}, and an earlier store "
+                f"is one of {held['of']}. Merge the parts of one run."
+            )
+        held["have"] = sorted({*held["have"], *parts["have"]})
+
+
+def _uncounted(batches: Iterable[Batch]) -> Iterator[tuple[str, int]]:
+    sources = defaultdict(list)
+    for batch in batches:
+        for place in batch.places:
+            if place.address:
+                sources[place.address, place.origin].append((batch.span(place), place.length))
+    for (address, _), seen in sources.items():
+        left = uncovered((span for span, _ in seen), 0, max(length for _, length in seen))
+        if left:
+            yield address, sum(stop - start for start, stop in left)
+
+
+class _Overlaps:
+    """Refuses a batch that shares rows with one of an earlier store."""
+
+    def __init__(self) -> None:
+        self._by_mark: dict[tuple[str, str], list[tuple[str, Batch]]] = defaultdict(list)
+
+    def add(self, label: str, batches: list[Batch]) -> None:
+        for batch in batches:
+            for mark in _marks(batch):
+                for other_label, other in self._by_mark.get(mark, ()):
+                    if _share_rows(batch, other):
+                        raise PcdistError(
+                            f"{label} and {other_label} overlap: {batch} of the one has rows of "
+                            f"{other} of the other, which would count twice. Merge stores of "
+                            "different rows, or add the rows that one lacks with `pcdist update`."
+                        )
+        for batch in batches:
+            for mark in _marks(batch):
+                self._by_mark[mark].append((label, batch))
+
+
+def _marks(batch: Batch) -> set[tuple[str, str]]:
+    """What two batches that overlap would have in common."""
+    found = {"id": batch.id, "head": batch.head, "foot": batch.foot}
+    found["ranges"] = batch.ranges if batch.distinctive and batch.n else None
+    sources = (("source", source) for place in batch.places for source in _sources(place))
+    return {*sources, *((kind, mark) for kind, mark in found.items() if mark)}
+
+
+def _sources(place: Place) -> set[str]:
+    """What tells a source: its first rows, which its copies share, and its path and first row."""
+    return set(filter(None, [place.opening, place.address and f"{place.origin} {place.address}"]))
+
+
+def _share_rows(a: Batch, b: Batch) -> bool:
+    together = [(p, q) for p in a.places for q in b.places if _sources(p) & _sources(q)]
+    if a.id == b.id or any(p.start < b.span(q)[1] and q.start < a.span(p)[1] for p, q in together):
+        return True
+    if together:  # Different rows of one source, even if their values are the same.
+        return False
+    ends = (a.head is not None and a.head == b.head) or (a.foot is not None and a.foot == b.foot)
+    same = Signature(a.ranges, a.sketch).matches(b.ranges, b.sketch)
+    return ends or (same and a.distinctive and a.n > 0)
+
+
+def require_batches(state: State, purpose: str) -> None:
+    if not state.keep_batches:
+        raise PcdistError(
+            f"{state.label} holds only the total of its batches, and {purpose} needs each one's "
+            "moments. Make the store with `pcdist stats --keep-batches`."
+        )
+
+
+def summed(state: State, batches: Iterable[Batch]) -> Summary:
+    """The moments of some kept batches: merged anew, since subtracting would lose digits."""
+    return total(map(state.moments_of, batches), state.columns.no_rows())
+
+
+def find_batch(state: State, wanted: str | int) -> Batch:
+    """A batch that counts, by its name, its number or the path of its source."""
+    text, batches = str(wanted), list(state.ledger)
+    address = inputs.address_of(Location.of(text, None)) if text else None
+    for found in (
+        [b for b in batches if b.name == wanted],
+        [b for b in batches if str(b.number) == text],
+        [b for b in batches if any(place.address == address for place in b.places)],
+    ):
+        live = [batch for batch in found if not batch.withdrawn]
+        if len(live) > 1:
+            raise PcdistError(
+                f"'{text}' stands for several batches of {state.label}: "
+                f"{listing([batch.number for batch in live])}. Give the number of one."
+            )
+        if found:
+            return live[0] if live else found[-1]
+    raise not_found("batch", text, [batch.name for batch in batches], state.label)

@@ -1,0 +1,235 @@
+"""One whole state of a store, to and from the files of format 1."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pcdist.errors import PcdistError, counted, listing
+from pcdist.moments.sums import Sums
+from pcdist.saved import nodes
+from pcdist.saved.detect import KEY
+from pcdist.saved.folder import Folder, require_store
+from pcdist.saved.ledger import Batch, Ledger
+from pcdist.saved.summary import ResponseSums, Summary
+from pcdist.sources.location import Location
+from pcdist.version import __version__
+
+FORMAT = 1
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What the moments are of, and how every batch is read. A store's never change."""
+
+    names: list[str]
+    responses: list[str]
+    covariates: list[str]
+    missing: str
+    codings: dict[str, list[str]]
+    empty: list[str]  # Columns that were set aside for having no value in the first batch.
+    reading: dict[str, Any]  # The reading keywords that later batches inherit.
+
+    def no_rows(self) -> Summary:
+        return Summary.empty(len(self.names), len(self.responses), len(self.covariates))
+
+    @cached_property
+    def by_name(self) -> np.ndarray:
+        """The candidates' positions in the order of their names, which all stores agree on."""
+        return np.array(sorted(range(len(self.names)), key=self.names.__getitem__), np.int64)
+
+
+@dataclass
+class State:
+    columns: Columns
+    total: Summary
+    ledger: Ledger = field(default_factory=Ledger)
+    keep_batches: bool = False
+    track: int | None = None
+    # By address, how many rows a source had that are not counted.
+    uncounted: dict[str, int] = field(default_factory=dict)
+    # By address, for a source of which some parts are here: {"of": N, "have": [i, ...]}.
+    parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # Where it was read from, and what is on disk already.
+    location: Location | None = None
+    columns_record: nodes.Record | None = None
+    saved_total: tuple[Summary, list[dict[str, Any]]] | None = None
+
+    @property
+    def label(self) -> str:
+        return self.location.label if self.location else "the store"
+
+    def live(self) -> list[Batch]:
+        return [batch for batch in self.ledger if not batch.withdrawn]
+
+    def shortfalls(self) -> Iterator[str]:
+        """A warning for each source of which the store is known to lack some rows."""
+        for address, parts in self.parts.items():
+            lacking = sorted(set(range(1, parts["of"] + 1)) - set(parts["have"]))
+            yield (
+                f"{self.label} lacks part{'s' * (len(lacking) > 1)} {listing(lacking)} of the "
+                f"{parts['of']} of {address}. Merge them in, or run `pcdist update` on that source."
+            )
+        for address, rows in self.uncounted.items():
+            if not any(address.startswith(source.partition("*")[0]) for source in self.parts):
+                yield (
+                    f"{self.label} lacks {counted(rows, 'row')} that {address} had when it was "
+                    "read. Run `pcdist update` on that source."
+                )
+
+    def moments_of(self, batch: Batch) -> Summary:
+        assert self.location is not None and batch.moments is not None
+        return _read_summary(self.location, batch.moments, self.columns)
+
+    def commit(self, folder: Folder) -> None:
+        if self.columns_record is None:
+            text = json.dumps(asdict(self.columns), separators=(",", ":")).encode()
+            self.columns_record = folder.add("columns", np.frombuffer(text, np.uint8))
+        if self.saved_total is None or self.saved_total[0] is not self.total:
+            self.saved_total = self.total, write_summary(folder, self.total)
+        manifest = {
+            "format": FORMAT,
+            "written_by": f"pcdist {__version__}",
+            "keep_batches": self.keep_batches,
+            "track": self.track,
+            "columns": self.columns_record,
+            "moments": self.saved_total[1],
+            "ledger": self.ledger.write(folder),
+            "uncounted": self.uncounted,
+            "parts": self.parts,
+        }
+        manifest["sha256"] = _checksum(manifest)
+        folder.commit(nodes.group_metadata({KEY: manifest}), self.arrays(folder))
+
+    def arrays(self, folder: Folder) -> set[str]:
+        """The paths of all the arrays of a state that is saved."""
+        assert self.columns_record is not None and self.saved_total is not None
+        records = [self.columns_record, *self.ledger.write(folder)]
+        records += [array for view in self.saved_total[1] for array in view["arrays"].values()]
+        kept = self.ledger.arrays() if self.keep_batches else set()
+        return kept | {record["path"] for record in records}
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    rest = {key: value for key, value in manifest.items() if key != "sha256"}
+    text = json.dumps(rest, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
+    views = []
+    for tally in summary.tallies:
+        sums, count = tally.sums, len(tally.responses)
+        cross = sums.cross.copy()
+        cross[sums.p : sums.p + count, :count] *= np.eye(count)
+        arrays = {
+            "marginals": np.column_stack(
+                [sums.low, sums.high, sums.offset, sums.squares, sums.missing]
+            ),
+            "cross": cross,
+            "tracked": sums.tracked.astype(np.int64),
+            "factor" if sums.factored else "products": sums.inner,
+        }
+        if len(tally.marked):
+            arrays["marked"] = tally.marked.astype(np.int64)
+        views.append(
+            {
+                "responses": list(tally.responses),
+                **{key: int(getattr(sums, key)) for key in ("n", "unanswered", "incomplete")},
+                "arrays": {name: folder.add("moments", values) for name, values in arrays.items()},
+            }
+        )
+    return views
+
+
+def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns) -> Summary:
+    tallies = []
+    for view in views:
+        arrays = {name: nodes.read_array(root, record) for name, record in view["arrays"].items()}
+        low, high, offset, squares, missing = arrays["marginals"].T.copy()
+        sums = Sums(
+            n=view["n"],
+            low=low,
+            high=high,
+            offset=offset,
+            squares=squares,
+            cross=arrays["cross"],
+            tracked=arrays["tracked"],
+            inner=arrays["factor" if "factor" in arrays else "products"],
+            factored="factor" in arrays,
+            missing=missing.astype(np.int64),
+            unanswered=view["unanswered"],
+            incomplete=view["incomplete"],
+        )
+        marked = arrays.get("marked", np.empty(0, np.int64))
+        tallies.append(ResponseSums(tuple(view["responses"]), sums, len(columns.names), marked))
+    return Summary(tuple(tallies))
+
+
+def _parse(location: Location, metadata: bytes) -> State:
+    try:
+        manifest = json.loads(metadata)["attributes"][KEY]
+        if manifest["format"] > FORMAT:
+            raise PcdistError(
+                f"{location.label} has store format {manifest['format']}, and pcdist "
+                f"{__version__} reads formats up to {FORMAT}. Upgrade pcdist."
+            )
+        if manifest["sha256"] != _checksum(manifest):
+            raise nodes.Damaged("zarr.json fails its checksum")
+        columns = Columns(**json.loads(nodes.read_array(location, manifest["columns"]).tobytes()))
+        total = _read_summary(location, manifest["moments"], columns)
+        return State(
+            columns,
+            total,
+            Ledger.read(location, manifest["ledger"]),
+            manifest["keep_batches"],
+            manifest["track"],
+            manifest["uncounted"],
+            manifest["parts"],
+            location,
+            manifest["columns"],
+            (total, manifest["moments"]),
+        )
+    except PcdistError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise nodes.Damaged("zarr.json does not describe a store") from error
+
+
+@contextmanager
+def intact(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except nodes.Damaged as error:
+        raise PcdistError(
+            f"{location.label} is damaged: {error}. Restore the store from a copy, or make it "
+            "again with `pcdist stats --overwrite`."
+        ) from None
+
+
+def read(location: Location, use: Callable[[State], T]) -> T:
+    """Call `use`, which may read kept batches, on a whole state. This takes no lock.
+
+    A writer deletes the arrays of the state that it replaced. The read then starts again.
+    """
+    require_store(location)
+    with intact(location):
+        metadata = nodes.read_file(location, "zarr.json")
+        while True:
+            try:
+                return use(_parse(location, metadata))
+            except (nodes.Damaged, PcdistError):
+                earlier, metadata = metadata, nodes.read_file(location, "zarr.json")
+                if metadata == earlier:
+                    raise
+
+
+def load(location: Location) -> State:
+    return read(location, lambda state: state)

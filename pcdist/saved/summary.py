@@ -1,0 +1,137 @@
+"""The moments of some rows for all the responses, and how two such summaries merge."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+
+from pcdist.moments.sums import NONE, Sums, merge
+from pcdist.saved import gaps
+from pcdist.support.arrays import Index
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseSums:
+    """The sums of responses that are present in the same rows.
+
+    The side is those responses and then the covariates. The co-moment of two responses is not kept.
+    """
+
+    responses: tuple[int, ...]
+    sums: Sums
+    p: int
+    marked: Index = field(default_factory=NONE.copy)  # See `gaps`.
+
+    @property
+    def tracked(self) -> Index:
+        return self.sums.tracked[self.sums.tracked < self.p]
+
+    def tracking(self, columns: Index) -> "ResponseSums":
+        wanted = gaps.with_indicators(columns, self.p, self.marked)
+        if self.sums.n == 0:  # No rows have all their cross-products.
+            inner = np.empty((0, len(wanted)))
+            return replace(
+                self, sums=replace(self.sums, tracked=wanted, inner=inner, factored=True)
+            )
+        return replace(self, sums=self.sums.tracking(wanted).compact())
+
+    def only(self, responses: tuple[int, ...]) -> "ResponseSums":
+        """For some of its responses."""
+        if responses == self.responses:
+            return self
+        side = np.arange(len(self.responses), self.sums.cross.shape[1])
+        side = np.concatenate([[self.responses.index(r) for r in responses], side])
+        marked = self.marked - (self.marked >= self.p) * (len(self.responses) - len(responses))
+        return ResponseSums(responses, self.sums.take(np.arange(self.sums.p), side), self.p, marked)
+
+    def plain(self) -> Sums:
+        """Without the indicators."""
+        if not len(self.marked):
+            return self.sums
+        side = self.sums.cross.shape[1] - int((self.marked >= self.p).sum())
+        return self.sums.take(np.arange(self.p), np.arange(side))
+
+    def reordered(self, order: Index) -> "ResponseSums":
+        """With the candidate `order[j]` as column j."""
+        of_x = self.marked[self.marked < self.p]
+        moved = np.flatnonzero(np.isin(order, of_x))
+        columns = np.concatenate([order, self.p + np.searchsorted(of_x, order[moved])])
+        sums = self.sums.take(columns, np.arange(self.sums.cross.shape[1]))
+        return replace(self, sums=sums, marked=np.concatenate([moved, self.marked[len(of_x) :]]))
+
+    def __add__(self, other: "ResponseSums") -> "ResponseSums":
+        if not len(self.marked) and not len(other.marked):
+            sums, marked = merge(self.sums, other.sums), self.marked
+        else:
+            marks = self.marked, other.marked
+            sums, marked = gaps.merge_filled(self.sums, other.sums, self.p, marks)
+        if sums.factored and not (useful := sums.inner.any(axis=1)).all():
+            sums = replace(sums, inner=sums.inner[useful])  # A batch of one row leaves zeros.
+        return replace(self, sums=sums, marked=marked)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Each response is in one of the tallies, and all of them track the same candidates."""
+
+    tallies: tuple[ResponseSums, ...]
+
+    @classmethod
+    def empty(cls, p: int, responses: int, covariates: int) -> "Summary":
+        sums = Sums.empty(p, responses + covariates, np.arange(p))
+        return cls((ResponseSums(tuple(range(responses)), sums, p),))
+
+    @property
+    def p(self) -> int:
+        return self.tallies[0].p
+
+    @property
+    def n(self) -> int:
+        """The rows in use, for the response that has most."""
+        return max(tally.sums.n for tally in self.tallies)
+
+    @property
+    def responses(self) -> range:
+        return range(sum(len(tally.responses) for tally in self.tallies))
+
+    @property
+    def tracked(self) -> Index:
+        return self.tallies[0].tracked
+
+    def tracking(self, columns: Index) -> "Summary":
+        """With cross-products for fewer candidates, or for any if there are no rows."""
+        if all(np.array_equal(columns, tally.tracked) for tally in self.tallies):
+            return self
+        return Summary(tuple(tally.tracking(columns) for tally in self.tallies))
+
+    def sums(self, response: int) -> Sums:
+        """What `Moments` hold for one response."""
+        tally = next(tally for tally in self.tallies if response in tally.responses)
+        return tally.only((response,)).plain()
+
+    def reordered(self, order: Index | None) -> "Summary":
+        if order is None:
+            return self
+        return Summary(tuple(tally.reordered(order) for tally in self.tallies))
+
+    def __add__(self, other: "Summary") -> "Summary":
+        """Responses stay together where both have them together."""
+        filled = [summary.tracked for summary in (self, other) if summary.n] or [self.tracked]
+        tracked = reduce(np.intersect1d, filled)
+        tallies = []
+        for a in self.tracking(tracked).tallies:
+            for b in other.tracking(tracked).tallies:
+                if shared := tuple(r for r in a.responses if r in b.responses):
+                    tallies.append(a.only(shared) + b.only(shared))
+        return Summary(tuple(tallies))
+
+
+def total(summaries: Iterable[Summary], empty: Summary) -> Summary:
+    """Merge in a balanced tree, with one summary in memory for each of its levels."""
+    levels: list[Summary] = []
+    for count, summary in enumerate(summaries, 1):
+        levels.append(summary)
+        while count % 2 == 0:
+            levels[-2:], count = [levels[-2] + levels[-1]], count // 2
+    return reduce(lambda later, earlier: earlier + later, reversed(levels)) if levels else empty

@@ -1,0 +1,169 @@
+"""Moments from a statistics store, for `select` and the models."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pcdist.errors import PcdistError, listing
+from pcdist.execution.executor import Executor
+from pcdist.moments.correlations import Adjusted, Correlations
+from pcdist.moments.moments import Moments
+from pcdist.moments.reader import Reader
+from pcdist.moments.supply import Supply, rearranged
+from pcdist.saved import merging, tracking
+from pcdist.saved.folder import StorePath
+from pcdist.saved.ledger import Batch
+from pcdist.saved.state import State, read
+from pcdist.saved.summary import Summary
+from pcdist.sources.location import Location
+from pcdist.sources.options import ReadOptions, split_names
+from pcdist.support.arrays import Index
+from pcdist.support.files import digest
+
+_APPLY = {"window", "response", "adjust", "ignore", "missing", "storage_options"}
+
+
+def open_statistics(
+    path: StorePath, y: Any, reading: Mapping[str, Any], executor: Executor
+) -> Supply:
+    window = reading.get("window")
+    options = ReadOptions.from_keywords(**{k: v for k, v in reading.items() if k != "window"})
+    location = Location.of(path, options.storage_options)
+    given = {key for key, value in {**reading, "y": y}.items() if value is not None}
+    if flags := [f"--{key.replace('_', '-')}" for key in sorted(given - _APPLY)]:
+        raise PcdistError(
+            f"{location.label} is a statistics store: its rows are already read. "
+            f"Leave out {listing(flags)}."
+        )
+    if window is not None and (not isinstance(window, Integral) or window < 1):
+        raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
+
+    def supply(state: State) -> SavedSupply:
+        if "missing" in given and options.missing != state.columns.missing:
+            raise PcdistError(
+                f"{state.label} was made with --missing {state.columns.missing}, which cannot be "
+                "changed now. Leave out --missing, or make another store."
+            )
+        return SavedSupply(state, reading.get("window"), options, executor)
+
+    return read(location, supply)
+
+
+class SavedSupply:
+    """One state of a store, in memory. What it reads from the sources is not written back."""
+
+    def __init__(
+        self, state: State, window: int | None, options: ReadOptions, executor: Executor
+    ) -> None:
+        self.state, self.executor, self.storage = state, executor, options.storage_options
+        self.summary: Summary = state.total
+        self.warnings = list(state.shortfalls())
+        self._window: list[Batch] | None = None
+        if window is not None:
+            merging.require_batches(state, "--window")
+            self._window = state.live()[-window:]
+            self.summary = merging.summed(state, self._window)
+            if len(self._window) < window:
+                self.warnings.append(
+                    f"--window asks for {window:,} batches, and {state.label} has "
+                    f"{len(self._window):,}."
+                )
+        columns = state.columns
+        if aside := [name for name, labels in columns.codings.items() if not labels]:
+            self.warnings.append(f"Set aside when the store was made: {listing(aside)}.")
+        self.responses = self._chosen(split_names(options.response, columns.responses))
+        known = {*columns.names, *columns.covariates} if options.adjust or options.ignore else ()
+        # What was given to `stats` may be given again: labels became indicators, or are gone.
+        earlier = {k: split_names(columns.reading.get(k, ()), known) for k in ("adjust", "ignore")}
+        self._adjust, self._ignore = (
+            [name for name in split_names(getattr(options, key), known) if name not in earlier[key]]
+            for key in ("adjust", "ignore")
+        )
+        self.names = self.moments()[0].names
+        self._positions = np.arange(len(columns.names))  # Of `names` among the store's candidates.
+        if len(self.names) < len(columns.names):
+            self._positions = np.flatnonzero(_among(columns.names, self.names))
+            self._require_same_rows()
+
+    def _chosen(self, wanted: list[str]) -> tuple[str, ...]:
+        columns = self.state.columns
+        if wanted == split_names(columns.reading.get("response", ()), columns.responses):
+            wanted = [name for name in wanted if name in columns.responses]  # Not an array's name.
+        for name in wanted:
+            if name not in columns.responses:
+                raise PcdistError(
+                    f"{self.state.label} was made for the response {listing(columns.responses)}, "
+                    f"not '{name}'. Make another store with --response '{name}'."
+                )
+        return tuple(wanted or columns.responses)
+
+    def _require_same_rows(self) -> None:
+        """Rows that were dropped for a column's gaps do not come back when it is ignored."""
+        columns, ignored = self.state.columns, _among(self.state.columns.names, self._ignore)
+        for tally in self.summary.tallies if columns.missing == "drop" else ():
+            if len(found := np.flatnonzero(ignored & (tally.sums.missing[: tally.p] > 0))):
+                raise PcdistError(
+                    f"{self.state.label} lacks the rows in which "
+                    f"{listing([columns.names[j] for j in found])} had no value, and "
+                    "--ignore cannot bring them back now. Give --ignore to `pcdist stats`."
+                )
+
+    def fingerprint(self) -> str:
+        parts = [(t.sums.n, t.sums.squares, t.sums.cross) for t in self.summary.tallies]
+        return digest(*(value for part in parts for value in part), self._adjust)
+
+    def read(self) -> None:
+        pass
+
+    def moments(self, response: int = 0) -> list[Moments]:
+        columns, name = self.state.columns, self.responses[response]
+        sums = self.summary.sums(columns.responses.index(name))
+        whole = Moments(sums, columns.names, name, tuple(columns.covariates), tuple(self.warnings))
+        return [rearranged(whole, self._adjust, self._ignore)]
+
+    def can_track(self, count: int) -> bool:
+        summary = self.summary
+        most = tracking.room(self.executor, self.state.columns, summary.n, len(summary.tallies))
+        return count <= most or len(summary.tracked) == summary.p
+
+    @cached_property
+    def _sources(self) -> tracking.Sources:
+        batches = self.state.live() if self._window is None else self._window
+        return tracking.Sources(self.state.columns, batches, self.executor, self.storage)
+
+    def _absent(self, columns: Index) -> Index:
+        return np.setdiff1d(self._positions[columns], self.summary.tracked)
+
+    def track(self, columns: Index) -> None:
+        if len(absent := self._absent(columns)):
+            try:
+                self.summary = self._sources.fetch(self.summary, self._positions[columns])
+            except PcdistError as error:
+                raise tracking.out_of_reach(
+                    self.state.label, self.state.columns, absent, error
+                ) from error
+
+    def correlations(self, response: int, columns: Index) -> Correlations:
+        absent = self._absent(columns)
+        if not len(absent) or self.can_track(len(columns)):
+            self.track(columns)
+            return Adjusted(self.moments(response)[0].sums).correlations(columns)
+        state, wanted = self.state, self._positions[columns]
+        response = state.columns.responses.index(self.responses[response])
+        try:
+            data, present = self._sources.dataset(self.summary, wanted)
+            reader = Reader(data, self.executor, state.columns.missing, verify=False)
+            reader.read(track_all=False)
+            found = reader.moments(response)[0].sums
+            self._sources.require_same(self.summary, response, present, found)
+        except PcdistError as error:
+            raise tracking.out_of_reach(state.label, state.columns, absent, error) from error
+        return reader.correlations(response, np.searchsorted(present, wanted))
+
+
+def _among(names: list[str], chosen: Any) -> np.ndarray:
+    wanted = set(chosen)
+    return np.fromiter((name in wanted for name in names), bool, len(names))

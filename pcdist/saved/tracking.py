@@ -1,0 +1,202 @@
+"""Which columns of wide data have cross-products, and how others are read from the sources."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcdist.errors import PcdistError, counted, listing
+from pcdist.execution.executor import Executor
+from pcdist.moments.correlations import Adjusted
+from pcdist.moments.sums import NONE, Sums
+from pcdist.saved import gaps
+from pcdist.saved.inputs import Opened, open_batch
+from pcdist.saved.ledger import Batch, Place
+from pcdist.saved.measure import measure
+from pcdist.saved.state import Columns, State
+from pcdist.saved.summary import Summary
+from pcdist.search.fisher import cutoff_at
+from pcdist.sources.base import Dataset, Source, Window
+from pcdist.sources.combine import Gathered, Stacked
+from pcdist.support.arrays import Floats, Index
+
+_CELLS = 2**23  # Cross-products of up to 64 MiB are kept, whatever their columns' strength.
+_PASSING = cutoff_at(0.05)
+_GENEROUS = cutoff_at(0.2)  # Four times as many unrelated columns exceed this.
+_SLACK = 1.25  # A tracked set is cut back only once it is this much larger than it need be.
+
+
+def _fitting(cells: int, n: int) -> int:
+    """How many columns have their cross-products in so many numbers, as a matrix or a factor."""
+    return max(math.isqrt(cells), cells // max(n, 1))
+
+
+def least(track: int | None, n: int) -> int:
+    """How many columns are tracked however weak they are."""
+    return _fitting(_CELLS, n) if track is None else track
+
+
+def room(executor: Executor, columns: Columns, n: int, tallies: int) -> int:
+    """How many columns' cross-products the memory limit lets a pass make."""
+    count = _fitting(executor.budget.held // (16 * tallies), n)
+    return count // 2 if columns.missing == "mean" else count  # Each may need an indicator.
+
+
+def strength(summary: Summary) -> Floats:
+    """Each candidate's statistic of order 0, for the response that it is closest to."""
+    bare, found = summary.tracking(NONE), np.zeros(summary.p)
+    for response in bare.responses:
+        sums = bare.sums(response)
+        if sums.n >= 4:
+            adjusted = Adjusted(sums)
+            z = np.arctanh(np.minimum(np.abs(adjusted.with_y), 1 - 1e-9))
+            found = np.maximum(found, z * math.sqrt(max(sums.n - 3 - adjusted.rank, 0)))
+    return found
+
+
+def choose(summary: Summary, among: Index, track: int | None, most: int | None = None) -> Index:
+    """The strongest of `among`: all that nearly pass order 0, and no fewer than `least`."""
+    z = strength(summary)[among]
+    count = max(least(track, summary.n), int((z > _GENEROUS).sum()))
+    count = len(among) if len(among) <= _SLACK * count else count
+    if most is not None:
+        count = min(count, max(most, track or 0))
+    return np.sort(among[np.argsort(-z, kind="stable")[:count]])
+
+
+def trimmed(summary: Summary, track: int | None) -> Summary:
+    if len(summary.tracked) <= least(track, summary.n):
+        return summary
+    return summary.tracking(choose(summary, summary.tracked, track))
+
+
+def settle(state: State, executor: Executor, storage: Mapping[str, Any] | None) -> list[str]:
+    """If an untracked column now passes order 0, track anew from the sources. Returns warnings."""
+    total, columns = state.total, state.columns
+    if len(total.tracked) == total.p or state.parts:
+        return []
+    passing = np.flatnonzero(strength(total) > _PASSING)
+    absent = np.setdiff1d(passing, total.tracked)
+    most = room(executor, columns, total.n, len(total.tallies))
+    if not len(absent) or len(passing) > most:  # With so many, each selection reads them in tiles.
+        return []
+    wanted = choose(total, np.arange(total.p), state.track, most)
+    try:
+        state.total = Sources(columns, state.live(), executor, storage).fetch(total, wanted)
+    except PcdistError as error:
+        return [str(out_of_reach(state.label, columns, absent, error))]
+    return []
+
+
+def out_of_reach(label: str, columns: Columns, absent: Index, cause: PcdistError) -> PcdistError:
+    names = listing([columns.names[j] for j in absent.tolist()], 20)
+    return PcdistError(
+        f"{label} has no cross-products for {counted(len(absent), 'column')} that pass"
+        f"{'es' * (len(absent) == 1)} order 0: {names}. They could not be read from the sources. "
+        f"{cause} Restore the source, or give `pcdist update` its new path. Without it, select "
+        "with a smaller --alpha, or --ignore those columns."
+    )
+
+
+class Sources:
+    """The rows of some batches, read again from where the ledger saw them."""
+
+    def __init__(
+        self,
+        columns: Columns,
+        batches: Sequence[Batch],
+        executor: Executor,
+        storage: Mapping[str, Any] | None,
+    ) -> None:
+        self.columns, self.executor, self.storage = columns, executor, storage
+        self._opened: dict[str, Opened] = {}
+        self._ranges: list[tuple[Opened, int, int]] = []
+        for batch in batches:
+            opened, start = self._find(batch)
+            stop = start + batch.rows
+            if self._ranges and self._ranges[-1][0] is opened and self._ranges[-1][2] == start:
+                start = self._ranges.pop()[1]
+            self._ranges.append((opened, start, stop))
+
+    def _find(self, batch: Batch) -> tuple[Opened, int]:
+        error = PcdistError(f"The ledger has no path for {batch}.")
+        for place in reversed([place for place in batch.places if place.address]):
+            try:
+                opened = self._open(place)
+            except PcdistError as failure:
+                error = failure
+                continue
+            if batch.span(place)[1] <= opened.data.x.shape[0]:
+                return opened, place.start
+            error = PcdistError(f"{place.address} has lost rows of {batch}.")
+        raise error
+
+    def _open(self, place: Place) -> Opened:
+        key = json.dumps([place.address, place.reading])
+        if key not in self._opened:
+            reading = {**place.reading, "storage_options": self.storage}
+            y = reading.pop("y", None)
+            self._opened[key] = open_batch(
+                self.columns, place.address, y, reading, self.executor, known=True
+            )
+        return self._opened[key]
+
+    def dataset(self, known: Summary, wanted: Index) -> tuple[Dataset, Index]:
+        """The rows, and the candidates that it has: all if others' gaps decide which rows count."""
+        read = np.arange(known.p) if any(t.sums.incomplete for t in known.tallies) else wanted
+        xs: list[Source] = []
+        sides: list[Source] = []
+        for opened, start, stop in self._ranges:
+            rows, own = opened.data.rows(start, stop), opened.own(read)
+            if opened.order is None and not (rows.x.sparse and len(self._ranges) > 1):
+                xs.append(Window(rows.x, columns=own))
+            else:
+                xs.append(Gathered([rows.x], np.zeros_like(own), own))
+            sides.append(rows.side)
+        x, side = (parts[0] if len(parts) == 1 else Stacked(parts) for parts in (xs, sides))
+        columns = self.columns
+        names = [columns.names[j] for j in read.tolist()]
+        sides_named = tuple(columns.responses), tuple(columns.covariates)
+        return Dataset(x, names, side, *sides_named, label=self.label), read
+
+    @property
+    def label(self) -> str:
+        return listing(list(dict.fromkeys(opened.data.label for opened, _, _ in self._ranges)), 3)
+
+    def fetch(self, known: Summary, wanted: Index) -> Summary:
+        """`known` with the cross-products of `wanted`."""
+        data, read = self.dataset(known, wanted)
+        found = measure(data, self.executor, self.columns.missing, np.searchsorted(read, wanted))
+        bare = found.tracking(NONE)
+        for response in known.responses:
+            self.require_same(known, response, read, bare.sums(response))
+        tallies = []
+        for tally in known.tallies:
+            sums = next(t.sums for t in found.tallies if tally.responses[0] in t.responses)
+            tracked = gaps.with_indicators(wanted, tally.p, tally.marked)
+            sums = replace(tally.sums, tracked=tracked, inner=sums.inner, factored=sums.factored)
+            tallies.append(replace(tally, sums=sums))
+        return Summary(tuple(tallies))
+
+    def require_same(self, known: Summary, response: int, read: Index, found: Sums) -> None:
+        """Refuse rows whose moments are not, up to rounding, those that were counted."""
+        held = known.tracking(NONE).sums(response)
+        held = held.take(read, np.arange(held.cross.shape[1]))
+        norms = np.sqrt(held.squares)
+        # A mean is rounded to the size of the values before it fills a gap.
+        tolerance = 1e-6 if self.columns.missing == "mean" and held.missing.any() else 1e-9
+        if not (
+            held.n == found.n
+            and all(
+                np.array_equal(getattr(held, name), getattr(found, name))
+                for name in ("low", "high", "missing")[: 2 + (self.columns.missing == "mean")]
+            )
+            and (np.abs(held.squares - found.squares) <= tolerance * held.squares).all()
+            and (
+                np.abs(held.cross - found.cross) <= tolerance * np.outer(norms, norms[held.p :])
+            ).all()
+        ):
+            raise PcdistError(f"The rows of {self.label} have changed since they were counted.")

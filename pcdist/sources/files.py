@@ -1,0 +1,68 @@
+"""Opens the files of a table. A format's library is imported only to read it."""
+
+import re
+
+from pcdist.errors import PcdistError, listing
+from pcdist.sources.location import Location
+from pcdist.sources.table import Request, Table
+
+_TEXT_FILE = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz|zst))?", re.IGNORECASE)
+_PARQUET_FILE = re.compile(r".*\.(parquet|parq|pq)|(.*/)?[^./]+", re.IGNORECASE)
+
+
+def magic_of(location: Location) -> bytes:
+    """The first bytes of a file. A pipe is left alone, as it could not give them again."""
+    if location.is_pipe():
+        return b""
+    with location.reading(), location.open(ahead=False) as file:
+        return file.read(8)
+
+
+def open_files(location: Location, request: Request) -> Table:
+    """A file, or the files of a folder or a glob."""
+    if location.is_file():
+        files = [location]
+    elif location.is_folder():
+        files = _tables_in(location)
+    elif not (files := location.matches()):
+        globbed = (
+            " As a pattern it matches no file, and Zarr stores are read one at a time."
+            if "*" in location.label
+            else ""
+        )
+        raise PcdistError(f"{location.label} does not exist.{globbed}")
+    magic = magic_of(files[0])
+    if magic.startswith(b"PAR1"):
+        from pcdist.sources.tables.parquet import open_parquet
+
+        return open_parquet(files, location.label, request)
+    if magic.startswith(b"\x93NUMPY"):
+        from pcdist.sources.npy import open_npy
+
+        return open_npy(files, location.label, request)
+    from pcdist.sources.tables.text import open_text
+
+    return open_text(files, location.label, request)
+
+
+def _tables_in(folder: Location) -> list[Location]:
+    names = folder.files_below()
+    parquet = [name for name in names if _PARQUET_FILE.fullmatch(name)]
+    if not any("." in name.rpartition("/")[2] for name in parquet):
+        # Some writers give their files no extension.
+        parquet = parquet if parquet and magic_of(folder / parquet[0]).startswith(b"PAR1") else []
+    else:
+        parquet = [name for name in parquet if "." in name.rpartition("/")[2]]
+    text = list(filter(_TEXT_FILE.fullmatch, names))
+    if parquet and text:
+        raise PcdistError(
+            f"{folder.label} holds both Parquet and text tables. "
+            f"Choose with a glob, such as '{(folder / '*.parquet').label}'."
+        )
+    if not parquet and not text:
+        top = list(dict.fromkeys(name.partition("/")[0] for name in names))
+        raise PcdistError(
+            f"{folder.label} is a folder, but neither a Zarr store nor one of Parquet, CSV or TSV "
+            f"files. It holds: {listing(top) or 'nothing'}."
+        )
+    return [folder / name for name in parquet or text]

@@ -1,0 +1,99 @@
+"""Finds the chunks of a Zarr array that are not stored. They read as the fill value, unseen."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.buffer import default_buffer_prototype
+from zarr.core.common import concurrent_map
+from zarr.core.sync import sync
+
+from pcdist.errors import PcdistError, listing
+from pcdist.sources.location import reading
+from pcdist.sources.table import Table
+from pcdist.sources.zarr.array import array_label, stored_files
+from pcdist.support.arrays import Mask
+
+_NO_CHUNK = 2**64 - 1  # The offset that a shard's index gives a chunk that it lacks.
+
+
+def absent_chunks(array: zarr.Array) -> Mask | None:
+    """For each chunk, or inner chunk of a shard, whether it is absent. None if there is no list."""
+    grid = [
+        -(-length // max(size, 1)) for length, size in zip(array.shape, array.chunks, strict=True)
+    ]
+    absent = np.ones(grid, dtype=bool)
+    keys = stored_files(array)
+    if not keys:  # Not even the metadata: a web server that does not list its folders.
+        return None
+    place = re.compile(r"(?:c[./])?" + r"[./]".join([r"(\d+)"] * array.ndim))
+    stored = {key: tuple(map(int, m.groups())) for key in keys if (m := place.fullmatch(key))}
+    stored = {key: at for key, at in stored.items() if key == array.metadata.encode_chunk_key(at)}
+    if array.shards is None:
+        places = np.array(list(stored.values()), np.int64).reshape(-1, array.ndim)
+        absent[tuple(places[(places < grid).all(axis=1)].T)] = False
+        return absent
+    inner = tuple(shard // size for shard, size in zip(array.shards, array.chunks, strict=True))
+    for at, index in zip(stored.values(), _shard_indexes(array, list(stored), inner), strict=True):
+        part = absent[
+            tuple(slice(i * size, (i + 1) * size) for i, size in zip(at, inner, strict=True))
+        ]
+        part[...] = index[tuple(map(slice, part.shape))]
+    return absent
+
+
+def _shard_indexes(array: zarr.Array, keys: list[str], inner: tuple[int, ...]) -> list[Mask]:
+    """For each shard, which of its chunks are absent."""
+    codec: Any = array.metadata.codecs[0]  # type: ignore[union-attr]
+    settings = codec.to_dict()["configuration"]
+    steps = settings["index_codecs"]
+    order = ">" if steps[0].get("configuration", {}).get("endian") == "big" else "<"
+    count = 2 * math.prod(inner)
+    size = 8 * count + 4 * sum(step["name"] == "crc32c" for step in steps)
+    at_start = settings.get("index_location") == "start"
+    wanted = RangeByteRequest(0, size) if at_start else SuffixByteRequest(size)
+
+    async def index(key: str) -> Mask:
+        content = await (array.store_path / key).get(default_buffer_prototype(), wanted)
+        if content is None or len(content) != size:
+            raise PcdistError(
+                f"Shard {key} of {array_label(array)} is cut short. Restore it or write it again."
+            )
+        offsets = np.frombuffer(content.to_bytes(), f"{order}u8", count)[::2]
+        return (offsets == _NO_CHUNK).reshape(inner)
+
+    return sync(concurrent_map([(key,) for key in keys], index, 32))
+
+
+def runs(marked: Mask, size: int, length: int) -> list[tuple[int, int]]:
+    """The (start, stop) ranges that the marked chunks of one axis cover."""
+    changes = np.flatnonzero(np.diff(marked, prepend=False, append=False)) * size
+    return [(start, min(stop, length)) for start, stop in changes.reshape(-1, 2).tolist()]
+
+
+def note_absent(table: Table, array: zarr.Array, sample_axis: int, to_rows: Any = None) -> None:
+    """Warn of the absent chunks of an array. `to_rows` maps a range of its axis to one of rows."""
+    label = array_label(array)
+    with reading(label):
+        absent = absent_chunks(array)
+    if absent is None:
+        table.warnings.append(
+            f"The files of {label} cannot be listed, so an absent chunk would go unnoticed."
+        )
+        return
+    if not absent.any():
+        return
+    marked = absent.any(axis=tuple(axis for axis in range(array.ndim) if axis != sample_axis))
+    rows = runs(np.asarray(marked), array.chunks[sample_axis], array.shape[sample_axis])
+    rows = sorted({to_rows(*span) for span in rows}) if to_rows else rows
+    table.absent_rows += rows
+    count, fill = int(absent.sum()), array.fill_value or 0
+    table.warnings.append(
+        f"{count:,} of the {absent.size:,} chunks of {label} {'is' if count == 1 else 'are'} "
+        f"absent and read as {fill}, in rows "
+        f"{listing([f'{start:,} to {stop - 1:,}' for start, stop in rows], 5)}. Zarr does not "
+        f"store a chunk of only {fill}; if these held more, they are lost or not yet written."
+    )

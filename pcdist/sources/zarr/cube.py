@@ -1,0 +1,69 @@
+"""Zarr arrays of three or more dimensions, read as samples by everything else."""
+
+import math
+from typing import Any
+
+import numpy as np
+import zarr
+
+from pcdist.errors import PcdistError
+from pcdist.sources.base import Source, as_slice, by_chunk, edges
+from pcdist.sources.location import reading
+from pcdist.sources.zarr.array import (
+    array_fingerprint,
+    array_label,
+    for_workers,
+    patiently,
+    require_safe,
+)
+from pcdist.support.arrays import Index
+
+
+class CubeSource(Source):
+    """Columns run over the other axes in order. A read takes all but the first of those whole."""
+
+    def __init__(self, array: zarr.Array, sample_axis: int) -> None:
+        require_safe(array)
+        self.label, self.sample_axis = array_label(array), sample_axis
+        if array.dtype.kind not in "biuf":
+            raise PcdistError(f"{self.label} has type {array.dtype}. pcdist needs real numbers.")
+        self.array, self.paths, self.portable = for_workers(array)
+        self.column_axis, *rest = (axis for axis in range(array.ndim) if axis != sample_axis)
+        depth = math.prod(array.shape[axis] for axis in rest)
+        self.spread = self.columns_per_entry(depth)
+        height, across = array.chunks[sample_axis], array.chunks[self.column_axis]
+        self.row_edges = edges(array.shape[sample_axis], height)
+        self.column_edges = edges(array.shape[self.column_axis], across) * self.spread
+        self.dtype = array.dtype
+        self.cell_bytes = array.dtype.itemsize
+        self.decode_bytes = 4 * height * across * depth * array.dtype.itemsize
+
+    def columns_per_entry(self, depth: int) -> int:
+        """How many columns the `depth` values at one place on the first of those axes give."""
+        return depth
+
+    def flatten(self, block: np.ndarray) -> np.ndarray:
+        """A block with the samples first, as samples by columns."""
+        return block.reshape(len(block), -1)
+
+    def read(self, rows: slice, columns: Index) -> Any:
+        order: Any = "F" if self.sample_axis > self.column_axis else "C"
+        out = np.empty((rows.stop - rows.start, len(columns)), self.dtype, order)
+        for _, which in by_chunk(columns, self.column_edges):
+            first, last = (int(j) // self.spread for j in columns[which][[0, -1]])
+            chosen = as_slice(columns[which] - first * self.spread)
+            for _, down in by_chunk(np.arange(rows.start, rows.stop), self.row_edges):
+                samples = slice(rows.start + down.start, rows.start + down.stop)
+                out[down, which] = self._block(samples, slice(first, last + 1))[:, chosen]
+        return out
+
+    def _block(self, samples: slice, entries: slice) -> np.ndarray:
+        key = [slice(None)] * self.array.ndim
+        key[self.sample_axis], key[self.column_axis] = samples, entries
+        place = f"rows {samples.start:,} to {samples.stop - 1:,} of {self.label}"
+        with reading(place, "Restore it or write it again."):
+            block = patiently(self.array, lambda: self.array[tuple(key)])
+        return self.flatten(np.moveaxis(block, self.sample_axis, 0))
+
+    def fingerprint(self) -> str:
+        return array_fingerprint(self.array)

@@ -1,0 +1,125 @@
+"""Opens a Zarr store and its members, for reading only and from their current metadata."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import FsspecStore, LocalStore, ZipStore
+
+from pcdist.errors import PcdistError, not_found
+from pcdist.execution.budget import Budget
+from pcdist.execution.executor import Executor
+from pcdist.sources.limits import require_memory
+from pcdist.sources.location import Location, reading
+from pcdist.sources.table import MARKERS
+from pcdist.sources.zarr.array import array_label, pickled, require_safe
+
+
+@contextmanager
+def _reading_metadata(label: str) -> Iterator[None]:
+    fix = "Its Zarr metadata is damaged, or of a kind that zarr-python does not read."
+    with reading(label, fix), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of stray files in a folder.
+        try:
+            yield
+        except ValueError as error:
+            if "'pickle'" in str(error):
+                raise pickled(f"An array of {label}") from error
+            raise
+
+
+def open_folder(location: Location) -> zarr.Array | zarr.Group:
+    """The group or the array in a folder, local or remote."""
+    if not location.remote:
+        return _open(LocalStore(location.address, read_only=True), "", location.label)
+    with location.reading():
+        options = dict(location.storage_options or {})
+        store = FsspecStore.from_url(location.address, options, read_only=True)
+    return _open(store, "", location.label)
+
+
+def open_zipped(location: Location, root: str, executor: Executor) -> zarr.Array | zarr.Group:
+    """The group or the array at `root` in a zip archive. A remote archive is fetched first."""
+    path = Path(location.address)
+    if location.remote:
+        path = executor.scratch() / "archive.zip"
+        with (
+            location.reading(),
+            executor.progress.stage(f"Fetching {location.label}", location.size() or None),
+            location.open() as remote,
+            path.open("wb") as local,
+        ):
+            while content := remote.read(2**22):
+                executor.check_time()
+                executor.progress.advance(local.write(content))
+    return _open(ZipStore(path, mode="r"), root, location.label)
+
+
+def _open(store: Any, path: str, label: str) -> zarr.Array | zarr.Group:
+    with _reading_metadata(label):
+        try:
+            return zarr.open_group(store, path=path, mode="r", use_consolidated=False)
+        except (zarr.errors.GroupNotFoundError, zarr.errors.ContainsArrayError):
+            return zarr.open_array(store, path=path, mode="r")
+
+
+def zipped_root(location: Location) -> str | None:
+    """Where a zip archive has its Zarr store: at the top, or in a folder that was zipped whole."""
+    fix = "The archive is damaged or cut short."
+    with reading(location.label, fix), location.open(ahead=False) as file:
+        names = zipfile.ZipFile(file).namelist()
+    roots = [root for root, _, name in (n.rpartition("/") for n in names) if name in MARKERS]
+    return min(roots, key=len, default=None)
+
+
+def current(node: Any) -> Any:
+    """A group that a caller opened, without the consolidated metadata that goes stale."""
+    if isinstance(node, zarr.Group) and node.metadata.consolidated_metadata is not None:
+        return zarr.open_group(node.store_path, mode="r", use_consolidated=False)
+    return node
+
+
+def find(group: zarr.Group, path: str, label: str) -> Any:
+    """The member at a path, or None."""
+    if not path.strip("/") or {".", ".."} & set(path.split("/")):
+        return None
+    with _reading_metadata(f"{path} of {label}"):
+        return group.get(path.strip("/"))
+
+
+def members(group: zarr.Group, label: str) -> dict[str, Any]:
+    """The arrays and groups in a group, by name in sorted order."""
+    with _reading_metadata(label):
+        return dict(sorted(group.members(), key=lambda member: member[0]))
+
+
+def require_array(group: zarr.Group, path: str, label: str, flag: str = "") -> zarr.Array:
+    node = find(group, path, label)
+    if isinstance(node, zarr.Array):
+        return node
+    with _reading_metadata(label):
+        arrays = sorted(name for name, m in group.members(None) if isinstance(m, zarr.Array))
+    error = not_found("array", path, arrays or ["no arrays"], label)
+    raise PcdistError(f"{error} Name the right one with {flag}.") if flag else error
+
+
+def load(array: zarr.Array, budget: Budget) -> np.ndarray:
+    """The whole of an array of names, IDs or labels."""
+    require_safe(array)
+    label = array_label(array)
+    require_memory(f"The array {label}", array.size * max(array.dtype.itemsize, 8), budget)
+    with reading(label, "Restore it or write it again."):
+        return np.asarray(array[...])
+
+
+def dimensions(array: zarr.Array) -> tuple[str, ...] | None:
+    """The names of an array's dimensions, if it has them all."""
+    names: Any = getattr(array.metadata, "dimension_names", None)
+    names = names or array.attrs.get("_ARRAY_DIMENSIONS")
+    complete = isinstance(names, list | tuple) and len(names) == array.ndim and all(names)
+    return tuple(map(str, names)) if complete else None

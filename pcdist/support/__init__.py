@@ -1,0 +1,1 @@
+"""What every layer may use: array types, compiling, files, escaping, and the one seam."""

@@ -1,0 +1,21 @@
+"""The only calls from a lower layer to a higher one.
+
+They serve convenience methods such as `Selection.plot`, which users call and pcdist does not.
+"""
+
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+TARGETS = {
+    "display": "pcdist.report.displays:display_of",
+    "notebook": "pcdist.report.html:notebook_view",
+    "save": "pcdist.report.files:save",
+    "predict": "pcdist.models.prediction:predict",
+    "read_moments": "pcdist.selection.call:read_moments",
+}
+
+
+def above(name: str) -> Callable[..., Any]:
+    """The function of that name in `TARGETS`, imported now."""
+    return pkgutil.resolve_name(TARGETS[name])

@@ -7,19 +7,26 @@ import numpy as np
 from scipy.stats import norm
 
 
-def statistic(x, y, given):
+def residuals(values, given, weights=None):
+    """Of the columns of `values` on an intercept and `given`, times the roots of the weights."""
+    root = np.ones((len(given), 1)) if weights is None else np.sqrt(weights)[:, None]
+    design = root * np.column_stack([np.ones(len(given)), given])
+    return root * values - design @ np.linalg.lstsq(design, root * values, rcond=1e-9)[0]
+
+
+def statistic(x, y, given, weights=None):
     """Fisher's z of the correlation between the residuals of x and of y on `given`."""
     n, k = given.shape
-    design = np.column_stack([np.ones(n), given])
     pair = np.column_stack([x, y])
-    residuals = pair - design @ np.linalg.lstsq(design, pair, rcond=1e-9)[0]
-    if np.ptp(x) == 0 or (residuals.var(axis=0) <= 1e-12 * pair.var(axis=0)).any():
+    left, whole = residuals(pair, given, weights), residuals(pair, given[:, :0], weights)
+    squares = (left**2).sum(axis=0)
+    if np.ptp(x) == 0 or (squares <= 1e-12 * (whole**2).sum(axis=0)).any():
         return 0.0
-    r = min(abs(np.corrcoef(residuals.T)[0, 1]), 0.9999999)
+    r = min(abs(left[:, 0] @ left[:, 1]) / np.sqrt(squares.prod()), 0.9999999)
     return np.sqrt(n - k - 3) * np.arctanh(r)
 
 
-def pc_simple(X, y, alpha=0.05, rule="stable", covariates=None):
+def pc_simple(X, y, alpha=0.05, rule="stable", covariates=None, weights=None):
     n, p = X.shape
     fixed = np.empty((n, 0)) if covariates is None else covariates
     cutoff = norm.isf(alpha / 2)
@@ -32,7 +39,7 @@ def pc_simple(X, y, alpha=0.05, rule="stable", covariates=None):
         for j in began:
             others = sorted(i for i in (began if rule == "stable" else active) if i != j)
             for members in combinations(others, order):
-                z = statistic(X[:, j], y, np.hstack([fixed, X[:, members]]))
+                z = statistic(X[:, j], y, np.hstack([fixed, X[:, members]]), weights)
                 z_min[j] = min(z_min[j], z)
                 if z <= cutoff:
                     active.remove(j)

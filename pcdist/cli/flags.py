@@ -81,6 +81,14 @@ TESTS = {
     ),
     "max_order": value("K", int, "Condition on at most K columns."),
 }
+ROWS = {
+    "groups": value(
+        "NAME", str, "Rows with the same value here may be dependent. Implies --robust."
+    ),
+    "blocks": value("ROWS", int, "The same for so many consecutive rows of a series."),
+    "within": value("NAME", str, "A fixed effect for each value of this column."),
+    "transform": choice("rank", "Use normal scores of the columns and the response."),
+}
 SEED = {"seed": value("N", click.IntRange(min=0), "Decides how the rows are split.  [default: 0]")}
 WINDOW = {"window": value("N", int, "Of a statistics store: the last N batches.")}
 CHECKPOINT = {"checkpoint": value("DIR", str, "Keep finished work here, and resume from it.")}

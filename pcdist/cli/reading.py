@@ -48,6 +48,7 @@ READING = {
     "missing": choice(
         "drop mean error", "Use complete rows, impute column means, or stop.  [default: drop]"
     ),
+    "weights": value("NAME", str, "The column of the rows' weights."),
     "x": value("PATH", str, "The array, variables or layer of a store that hold the candidates."),
     "y": value(
         "PATH", str, "The array of the store, or a separate table, that holds the response."

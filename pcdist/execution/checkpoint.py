@@ -152,6 +152,7 @@ def _save(path: Path, items: list[Any]) -> None:
         f"{i}.{field.name}": getattr(item, field.name)
         for i, item in enumerate(items)
         for field in fields(item)
+        if getattr(item, field.name) is not None
     }
     with written_whole(path) as file:
         np.savez(file, **arrays)
@@ -163,8 +164,8 @@ def _load(path: Path, kind: type) -> list[Any] | None:
     try:
         with np.load(path, allow_pickle=False) as saved:
             items = [
-                {name: saved[f"{i}.{name}"] for name in names}
-                for i in range(len(saved.files) // len(names))
+                {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
+                for i in range(len({key.partition(".")[0] for key in saved.files}))
             ]
     except (OSError, ValueError, KeyError, EOFError, BadZipFile):
         return None

@@ -36,7 +36,7 @@ def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Su
             if not len(at):
                 continue
             chosen = (x, side) if len(at) == len(side) else (x[at], side[at])
-            block = chosen[0], chosen[1][:, view.side], start + at
+            block = chosen[0], chosen[1][:, view.side], start + at, rows.weights(chosen[1])
             for sums in _sum_block(keep, whole_rows, rows, piece, view, *block):
                 if keep is Keep.FACTOR:
                     factors[g].append(sums)
@@ -60,13 +60,19 @@ def _sum_block(
     x: Any,
     side: Floats,
     positions: Index,
+    weights: Floats | None,
 ) -> Iterator[Sums]:
     x_block, side_block = Block(x) if isinstance(x, np.ndarray) else SparseBlock(x), Block(side)
-    if x_block.finite and side_block.finite:
-        yield summarise(x_block, side_block, keep)
+    if x_block.finite and side_block.finite and (weights is None or isinstance(x_block, Block)):
+        yield summarise(x_block, side_block, keep, weights)
         return
     width, columns = x.shape[1], rows.columns(piece, view)
     kept, missing = [], np.zeros(len(columns), np.int64)
+
+    def summed(values: Floats, at: Index) -> Sums:
+        own = None if weights is None else weights[np.searchsorted(positions, at)]
+        return summarise(Block(values[:, :width]), Block(values[:, width:]), keep, own)
+
     for values, at in dense_pieces(x, side, positions):
         holes = rows.holes(values, at, columns)
         if view.fill is not None:
@@ -74,19 +80,19 @@ def _sum_block(
         elif holes.any():
             if rows.missing != "drop" or not whole_rows:
                 raise NeedsCensus
-            values = values[~holes.any(axis=1)]
+            values, at = values[~holes.any(axis=1)], at[~holes.any(axis=1)]
             missing += holes.sum(axis=0)
         if keep is Keep.NOTHING and len(values):
-            yield summarise(Block(values[:, :width]), Block(values[:, width:]), keep)
+            yield summed(values, at)
         else:
-            kept.append(values)
+            kept.append((values, at))
     if not kept:
         return
     # Strips that keep factors must cut their rows alike, so the block is summed whole.
-    values = np.vstack(kept)
+    values, at = map(np.concatenate, zip(*kept, strict=True))
     sums = Sums.empty(width, side.shape[1], np.arange(width))
     if len(values):
-        sums = summarise(Block(values[:, :width]), Block(values[:, width:]), keep)
+        sums = summed(values, at)
     yield replace(sums, missing=missing, incomplete=len(positions) - len(values))
 
 

@@ -98,21 +98,38 @@ class SparseBlock:
         return squares, shifted.T @ side
 
 
-def summarise(x: Block | SparseBlock, side: Block, keep: Keep) -> Sums:
+def _weighted(block: Block, weights: Floats) -> Floats:
+    """The values less their weighted means, times the weights' roots. It moves `block.offset`."""
+    centred = block.centred()
+    shift = weights @ centred / weights.sum()
+    centred -= shift
+    centred *= np.sqrt(weights)[:, None]
+    block.offset = block.offset + shift / block.scale
+    return centred
+
+
+def summarise(
+    x: Block | SparseBlock, side: Block, keep: Keep, weights: Floats | None = None
+) -> Sums:
     """The sums of a block of finite values. `F.T @ F` is BLAS's `syrk`: NumPy sees the symmetry."""
-    (height, p), centred_side = x.shape, side.centred()
-    if keep is Keep.NOTHING:
+    (height, p), centred_side = (
+        x.shape,
+        side.centred() if weights is None else _weighted(side, weights),
+    )
+    if keep is Keep.NOTHING and weights is None:
         squares, cross = x.marginal(centred_side)
         tracked, inner = NONE, np.empty((0, 0))
     else:
         assert isinstance(x, Block)
-        tracked, inner = np.arange(p), x.centred()
+        tracked, inner = np.arange(p), x.centred() if weights is None else _weighted(x, weights)
         cross = inner.T @ centred_side
-        if keep is Keep.FACTOR:
+        if keep is not Keep.PRODUCTS:
             squares = np.einsum("ij,ij->j", inner, inner)
         else:
             inner = inner.T @ inner
             squares = inner.diagonal()
+        if keep is Keep.NOTHING:
+            tracked, inner = NONE, np.empty((0, 0))
     among_side = centred_side.T @ centred_side
     return Sums(
         n=height,
@@ -125,4 +142,5 @@ def summarise(x: Block | SparseBlock, side: Block, keep: Keep) -> Sums:
         inner=inner,
         factored=keep is Keep.FACTOR,
         missing=np.zeros(p + side.shape[1], np.int64),
+        weight=None if weights is None else float(weights.sum()),
     )

@@ -17,6 +17,7 @@ class Census:
 
     answered: int
     present: Index
+    mass: Floats  # The total weight of each column's present values.
     mean: Floats
     incomplete: Index
 
@@ -24,30 +25,39 @@ class Census:
 def count(rows: Rows, piece: Piece) -> list[Census]:
     """The census of one piece, for each view."""
     places = [rows.columns(piece, view) for view in rows.views]
-    found = [Census(0, np.zeros(len(at), np.int64), np.zeros(len(at)), NONE) for at in places]
+    found = [
+        Census(0, np.zeros(len(at), np.int64), np.zeros(len(at)), np.zeros(len(at)), NONE)
+        for at in places
+    ]
     for start, x, side in rows.blocks(piece):
         for v, view in enumerate(rows.views):
             answered = np.flatnonzero(view.counts(side, start)[0])
             pieces = dense_pieces(x[answered], side[answered][:, view.side], start + answered)
-            counts = (_count(rows, values, at, places[v]) for values, at in pieces)
+            weights = side[:, -1] if rows.weighted else np.ones(len(side))
+            counts = (
+                _count(rows, values, at, places[v], weights[at - start]) for values, at in pieces
+            )
             found[v] = reduce(_merge, counts, found[v])
     return found
 
 
-def _count(rows: Rows, values: Floats, positions: Index, columns: Index) -> Census:
+def _count(rows: Rows, values: Floats, positions: Index, columns: Index, weights: Floats) -> Census:
     holes = rows.holes(values, positions, columns)
     present = len(values) - holes.sum(axis=0)
     # Measured from the least value, the mean of a constant column is exactly that constant.
     low = np.nan_to_num(np.fmin.reduce(values, axis=0))
-    mean = low + np.nansum(values - low, axis=0) / np.maximum(present, 1)
+    mass = weights @ ~holes
+    mean = low + weights @ np.where(holes, 0, values - low) / np.where(mass > 0, mass, 1)
     incomplete = positions[holes.any(axis=1)] if rows.missing == "drop" else NONE
-    return Census(len(values), present, mean, incomplete)
+    return Census(len(values), present, mass, mean, incomplete)
 
 
 def _merge(a: Census, b: Census) -> Census:
-    present = a.present + b.present
-    mean = a.mean + (b.mean - a.mean) * (b.present / np.maximum(present, 1))
-    return Census(a.answered + b.answered, present, mean, np.append(a.incomplete, b.incomplete))
+    present, mass = a.present + b.present, a.mass + b.mass
+    mean = a.mean + (b.mean - a.mean) * (b.mass / np.where(mass > 0, mass, 1))
+    return Census(
+        a.answered + b.answered, present, mass, mean, np.append(a.incomplete, b.incomplete)
+    )
 
 
 def merge(a: list[Census], b: list[Census]) -> list[Census]:
@@ -65,6 +75,7 @@ def join(widths: list[int], strips: list[list[Census]]) -> list[Census]:
         Census(
             view[0].answered,
             joined([strip.present for strip in view]),
+            joined([strip.mass for strip in view]),
             joined([strip.mean for strip in view]),
             np.unique(np.concatenate([strip.incomplete for strip in view])),
         )

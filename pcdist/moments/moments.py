@@ -106,7 +106,7 @@ class Moments:
     @property
     def deviations(self) -> Floats:
         """Standard deviations with divisor n, in the order of `means`."""
-        return np.sqrt(self.sums.squares / self.sums.n) / self.sums.scale
+        return np.sqrt(self.sums.squares / self.sums.mass) / self.sums.scale
 
     def correlation(self, columns: Index) -> Floats:
         """Among tracked `columns`, the response and the covariates; 0 for constants."""
@@ -135,6 +135,12 @@ class Moments:
                 "Moments must have the same response and covariates to be added. "
                 "One has {}, and the other {}.".format(*sides)
             )
+        if (
+            self.sums.n
+            and other.sums.n
+            and (self.sums.weight is None) != (other.sums.weight is None)
+        ):
+            raise PcdistError("Only one of these moments is weighted. Give weights to both.")
         warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
         return replace(self, sums=merge(self.sums, other.ordered(self.names)), warnings=warnings)
 

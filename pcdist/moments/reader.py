@@ -29,6 +29,8 @@ _RECHUNK = "Or write smaller chunks with `pcdist convert`."
 _FAULTS = {
     "infinite": "is infinite in {}. Correct the value, or mark it as missing",
     "huge": "exceeds 1e300 in {}. Rescale the column, or mark the value as missing",
+    "negative": "is negative in {}. A weight must be 0 or more",
+    "extreme": "is outside 1e-100 to 1e100 in {}. Rescale the weights",
     "missing": "has no value in {}. Use --missing drop or --missing mean",
 }
 
@@ -56,7 +58,10 @@ class Reader:
         for path in dict.fromkeys(data.x.paths + data.side.paths):
             executor.require_visible(path, "Put the data, and --scratch, on shared storage.")
         self._stamp = self.fingerprint() if verify and data.x.portable else None
-        self._rows = Rows(data.x, data.side, self._views(), missing, parts or Parts())
+        parts = replace(parts or Parts(), groups=data.groups or data.within if parts else None)
+        self._rows = Rows(
+            data.x, data.side, self._views(), missing, parts, data.weights is not None
+        )
         self._census: list[census.Census] | None = None
         self._sums: list[Sums] = []
 
@@ -147,7 +152,7 @@ class Reader:
         alike: dict[bytes, list[int]] = {}
         for response, pattern in enumerate(patterns):
             alike.setdefault(pattern.digest(), []).append(response)
-        covariates = range(count, side.shape[1])
+        covariates = range(count, count + len(self.data.covariates))
         return tuple(View(np.array([*group, *covariates])) for group in alike.values())
 
     def _view_of(self, response: int) -> tuple[int, View]:
@@ -256,7 +261,12 @@ class Reader:
             result = checkpoint.fold(run, fold, kind, key) if checkpoint and kind else run(fold)
         except BadValue as error:
             row, column, fault = error.args
-            name = [*self.data.names, *self.data.responses, *self.data.covariates][column]
+            name = [
+                *self.data.names,
+                *self.data.responses,
+                *self.data.covariates,
+                self.data.weights,
+            ][column]
             problem = _FAULTS[fault].format(self.data.locate(int(row)))
             raise PcdistError(f"Column '{name}' of {self.data.label} {problem}.") from None
         if self._stamp is not None and self._stamp != self.fingerprint():
@@ -265,7 +275,9 @@ class Reader:
 
     def fingerprint(self) -> str:
         data = self.data
-        return f"{data.x.fingerprint()} {data.side.fingerprint()} {data.covariates}"
+        rows = [each and each.fingerprint() for each in (data.groups, data.within)]
+        about = data.covariates, data.weights, data.transform, rows
+        return f"{data.x.fingerprint()} {data.side.fingerprint()} {about}"
 
     def _changed(self) -> PcdistError:
         return PcdistError(

@@ -11,6 +11,7 @@ from pcdist.execution.executor import check_running
 from pcdist.moments.layout import Piece
 from pcdist.moments.sums import NONE
 from pcdist.sources.base import Source, spans
+from pcdist.sources.groups import Groups
 from pcdist.support.arrays import Floats, Index, Mask
 
 
@@ -27,13 +28,16 @@ class Parts:
     """Deals rows into `count` parts by a seeded hash of their position.
 
     Each run of `count` rows gives one row to each part, so parts differ in size by one at most.
+    With `groups`, whole groups are dealt in that way.
     """
 
     count: int = 1
     seed: int = 0
+    groups: Groups | None = None
 
     def of(self, positions: Index) -> Index:
-        run, place = np.divmod(positions, self.count)
+        units = positions if self.groups is None else np.maximum(self.groups.of(positions), 0)
+        run, place = np.divmod(units, self.count)
         runs, which = np.unique(run, return_inverse=True)
         cells = (runs[:, None] * self.count + np.arange(self.count)).astype(np.uint64)
         keys = _mix(cells + _mix(np.array([self.seed % 2**64], np.uint64)))
@@ -75,11 +79,31 @@ class Rows:
     views: tuple[View, ...]
     missing: str
     parts: Parts
+    weighted: bool = False  # Whether the last column of the side holds weights.
+
+    def weights(self, side: Floats) -> Floats | None:
+        return np.ascontiguousarray(side[:, -1]) if self.weighted else None
+
+    def side_of(self, rows: slice) -> Floats:
+        """The whole side. A row with no positive weight is missing throughout."""
+        side = np.ascontiguousarray(self.side.read(rows, np.arange(self.side.shape[1])), np.float64)
+        if not self.weighted:
+            return side
+        weights = side[:, -1]
+        extreme = (weights > 1e100) | ((weights > 0) & (weights < 1e-100))
+        for kind, found in (
+            ("negative", weights < 0),
+            ("infinite", np.isinf(weights)),
+            ("extreme", extreme),
+        ):
+            if found.any():
+                column = self.x.shape[1] + side.shape[1] - 1
+                raise BadValue(rows.start + int(found.argmax()), column, kind)
+        return side if (weights > 0).all() else np.where(weights[:, None] > 0, side, np.nan)
 
     def blocks(self, piece: Piece) -> Iterator[tuple[int, Any, Floats]]:
         """Each block's first row, X and side. The next read runs while a block is summed."""
-        side = self.side.read(piece.rows, np.arange(self.side.shape[1]))
-        side = np.ascontiguousarray(side, np.float64)
+        side = self.side_of(piece.rows)
         for rows, x in self._reads(piece):
             height = rows.stop - rows.start
             step = -(-height // max(round(height / piece.block_rows), 1))

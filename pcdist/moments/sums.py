@@ -26,8 +26,8 @@ def scale_of(low: Floats, high: Floats) -> Floats:
 class Sums:
     """Centred co-moments of q columns: p of X, then the a of the side (responses, covariates).
 
-    Each column is multiplied by `scale` before its co-moments are taken. Every field is an array
-    or a number, so `dataclasses.asdict` gives all that a store needs.
+    Each column is multiplied by `scale` before its co-moments are taken. With weights, means and
+    co-moments are weighted, and `n` counts the rows whose weight is positive.
     """
 
     n: int
@@ -40,8 +40,9 @@ class Sums:
     inner: Floats  # (t, t) Their co-moments; or if `factored`, (rows, t) with those as F'F.
     factored: bool
     missing: Index  # (q,) Missing values among the rows that have a response.
-    unanswered: int = 0  # Rows left out because they have no response.
+    unanswered: int = 0  # Rows left out because they have no response, or no positive weight.
     incomplete: int = 0  # Rows left out because they miss another value.
+    weight: float | None = None  # The total of the rows' weights, if they have any.
 
     @classmethod
     def empty(cls, p: int, a: int, tracked: Index = NONE) -> "Sums":
@@ -54,6 +55,11 @@ class Sums:
     @property
     def p(self) -> int:
         return self.cross.shape[0] - self.cross.shape[1]
+
+    @property
+    def mass(self) -> float:
+        """What the co-moments are divided by to give covariances."""
+        return self.n if self.weight is None else self.weight
 
     @property
     def scale(self) -> Floats:
@@ -122,13 +128,13 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
     if not np.array_equal(a.tracked, b.tracked):
         common = np.intersect1d(a.tracked, b.tracked)
         a, b = a.tracking(common), b.tracking(common)
-    n, p = a.n + b.n, a.p
+    mass, p = a.mass + b.mass, a.p
     low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
     scale = scale_of(low, high)
     # A constant column has no co-moments to rescale, and its ratio of scales could overflow.
     fa, fb = (np.where(s.high > s.low, scale / s.scale, 0.0) for s in (a, b))
     delta = (b.low - a.low) + (b.offset - a.offset)
-    gap = delta * scale * np.sqrt(a.n * b.n / n)
+    gap = delta * scale * np.sqrt(a.mass * b.mass / mass)
     factors = np.stack([fa[a.tracked], fb[a.tracked], gap[a.tracked]])
     if a.factored and b.factored:
         inner = np.empty((len(a.inner) + len(b.inner) + 1, len(a.tracked)))
@@ -144,10 +150,11 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
         kernels.merge_products(left, right, factors, inner)
     return replace(
         a,
-        n=n,
+        n=a.n + b.n,
+        weight=None if a.weight is None else mass,
         low=low,
         high=high,
-        offset=(a.low - low) + a.offset + delta * (b.n / n),
+        offset=(a.low - low) + a.offset + delta * (b.mass / mass),
         squares=a.squares * fa * fa + b.squares * fb * fb + gap * gap,
         cross=a.cross * np.outer(fa, fa[p:]) + b.cross * np.outer(fb, fb[p:])
         + np.outer(gap, gap[p:]),

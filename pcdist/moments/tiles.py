@@ -115,6 +115,8 @@ def write_tile(rows: Rows, tile: Tile) -> float:
         if view.fill is not None:
             values = np.where(np.isnan(values), view.fill[tile.columns], values)
         standard = Block(values).centred(tile.centre)
+        if (weights := rows.weights(side[counted])) is not None:
+            standard *= np.sqrt(weights)[:, None]
         products += standard[:, : tile.height].T @ standard[:, -tile.width :]
         squares += np.einsum("ij,ij->j", standard, standard)
     products -= tile.loadings[: tile.height] @ tile.loadings[-tile.width :].T

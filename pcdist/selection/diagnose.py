@@ -65,7 +65,8 @@ def about_data(moments: Moments, adjusted: Adjusted, constants: list[str]) -> It
     sums, p = moments.sums, len(moments.names)
     yield from moments.warnings
     if sums.unanswered:
-        yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {moments.response}."
+        lacking = moments.response + ("" if sums.weight is None else ", or no positive weight")
+        yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {lacking}."
     if sums.incomplete:
         yield (
             f"Dropped {counted(sums.incomplete, 'row')} with missing values, most of them in "

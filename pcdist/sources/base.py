@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pcdist.sources.groups import Groups
 from pcdist.sources.variants import Variants
 from pcdist.support.arrays import Index
 
@@ -135,6 +136,10 @@ class Dataset:
     # The (start, stop) ranges of rows in which a Zarr chunk is absent and reads as its fill value.
     absent_rows: tuple[tuple[int, int], ...] = ()
     variants: Variants | None = None  # Of the candidates, where they are genotypes.
+    weights: str | None = None  # Their name. They are the last column of `side`.
+    groups: Groups | None = None  # Rows that may depend on each other.
+    within: Groups | None = None  # Levels that each have a fixed effect.
+    transform: str | None = None  # "rank": to be read as normal scores.
 
     def rows(self, start: int, stop: int) -> "Dataset":
         """A range of the rows."""

@@ -24,7 +24,9 @@ def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) ->
 
     `y` is None, an object in memory, the path of an array within the store, or a table's path.
     """
-    dataset = assemble(*open_tables(data, y, Request(options, executor)))
+    dataset = assemble(
+        *open_tables(data, y, Request(options, executor, wants_ids=bool(options.grouping)))
+    )
     return replace(dataset, side=loaded_if_costly(dataset.side, executor))
 
 
@@ -170,7 +172,7 @@ def _with_responses(
             separate.names = given if len(given) == count else response_names(count, stem)
     if options.response:
         return options
-    others = split_names([*options.adjust, *options.ignore], separate.names)
+    others = split_names([*options.beside, *options.ignore], separate.names)
     usable = [
         name
         for j, name in enumerate(separate.names)

@@ -3,7 +3,10 @@
 import codecs
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self, TypedDict
+from numbers import Integral
+from typing import Any, Literal, Self, TypedDict
+
+import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import RunKeywords
@@ -26,6 +29,11 @@ class ReadKeywords(TypedDict, total=False):
     delimiter: str | None
     decimal: str | None
     header_line: int | None
+    weights: Any
+    groups: Any
+    blocks: int | None
+    within: Any
+    transform: Literal["rank"] | None
     maf: float | None
     region: str | None
 
@@ -51,6 +59,12 @@ class ReadOptions:
     missing: str = "drop"  # Applied by the moments stage: drop, mean or error.
     sample_id: str | None = None  # The column, array or dimension that identifies samples.
     storage_options: Mapping[str, Any] | None = None
+    # How the rows relate: the names of columns, the rows of a block, and "rank".
+    weights: str | None = None
+    groups: str | None = None
+    within: str | None = None
+    blocks: int | None = None
+    transform: str | None = None
     # How a text table is written. None: find out from the file.
     encoding: str | None = None
     delimiter: str | None = None
@@ -70,8 +84,10 @@ class ReadOptions:
             given[key] = _names(given[key])
         if "x" in given:
             given["x"] = ",".join(_names(given["x"]))
-        if "sample_id" in given:
-            given["sample_id"] = str(given["sample_id"])
+        for key in given.keys() & {"sample_id", "weights", "groups", "within"}:
+            if not np.isscalar(given[key]):
+                raise PcdistError(f"Here {key} must be the name of a column, and not its values.")
+            given[key] = str(given[key])
         if "delimiter" in given:
             given["delimiter"] = _DELIMITER_NAMES.get(given["delimiter"], given["delimiter"])
         if "codings" in given:
@@ -80,7 +96,21 @@ class ReadOptions:
         options._check()
         return options
 
+    @property
+    def beside(self) -> tuple[str, ...]:
+        """The entries that name columns to read beside the candidates and the responses."""
+        return *self.adjust, *filter(None, (self.weights, self.groups, self.within))
+
+    @property
+    def grouping(self) -> dict[str, str]:
+        """By role, the columns whose labels put the rows in groups."""
+        return {role: name for role in ("groups", "within") if (name := getattr(self, role))}
+
     def _check(self) -> None:
+        if self.transform not in (None, "rank"):
+            raise PcdistError(f"--transform is {self.transform!r}. The only one is rank.")
+        if self.blocks is not None and not (isinstance(self.blocks, Integral) and self.blocks > 0):
+            raise PcdistError(f"--blocks is {self.blocks!r}. Give a number of rows, 1 or more.")
         if not all(name.strip(", ") for name in self.response):
             raise PcdistError("--response is empty. Give the name of a column.")
         if self.missing not in MISSING_RULES:

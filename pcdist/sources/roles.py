@@ -10,7 +10,9 @@ import numpy as np
 from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.sources.base import Dataset, Source, Window
 from pcdist.sources.combine import Gathered, narrowed
+from pcdist.sources.groups import Groups
 from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.structure import ROLES, column_of, grouped, weighted
 from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, label_key
 from pcdist.support.arrays import Floats, Index
 
@@ -88,6 +90,11 @@ class _Finder:
         if spelt in table.repeated:
             raise PcdistError(f"{table.label} has several columns '{spelt}'. Rename all but one.")
         return [_Column(table, table.names.index(spelt))]
+
+    def find_one(self, name: str) -> _Column:
+        if len(found := self.find(name)) != 1:
+            raise PcdistError(f"'{name}' has {len(found):,} columns. Name one of them.")
+        return found[0]
 
     def find_all(self, entries: Sequence[str]) -> list[_Column]:
         found = [column for name in split_names(entries, self) for column in self.find(name)]
@@ -239,8 +246,9 @@ def assemble(
     tables = list({id(c.table): c.table for c in (*responses, *covariates)}.values())
     others = [other for other in tables if other is not table]
 
+    about_rows = {r: finder.find_one(name) for r in ROLES if (name := getattr(options, r))}
     taken = _ignored(finder, options)
-    for column in (*responses, *covariates):
+    for column in (*responses, *covariates, *about_rows.values()):
         if column.table is table:
             taken.add(column.position)
         elif column.name in table.names:
@@ -261,7 +269,7 @@ def assemble(
             {j: lookup for j, (_, _, lookup) in enumerate(chosen) if lookup is not None},
         )
     earlier = [warning for each in (table, *others) for warning in each.warnings]
-    return Dataset(
+    data = Dataset(
         x=x,
         names=names,
         side=side,
@@ -273,7 +281,35 @@ def assemble(
         codings=coder.codings,
         variants=table.variants and table.variants.take(kept),
         absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
+        transform=options.transform,
     )
+    for role, column in about_rows.items():
+        if role == "weights":
+            data = weighted(data, column.name, _weights(column))
+        else:
+            data = grouped(data, role, Groups.by(column.name, _labels(column)))
+    return data
+
+
+def _weights(column: _Column) -> Source:
+    if (remark := column.remark) and not remark.numbers:
+        problem = f"The weights '{column.name}' hold {remark.kind.value}, and must be numbers."
+        raise PcdistError(remark.fault or problem)
+    return Gathered([column.table.source], np.zeros(1, np.int64), np.array([column.position]))
+
+
+def _labels(column: _Column) -> Floats | list[str]:
+    """Text where the table has kept it, as long numbers lose digits; else numbers or codes."""
+    table, remark = column.table, column.remark
+    text = table.identifiers().get(column.name) if remark and not remark.labels else None
+    if text is not None and len(text) == table.source.shape[0]:
+        return text
+    if remark and not (remark.numbers or remark.labels):
+        raise PcdistError(
+            f"The labels of '{column.name}' in {table.label} cannot be read as groups. "
+            "Number them, or put the column in the table of the candidates."
+        )
+    return column_of(table.source, column.position)
 
 
 def _ignored(finder: _Finder, options: ReadOptions) -> set[int]:

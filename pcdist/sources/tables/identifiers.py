@@ -35,7 +35,8 @@ def _suspects(names: list[str]) -> Iterator[int]:
 
 def named_as_ids(names: list[str], options: ReadOptions) -> list[int]:
     """The positions of the columns that may be IDs, to judge by their names."""
-    given = [names.index(options.sample_id)] if options.sample_id in names else []
+    wanted = (options.sample_id, *options.grouping.values())
+    given = [names.index(name) for name in wanted if name in names]
     return given + [position for position in _suspects(names) if is_id_name(names[position])]
 
 

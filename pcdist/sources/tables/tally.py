@@ -247,7 +247,8 @@ class KeptText:
             named = [j for j, name in names if name == given]
             likely = [j for j, name in names if is_id_name(name)]
             likely += [j for j, _ in names if tally.has_words(j)]
-            self._blocks = {j: [] for j in named or likely[:MOST_ID_COLUMNS]}
+            grouping = [j for j, name in names if name in self.request.options.grouping.values()]
+            self._blocks = {j: [] for j in (*(named or likely[:MOST_ID_COLUMNS]), *grouping)}
         for column, blocks in self._blocks.items():
             blocks.append(cells.take(np.arange(column, len(cells), len(self.names))))
 

@@ -133,7 +133,7 @@ class Axes:
     def table(self) -> Table:
         options = self.request.options
         usable = {name: v for name, v in self.variables.items() if self._axis(v) is not None}
-        roles = [*self.responses, *split_names([*options.adjust, *options.ignore], usable)]
+        roles = [*self.responses, *split_names([*options.beside, *options.ignore], usable)]
         spoken_for = {*self.coordinates, *roles, self.request.y, options.sample_id}
         chosen = self.asked or [n for n in usable if n not in spoken_for and not is_id_name(n)]
         if not chosen:

@@ -44,7 +44,7 @@ def open_plain(group: zarr.Group, label: str, request: Request) -> Table:
 
     arrays = {name: m for name, m in members(group, label).items() if isinstance(m, zarr.Array)}
     # A web server may not list its folders, and a named array may lie in another group.
-    for name in {"y", SAMPLE_IDS, options.sample_id or "y", *options.response, *options.adjust}:
+    for name in {"y", SAMPLE_IDS, options.sample_id or "y", *options.response, *options.beside}:
         if name not in arrays and isinstance(member := find(group, name, label), zarr.Array):
             arrays[name] = member
     if request.y is not None:

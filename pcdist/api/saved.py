@@ -12,11 +12,13 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor, RunOptions
 from pcdist.execution.start import start
 from pcdist.results.changes import Change
-from pcdist.saved import inputs, merging, tracking
-from pcdist.saved.adding import Adder, Terms, batches_in
-from pcdist.saved.folder import Folder, StorePath, changing, creating
-from pcdist.saved.inputs import Opened
-from pcdist.saved.state import FORMAT, Columns, State, intact, load, read
+from pcdist.saved.format.folder import Folder, StorePath, changing, creating
+from pcdist.saved.format.state import FORMAT, Columns, State, intact, load, read
+from pcdist.saved.ingest import merging, tracking
+from pcdist.saved.ingest.adding import Adder, Terms, batches_in
+from pcdist.saved.ingest.listing import path_of
+from pcdist.saved.ingest.opening import describe, require_same_settings
+from pcdist.saved.provenance.origin import Opened, is_path, is_zarr
 from pcdist.sources.location import Location
 from pcdist.sources.options import DataKeywords
 from pcdist.support.keywords import public
@@ -76,23 +78,23 @@ def _first_look(
     data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
 ) -> tuple[Columns, Opened | None]:
     """The columns of a new store, and the data if it is one source."""
-    location = Location.of(data, reading.get("storage_options")) if inputs.is_path(data) else None
+    location = Location.of(data, reading.get("storage_options")) if is_path(data) else None
 
-    def describe(file: Location) -> Columns:
-        return inputs.describe(inputs.path_of(file), y, reading, executor)[0]
+    def columns_of(file: Location) -> Columns:
+        return describe(path_of(file), y, reading, executor)[0]
 
-    files = batches_in(location, y, describe)
+    files = batches_in(location, y, columns_of)
     if files is None:
-        return inputs.describe(data, y, reading, executor)
+        return describe(data, y, reading, executor)
     try:
-        columns = describe(files[0])
-        if not columns.codings or len(files) == 1 or inputs.is_zarr(files[0]):
+        columns = columns_of(files[0])
+        if not columns.codings or len(files) == 1 or is_zarr(files[0]):
             return columns, None
     except PcdistError:
-        if len(files) == 1 or inputs.is_zarr(files[0]):
+        if len(files) == 1 or is_zarr(files[0]):
             raise
     # The first file may not have all the labels, or any value of some column.
-    return inputs.describe(data, y, reading, executor)[0], None
+    return describe(data, y, reading, executor)[0], None
 
 
 @public
@@ -124,7 +126,7 @@ def add(stats: StorePath, data: Any, y: Any, terms: Terms, options: Mapping[str,
     reading, running = RunOptions.split(options)
     with changing(stats) as folder:
         state = _locked_state(folder)
-        inputs.require_same_settings(state.columns, reading, state.label)
+        require_same_settings(state.columns, reading, state.label)
         before = state.total, deepcopy((state.uncounted, state.parts))
         with start(running) as executor:
             adder = Adder(state, folder, executor, reading, terms)
@@ -183,7 +185,7 @@ def merge(
     wide data, whose sources are read if a column passes order 0 and not every store tracks it.
     """
     storage, running = _without_reading(options)
-    paths = [stats] if inputs.is_path(stats) else list(stats)
+    paths = [stats] if is_path(stats) else list(stats)
     if not paths:
         raise PcdistError("There is no store to merge. Give at least one.")
     with creating(output, overwrite) as folder:
@@ -255,7 +257,7 @@ def _facts(state: State) -> dict[str, Any]:
 
 
 def _located(path: Any, storage: Mapping[str, Any] | None) -> Location:
-    if not inputs.is_path(path):
+    if not is_path(path):
         raise PcdistError(f"A statistics store is given by its path, not a {type(path).__name__}.")
     return Location.of(path, storage)
 

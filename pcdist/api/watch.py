@@ -12,12 +12,15 @@ from pcdist.api.select import select
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import RunKeywords, RunOptions
 from pcdist.results.changes import Change, Step
-from pcdist.saved import inputs, merging
-from pcdist.saved.adding import Terms
 from pcdist.saved.detect import is_statistics
-from pcdist.saved.folder import StorePath, require_local, require_store
-from pcdist.saved.recognise import seen_at, untouched
-from pcdist.saved.state import load
+from pcdist.saved.format.folder import StorePath, require_local, require_store
+from pcdist.saved.format.state import load
+from pcdist.saved.ingest import merging
+from pcdist.saved.ingest.adding import Terms
+from pcdist.saved.ingest.listing import files_of, path_of
+from pcdist.saved.ingest.opening import require_same_settings
+from pcdist.saved.provenance.counted import seen_at, untouched
+from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
 from pcdist.search.options import SearchOptions
 from pcdist.sources.location import Location, remote_stamp
 from pcdist.sources.options import ReadOptions
@@ -62,7 +65,7 @@ def watch(
     A `Step` for each response: for the store as it stands, and then after each batch. A batch that
     cannot be added gives one step with `error` set, and is tried again when it changes.
     """
-    if not inputs.is_path(source):
+    if not is_path(source):
         raise PcdistError("watch follows a path or a URL. Add data in memory with pcdist.update.")
     if not isinstance(interval, Real) or not 0 < interval < float("inf"):
         raise PcdistError(f"--interval must be a number of seconds above 0, not {interval!r}.")
@@ -101,7 +104,7 @@ class _Watcher:
         if os.path.lexists(self.store.address):
             require_store(self.store)
             state = load(self.store)
-            inputs.require_same_settings(state.columns, reading, state.label)
+            require_same_settings(state.columns, reading, state.label)
             if self.keep_batches:
                 merging.require_batches(state, "--window" if search["window"] else "--keep-batches")
         if not (self.source.is_file() or self.source.is_folder() or "*" in self.source.label):
@@ -128,7 +131,7 @@ class _Watcher:
             time.sleep(interval)
 
     def _batches(self) -> list[Location]:
-        files = inputs.files_of(self.source)
+        files = files_of(self.source)
         if files is None and (self.source.is_file() or self.source.is_folder()):
             return [self.source]
         if files is None and "*" not in self.source.label:
@@ -139,13 +142,13 @@ class _Watcher:
         """After a restart, pass over the counted tables with one read of the ledger."""
         ledger = load(self.store).ledger
         for batch in self._batches():
-            look, seen = self._look(batch), seen_at(ledger, inputs.address_of(batch))
-            if untouched(seen, inputs.stamp_of(batch, self.y, self.storage)):
+            look, seen = self._look(batch), seen_at(ledger, address_of(batch))
+            if untouched(seen, stamp_of(batch, self.y, self.storage)):
                 self.handled[batch.address] = look
 
     def _look(self, batch: Location) -> str:
         """Text that changes with any file of a batch, and with the table of responses."""
-        table = Location.of(self.y, self.storage) if inputs.is_path(self.y) else None
+        table = Location.of(self.y, self.storage) if is_path(self.y) else None
         beside = table.stamp() if table and table.is_file() else ""
         if batch.is_file():
             return f"{batch.stamp()} {beside}"
@@ -160,7 +163,7 @@ class _Watcher:
         """The batches that changed, and how they look: None for a table that is still changing."""
         looks = [(batch, self._look(batch)) for batch in self._batches()]
         looks = [(batch, look) for batch, look in looks if self.handled.get(batch.address) != look]
-        tables = {batch.address for batch, _ in looks if not inputs.is_zarr(batch)}
+        tables = {batch.address for batch, _ in looks if not is_zarr(batch)}
         if not tables:
             return looks
         time.sleep(pause)
@@ -171,7 +174,7 @@ class _Watcher:
 
     def _take(self, batch: Location, look: str) -> Iterator[Step]:
         try:
-            change = self._add(inputs.path_of(batch))
+            change = self._add(path_of(batch))
         except PcdistError as error:
             # A fault of the batch stays until it changes. One of the disk or the network may not.
             if not isinstance(error.__cause__, OSError):
@@ -186,7 +189,7 @@ class _Watcher:
             yield from self._report(batch.address, batch, PcdistError(change.warnings[0]))
 
     def _add(self, path: str) -> Change:
-        store, options = inputs.path_of(self.store), self.options
+        store, options = path_of(self.store), self.options
         if os.path.lexists(self.store.address):
             return saved.add(
                 store, path, self.y, Terms(finished=self.finished, revive=False), options
@@ -205,7 +208,7 @@ class _Watcher:
         state = load(self.store)
         for response in state.columns.responses:
             try:
-                result = select(inputs.path_of(self.store), response=response, **self.search)
+                result = select(path_of(self.store), response=response, **self.search)
             except PcdistError as error:  # Too few rows so far, say. The batch is counted.
                 yield Step(label, response, added, state.total.n, warnings=[*notes, str(error)])
                 continue

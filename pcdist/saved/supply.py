@@ -13,11 +13,11 @@ from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
 from pcdist.moments.supply import Supply, rearranged
-from pcdist.saved import merging, tracking
-from pcdist.saved.folder import StorePath
-from pcdist.saved.ledger import Batch
-from pcdist.saved.state import State, read
-from pcdist.saved.summary import Summary
+from pcdist.saved.format.folder import StorePath
+from pcdist.saved.format.ledger import Batch
+from pcdist.saved.format.state import State, read
+from pcdist.saved.ingest import merging, tracking
+from pcdist.saved.summary.sums import Summary
 from pcdist.sources.location import Location
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.support.arrays import Index

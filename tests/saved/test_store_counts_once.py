@@ -12,7 +12,7 @@ from store_kit import append, arrays, assert_holds, assert_moments, contents, cs
 
 import pcdist
 from pcdist import PcdistError
-from pcdist.saved.unwritten import written_until
+from pcdist.saved.provenance.appends import written_until
 from pcdist.sources.zarr.array import ZarrSource
 
 
@@ -54,7 +54,7 @@ def test_new_rows_between_counted_ones(tmp_path):
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_a_grown_store_is_read_from_where_it_was_left(tmp_path, monkeypatch, zarr_format):
-    monkeypatch.setattr("pcdist.saved.marks._TAIL_CELLS", (6, 600))
+    monkeypatch.setattr("pcdist.saved.provenance.keys._TAIL_CELLS", (6, 600))
     frame, store, data = table(1100), tmp_path / "s", tmp_path / "d.zarr"
     group = write_zarr(data, frame[:1025], zarr_format=zarr_format)
     pcdist.stats(data, store)
@@ -113,7 +113,7 @@ def test_rows_of_codes_can_repeat(tmp_path):
 @pytest.mark.parametrize("grown", [False, True])
 @pytest.mark.parametrize("cell", [("X", (0, 1)), ("X", (77, 2)), ("X", (203, 0)), ("y", 120)])
 def test_a_changed_cell_of_a_zarr_store_is_refused(tmp_path, monkeypatch, cell, grown):
-    monkeypatch.setattr("pcdist.saved.marks._TAIL_CELLS", (6, 600))
+    monkeypatch.setattr("pcdist.saved.provenance.keys._TAIL_CELLS", (6, 600))
     frame, store = table(300), tmp_path / "s"
     group = write_zarr(tmp_path / "d.zarr", frame[:225])
     pcdist.stats(tmp_path / "d.zarr", store)
@@ -395,7 +395,7 @@ def test_a_writer_that_moves_on_while_the_update_looks(tmp_path, monkeypatch):
         group["X"][70:] = arrays(frame)[0][70:]
         return written_until(*arguments)
 
-    monkeypatch.setattr("pcdist.saved.adding.written_until", overtaken)
+    monkeypatch.setattr("pcdist.saved.ingest.adding.written_until", overtaken)
     assert pcdist.update(store, data).n == 70
 
 

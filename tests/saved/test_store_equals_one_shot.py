@@ -84,7 +84,7 @@ def test_missing_values_with_covariates_and_several_responses(cuts, seed, mergin
 
 
 def test_batches_of_one_row_across_pages_of_the_ledger(tmp_path, monkeypatch):
-    monkeypatch.setattr("pcdist.saved.ledger.PAGE", 16)
+    monkeypatch.setattr("pcdist.saved.format.ledger.PAGE", 16)
     frame = table(40)
     frame["x2"] += 1e8
     x, y = arrays(frame)

@@ -16,7 +16,7 @@ from store_kit import assert_holds, contents, csv, run, table
 
 import pcdist
 from pcdist import PcdistError
-from pcdist.saved import nodes
+from pcdist.saved.format import arrays
 
 ROOT = Path(__file__).parents[2]
 
@@ -76,14 +76,14 @@ def test_rival_writers_count_each_batch_once_and_readers_see_whole_states(store)
 
 
 def test_a_reader_starts_again_when_a_writer_overtakes_it(store, monkeypatch):
-    read_array = nodes.read_array
+    read_array = arrays.read_array
 
     def overtaken(root, record):
-        monkeypatch.setattr(nodes, "read_array", read_array)
+        monkeypatch.setattr(arrays, "read_array", read_array)
         pcdist.update(store, table(200)[50:])
         return read_array(root, record)
 
-    monkeypatch.setattr(nodes, "read_array", overtaken)
+    monkeypatch.setattr(arrays, "read_array", overtaken)
     assert pcdist.select(store).n == 200
 
 

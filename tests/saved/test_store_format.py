@@ -17,7 +17,7 @@ import zarr
 from store_kit import assert_moments, assert_same_selection, table
 
 import pcdist
-from pcdist.saved import nodes
+from pcdist.saved.format import arrays as stored_arrays
 
 HERE = Path(__file__).parent
 FROZEN = HERE / "format-1.stats"
@@ -90,7 +90,7 @@ def test_new_stores_have_the_keys_of_format_1_and_the_docs_name_them(tmp_path):
 
 
 def test_zarr_reads_a_store_as_the_docs_say(tmp_path, monkeypatch):
-    monkeypatch.setattr(nodes, "_CHUNK_BYTES", 100)  # Several chunks, the last one padded.
+    monkeypatch.setattr(stored_arrays, "_CHUNK_BYTES", 100)  # Several chunks, the last one padded.
     monkeypatch.chdir(tmp_path)
     frame = table(50)
     frame["x2"] *= 1e150

@@ -74,7 +74,7 @@ def test_a_first_batch_too_small_to_judge_tracks_everything(tmp_path):
 
 
 def test_a_store_that_outgrows_its_factor_keeps_the_strongest(tmp_path, monkeypatch):
-    monkeypatch.setattr("pcdist.saved.tracking._CELLS", 1200)
+    monkeypatch.setattr("pcdist.saved.ingest.tracking._CELLS", 1200)
     frame, store = drifting(), tmp_path / "s"
     pcdist.stats(frame[:10], store)
     assert pcdist.info(store)["tracked"] == 120

@@ -12,11 +12,11 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.moments.sums import Sums
-from pcdist.saved import nodes
 from pcdist.saved.detect import KEY
-from pcdist.saved.folder import Folder, require_store
-from pcdist.saved.ledger import Batch, Ledger
-from pcdist.saved.summary import ResponseSums, Summary
+from pcdist.saved.format import arrays
+from pcdist.saved.format.folder import Folder, require_store
+from pcdist.saved.format.ledger import Batch, Ledger
+from pcdist.saved.summary.sums import ResponseSums, Summary
 from pcdist.sources.location import Location
 from pcdist.version import __version__
 
@@ -59,7 +59,7 @@ class State:
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
     # Where it was read from, and what is on disk already.
     location: Location | None = None
-    columns_record: nodes.Record | None = None
+    columns_record: arrays.Record | None = None
     saved_total: tuple[Summary, list[dict[str, Any]]] | None = None
 
     @property
@@ -106,7 +106,7 @@ class State:
             "parts": self.parts,
         }
         manifest["sha256"] = _checksum(manifest)
-        folder.commit(nodes.group_metadata({KEY: manifest}), self.arrays(folder))
+        folder.commit(arrays.group_metadata({KEY: manifest}), self.arrays(folder))
 
     def arrays(self, folder: Folder) -> set[str]:
         """The paths of all the arrays of a state that is saved."""
@@ -129,7 +129,7 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
         sums, count = tally.sums, len(tally.responses)
         cross = sums.cross.copy()
         cross[sums.p : sums.p + count, :count] *= np.eye(count)
-        arrays = {
+        held = {
             "marginals": np.column_stack(
                 [sums.low, sums.high, sums.offset, sums.squares, sums.missing]
             ),
@@ -138,12 +138,12 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
             "factor" if sums.factored else "products": sums.inner,
         }
         if len(tally.marked):
-            arrays["marked"] = tally.marked.astype(np.int64)
+            held["marked"] = tally.marked.astype(np.int64)
         views.append(
             {
                 "responses": list(tally.responses),
                 **{key: int(getattr(sums, key)) for key in ("n", "unanswered", "incomplete")},
-                "arrays": {name: folder.add("moments", values) for name, values in arrays.items()},
+                "arrays": {name: folder.add("moments", values) for name, values in held.items()},
             }
         )
     return views
@@ -152,23 +152,23 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
 def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns) -> Summary:
     tallies = []
     for view in views:
-        arrays = {name: nodes.read_array(root, record) for name, record in view["arrays"].items()}
-        low, high, offset, squares, missing = arrays["marginals"].T.copy()
+        held = {name: arrays.read_array(root, record) for name, record in view["arrays"].items()}
+        low, high, offset, squares, missing = held["marginals"].T.copy()
         sums = Sums(
             n=view["n"],
             low=low,
             high=high,
             offset=offset,
             squares=squares,
-            cross=arrays["cross"],
-            tracked=arrays["tracked"],
-            inner=arrays["factor" if "factor" in arrays else "products"],
-            factored="factor" in arrays,
+            cross=held["cross"],
+            tracked=held["tracked"],
+            inner=held["factor" if "factor" in held else "products"],
+            factored="factor" in held,
             missing=missing.astype(np.int64),
             unanswered=view["unanswered"],
             incomplete=view["incomplete"],
         )
-        marked = arrays.get("marked", np.empty(0, np.int64))
+        marked = held.get("marked", np.empty(0, np.int64))
         tallies.append(ResponseSums(tuple(view["responses"]), sums, len(columns.names), marked))
     return Summary(tuple(tallies))
 
@@ -182,8 +182,8 @@ def _parse(location: Location, metadata: bytes) -> State:
                 f"{__version__} reads formats up to {FORMAT}. Upgrade pcdist."
             )
         if manifest["sha256"] != _checksum(manifest):
-            raise nodes.Damaged("zarr.json fails its checksum")
-        columns = Columns(**json.loads(nodes.read_array(location, manifest["columns"]).tobytes()))
+            raise arrays.Damaged("zarr.json fails its checksum")
+        columns = Columns(**json.loads(arrays.read_array(location, manifest["columns"]).tobytes()))
         total = _read_summary(location, manifest["moments"], columns)
         return State(
             columns,
@@ -200,14 +200,14 @@ def _parse(location: Location, metadata: bytes) -> State:
     except PcdistError:
         raise
     except (ValueError, KeyError, TypeError) as error:
-        raise nodes.Damaged("zarr.json does not describe a store") from error
+        raise arrays.Damaged("zarr.json does not describe a store") from error
 
 
 @contextmanager
 def intact(location: Location) -> Iterator[None]:
     try:
         yield
-    except nodes.Damaged as error:
+    except arrays.Damaged as error:
         raise PcdistError(
             f"{location.label} is damaged: {error}. Restore the store from a copy, or make it "
             "again with `pcdist stats --overwrite`."
@@ -221,12 +221,12 @@ def read(location: Location, use: Callable[[State], T]) -> T:
     """
     require_store(location)
     with intact(location):
-        metadata = nodes.read_file(location, "zarr.json")
+        metadata = arrays.read_file(location, "zarr.json")
         while True:
             try:
                 return use(_parse(location, metadata))
-            except (nodes.Damaged, PcdistError):
-                earlier, metadata = metadata, nodes.read_file(location, "zarr.json")
+            except (arrays.Damaged, PcdistError):
+                earlier, metadata = metadata, arrays.read_file(location, "zarr.json")
                 if metadata == earlier:
                     raise
 

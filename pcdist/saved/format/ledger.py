@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.saved import nodes
-from pcdist.saved.folder import Folder
-from pcdist.saved.marks import is_rare
+from pcdist.saved.format import arrays
+from pcdist.saved.format.folder import Folder
 from pcdist.sources.location import Location
 
 PAGE = 256
+RARE = "r"  # Starts the key of a row that chance would not repeat.
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Batch:
     @property
     def distinctive(self) -> bool:
         """Whether chance would not repeat its rows, as it does a few rows of codes."""
-        return is_rare(self.first) or self.head is not None or self.foot is not None
+        return self.first.startswith(RARE) or self.head is not None or self.foot is not None
 
 
 def uncovered(spans: Iterable[tuple[int, int]], start: int, stop: int) -> list[tuple[int, int]]:
@@ -89,18 +89,18 @@ def _parse(line: bytes) -> Batch:
 class Ledger:
     def __init__(self, batches: Iterable[Batch] = ()) -> None:
         self._pages: list[bytes] = []
-        self._records: list[nodes.Record | None] = []  # None for a page that is not saved.
+        self._records: list[arrays.Record | None] = []  # None for a page that is not saved.
         for batch in batches:
             self.put(batch)
 
     @classmethod
-    def read(cls, root: Location, records: list[nodes.Record]) -> "Ledger":
+    def read(cls, root: Location, records: list[arrays.Record]) -> "Ledger":
         ledger = cls()
-        ledger._pages = [nodes.read_array(root, record).tobytes() for record in records]
+        ledger._pages = [arrays.read_array(root, record).tobytes() for record in records]
         ledger._records = list(records)
         return ledger
 
-    def write(self, folder: Folder) -> list[nodes.Record]:
+    def write(self, folder: Folder) -> list[arrays.Record]:
         records = [
             record or folder.add("ledger", np.frombuffer(page, np.uint8))
             for page, record in zip(self._pages, self._records, strict=True)

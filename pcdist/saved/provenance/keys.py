@@ -1,11 +1,12 @@
-"""Short marks of rows, by which the ledger knows them again under any name and in any format."""
+"""Short keys of rows, by which the ledger knows them again under any name and in any format."""
 
 import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.saved.summary import Summary
+from pcdist.saved.format.ledger import RARE
+from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base import Dataset, Source
 from pcdist.sources.combine import dense
 from pcdist.support.arrays import Floats, Index
@@ -14,7 +15,6 @@ RUN = 8
 _KEY_COLUMNS = 32
 _TAIL_COLUMNS = 1024
 _TAIL_CELLS = 2**12, 2**21  # The least and the most; between them, those in the last chunk.
-_RARE = "r"  # Starts the key of a row that chance would not repeat.
 
 
 def _digest(*arrays: np.ndarray) -> str:
@@ -54,12 +54,7 @@ def row_key(data: Dataset, by_name: Index, row: int) -> str:
     with np.errstate(over="ignore"):
         fine = np.abs(finite * 100 - np.round(finite * 100)) > 1e-3
     rare = len(np.unique(finite[fine])) >= 3 or len(np.unique(finite)) >= 12
-    return (_RARE if rare else "c") + _digest(values)
-
-
-def is_rare(key: str) -> bool:
-    """Whether two rows with this key can be taken for the same sample."""
-    return key.startswith(_RARE)
+    return (RARE if rare else "c") + _digest(values)
 
 
 def tail(data: Dataset, stop: int) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 from pcdist.execution.executor import Executor
 from pcdist.moments.reader import Reader
 from pcdist.moments.sums import Sums
-from pcdist.saved import gaps
-from pcdist.saved.summary import ResponseSums, Summary
+from pcdist.saved.summary import imputation
+from pcdist.saved.summary.sums import ResponseSums, Summary
 from pcdist.sources.base import Dataset, Window
 from pcdist.support.arrays import Index
 
@@ -82,21 +82,21 @@ def _with_indicators(
     marked = np.flatnonzero(known.missing)
     fill, of_x = (known.low + known.offset)[marked], marked < p
     chosen = [*tally.responses, *range(len(data.responses), data.side.shape[1])]
-    x = gaps.Filled(data.x, marked[of_x], fill[of_x])
+    x = imputation.Filled(data.x, marked[of_x], fill[of_x])
     side = Window(data.side, columns=np.array(chosen, np.int64))
     behind = [*data.names, *(data.responses[r] for r in tally.responses), *data.covariates]
     filled = replace(
         data,
         x=x,
-        side=gaps.Filled(side, marked[~of_x] - p, fill[~of_x]),
+        side=imputation.Filled(side, marked[~of_x] - p, fill[~of_x]),
         names=[*data.names, *(behind[j] for j in marked[of_x])],
         # As covariates, the other responses stay in one set of sums with the first.
         responses=(behind[p],),
         covariates=(*behind[p + 1 :], *(behind[j] for j in marked[~of_x])),
     )
-    columns = gaps.with_indicators(tracked, p, marked)
+    columns = imputation.with_indicators(tracked, p, marked)
     # Rows with no response are still left out; no other value is missing now.
     sums = measure(filled, executor, "drop", columns).tallies[0].sums
     missing = np.zeros(len(sums.low), np.int64)
-    missing[gaps.positions(sums, p, marked)[0]] = known.missing[marked]
+    missing[imputation.positions(sums, p, marked)[0]] = known.missing[marked]
     return ResponseSums(tally.responses, replace(sums, missing=missing), p, marked)

@@ -6,12 +6,14 @@ from dataclasses import replace
 from functools import partial
 
 from pcdist.errors import PcdistError, listing, not_found
-from pcdist.saved import inputs, tracking
-from pcdist.saved.folder import Folder
-from pcdist.saved.ledger import Batch, Ledger, Place, uncovered
-from pcdist.saved.marks import Signature
-from pcdist.saved.state import State, read, write_summary
-from pcdist.saved.summary import Summary, total
+from pcdist.saved.format.folder import Folder
+from pcdist.saved.format.ledger import Batch, Ledger, Place, uncovered
+from pcdist.saved.format.state import State, read, write_summary
+from pcdist.saved.ingest import tracking
+from pcdist.saved.ingest.opening import match_names
+from pcdist.saved.provenance.keys import Signature
+from pcdist.saved.provenance.origin import address_of
+from pcdist.saved.summary.sums import Summary, total
 from pcdist.sources.location import Location
 
 
@@ -60,7 +62,7 @@ def _taken(result: State, first: str, folder: Folder, state: State) -> tuple[Sta
                 f"{state.label} has {listing(b) or 'none'}. Make them with the same flags, or add "
                 "the rows of one to the other with `pcdist update`."
             )
-    order = inputs.match_names(ours.names, theirs.names, state.label, "columns", first)
+    order = match_names(ours.names, theirs.names, state.label, "columns", first)
     batches = list(state.ledger)
     for i, batch in enumerate(batches):
         if result.keep_batches and batch.moments is not None:
@@ -153,7 +155,7 @@ def summed(state: State, batches: Iterable[Batch]) -> Summary:
 def find_batch(state: State, wanted: str | int) -> Batch:
     """A batch that counts, by its name, its number or the path of its source."""
     text, batches = str(wanted), list(state.ledger)
-    address = inputs.address_of(Location.of(text, None)) if text else None
+    address = address_of(Location.of(text, None)) if text else None
     for found in (
         [b for b in batches if b.name == wanted],
         [b for b in batches if str(b.number) == text],

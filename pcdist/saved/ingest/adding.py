@@ -11,16 +11,18 @@ import numpy as np
 from pcdist.errors import PcdistError, counted
 from pcdist.execution.executor import Executor
 from pcdist.moments.sums import NONE
-from pcdist.saved import inputs, tracking
-from pcdist.saved.folder import Folder
-from pcdist.saved.inputs import Opened
-from pcdist.saved.ledger import Batch
-from pcdist.saved.marks import Signature
-from pcdist.saved.measure import measure
-from pcdist.saved.recognise import Recogniser, Seen, seen_at, untouched
-from pcdist.saved.state import State, write_summary
-from pcdist.saved.summary import Summary
-from pcdist.saved.unwritten import written_until
+from pcdist.saved.format.folder import Folder
+from pcdist.saved.format.ledger import Batch
+from pcdist.saved.format.state import State, write_summary
+from pcdist.saved.ingest import tracking
+from pcdist.saved.ingest.listing import files_of, path_of
+from pcdist.saved.ingest.opening import open_batch
+from pcdist.saved.provenance.appends import written_until
+from pcdist.saved.provenance.counted import Recogniser, Seen, seen_at, untouched
+from pcdist.saved.provenance.keys import Signature
+from pcdist.saved.provenance.origin import Opened, address_of, is_path, stamp_of
+from pcdist.saved.summary.measure import measure
+from pcdist.saved.summary.sums import Summary
 from pcdist.sources.location import Location
 from pcdist.support.arrays import Index
 
@@ -50,7 +52,7 @@ class Adder:
 
     def add(self, data: Any, y: Any, opened: Opened | None = None) -> None:
         """Add a source, or each file of a folder. `opened` is the source, if it is open already."""
-        location = Location.of(data, self._storage) if inputs.is_path(data) else None
+        location = Location.of(data, self._storage) if is_path(data) else None
         files = None if opened else batches_in(location, y, self._opens_alone(y))
         share = self.terms.part
         if files is not None and share and len(files) >= share[1]:
@@ -60,8 +62,8 @@ class Adder:
         else:  # A withdrawn file may still lie in its folder.
             self.terms = replace(self.terms, revive=False)
         for file in files or ():
-            self._add_source(inputs.path_of(file), y, file, None, share)
-        address = inputs.address_of(location) if location else "the data"
+            self._add_source(path_of(file), y, file, None, share)
+        address = address_of(location) if location else "the data"
         self.state.parts.pop(address, None)
         if self.terms.part and self.terms.part[1] > 1:
             self.state.parts[address] = {"of": self.terms.part[1], "have": [self.terms.part[0]]}
@@ -71,8 +73,8 @@ class Adder:
         return self.reading.get("storage_options")
 
     def _opens_alone(self, y: Any) -> Callable[[Location], object]:
-        return lambda file: inputs.open_batch(
-            self.state.columns, inputs.path_of(file), y, self.reading, self.executor
+        return lambda file: open_batch(
+            self.state.columns, path_of(file), y, self.reading, self.executor
         )
 
     def _add_source(
@@ -84,20 +86,16 @@ class Adder:
         share: tuple[int, int] | None,
     ) -> None:
         if opened is None:
-            seen = seen_at(self.state.ledger, inputs.address_of(location) if location else None)
+            seen = seen_at(self.state.ledger, address_of(location) if location else None)
             self._require_outside_counted(location)
             # A source is opened as it was before, unless the user says otherwise.
             reading = {**(seen[-1][1].reading if seen else {}), **self.reading}
             earlier = reading.pop("y", None)
             y = earlier if y is None else y
-            if untouched(seen, inputs.stamp_of(location, y, self._storage)) and not self._revives(
-                seen
-            ):
+            if untouched(seen, stamp_of(location, y, self._storage)) and not self._revives(seen):
                 self.known |= {batch.number: batch for batch, _ in seen}
                 return
-            opened = inputs.open_batch(
-                self.state.columns, data, y, reading, self.executor, bool(seen)
-            )
+            opened = open_batch(self.state.columns, data, y, reading, self.executor, bool(seen))
         source = Recogniser(self.state, opened, self.executor, self.terms.new)
         source.check_known()
         start, stop = _share(source.length, share or (1, 1))
@@ -108,7 +106,7 @@ class Adder:
         if self._revives(source.seen) and (self.terms.new or not source.open_ranges(start, stop)):
             source.forget([each for each in source.seen if each[0].withdrawn])
         fresh = [self._count(source, *rows) for rows in source.open_ranges(start, stop)]
-        if opened.stamp != inputs.stamp_of(opened.location, y, self._storage):
+        if opened.stamp != stamp_of(opened.location, y, self._storage):
             raise PcdistError(
                 f"{opened.data.label} changed while it was read. Run again once it is written."
             )
@@ -116,7 +114,7 @@ class Adder:
 
     def _require_outside_counted(self, location: Location | None) -> None:
         """Refuse a file of a folder that was counted as one source, as partitioned Parquet is."""
-        address = inputs.address_of(location) if location and not self.terms.new else ""
+        address = address_of(location) if location and not self.terms.new else ""
         while address := address.rpartition("/")[0]:
             for batch, place in seen_at(self.state.ledger, address):
                 if location and place.stamp and not batch.withdrawn:
@@ -241,7 +239,7 @@ def batches_in(
     location: Location | None, y: Any, open_alone: Callable[[Location], object]
 ) -> list[Location] | None:
     """The files of a folder or a glob, unless `y` has its rows for all of them in one sequence."""
-    files = inputs.files_of(location) if location else None
+    files = files_of(location) if location else None
     if files and y is not None:
         try:
             open_alone(files[0])

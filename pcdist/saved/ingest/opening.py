@@ -1,131 +1,31 @@
 """Opens a batch so that it is read as the store's earlier ones were."""
 
-import glob
 import os
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
-from pcdist.saved.detect import is_statistics
-from pcdist.saved.opening import open_first, open_later
-from pcdist.saved.state import Columns
-from pcdist.sources.base import Dataset
+from pcdist.saved.format.state import Columns
+from pcdist.saved.provenance.origin import Opened, address_of, is_path, is_zarr, stamp_of
+from pcdist.sources.base import Dataset, Window
 from pcdist.sources.combine import Gathered
-from pcdist.sources.location import Location, natural_order, without_secrets
+from pcdist.sources.location import Location
 from pcdist.sources.objects import library_of
+from pcdist.sources.open import loaded_if_costly, open_tables
 from pcdist.sources.options import ReadOptions, split_names
-from pcdist.sources.table import MARKERS
+from pcdist.sources.roles import assemble
+from pcdist.sources.table import Kind, Request, Table
 from pcdist.support.arrays import Index
 
-_TABLE = re.compile(r".*\.((csv|tsv)(\.(gz|bz2|xz|zst))?|parquet|parq|pq)", re.IGNORECASE)
+_FEW_ROWS = 8  # In fewer, a column with no value probably just has gaps.
 _TEXT_FORM = ("encoding", "delimiter", "decimal", "header_line")
 # What may differ from batch to batch, and so is recorded with each.
 _OWN = ("x", "sample_id", "ignore", *_TEXT_FORM)
-
-
-@dataclass(frozen=True, eq=False)
-class Opened:
-    data: Dataset  # Its side is in the store's order, and its candidates in its own.
-    order: Index | None  # Where each of the store's candidates is; None if in place.
-    location: Location | None
-    address: str | None  # None where it cannot be opened again.
-    reading: dict[str, Any]  # What opens it again, besides the store's own keywords.
-    stamp: str | None
-    ahead: int = 0  # Further rows that only some of its arrays have so far.
-
-    def own(self, columns: Index) -> Index:
-        """The positions in `data` of some of the store's candidates."""
-        return columns if self.order is None else self.order[columns]
-
-
-def is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
-def is_zarr(location: Location) -> bool:
-    if location.remote and "?" in location.address:
-        return False
-    return any((location / marker).is_file() for marker in MARKERS)
-
-
-def address_of(location: Location) -> str:
-    """The same for every way of writing a path, and free of passwords."""
-    if location.remote:
-        return without_secrets(location.address)
-    return os.path.realpath(location.address)
-
-
-def path_of(location: Location) -> str:
-    """What opens a location again, written as the user wrote it where that still leads there."""
-    same = not location.remote and Location.of(location.label, None).address == location.address
-    return location.label if same else location.address
-
-
-def files_of(location: Location) -> list[Location] | None:
-    """The batches in a folder or a glob. None if it is one source, or partitioned Parquet."""
-    if is_zarr(location) or location.is_file():
-        return None
-    if not location.is_folder():
-        return _matches(location) or None
-    names = _entries(location)
-    if any("=" in name.rpartition("/")[0] for name in names):
-        return None
-    return [location / name for name in names]
-
-
-def _matches(pattern: Location) -> list[Location]:
-    """The files that a glob names, and the local Zarr stores."""
-    found = pattern.matches()
-    if not pattern.remote and glob.has_magic(pattern.label):
-        paths = glob.glob(os.path.expanduser(pattern.label), recursive=True)  # noqa: PTH111, PTH207
-        stores = (Location.of(path, None) for path in paths)
-        found += [
-            each for each in stores if is_zarr(each) and not is_statistics(each.address, None)
-        ]
-    return sorted(found, key=lambda each: natural_order(each.label))
-
-
-def _entries(folder: Location) -> list[str]:
-    """The tables and the Zarr stores in a folder, in natural order and at any depth."""
-    if folder.remote:
-        system, path = folder.filesystem()
-        with folder.reading():
-            names = [name.removeprefix(f"{path}/") for name in system.find(path)]
-    else:
-        names = []
-        for top, folders, files in os.walk(folder.address):
-            prefix = os.path.relpath(top, folder.address).replace(os.sep, "/")
-            names += [f"{prefix}/{name}".removeprefix("./") for name in files]
-            if set(files) & set(MARKERS):
-                folders.clear()
-    stores = {name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in MARKERS}
-
-    def inside(name: str) -> bool:
-        return any(name[: cut.start()] in stores for cut in re.finditer("/", name))
-
-    found = [name for name in (*filter(_TABLE.fullmatch, names), *stores) if not inside(name)]
-    found = [name for name in found if not re.search(r"(^|/)[._]", name)]
-    data = [
-        name
-        for name in found
-        if name not in stores or not is_statistics((folder / name).address, folder.storage_options)
-    ]
-    return sorted(data, key=natural_order)
-
-
-def stamp_of(location: Location | None, y: Any, storage: Mapping[str, Any] | None) -> str | None:
-    """Text that changes when a table or its table of responses does. None for other data."""
-    if location is None or not location.is_file() or (not location.remote and location.is_pipe()):
-        return None
-    if y is None:
-        return location.stamp()
-    table = Location.of(y, storage) if is_path(y) else None
-    return f"{location.stamp()} {table.stamp()}" if table and table.is_file() else None
 
 
 def _location(data: Any, storage: Mapping[str, Any] | None) -> Location | None:
@@ -155,7 +55,7 @@ def describe(
     options = ReadOptions.from_keywords(**reading)
     location = _location(data, options.storage_options)
     stamp = stamp_of(location, y, options.storage_options)
-    dataset, empty = open_first(data, y, options, executor)
+    dataset, empty = _open_first(data, y, options, executor)
     given = _plain(options, ("response", "adjust", *_OWN))
     if _is_member(location, y):
         given["y"] = os.fspath(y)
@@ -253,7 +153,7 @@ def open_batch(
     options = ReadOptions.from_keywords(**keywords, storage_options=given.storage_options)
     stamp = stamp_of(location, y, options.storage_options)
     try:
-        dataset, ahead = open_later(data, y, options, executor, columns.empty, known and stored)
+        dataset, ahead = _open_later(data, y, options, executor, columns.empty, known and stored)
     except PcdistError as error:
         if y is None and f" '{columns.responses[0]}'. " in str(error):
             hint = "If the response is in a separate table, name that with --y."
@@ -292,3 +192,70 @@ def match_names(
             f"{label} has other {what} than {other}: it {' and '.join(faults)}. {fix}"
         )
     return np.array([place[name] for name in wanted], np.int64)
+
+
+def _open_first(
+    data: Any, y: Any, options: ReadOptions, executor: Executor
+) -> tuple[Dataset, list[str]]:
+    """A store's first batch, and the columns that were set aside for having no value in it."""
+    table, separate, options = open_tables(data, y, Request(options, executor))
+    empty = [j for j, remark in table.remarks.items() if remark.kind is Kind.EMPTY]
+    if options.missing == "mean" or table.source.shape[0] < _FEW_ROWS:
+        for each in (table, *filter(None, [separate])):
+            each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
+    dataset = assemble(table, separate, options)
+    aside = [table.names[j] for j in empty if dataset.codings.get(table.names[j]) == ()]
+    return replace(dataset, side=loaded_if_costly(dataset.side, executor)), aside
+
+
+def _open_later(
+    data: Any,
+    y: Any,
+    options: ReadOptions,
+    executor: Executor,
+    empty: Collection[str],
+    growing: bool,
+) -> tuple[Dataset, int]:
+    """A later batch, and how many more rows its longest array has.
+
+    A writer extends the arrays of a `growing` store one by one, so they are cut to the shortest.
+    """
+    table, separate, options = open_tables(data, y, Request(options, executor))
+    lengths = [table.source.shape[0]]
+
+    def beside(open_array: Callable[[], Table], rows: int) -> Table:
+        found = open_array()
+        lengths.append(found.source.shape[0])
+        return _cut(found, rows)
+
+    while True:
+        rows, given = min(lengths), table
+        if growing and separate is None:
+            arrays = {name: partial(beside, each, rows) for name, each in table.beside.items()}
+            given = replace(_cut(table, rows), beside=arrays)
+        try:
+            dataset = assemble(given, separate, options)
+            break
+        except PcdistError:
+            if not 0 < min(lengths) < rows:
+                raise
+    if empty:
+        _require_still_empty(table, empty, dataset)
+    return replace(dataset, side=loaded_if_costly(dataset.side, executor)), max(lengths) - rows
+
+
+def _cut(table: Table, rows: int) -> Table:
+    if table.source.shape[0] <= rows:
+        return table
+    return replace(table, source=Window(table.source, slice(0, rows)))
+
+
+def _require_still_empty(table: Table, empty: Collection[str], dataset: Dataset) -> None:
+    aside = set(empty) & set(dataset.codings)  # An ignored column has no coding.
+    found = [name for j, name in enumerate(table.names) if name in aside and j not in table.remarks]
+    if found:
+        raise PcdistError(
+            f"{table.label} has numbers in {listing(found)}, which the store lacks because its "
+            "first batch had no value there. Go on without them with --ignore, or make the store "
+            "again and start with this batch."
+        )

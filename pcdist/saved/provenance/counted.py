@@ -12,12 +12,12 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
-from pcdist.saved import marks, unwritten
-from pcdist.saved.inputs import Opened, is_zarr
-from pcdist.saved.ledger import Batch, Ledger, Place, uncovered
-from pcdist.saved.marks import Signature
-from pcdist.saved.measure import marginals
-from pcdist.saved.state import State
+from pcdist.saved.format.ledger import RARE, Batch, Ledger, Place, uncovered
+from pcdist.saved.format.state import State
+from pcdist.saved.provenance import appends, keys
+from pcdist.saved.provenance.keys import Signature
+from pcdist.saved.provenance.origin import Opened, is_zarr
+from pcdist.saved.summary.measure import marginals
 from pcdist.support.files import digest
 
 Seen = tuple[Batch, Place]
@@ -49,21 +49,21 @@ class Recogniser:
         # different machines.
         self.seen = [each for each in seen if each[1].origin == self.key(0)] or seen
         counted = min([self.length - 1, *(start for start, _ in self.open_ranges(0, self.length))])
-        self.arrays = unwritten.stored_arrays(self.data, counted)
+        self.arrays = appends.stored_arrays(self.data, counted)
         # Taken before any row is read, so that a write during the read shows next time.
         self.modified = max((t for each in self.arrays for t in each.times.values()), default=None)
 
     def _key(self, row: int) -> str:
-        return marks.row_key(self.data, self.by_name, row)
+        return keys.row_key(self.data, self.by_name, row)
 
     def _read_run(self, start: int) -> str | None:
-        return marks.run_key(self.data, self.by_name, start)
+        return keys.run_key(self.data, self.by_name, start)
 
     def run(self, end: str, start: int, stop: int) -> str | None:
         """The key of the "first" or the "last" run of these rows."""
-        if stop - start < marks.RUN:
+        if stop - start < keys.RUN:
             return None
-        return self._run(start if end == "first" else stop - marks.RUN)
+        return self._run(start if end == "first" else stop - keys.RUN)
 
     def _read_signature(self, start: int, stop: int) -> Signature:
         found = marginals(self.data.rows(start, stop), self.executor, self.state.columns.missing)
@@ -87,10 +87,10 @@ class Recogniser:
 
     def place(self, start: int, stop: int) -> Place:
         opened = self.opened
-        keys = self.key(0), self.run("first", 0, self.length)
-        place = Place(opened.address, start, self.length, *keys, opened.reading, self._stamp)
+        ends = self.key(0), self.run("first", 0, self.length)
+        place = Place(opened.address, start, self.length, *ends, opened.reading, self._stamp)
         if opened.address and self._appendable:
-            return replace(place, modified=self.modified, tail=marks.tail(self.data, stop))
+            return replace(place, modified=self.modified, tail=keys.tail(self.data, stop))
         return place
 
     def open_ranges(self, start: int, stop: int) -> list[tuple[int, int]]:
@@ -121,7 +121,7 @@ class Recogniser:
         end = batch.span(place)[1]
         if end > self.length or place.origin != self.key(0):
             return list(self.seen)
-        if place.tail != marks.tail(self.data, end):
+        if place.tail != keys.tail(self.data, end):
             return list(self.seen)
         seen = sorted(self.seen, key=lambda each: each[1].start)
         starts, stops = np.array([batch.span(place) for batch, place in seen]).T
@@ -209,7 +209,7 @@ class Recogniser:
         key, run = self.key(start if end == "first" else stop - 1), self.run(end, start, stop)
         for batch in self._others(end, key, start, stop):
             same_run = run is not None and run == (batch.head if end == "first" else batch.foot)
-            too_short = stop - start < marks.RUN and marks.is_rare(key)
+            too_short = stop - start < keys.RUN and key.startswith(RARE)
             if not batch.withdrawn and (same_run or too_short):
                 return batch
         return None

@@ -15,8 +15,8 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.progress import log
-from pcdist.saved import nodes
 from pcdist.saved.detect import is_statistics
+from pcdist.saved.format import arrays
 from pcdist.sources.location import Location
 
 StorePath = str | os.PathLike[str]
@@ -40,23 +40,23 @@ class Folder:
         except OSError as error:
             raise _cannot_write(self.location, error) from error
 
-    def add(self, group: str, values: np.ndarray) -> nodes.Record:
+    def add(self, group: str, values: np.ndarray) -> arrays.Record:
         """Write an array. It is no part of the store until a commit names it."""
         path = f"{group}/{secrets.token_hex(8)}"
         self.uncommitted.append(self.path / path)
         with self._writing():
-            return nodes.write_array(self.path, path, values)
+            return arrays.write_array(self.path, path, values)
 
     def commit(self, metadata: bytes, named: Collection[str]) -> None:
         """Make `metadata` the root's, and delete the arrays that are not `named`."""
         with self._writing():
             for group in {path.parent for path in self.uncommitted}:
-                nodes.flush_folder(group)
-            nodes.write_file(self.path / _NEXT, metadata)
+                arrays.flush_folder(group)
+            arrays.write_file(self.path / _NEXT, metadata)
             self.uncommitted = []  # From here on, only a later sweep can tell what is waste.
             (self.path / _NEXT).replace(self.path / "zarr.json")
         try:
-            nodes.flush_folder(self.path)
+            arrays.flush_folder(self.path)
         except OSError as error:
             raise PcdistError(
                 f"{self.location.label} was changed, but the disk did not confirm it: "
@@ -75,9 +75,9 @@ class Folder:
         with self._writing():
             for group in _GROUPS:
                 (self.path / group).mkdir(exist_ok=True)
-                nodes.write_file(self.path / group / "zarr.json", nodes.group_metadata({}))
-                nodes.flush_folder(self.path / group)
-            nodes.flush_folder(self.path)
+                arrays.write_file(self.path / group / "zarr.json", arrays.group_metadata({}))
+                arrays.flush_folder(self.path / group)
+            arrays.flush_folder(self.path)
 
 
 def _cannot_write(location: Location, error: OSError) -> PcdistError:
@@ -169,7 +169,7 @@ def creating(path: StorePath, overwrite: bool) -> Iterator[Folder]:
             _require_free(location)
             try:
                 draft.rename(target)
-                nodes.flush_folder(target.parent)
+                arrays.flush_folder(target.parent)
             except OSError as error:
                 raise _cannot_write(location, error) from error
         except BaseException:

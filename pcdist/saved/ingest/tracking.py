@@ -12,12 +12,13 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.sums import NONE, Sums
-from pcdist.saved import gaps
-from pcdist.saved.inputs import Opened, open_batch
-from pcdist.saved.ledger import Batch, Place
-from pcdist.saved.measure import measure
-from pcdist.saved.state import Columns, State
-from pcdist.saved.summary import Summary
+from pcdist.saved.format.ledger import Batch, Place
+from pcdist.saved.format.state import Columns, State
+from pcdist.saved.ingest.opening import open_batch
+from pcdist.saved.provenance.origin import Opened
+from pcdist.saved.summary import imputation
+from pcdist.saved.summary.measure import measure
+from pcdist.saved.summary.sums import Summary
 from pcdist.search.fisher import cutoff_at
 from pcdist.sources.base import Dataset, Source, Window
 from pcdist.sources.combine import Gathered, Stacked
@@ -176,7 +177,7 @@ class Sources:
         tallies = []
         for tally in known.tallies:
             sums = next(t.sums for t in found.tallies if tally.responses[0] in t.responses)
-            tracked = gaps.with_indicators(wanted, tally.p, tally.marked)
+            tracked = imputation.with_indicators(wanted, tally.p, tally.marked)
             sums = replace(tally.sums, tracked=tracked, inner=sums.inner, factored=sums.factored)
             tallies.append(replace(tally, sums=sums))
         return Summary(tuple(tallies))

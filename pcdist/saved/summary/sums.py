@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from pcdist.moments.sums import NONE, Sums, merge
-from pcdist.saved import gaps
+from pcdist.saved.summary import imputation
 from pcdist.support.arrays import Index
 
 
@@ -21,14 +21,14 @@ class ResponseSums:
     responses: tuple[int, ...]
     sums: Sums
     p: int
-    marked: Index = field(default_factory=NONE.copy)  # See `gaps`.
+    marked: Index = field(default_factory=NONE.copy)  # See `imputation`.
 
     @property
     def tracked(self) -> Index:
         return self.sums.tracked[self.sums.tracked < self.p]
 
     def tracking(self, columns: Index) -> "ResponseSums":
-        wanted = gaps.with_indicators(columns, self.p, self.marked)
+        wanted = imputation.with_indicators(columns, self.p, self.marked)
         if self.sums.n == 0:  # No rows have all their cross-products.
             inner = np.empty((0, len(wanted)))
             return replace(
@@ -65,7 +65,7 @@ class ResponseSums:
             sums, marked = merge(self.sums, other.sums), self.marked
         else:
             marks = self.marked, other.marked
-            sums, marked = gaps.merge_filled(self.sums, other.sums, self.p, marks)
+            sums, marked = imputation.merge_filled(self.sums, other.sums, self.p, marks)
         if sums.factored and not (useful := sums.inner.any(axis=1)).all():
             sums = replace(sums, inner=sums.inner[useful])  # A batch of one row leaves zeros.
         return replace(self, sums=sums, marked=marked)

@@ -1,0 +1,1 @@
+"""Changes the rows that a statistics store holds."""

@@ -1,0 +1,1 @@
+"""Tells which rows of some data are counted already, and which are not wholly written."""

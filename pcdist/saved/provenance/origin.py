@@ -1,0 +1,53 @@
+"""Where a batch comes from: its address, and a stamp of its files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pcdist.sources.base import Dataset
+from pcdist.sources.location import Location, without_secrets
+from pcdist.sources.table import MARKERS
+from pcdist.support.arrays import Index
+
+
+@dataclass(frozen=True, eq=False)
+class Opened:
+    data: Dataset  # Its side is in the store's order, and its candidates in its own.
+    order: Index | None  # Where each of the store's candidates is; None if in place.
+    location: Location | None
+    address: str | None  # None where it cannot be opened again.
+    reading: dict[str, Any]  # What opens it again, besides the store's own keywords.
+    stamp: str | None
+    ahead: int = 0  # Further rows that only some of its arrays have so far.
+
+    def own(self, columns: Index) -> Index:
+        """The positions in `data` of some of the store's candidates."""
+        return columns if self.order is None else self.order[columns]
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def is_zarr(location: Location) -> bool:
+    if location.remote and "?" in location.address:
+        return False
+    return any((location / marker).is_file() for marker in MARKERS)
+
+
+def address_of(location: Location) -> str:
+    """The same for every way of writing a path, and free of passwords."""
+    if location.remote:
+        return without_secrets(location.address)
+    return os.path.realpath(location.address)
+
+
+def stamp_of(location: Location | None, y: Any, storage: Mapping[str, Any] | None) -> str | None:
+    """Text that changes when a table or its table of responses does. None for other data."""
+    if location is None or not location.is_file() or (not location.remote and location.is_pipe()):
+        return None
+    if y is None:
+        return location.stamp()
+    table = Location.of(y, storage) if is_path(y) else None
+    return f"{location.stamp()} {table.stamp()}" if table and table.is_file() else None

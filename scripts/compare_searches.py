@@ -30,7 +30,7 @@ RULES = ("stable", "pcalg", "ranked")
 # For each bound: text of pcdist/search/kernels, and an unsafe replacement.
 SABOTAGE = {
     "size-aware: crowding ignored": ("bounds.py", "spread = d[j] * (", "spread = -d[j] * ("),
-    "size-aware: a companion too few": ("bounds.py", "rank < most - 1:", "rank < most - 2:"),
+    "size-aware: a companion too few": ("bounds.py", "1, most - 1)", "1, most - 2)"),
     "interval: no room between the ends": ("bounds.py", "trace * trace + skew", "trace * trace"),
     "factor: the wrong corner": ("bounds.py", "shared = min(", "shared = max("),
     "from rows: covariance 10% high": ("bounds.py", "rows[0, 1], 0.0", "rows[0, 1] * 1.1, 0.0"),

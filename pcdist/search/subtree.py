@@ -121,8 +121,8 @@ class Subtree:
         if witness := found.witness:
             sets[leaves.WITNESS, : len(witness)], tally[leaves.WITNESS_SIZE] = witness, len(witness)
         room = np.empty((goal.largest + 2, goal.largest + 2))
-        ledger = leaves.Ledger(frame, ids, context.weights, context.cutoff, tally, sets, room)
-        left = tree.walk(ledger, start, goal._replace(budget=max(goal.budget - found.work, 1.0)))
+        book = leaves.Logbook(frame, ids, context.weights, context.cutoff, tally, sets, room)
+        left = tree.walk(book, start, goal._replace(budget=max(goal.budget - found.work, 1.0)))
 
         found.smallest, nearest, size, safe, work, nodes = tally.tolist()
         found.witness = tuple(sets[leaves.WITNESS, : int(size)].tolist()) or None

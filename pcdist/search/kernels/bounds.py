@@ -20,12 +20,17 @@ from pcdist.support.jit import kernel, step, summing_step, whole
 
 # What a node knows of x and y: vx, vy, their covariance, tau, the rounding unit, their growth.
 Corner = tuple[float, float, float, float, float, float]
+Sizes = tuple[int, int, int]  # How many columns there are, and the fewest and most in a set.
 
-# The rows of the room in which the bounds work, after the four that `sized_gap` describes.
-SCORE, _TOP = 4, 5
+# The rows of the room in which the bounds work, with an entry for each standardised column.
+WITH_X, WITH_Y = 0, 1  # Its covariances with x and y, which `sized_gap` turns into the next two.
+WITH_A, WITH_B = WITH_X, WITH_Y
+CROWDING, SQUARED_GROWTH, SCORE, _TOP = 2, 3, 4, 5
 SIZED_SPACE = 6  # The rows that `sized_gap` needs.
-SCALE, ROW, _CAPS, _FACTOR = 6, 7, 8, 9
-SPACE = _FACTOR + 7
+SCALE, ROW = 6, 7
+# For `factor_gap`: the loadings f, and what is a column's own once the factor is taken out.
+_LOADING, _OWN_SCALE, _OWN_A, _OWN_B, _OWN_F, _OWN_CROWDING, _OWN_SCORE = range(8, 15)
+SPACE = 15
 
 _MEMBER_STRESS = 1e7  # A column adding more than this to a set's stress is never bounded away.
 _INTERVAL_STRESS = 1e8
@@ -85,9 +90,33 @@ def crowding(stripe: Floats, places: Index, k: int, out: Floats) -> None:
 
 
 @step
+def _rank(values: Floats, count: int, most: int, top: Floats) -> None:
+    """Put the `most` largest of the first `count` values in `top`, descending."""
+    held = 0
+    for j in range(count):
+        if held < most or values[j] > top[most - 1]:
+            held = min(held + 1, most)
+            at = held - 1
+            while at and top[at - 1] < values[j]:
+                top[at] = top[at - 1]
+                at -= 1
+            top[at] = values[j]
+
+
+@step
+def _best_sum(top: Floats, fewest: int, most: int) -> float:
+    """The largest sum of `fewest` to `most` of the descending values, which may be negative."""
+    total = 0.0
+    for rank in range(most):
+        if rank < fewest or not top[rank] < 0:
+            total += top[rank]
+    return total
+
+
+@step
 def _form_cap(
     a: Floats, b: Floats, sign: float, d: Floats, fewest: int, most: int, score: Floats, top: Floats
-) -> tuple[float, float]:
+) -> float:
     """An upper bound on sign * a' R^-1 b over sets of `fewest` to `most` of the columns.
 
     R has a unit diagonal, and d bounds each row's other |entries| summed within a set. So
@@ -95,7 +124,7 @@ def _form_cap(
 
         ((L a + b / L)² / (1 - d) - (L a - b / L)² / (1 + d)) / 4      for any L > 0,
 
-    which is added to `score`. Also returns the most that a column's companions can add.
+    which is added to `score`. The best scores are left in `top`.
     """
     count, sum_a, sum_b = len(d), 1e-200, 1e-200
     for j in range(count):
@@ -108,21 +137,8 @@ def _form_cap(
         spread = d[j] * (ratio * a[j] * a[j] + b[j] * b[j] / ratio) / 2
         value = (sign * a[j] * b[j] + spread) / (1 - d[j] * d[j])
         score[j] = score[j] + value if d[j] < 1 else np.inf
-    held = 0
-    for j in range(count):
-        if held < most or score[j] > top[most - 1]:
-            held = min(held + 1, most)
-            at = held - 1
-            while at and top[at - 1] < score[j]:
-                top[at] = top[at - 1]
-                at -= 1
-            top[at] = score[j]
-    whole = others = 0.0
-    for rank in range(most):
-        whole += top[rank] if rank < fewest else max(top[rank], 0.0)
-        if rank < most - 1:
-            others += top[rank] if rank < fewest - 1 else max(top[rank], 0.0)
-    return whole, others
+    _rank(score, count, most, top)
+    return _best_sum(top, fewest, most)
 
 
 @kernel
@@ -131,15 +147,14 @@ def sized_gap(
 ) -> tuple[float, float]:
     """The size-aware bound, for sets of `fewest` to `most` of `count` standardised columns.
 
-    The rows of `columns` hold their covariances with x and with y, their crowding, and their
-    squared growth. Clearance is the covariance of two combinations A and B of x and y, so a set
-    uses up A' R^-1 B of it; the first two rows are overwritten with A and B.
+    It reads the rows WITH_X, WITH_Y, CROWDING and SQUARED_GROWTH of `columns`. Clearance is the
+    covariance of two combinations A and B of x and y, so a set uses up A' R^-1 B of it.
 
     Returns the gap, and the score (in row SCORE) below which a column is in no witness.
     """
     vx, vy, cov, tau, unit, growth = corner
-    a, b, d, squared_growth = columns[0], columns[1], columns[2, :count], columns[3]
-    score = columns[SCORE]
+    a, b, d = columns[WITH_X], columns[WITH_Y], columns[CROWDING, :count]
+    squared_growth, score, top = columns[SQUARED_GROWTH], columns[SCORE], columns[_TOP]
     balance = math.sqrt(vy / vx)
     up = math.sqrt(balance) * (1.0 if cov >= 0 else -1.0)
     down = 1 / math.sqrt(balance)
@@ -150,9 +165,10 @@ def sized_gap(
         a[j], b[j] = u + w, u - w
         stress = squared_growth[j] / (1 - d[j])
         score[j] = per_stress * stress if stress < _MEMBER_STRESS else np.inf
-    whole, others = _form_cap(a, b, 1.0, d, fewest, most, score, columns[_TOP])
+    cap = _form_cap(a, b, 1.0, d, fewest, most, score, top)
+    companions = _best_sum(top, fewest - 1, most - 1)
     need = clearance(vx, vy, cov, tau, balance, 2 * unit * growth * growth)
-    return whole - need, need - others
+    return cap - need, need - companions
 
 
 @summing_step
@@ -174,6 +190,22 @@ def _common_factor(given: Floats, scale: Floats, count: int, start: int, f: Floa
 
 
 @step
+def _own_cap(a: Floats, b: Floats, sign: float, columns: Floats, sizes: Sizes) -> float:
+    """`_form_cap` for the matrix C of `factor_gap`. It leaves its scores in row _OWN_SCORE."""
+    count, fewest, most = sizes
+    d, score = columns[_OWN_CROWDING, :count], columns[_OWN_SCORE]
+    for j in range(count):
+        score[j] = 0.0
+    return _form_cap(a, b, sign, d, fewest, most, score, columns[_TOP])
+
+
+@step
+def _own_range(a: Floats, b: Floats, columns: Floats, sizes: Sizes) -> tuple[float, float]:
+    """The least and the most that a' P b can be."""
+    return -_own_cap(a, b, -1.0, columns, sizes), _own_cap(a, b, 1.0, columns, sizes)
+
+
+@step
 def factor_gap(
     corner: Corner, given: Floats, columns: Floats, count: int, fewest: int, most: int
 ) -> tuple[float, int]:
@@ -188,13 +220,13 @@ def factor_gap(
     scales that standardise `given`. Returns the gap, and the column to branch on.
     """
     vx, vy, cov, tau, unit, growth = corner
-    scale, row, caps, score = columns[SCALE], columns[ROW], columns[_CAPS], columns[_FACTOR + 6]
-    f, own, d = columns[_FACTOR + 3], columns[_FACTOR + 4], columns[_FACTOR + 5, :count]
+    a, b, scale, row = columns[WITH_A], columns[WITH_B], columns[SCALE], columns[ROW]
+    f, own, d = columns[_LOADING], columns[_OWN_SCALE], columns[_OWN_CROWDING]
     start = 0
     for j in range(count):
         if not scale[j] > 0:
             return np.inf, 0
-        if columns[2, j] > columns[2, start]:
+        if columns[CROWDING, j] > columns[CROWDING, start]:
             start = j
     _common_factor(given, scale, count, whole(start), f)
     f_a = f_b = norm = stress = 0.0
@@ -202,7 +234,7 @@ def factor_gap(
         if not f[j] * f[j] < 0.999:
             return np.inf, 0
         own[j] = 1 / math.sqrt(1 - f[j] * f[j])
-        f_a, f_b, norm = f_a + columns[0, j] * f[j], f_b + columns[1, j] * f[j], norm + f[j] * f[j]
+        f_a, f_b, norm = f_a + a[j] * f[j], f_b + b[j] * f[j], norm + f[j] * f[j]
     f_a, f_b = f_a / (norm + 1e-300), f_b / (norm + 1e-300)
     for i in range(count):
         line, s_i, f_i, own_i = given[i + 2, 2:], scale[i], f[i], own[i]
@@ -210,32 +242,30 @@ def factor_gap(
             row[j] = abs(line[j] * scale[j] * s_i - f_i * f[j]) * own[j] * own_i
         row[i] = 0.0
         d[i] = top_sum(row, count, most - 1)
-        stress = max(stress, columns[3, i] * own_i * own_i / (1 - d[i]))
+        stress = max(stress, columns[SQUARED_GROWTH, i] * own_i * own_i / (1 - d[i]))
         if not (d[i] < 1 and stress < _MEMBER_STRESS):
             return np.inf, 0
-    forms = columns[_FACTOR:]  # C_A, C_B and f, standardised.
+    c_a, c_b, own_f = columns[_OWN_A], columns[_OWN_B], columns[_OWN_F]
     for j in range(count):
-        forms[0, j] = (columns[0, j] - f_a * f[j]) * own[j]
-        forms[1, j] = (columns[1, j] - f_b * f[j]) * own[j]
-        forms[2, j] = f[j] * own[j]
-    # Cap 0 is of C_A P C_B; then come plus and minus each of C_A P f, C_B P f and f P f.
-    for c in range(6, -1, -1):
-        for j in range(count):
-            score[j] = 0.0
-        left, right = forms[max(c - 1, 0) // 2], forms[2 if c else 1]
-        sign = -1.0 if c and c % 2 == 0 else 1.0
-        caps[c] = _form_cap(left, right, sign, d, fewest, most, score, columns[_TOP])[0]
-    a_low, a_high, b_low, b_high = f_a - caps[1], f_a + caps[2], f_b - caps[3], f_b + caps[4]
+        c_a[j] = (a[j] - f_a * f[j]) * own[j]
+        c_b[j] = (b[j] - f_b * f[j]) * own[j]
+        own_f[j] = f[j] * own[j]
+    sizes = count, fewest, most
+    af_low, af_high = _own_range(c_a, own_f, columns, sizes)
+    bf_low, bf_high = _own_range(c_b, own_f, columns, sizes)
+    ff_low, ff_high = _own_range(own_f, own_f, columns, sizes)
+    ab_high = _own_cap(c_a, c_b, 1.0, columns, sizes)  # Last, as its scores choose the branch.
+    a_low, a_high, b_low, b_high = f_a - af_high, f_a - af_low, f_b - bf_high, f_b - bf_low
     shared = min(a_low * b_low, a_low * b_high, a_high * b_low, a_high * b_high)
-    shared /= 1 + (caps[5] if shared > 0 else max(-caps[6], 0.0))
+    shared /= 1 + (ff_high if shared > 0 else max(ff_low, 0.0))
     error = 2 * unit * (growth * growth + max(vx, vy) * most * stress) + unit * abs(f_a * f_b)
     need = clearance(vx, vy, cov, tau, math.sqrt(vy / vx), error)
     best, most_moved = 0, -np.inf
     for j in range(count):
-        moved = score[j] + (f_b * forms[0, j] + f_a * forms[1, j]) * forms[2, j] / (1 + caps[5])
+        moved = columns[_OWN_SCORE, j] + (f_b * c_a[j] + f_a * c_b[j]) * own_f[j] / (1 + ff_high)
         if moved > most_moved:
             best, most_moved = j, moved
-    return caps[0] + f_a * f_b - shared - need, best
+    return ab_high + f_a * f_b - shared - need, best
 
 
 @kernel
@@ -243,8 +273,9 @@ def conditioned(rows: Floats, forced: int, crowded: Floats, most: int, out: Floa
     """Prepare `sized_gap` from a few rows of the correlations, without the matrix.
 
     `rows` has x, y and the forced columns against themselves and then the candidates; it is
-    overwritten. A candidate's correlations change by at most the product of the lengths of what
-    the forced columns explain, which updates its crowding. vx is 0 where rounding forbids this.
+    overwritten. With e² the share of a candidate that the forced columns explain, the correlation
+    of i and j given them is at most (|R_ij| + e_i e_j) / sqrt((1 - e_i²) (1 - e_j²)) in size,
+    which updates the crowding. vx is 0 where rounding forbids this.
     """
     lead, width = forced + 2, rows.shape[1]
     growth, explained = out[SCORE], out[_TOP]
@@ -271,9 +302,9 @@ def conditioned(rows: Floats, forced: int, crowded: Floats, most: int, out: Floa
         scale = 1 / math.sqrt(1 - explained[lead + j])
         before = min(crowded[j, 0], (most - 1) * crowded[j, 1])
         added = (most - 1) * math.sqrt(explained[lead + j] * largest)
-        out[0, j], out[1, j] = rows[0, lead + j] * scale, rows[1, lead + j] * scale
-        out[2, j] = (before + added) * scale / math.sqrt(1 - largest)
-        out[3, j] = (growth[lead + j] * scale) ** 2
+        out[WITH_X, j], out[WITH_Y, j] = rows[0, lead + j] * scale, rows[1, lead + j] * scale
+        out[CROWDING, j] = (before + added) * scale / math.sqrt(1 - largest)
+        out[SQUARED_GROWTH, j] = (growth[lead + j] * scale) ** 2
     return rows[0, 0], rows[1, 1], rows[0, 1], 0.0, ROUNDING, max(growth[0], growth[1])
 
 

@@ -10,14 +10,14 @@ from pcdist.search.kernels.partial import MOST_STRESS, evaluate, threshold
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.jit import step
 
-# The slots of `Ledger.tally`.
+# The slots of `Logbook.tally`.
 SMALLEST, NEAREST_SIZE, WITNESS_SIZE, LARGEST, WORK, NODES = range(6)
-# The rows of `Ledger.sets`: the witness and the set with the smallest statistic, as column
+# The rows of `Logbook.sets`: the witness and the set with the smallest statistic, as column
 # numbers; the path to the current node, as places in the frame; and room to sort that.
 WITNESS, NEAREST, CHOSEN, _SORTED = range(4)
 
 
-class Ledger(NamedTuple):
+class Logbook(NamedTuple):
     """What a walk tests on, and what it has found."""
 
     frame: Floats
@@ -30,9 +30,9 @@ class Ledger(NamedTuple):
 
 
 @step
-def _record(ledger: Ledger, k: int) -> bool:
+def _record(book: Logbook, k: int) -> bool:
     """Test the first k chosen columns. Note a new smallest statistic or a better witness."""
-    ids, tally, sets = ledger.ids, ledger.tally, ledger.sets
+    ids, tally, sets = book.ids, book.tally, book.sets
     members = sets[_SORTED]
     for i in range(k):
         at = i
@@ -40,9 +40,9 @@ def _record(ledger: Ledger, k: int) -> bool:
             members[at] = members[at - 1]
             at -= 1
         members[at] = sets[CHOSEN, i]
-    z = evaluate(ledger.frame, members[:k], ledger.weights[k], ledger.work)[0]
+    z = evaluate(book.frame, members[:k], book.weights[k], book.work)[0]
     tally[WORK] += 100 + k * k * k / 3
-    if z > ledger.cutoff:
+    if z > book.cutoff:
         if z < tally[SMALLEST]:
             tally[SMALLEST], tally[NEAREST_SIZE] = z, k
             for i in range(k):
@@ -67,40 +67,41 @@ def _clear(vx: float, vy: float, cov: float, tau: float, error: float) -> bool:
 
 
 @step
-def _threshold(ledger: Ledger, k: int, tight: bool) -> float:
+def _threshold(book: Logbook, k: int, tight: bool) -> float:
     """With `tight`, that of the smallest statistic so far."""
-    z = max(ledger.cutoff, ledger.tally[SMALLEST]) if tight else ledger.cutoff
-    return threshold(z, ledger.weights[k])
+    z = max(book.cutoff, book.tally[SMALLEST]) if tight else book.cutoff
+    return threshold(z, book.weights[k])
 
 
 @step
-def check_forced(ledger: Ledger, node: Node, forced: int, tight: bool) -> None:
+def check_forced(book: Logbook, node: Node, forced: int, tight: bool) -> None:
     """Test F itself."""
     given, error = node.given, node.facts[UNIT] * node.growth[0] ** 2
-    clear = _clear(given[0, 0], given[1, 1], given[0, 1], _threshold(ledger, forced, tight), error)
+    clear = _clear(given[0, 0], given[1, 1], given[0, 1], _threshold(book, forced, tight), error)
     if not (clear and node.facts[STRESS] < MOST_STRESS):
-        _record(ledger, forced)
+        _record(book, forced)
 
 
 @step
 def scan(
-    ledger: Ledger, node: Node, size: int, forced: int, add: int, tight: bool, space: Floats
+    book: Logbook, node: Node, size: int, forced: int, add: int, tight: bool, space: Floats
 ) -> bool:
     """Test F with every `add` (1 or 2) more columns, in column order, up to the first witness.
 
     A set is passed over only if its |r| clears the threshold by more than rounding could move it.
     """
-    given, tally, chosen, unit = node.given, ledger.tally, ledger.sets[CHOSEN], node.facts[UNIT]
+    given, tally, chosen, unit = node.given, book.tally, book.sets[CHOSEN], node.facts[UNIT]
     count = size - 2
     a, b, g, v, doubtful = given[0, 2:], given[1, 2:], node.growth[2:], space[0], space[1]
     for j in range(count):
         v[j] = given[j + 2, j + 2]
     smallest = tau = -1.0
     # With two to add, i is the first and j the last. With one, a first of no effect stands in.
-    for i in range(count - 1, 0, -1) if add == 2 else range(count, count - 1, -1):
+    highest, lowest = (count - 1, 1) if add == 2 else (count, count)
+    for i in range(highest, lowest - 1, -1):
         if smallest != tally[SMALLEST]:
             smallest = tally[SMALLEST]
-            tau = _threshold(ledger, forced + add, tight)
+            tau = _threshold(book, forced + add, tight)
         a_i = b_i = g_i = first = 0.0
         room, line = MOST_STRESS - node.facts[STRESS], a
         if add == 2:
@@ -121,9 +122,11 @@ def scan(
             doubtful[j] = np.float64(not clear)
             doubts += not clear
         tally[WORK] += 30 + 2 * i
-        for j in range(i - 1, -1, -1) if doubts else range(0):
+        if not doubts:
+            continue
+        for j in range(i - 1, -1, -1):
             if doubtful[j]:
                 chosen[forced + add - 1] = node.place[j + 2]
-                if _record(ledger, forced + add):
+                if _record(book, forced + add):
                     return True
     return False

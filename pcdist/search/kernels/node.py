@@ -12,9 +12,15 @@ import numpy as np
 
 from pcdist.moments.correlations import DETERMINED
 from pcdist.search.kernels.bounds import (
+    CROWDING,
     ROW,
     SCALE,
     SCORE,
+    SQUARED_GROWTH,
+    WITH_A,
+    WITH_B,
+    WITH_X,
+    WITH_Y,
     factor_gap,
     interval_branch,
     interval_gap,
@@ -94,9 +100,9 @@ def _standardise(node: Node, count: int, most: int, columns: Floats, row: Floats
         for j in range(count):
             row[j] = abs(line[j]) * scale[j] * own
         row[i] = 0.0
-        columns[0, i], columns[1, i] = given[0, i + 2] * own, given[1, i + 2] * own
-        columns[2, i] = top_sum(row, count, most - 1) if own else np.inf
-        columns[3, i] = (node.growth[i + 2] * own) ** 2
+        columns[WITH_X, i], columns[WITH_Y, i] = given[0, i + 2] * own, given[1, i + 2] * own
+        columns[CROWDING, i] = top_sum(row, count, most - 1) if own else np.inf
+        columns[SQUARED_GROWTH, i] = (node.growth[i + 2] * own) ** 2
 
 
 @step
@@ -136,6 +142,7 @@ def apply_bounds(
     """
     given, facts, score, row = node.given, node.facts, space[SCORE], space[ROW]
     count, at, work = size - 2, size - 1, 0.0
+    # The gaps: `wide` of the interval bound, and `narrow` of the size-aware or the factor bound.
     wide = _interval(node, tau)
     if wide < 0:
         return PROVED, size, work
@@ -152,10 +159,11 @@ def apply_bounds(
         aa = ab = bb = 0.0
         for j in range(count):
             dropped += score[j] < floor
-            crowded += space[2, j] > 0.4
-            at = j + 2 if score[j] > score[at - 2] else at
-            aa, bb = aa + space[0, j] ** 2, bb + space[1, j] ** 2
-            ab += space[0, j] * space[1, j]
+            crowded += space[CROWDING, j] > 0.4
+            if score[j] > score[at - 2]:
+                at = j + 2
+            a, b = space[WITH_A, j], space[WITH_B, j]
+            aa, ab, bb = aa + a * a, ab + a * b, bb + b * b
         # Discarding a few is not worth the loss of `swept`, or another round of crowding.
         if 8 * dropped > count:
             return NARROWED, _discard(node, size, score, floor, kept), work
@@ -168,10 +176,10 @@ def apply_bounds(
                 work += size * (200 + 2 * size)
                 if gap < 0:
                     return PROVED, size, work
-                facts[FACTOR_REST] = 3 * (gap == np.inf)
+                facts[FACTOR_REST] = 3 if gap == np.inf else 0
                 if gap < narrow:
                     narrow, at, hoped = gap, j + 2, np.inf
-            facts[SIZED_REST] = 5 * (narrow == np.inf)
+            facts[SIZED_REST] = 5 if narrow == np.inf else 0
     promising = narrow == np.inf or hoped < narrow
     if wide == np.inf and promising and size <= facts[SWEEP_BELOW] and 8 * sets > size**3:
         facts[SWEPT_STRESS] = sweep_all(given, size, node.growth, node.swept, row)
@@ -181,4 +189,6 @@ def apply_bounds(
             return PROVED, size, work
         if wide == np.inf:
             facts[SWEEP_BELOW] = 0.8 * size
-    return interval_branch(given, node.swept, size) if wide < narrow else at, size, work
+    if wide < narrow:
+        at = interval_branch(given, node.swept, size)
+    return at, size, work

@@ -19,7 +19,7 @@ from pcdist.search.kernels.leaves import (
     WITNESS,
     WITNESS_SIZE,
     WORK,
-    Ledger,
+    Logbook,
     check_forced,
     scan,
 )
@@ -73,7 +73,7 @@ def _mark(place: Index, size: int, chosen: Index, forced: int, marks: np.ndarray
 
 @step
 def _against_witness(marks: np.ndarray, ids: Index, witness: Index, k: int) -> int:
-    """Whether all of a node's sets are _EARLIER than the witness, or none; else who decides."""
+    """_EARLIER or _LATER if all of a node's sets are so; else the undecided place that tells."""
     agreed = 0
     for j in range(2, len(marks)):
         if marks[j] == OUT:
@@ -101,7 +101,7 @@ def _family(count: int, fewest: int, most: int, enough: float) -> float:
 
 
 @step
-def _plant(ledger: Ledger, start: np.ndarray, root: Node, row: Floats) -> tuple[int, int]:
+def _plant(book: Logbook, start: np.ndarray, root: Node, row: Floats) -> tuple[int, int]:
     """Make the root from its marks. Returns its size and the number of forced columns."""
     place, size, forced = root.place, whole(2), whole(0)
     place[0], place[1] = 0, 1
@@ -113,17 +113,17 @@ def _plant(ledger: Ledger, start: np.ndarray, root: Node, row: Floats) -> tuple[
     for i in range(size):
         root.growth[i] = 1.0
         for j in range(size):
-            root.given[i, j] = ledger.frame[place[i], place[j]]
+            root.given[i, j] = book.frame[place[i], place[j]]
     root.facts[UNIT], root.facts[SWEPT_STRESS] = ROUNDING, np.inf
     root.facts[SWEEP_BELOW] = len(root.swept)
     while size > 2 and start[place[size - 1]] == FORCED:
-        ledger.sets[CHOSEN, forced] = place[size - 1]
+        book.sets[CHOSEN, forced] = place[size - 1]
         force(root, size, size - 1, root, row)
         forced, size = forced + 1, size - 1
     return size, forced
 
 
-def walk(ledger: Ledger, start: np.ndarray, goal: Goal) -> np.ndarray:
+def walk(book: Logbook, start: np.ndarray, goal: Goal) -> np.ndarray:
     """Search the node that `start` marks, and return the marks of the subtrees that are left."""
     full, depth = len(start), goal.largest + 1
     small = min(full, MOST_SWEPT + 2) if goal.bounds else 1
@@ -135,21 +135,21 @@ def walk(ledger: Ledger, start: np.ndarray, goal: Goal) -> np.ndarray:
         np.zeros((depth, FACTS)),
     )
     left, counts = np.empty((depth, full), np.int8), np.empty((2, max(full, depth)), np.int64)
-    return left[: _walk(ledger, start, goal, stack, np.empty((SPACE, max(full, 8))), counts, left)]
+    return left[: _walk(book, start, goal, stack, np.empty((SPACE, full)), counts, left)]
 
 
 @kernel
 def _walk(
-    ledger: Ledger, start: np.ndarray, goal: Goal, stack: tuple[np.ndarray, ...], space: Floats,
+    book: Logbook, start: np.ndarray, goal: Goal, stack: tuple[np.ndarray, ...], space: Floats,
     counts: Index, left: np.ndarray,
 ) -> int:  # fmt: skip
     """`stack` holds the fields of a `Node` for each level. Returns how many levels are left."""
-    tally, chosen, one_size = ledger.tally, ledger.sets[CHOSEN], goal.fewest == goal.largest
+    tally, chosen, one_size = book.tally, book.sets[CHOSEN], goal.fewest == goal.largest
     given, swept, growth, place, facts = stack
     sizes, kept, marks = counts[0], counts[1], left[0]
     row = space[ROW]
     sizes[0], base = _plant(
-        ledger, start, Node(given[0], swept[0], growth[0], place[0], facts[0]), row
+        book, start, Node(given[0], swept[0], growth[0], place[0], facts[0]), row
     )
     tally[LARGEST], level, entered = goal.largest, whole(0), True
     while level >= 0 and tally[WORK] < goal.budget:
@@ -158,11 +158,11 @@ def _walk(
         tally[NODES] += 1
         tally[WORK] += 100
         if entered and goal.fewest <= forced <= tally[LARGEST]:
-            check_forced(ledger, node, forced, goal.share > 0)
+            check_forced(book, node, forced, goal.share > 0)
         entered, decider = False, _EARLIER
         if tally[WITNESS_SIZE] > 0 and one_size:
             _mark(node.place, size, chosen, forced, marks)
-            decider = _against_witness(marks, ledger.ids, ledger.sets[WITNESS], goal.largest)
+            decider = _against_witness(marks, book.ids, book.sets[WITNESS], goal.largest)
         elif tally[WITNESS_SIZE] > 0:
             tally[LARGEST] = tally[WITNESS_SIZE] - 1
         fewest, most = max(goal.fewest - forced, 1), min(int(tally[LARGEST]) - forced, size - 2)
@@ -178,22 +178,26 @@ def _walk(
             and 2 * node.facts[STRESS] < MOST_STRESS
             and min(node.given[0, 0], node.given[1, 1]) > 2 * DETERMINED
         ):
-            z = max(ledger.cutoff, goal.share * tally[SMALLEST])
-            tau = threshold(z, ledger.weights[forced + most])
+            z = max(book.cutoff, goal.share * tally[SMALLEST])
+            tau = threshold(z, book.weights[forced + most])
             at, sizes[level], work = apply_bounds(node, size, fewest, most, sets, tau, space, kept)
             tally[WORK] += work
-            if at in (PROVED, NARROWED):
-                level -= at == PROVED
+            if at == PROVED:
+                level -= 1
+                continue
+            if at == NARROWED:  # The node has lost columns, and gets another turn.
                 continue
         if most <= 2:
             for add in range(fewest, most + 1):
-                if scan(ledger, node, size, forced, add, goal.share > 0, space):
+                if scan(book, node, size, forced, add, goal.share > 0, space):
                     break
             level -= 1
             continue
 
-        for j in range(2, size) if decider >= 0 else range(0):
-            at = j if node.place[j] == decider else at
+        if decider >= 0:  # This column tells the sets before the witness from those after it.
+            for j in range(2, size):
+                if node.place[j] == decider:
+                    at = j
         chosen[forced], level, entered = node.place[at], level + 1, True
         below = Node(given[level], swept[level], growth[level], place[level], facts[level])
         force(node, size, at, below, row)

@@ -85,7 +85,8 @@ def squeezed(stack):
     """Lower the sizes at which the search changes method, so that small cases take every path."""
     for module, name, value in [
         (driver, "FEW", 5), (subtree, "FEW", 5), (subtree, "_WALK_BELOW", 11),
-        (driver, "_AHEAD_FROM", 200), (jobs, "_TIGHT", 0), (jobs, "SLICE", 3e5),
+        (driver, "_AHEAD_FROM", 200), (jobs, "_TIGHT", 0), (jobs, "_PLAIN", -1),
+        (jobs, "SLICE", 3e5),
     ]:  # fmt: skip
         stack.enter_context(patch.object(module, name, value))
 

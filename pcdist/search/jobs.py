@@ -12,6 +12,7 @@ import numpy as np
 
 from pcdist.search.context import FEW, Columns, Context, Pool
 from pcdist.search.kernels.greedy import greedy
+from pcdist.search.kernels.plain import weakest
 from pcdist.search.kernels.tree import Goal
 from pcdist.search.subtree import Outcome, Subtree
 
@@ -19,6 +20,7 @@ SLICE = 4e8  # The work after which a job hands back its subtrees.
 _SLICE_SECONDS = 0.4
 _GLANCE = 3e5  # The work of a first try at a proof, before a greedy look for a witness.
 _TIGHT = 4e6  # Up to this many sets times order², the smallest statistic is found on the way.
+_PLAIN = 8e4  # Up to this much work, sets are tested one by one: any order among 12 columns.
 _GREEDY_COLUMNS = 160
 
 
@@ -45,7 +47,10 @@ def run_batch(context: Context, pool: Pool, jobs: list[Job]) -> list[Outcome]:
 def run_job(context: Context, pool: Pool, job: Job) -> Outcome:
     k, options, whole = pool.order, context.options, job.undecided is None
     bounds = options.search == "auto"
-    small = whole and math.comb(len(pool.columns) - 1, k) * k * k <= _TIGHT
+    sets = math.comb(len(pool.columns) - 1, k)
+    if whole and sets <= _PLAIN // (100 + k**3 // 3):
+        return _plain(context, pool, job, sets)
+    small = whole and sets * k * k <= _TIGHT
     goal = Goal(k, k, float(options.statistics and (small or not bounds)), bounds, SLICE)
     undecided = pool.besides(job.column) if whole else np.array(job.undecided, np.int64)
     nodes = 0
@@ -75,6 +80,22 @@ def run_job(context: Context, pool: Pool, job: Job) -> Outcome:
     if witness := _greedy(context, pool, job.column):
         return Outcome(job.smallest, witness=witness, nodes=nodes + 1)
     return glance if glance and not glance.subtrees else search(goal)
+
+
+def _plain(context: Context, pool: Pool, job: Job, sets: int) -> Outcome:
+    k, options = pool.order, context.options
+    found = Outcome(job.smallest, exact=options.statistics, safe=k, nodes=1)
+    if not sets:
+        return found
+    frame, ids = context.frame(job.column, pool.besides(job.column))
+    places, z = weakest(frame, k, context.weights[k], context.cutoff)
+    members = tuple(ids[places].tolist())
+    if z <= context.cutoff:
+        greedy_one = None if options.rule == "pcalg" else _greedy(context, pool, job.column)
+        found.witness = greedy_one or members
+    elif z < job.smallest:
+        found.smallest, found.nearest = z, members
+    return found
 
 
 def _greedy(context: Context, pool: Pool, column: int) -> Columns | None:

@@ -2,17 +2,27 @@
 
 Kernels make no arrays; their callers pass in the room. That lets Numba leave out its reference
 counting, whose atomic steps would run at every node of the search.
+
+Only this module uses parts of Numba that are not documented.
 """
 
+import functools
+import hashlib
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from pcdist.support.clock import CLOCK
+from pcdist.version import __version__
 
 log = logging.getLogger("pcdist")
 
@@ -23,33 +33,72 @@ _REORDER = {"reassoc", "contract"}
 whole: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 
+@functools.cache
+def _sources(folder: Path) -> str:
+    files = [Path(__file__), *sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """Numba's cache on disk, made quicker to load and harder to leave stale."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba watches only a kernel's own file and not its steps', and it unpickles an old
+        # index, which may name classes that are gone, unless this version differs.
+        folder = Path(function.__code__.co_filename).parent
+        self._cache_file._version += f" {__version__} {_sources(folder)}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba would first load its whole compiler, and SciPy with it: a third of a short run."""
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
+class _Unfinished(JITCodeLibrary):
+    """Code that is only ever linked into other code."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _StepCompiler(Compiler):
+    """Leaves optimising and machine code to the kernel. Numba would redo both in every caller."""
+
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        context = self.state.targetctx
+        self.state.flags.no_compile = True
+        self.state.library = _Unfinished(context.codegen(), func.__qualname__)
+        result = super().compile_extra(func)
+        handle = [result].copy  # Callers find a step by its entry point: any distinct built-in.
+        context.insert_user_function(handle, result.fndesc, [result.library])
+        return result._replace(entry_point=handle)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    try:
-        return numba.njit(**options)(function)
-    except RuntimeError:  # Neither the install nor the user's cache folder can be written.
-        options["cache"] = False
-        return numba.njit(**options)(function)
+    return numba.njit(**options)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that Python calls, with strict floating-point arithmetic."""
-    return _compile(function, cache=True)
+    compiled = _compile(function, **options)
+    with suppress(RuntimeError):  # Neither the install nor the user's cache folder can be written.
+        compiled._cache = _Cache(function)
+    return compiled
 
 
-def summing_kernel(function: Callable[..., Any]) -> Any:
-    """The same, letting the compiler reorder its sums."""
-    return _compile(function, cache=True, fastmath=_REORDER)
-
-
-def step(function: Callable[..., Any]) -> Any:
+def step(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call, and so needs no wrapper for Python."""
-    return _compile(function, no_cpython_wrapper=True)
+    return _compile(function, no_cpython_wrapper=True, pipeline_class=_StepCompiler, **options)
 
 
-def summing_step(function: Callable[..., Any]) -> Any:
-    """The same, letting the compiler reorder its sums."""
-    return _compile(function, no_cpython_wrapper=True, fastmath=_REORDER)
+# The same two, letting the compiler reorder their sums.
+summing_kernel = functools.partial(kernel, fastmath=_REORDER)
+summing_step = functools.partial(step, fastmath=_REORDER)
 
 
 class _Announcer(event.Listener):

@@ -22,6 +22,18 @@ def test_a_sample_of_hard_cases_equals_enumeration(first):
     assert [fault for seed in range(first, first + 30) for fault in differences(seed)] == []
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_testing_sets_one_by_one_equals_the_walk_to_the_last_bit(monkeypatch, seed):
+    _, moments, rule = case(seed)
+    monkeypatch.setattr(jobs, "_PLAIN", 1e7)
+    plain = pcdist.select(moments, rule=rule).to_dict()
+    monkeypatch.setattr(jobs, "_PLAIN", -1)
+    walked = pcdist.select(moments, rule=rule, search="enumerate").to_dict()
+    for varying in ("nodes", "seconds"):
+        del plain[varying], walked[varying]
+    assert plain == walked
+
+
 def test_crowding_is_an_upper_bound_and_a_close_one():
     rng = np.random.default_rng(0)
     for _ in range(300):
@@ -74,6 +86,7 @@ def test_frames_too_large_for_memory_are_split(monkeypatch, search):
     X, y = reference.sample(5, n=3000, p=24, true=4, mixing=1)
     whole = pcdist.select(X, y, rule="pcalg")
     monkeypatch.setattr(context.Context, "capacity", lambda self, largest: largest + 8)
+    monkeypatch.setattr(jobs, "_PLAIN", -1)
     split = pcdist.select(X, y, rule="pcalg", search=search)
     assert whole.sizes[1] > 12
     assert split.found.witnesses == whole.found.witnesses
@@ -84,6 +97,7 @@ def test_a_statistic_that_is_too_dear_is_shown_as_a_bracket_that_holds_it(monkey
     exact = pcdist.select(moments, search="enumerate").z_min
     monkeypatch.setattr(minimum, "budget_for", lambda columns: 3e4)
     monkeypatch.setattr(jobs, "_TIGHT", 0)
+    monkeypatch.setattr(jobs, "_PLAIN", -1)
     result = pcdist.select(moments)
     bracketed = [kept for kept in result.to_dict()["kept"] if kept["z_min_bracket"]]
     assert bracketed

@@ -1,11 +1,14 @@
 """Each rule against the slow reference, and what must not change a selection."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
 
 import pcdist
+from pcdist.search import jobs
 from tests import reference
 
 seeds = st.integers(0, 2**32 - 1)
@@ -26,8 +29,9 @@ def spoiled(seed):
 def test_each_rule_equals_the_reference(seed, rule, alpha, n):
     X, y = reference.sample(seed, n=n, p=10) if n else spoiled(seed)
     expected = reference.pc_simple(X, y, alpha, rule)
-    for search in ("auto", "enumerate"):
-        result = pcdist.select(X, y, alpha=alpha, rule=rule, search=search)
+    for search, plain in (("auto", jobs._PLAIN), ("auto", -1), ("enumerate", -1)):
+        with patch.object(jobs, "_PLAIN", plain):
+            result = pcdist.select(X, y, alpha=alpha, rule=rule, search=search)
         assert result.active_sets == expected.active_sets
         same = slice(None) if rule == "pcalg" else expected.indices
         np.testing.assert_allclose(result.z_min[same], expected.z_min[same], atol=1e-6)

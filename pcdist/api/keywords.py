@@ -16,10 +16,14 @@ class TestKeywords(TypedDict, total=False):
 
     rule: str
     max_order: int | None
+    refine: bool
+    refine_alpha: float | None
+    robust: bool
 
 
 class PathKeywords(TestKeywords, DataKeywords, total=False):
     window: int | None
+    time_limit: float | None
 
 
 class ModelKeywords(PathKeywords, total=False):

@@ -84,7 +84,7 @@ def fit(
     ----------
     method
         "ols" (least squares), "lasso", or "adaptive": the Lasso with each column's penalty
-        divided by its smallest test statistic.
+        divided by its smallest test statistic. For a response of two values, "logistic".
     penalty
         For the Lasso methods: a number, or "cv" (the default) or "ebic" to have it chosen.
     folds, seed

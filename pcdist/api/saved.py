@@ -20,7 +20,7 @@ from pcdist.saved.ingest.listing import path_of
 from pcdist.saved.ingest.opening import describe, require_same_settings
 from pcdist.saved.provenance.origin import Opened, is_path, is_zarr
 from pcdist.sources.location import Location
-from pcdist.sources.options import DataKeywords
+from pcdist.sources.options import DataKeywords, refuse_row_options
 from pcdist.support.keywords import public
 
 
@@ -63,6 +63,7 @@ def stats(
         raise PcdistError(f"--track must be a number of columns, not {track!r}.")
     terms = Terms(_checked_name(name), finished=finished, part=_checked_part(part))
     reading, running = RunOptions.split(options)
+    refuse_row_options(reading)
     with creating(output, overwrite) as folder, start(running) as executor:
         columns, opened = _first_look(data, y, reading, executor)
         state = State(columns, columns.no_rows(), location=folder.location)
@@ -124,6 +125,7 @@ def update(
 
 def add(stats: StorePath, data: Any, y: Any, terms: Terms, options: Mapping[str, Any]) -> Change:
     reading, running = RunOptions.split(options)
+    refuse_row_options(reading)
     with changing(stats) as folder:
         state = _locked_state(folder)
         require_same_settings(state.columns, reading, state.label)

@@ -31,6 +31,14 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
         "stable" (the paper's Algorithm 1), "pcalg" (R's `pcSelect`) or "ranked".
     max_order
         Condition on at most this many columns.
+    refine
+        Go on to a set with a certificate: each kept column is significant given the others, no
+        other column is significant given them, and no single exchange fits better.
+    refine_alpha : default 0.05 / p
+        The level of those tests.
+    robust
+        Refine with tests that hold their level on rows of unequal scale and on rare events.
+        `groups` and `blocks` imply it, and allow for rows that depend on each other.
     time_limit
         Seconds after which to return a superset of the answer, with `complete` false.
     search : default "auto"
@@ -40,8 +48,8 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
     checkpoint
         A folder that keeps finished work, so that the same call resumes after a kill.
     **options
-        What to read (`response`, `adjust`, `ignore`, `missing`, ...) and where to run (`client`,
-        `workers`, `memory_limit`, ...). docs/reference.md lists them.
+        What to read (`response`, `adjust`, `ignore`, `weights`, `within`, ...) and where to run
+        (`client`, `workers`, `memory_limit`, ...). docs/reference.md lists them.
 
     Returns
     -------

@@ -23,7 +23,7 @@ from pcdist.saved.provenance.counted import seen_at, untouched
 from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
 from pcdist.search.options import SearchOptions
 from pcdist.sources.location import Location, remote_stamp
-from pcdist.sources.options import ReadOptions
+from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.support.files import digest
 from pcdist.support.keywords import public
 
@@ -55,7 +55,7 @@ def watch(
         Seconds between looks at the source.
     once
         Take what is there now, and end.
-    window, alpha, rule, max_order
+    window, alpha, rule, max_order, refine, refine_alpha
         As for `pcdist.select`.
     y, keep_batches, finished, **options
         As for `pcdist.stats`.
@@ -74,6 +74,7 @@ def watch(
     rest: dict[str, Any] = dict(options)
     search = {key: rest.pop(key) for key in ("alpha", *TestKeywords.__annotations__) if key in rest}
     SearchOptions(**search)
+    refuse_row_options(options)
     watcher = _Watcher(source, stats, y, rest, {**search, "window": window}, keep_batches, finished)
     return watcher.follow(interval, once)
 

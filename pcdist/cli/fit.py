@@ -9,9 +9,11 @@ import pcdist
 from pcdist.cli.flags import (
     ALPHA,
     OUTPUT,
+    ROWS,
     RUNNING,
     SEED,
     TESTS,
+    TIME_LIMIT,
     WINDOW,
     choice,
     flags,
@@ -33,8 +35,9 @@ def _penalty(_context: Any, _flag: Any, text: str | None) -> float | str | None:
 _OWN = {
     **output_file("Save the model as JSON, for `pcdist predict`."),
     "method": choice(
-        "ols lasso adaptive",
-        "Least squares, the Lasso, or the Lasso weighted by the test statistics.  [default: ols]",
+        "ols lasso adaptive logistic",
+        "Least squares, the Lasso, the Lasso weighted by the test statistics, or logistic "
+        "regression for a response of two values.  [default: ols]",
     ),
     "penalty": value(
         "cv|ebic|NUMBER",
@@ -52,7 +55,7 @@ _OWN = {
 
 @click.command("fit")
 @click.argument("data")
-@flags(_OWN, SEED, ALPHA, TESTS, READING, WINDOW, OUTPUT, RUNNING)
+@flags(_OWN, SEED, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, WINDOW, OUTPUT, RUNNING)
 def command(
     data: str,
     output: Path | None = None,
@@ -66,6 +69,6 @@ def command(
     """
     keep_inputs(output, data, given.get("y"))
     model = pcdist.fit(data, **given)
-    show(model, as_json, out)
     if output is not None:
         model.dump(output)
+    show(model, as_json, out)

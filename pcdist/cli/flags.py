@@ -80,14 +80,20 @@ TESTS = {
         "[default: stable]",
     ),
     "max_order": value("K", int, "Condition on at most K columns."),
+    "refine": switch("Go on to a set in which each column matters, and to which none adds."),
+    "refine_alpha": value("A", float, "Level of refining's tests.  [default: 0.05 / columns]"),
 }
 ROWS = {
+    "robust": switch("Refine with tests that allow for unequal scales and rare events."),
     "groups": value(
         "NAME", str, "Rows with the same value here may be dependent. Implies --robust."
     ),
     "blocks": value("ROWS", int, "The same for so many consecutive rows of a series."),
     "within": value("NAME", str, "A fixed effect for each value of this column."),
     "transform": choice("rank", "Use normal scores of the columns and the response."),
+}
+TIME_LIMIT = {
+    "time_limit": value("SECONDS", float, "Then print what is known, and exit with status 3.")
 }
 SEED = {"seed": value("N", click.IntRange(min=0), "Decides how the rows are split.  [default: 0]")}
 WINDOW = {"window": value("N", int, "Of a statistics store: the last N batches.")}

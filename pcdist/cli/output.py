@@ -24,8 +24,10 @@ def print_json(content: Any) -> None:
 
 
 def show(result: Any, as_json: bool, out: Path | None = None) -> None:
-    """Print a result and its warnings, and write its files."""
+    """Print a result and its warnings, write its files, and set the exit status."""
     print_json(result.to_dict()) if as_json else click.echo(str(result))
     warn(result.warnings)
     if out is not None:
         result.save(out)
+    if getattr(result, "stopped", None) == "time_limit":
+        click.get_current_context().exit(3)

@@ -6,7 +6,18 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.flags import OUTPUT, RUNNING, SEED, TESTS, WINDOW, choice, flags, value
+from pcdist.cli.flags import (
+    OUTPUT,
+    ROWS,
+    RUNNING,
+    SEED,
+    TESTS,
+    TIME_LIMIT,
+    WINDOW,
+    choice,
+    flags,
+    value,
+)
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
 
@@ -34,7 +45,7 @@ _OWN = {
 
 @click.command("path")
 @click.argument("data")
-@flags(_OWN, SEED, TESTS, READING, WINDOW, OUTPUT, RUNNING)
+@flags(_OWN, SEED, TESTS, ROWS, TIME_LIMIT, READING, WINDOW, OUTPUT, RUNNING)
 def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
     """Select over a grid of alpha, and choose one.
 

@@ -6,15 +6,23 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.flags import ALPHA, CHECKPOINT, OUTPUT, RUNNING, TESTS, WINDOW, choice, flags, value
+from pcdist.cli.flags import (
+    ALPHA,
+    CHECKPOINT,
+    OUTPUT,
+    ROWS,
+    RUNNING,
+    TESTS,
+    TIME_LIMIT,
+    WINDOW,
+    choice,
+    flags,
+)
 from pcdist.cli.output import print_json, warn
 from pcdist.cli.reading import READING
 from pcdist.errors import Interrupted
 
 _OWN = {
-    "time_limit": value(
-        "SECONDS", float, "Then print a superset of the answer, and exit with status 3."
-    ),
     "search": choice(
         "auto enumerate",
         "Prove where possible, or visit every set. The answer is the same.  [default: auto]",
@@ -24,7 +32,7 @@ _OWN = {
 
 @click.command("select")
 @click.argument("data")
-@flags(ALPHA, TESTS, _OWN, READING, WINDOW, OUTPUT, RUNNING, CHECKPOINT)
+@flags(ALPHA, TESTS, ROWS, TIME_LIMIT, _OWN, READING, WINDOW, OUTPUT, RUNNING, CHECKPOINT)
 def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
     """Select the columns that stay associated with the response.
 
@@ -53,5 +61,10 @@ def _show(result: Any, as_json: bool, out: Path | None) -> None:
         if out is not None:
             safe = "".join(c if c.isalnum() else "_" for c in name)[:60]
             one.save(out / f"{number}-{safe}" if several else out)
+    if several and out is not None:
+        from pcdist.report.files import write_csv
+        from pcdist.report.records import responses_table
+
+        write_csv(out / "responses.csv", responses_table(results))
     if any(one.stopped == "time_limit" for one in results.values()):
         click.get_current_context().exit(3)

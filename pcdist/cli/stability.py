@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.flags import ALPHA, OUTPUT, RUNNING, SEED, TESTS, flags, value
+from pcdist.cli.flags import ALPHA, OUTPUT, ROWS, RUNNING, SEED, TESTS, TIME_LIMIT, flags, value
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
 
@@ -22,7 +22,7 @@ _OWN = {
 
 @click.command("stability")
 @click.argument("data")
-@flags(_OWN, SEED, ALPHA, TESTS, READING, OUTPUT, RUNNING)
+@flags(_OWN, SEED, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, OUTPUT, RUNNING)
 def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
     """Keep the columns that most half-samples select.
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, counted
+from pcdist.execution.executor import OutOfTime
 from pcdist.models.regression import Regression
 from pcdist.models.study import Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
@@ -30,17 +31,19 @@ def path(
     with open_study(call, parts, NO_ROWS.format("use --criterion ebic")) as study:
         if alphas is None:
             grid = _grid(default_alphas(len(study.whole.names)), call.search)
-        if parts is None:
-            selections = study.select(grid)[0]
+        validated = Folds(study, grid) if parts else None
+        selections = validated.selections if validated else study.select(grid)[0]
+        if study.stopped:
+            result = _cut_short(study, selections, len(grid))
+        elif not (parts and validated):
             result = AlphaPath(selections, criterion, _ebic(study, selections))
         else:
-            validated = Folds(study, grid)
             scores = validated.score(lambda regression, _: regression.least_squares())
             variance = study.whole.deviations[len(study.whole.names)] ** 2
             result = AlphaPath(
-                validated.selections,
+                selections,
                 criterion,
-                _ebic(study, validated.selections),
+                _ebic(study, selections),
                 scores.error,
                 scores.standard_error,
                 1 - scores.error / variance,
@@ -49,6 +52,17 @@ def path(
             )
     result.warnings.extend([*result.selection.warnings, *_warnings(result)])
     return result
+
+
+def _cut_short(study: Study, selections: list[Selection], asked: int) -> AlphaPath:
+    done = [selection for selection in selections if selection.stopped != "time_limit"]
+    if not done:
+        raise OutOfTime
+    warning = (
+        f"The time limit passed, so the extended BIC chose among the {len(done)} smallest of "
+        f"{counted(asked, 'alpha')}. Allow more time, or add --refine, which ends sooner."
+    )
+    return AlphaPath(done, "ebic", _ebic(study, done), warnings=[warning], stopped=study.stopped)
 
 
 def default_alphas(p: int) -> list[float]:
@@ -70,10 +84,10 @@ def _grid(alphas: list[float], options: SearchOptions) -> list[SearchOptions]:
 
 
 def _ebic(study: Study, selections: list[Selection]) -> Floats:
-    used = np.unique(np.concatenate([selection.found.active for selection in selections]))
+    used = np.unique(np.concatenate([selection.kept for selection in selections]))
     moments, scores = study.moments(used), []
     for selection in selections:
-        regression = Regression.of(moments, np.searchsorted(used, selection.found.active))
+        regression = Regression.of(moments, np.searchsorted(used, selection.kept))
         scores.append(regression.ebic(regression.least_squares(), selection.p)[0])
     return np.array(scores)
 
@@ -89,7 +103,11 @@ def _warnings(result: AlphaPath) -> Iterable[str]:
             "Every selection has about as many columns as there are rows, so the extended BIC "
             "cannot compare them. Give smaller --alphas, or a higher --max-order."
         )
-    elif len(result.selections) > 1 and result.selection is result.selections[-1]:
+    elif (
+        len(result.selections) > 1
+        and not result.stopped
+        and result.selection is result.selections[-1]
+    ):
         yield (
             f"The largest alpha, {result.alpha:g}, scored best. "
             "A larger one could do better: extend the grid with --alphas."

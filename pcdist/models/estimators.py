@@ -18,6 +18,8 @@ from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call, read_moments
 from pcdist.sources.base import Dataset
 from pcdist.sources.objects import matrix_source
+from pcdist.sources.options import needs_rows
+from pcdist.sources.structure import with_values
 from pcdist.sources.table import numbered
 from pcdist.support.arrays import Floats, Mask
 
@@ -27,7 +29,9 @@ _ARRAYS: dict[str, Any] = {"accept_sparse": ("csr", "csc"), "dtype": "numeric"}
 _HERE: dict[str, Any] = {"client": False, "progress": False}
 
 
-def _validated(estimator: Any, X: Any, y: Any, reset: bool, fewest: int) -> Dataset:
+def _validated(
+    estimator: Any, X: Any, y: Any, weights: Any, reset: bool = True, fewest: int = _FEWEST_ROWS
+) -> Dataset:
     """Every feature is a candidate: a data frame's own reader would set some aside, as IDs."""
     X, y = validate_data(estimator, X, y, reset=reset, ensure_min_samples=fewest, **_ARRAYS)
     try:
@@ -37,15 +41,28 @@ def _validated(estimator: Any, X: Any, y: Any, reset: bool, fewest: int) -> Data
     names = list(getattr(estimator, "feature_names_in_", ()))
     if len(set(names)) < X.shape[1]:
         names = numbered(X.shape[1])
-    return Dataset(matrix_source(X, "X"), names, matrix_source(y, "y"), label="X")
+    data = Dataset(matrix_source(X, "X"), names, matrix_source(y, "y"), label="X")
+    if weights is None:
+        return data
+    if not np.any(weights := np.full(len(y), weights) if np.isscalar(weights) else weights):
+        raise PcdistError("Every sample weight is zero. Give some rows a positive weight.")
+    return with_values(data, "weights", weights)
 
 
-class PCSimple(SelectorMixin, BaseEstimator):
+class _Refining:
+    """The defaults of parameters that estimators pickled by the first release lack."""
+
+    refine: bool = False
+    refine_alpha: float | None = None
+    robust: bool = False
+
+
+class PCSimple(_Refining, SelectorMixin, BaseEstimator):
     """Keep the features that stay associated with y whatever others are held fixed.
 
     Parameters
     ----------
-    alpha, rule, max_order
+    alpha, rule, max_order, refine, refine_alpha, robust
         As for `pcdist.select`.
 
     Attributes
@@ -56,26 +73,38 @@ class PCSimple(SelectorMixin, BaseEstimator):
         As elsewhere in scikit-learn.
     """
 
-    def __init__(self, alpha: float = 0.05, rule: str = "stable", max_order: int | None = None):
+    def __init__(
+        self,
+        alpha: float = 0.05,
+        rule: str = "stable",
+        max_order: int | None = None,
+        refine: bool = False,
+        refine_alpha: float | None = None,
+        robust: bool = False,
+    ):
         self.alpha = alpha
         self.rule = rule
         self.max_order = max_order
+        self.refine = refine
+        self.refine_alpha = refine_alpha
+        self.robust = robust
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Select from these rows alone."""
-        data = _validated(self, X, y, True, _FEWEST_ROWS)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Select from these rows alone. Weights are as `pcdist.select`'s, and are no counts."""
+        data = _validated(self, X, y, sample_weight)
         n, p = data.x.shape
         # Past this size all cross-products cost more than the selection, which needs few of them.
         moments = read_moments(data, None, _HERE) if min(n, p) * p <= TALL**2 else None
-        self.selection_ = self._select(moments or data)
+        self.selection_ = self._select(data if self.robust else moments or data)
         self._moments, self.n_samples_seen_ = moments, n
         return self
 
-    def partial_fit(self, X: Any, y: Any) -> Self:
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows, and select from all rows so far, once there are four and y varies."""
-        SearchOptions(**self.get_params())
+        if SearchOptions(**self.get_params()).robust:
+            raise needs_rows("--robust")
         first = not hasattr(self, "_moments")
-        data = _validated(self, X, y, first, 1)
+        data = _validated(self, X, y, sample_weight, first, 1)
         if not first and self._moments is None:
             raise PcdistError(
                 "On data this wide, fit keeps no moments for more rows to be added to. "
@@ -96,7 +125,7 @@ class PCSimple(SelectorMixin, BaseEstimator):
 
     def _get_support_mask(self) -> Mask:
         check_is_fitted(self)
-        return self.selection_.found.removed_at < 0
+        return np.isin(np.arange(self.selection_.p), self.selection_.kept)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "selection_")
@@ -108,12 +137,12 @@ class PCSimple(SelectorMixin, BaseEstimator):
         return tags
 
 
-class PCSimpleRegressor(RegressorMixin, BaseEstimator):
+class PCSimpleRegressor(_Refining, RegressorMixin, BaseEstimator):
     """A linear model on the features that PC-simple selects.
 
     Parameters
     ----------
-    alpha, rule, max_order, method, penalty, folds, seed
+    alpha, rule, max_order, method, penalty, folds, seed, refine, refine_alpha, robust
         As for `pcdist.fit`.
 
     Attributes
@@ -136,6 +165,9 @@ class PCSimpleRegressor(RegressorMixin, BaseEstimator):
         penalty: float | str | None = None,
         folds: int | None = None,
         seed: int = 0,
+        refine: bool = False,
+        refine_alpha: float | None = None,
+        robust: bool = False,
     ):
         self.alpha = alpha
         self.rule = rule
@@ -144,9 +176,14 @@ class PCSimpleRegressor(RegressorMixin, BaseEstimator):
         self.penalty = penalty
         self.folds = folds
         self.seed = seed
+        self.refine = refine
+        self.refine_alpha = refine_alpha
+        self.robust = robust
 
-    def fit(self, X: Any, y: Any) -> Self:
-        data = _validated(self, X, y, True, _FEWEST_ROWS)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        if self.method == "logistic":
+            raise PcdistError("To classify, put PCSimple before LogisticRegression in a Pipeline.")
+        data = _validated(self, X, y, sample_weight)
         options = self.get_params()
         own = [options.pop(key) for key in ("method", "penalty", "folds", "seed")]
         self.model_ = model = fit(Call.of(data, **options, **_HERE), *own)

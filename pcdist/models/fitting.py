@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.models.regression import Regression
+from pcdist.execution.executor import OutOfTime
+from pcdist.models.logistic import fit_logistic, require_rows
+from pcdist.models.regression import Fitted, Regression
 from pcdist.models.study import Pick, Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
 from pcdist.moments.reader import Reader
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from pcdist.saved.supply import SavedSupply
 
 _STEPS = np.geomspace(1, 1e-4, 81)  # The penalties to try, as shares of the largest.
+_MOST_UNDECIDED = 1000  # At the time limit, a larger superset is not worth a fit.
 
 
 def fit(
@@ -34,47 +37,78 @@ def fit(
     parts = None if folds is None else deal(folds, seed)
     fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
     with open_study(call, parts, NO_ROWS.format(fix)) as study:
+        if method == "logistic":
+            require_rows(study)
         validated = Folds(study, [wanted], method == "adaptive") if parts else None
         (selection,) = validated.selections if validated else study.select([wanted])[0]
-        pick = Pick.of(selection)
+        pick, notes = Pick.of(selection), []
+        if study.stopped:
+            if len(pick.columns) > min(_MOST_UNDECIDED, study.whole.sums.n / 2):
+                raise OutOfTime
+            notes = ["The time limit passed, so nothing was cross-validated."] * bool(validated)
+            validated, penalty = None, "ebic" if penalty == "cv" else penalty
         regression = Regression.of(study.moments(pick.columns), np.arange(len(pick.columns)))
-        solver = _Solver(method, penalty, selection.p, regression, pick)
-        penalties, fits = solver(regression, pick)
-        best, cv_error = 0, None
-        if validated:
-            errors = validated.score(lambda *fold: solver(*fold)[1]).error
-            best = int(errors.argmin())
-            cv_error = float(errors[best])
+        if method == "logistic":
+            fitted = fit_logistic(study, pick, validated)
+        else:
+            fitted = _fit_linear(method, penalty, selection.p, regression, pick, validated)
         reading = _reading(study, call.reading)
 
-    names, coefficients = [*selection.selected, *selection.covariates], fits[best]
-    variance, known = regression.deviations[-1] ** 2, study.whole.has_means
+    names, coefficients = [*selection.selected, *selection.covariates], fitted.coefficients
+    rewritten = [f"--{key}" for key in ("within", "transform") if key in call.reading]
+    known = study.whole.has_means and not rewritten
+    notes += [*selection.warnings, *fitted.warnings]
+    notes += _warnings(selection, method, coefficients, study.whole.has_means, rewritten)
     codings = reading.pop("codings")
     return Model(
         response=selection.response,
         selected=selection.selected,
         covariates=list(selection.covariates),
-        intercept=float(regression.intercepts(fits)[best]) if known else None,
+        intercept=fitted.intercept if known else None,
         coefficients=dict(zip(names, coefficients.tolist(), strict=True)),
         means=dict(zip(names, regression.means.tolist(), strict=False)) if known else None,
         deviations=dict(zip(names, regression.deviations.tolist(), strict=False)),
         method=method,
-        penalty=None if method == "ols" else float(penalties[best]),
+        penalty=fitted.penalty,
         n=regression.n,
         p=selection.p,
         alpha=selection.alpha,
         rule=selection.rule,
-        r2=float(1 - regression.errors(fits)[best] / variance),
-        cv_error=cv_error,
-        cv_r2=None if cv_error is None else float(1 - cv_error / variance),
+        r2=1 - fitted.error / fitted.variance,
+        cv_error=fitted.cv_error,
+        cv_r2=None if fitted.cv_error is None else 1 - fitted.cv_error / fitted.variance,
         codings={
             name: list(labels)
             for name, labels in codings.items()
             if labels and (name in names or f"{name}={labels[-1]}" in names)
         },
-        warnings=[*selection.warnings, *_warnings(selection, method, coefficients, known)],
+        warnings=notes,
+        event=fitted.event,
         selection=selection,
+        stopped=study.stopped,
         **reading,
+    )
+
+
+def _fit_linear(
+    method: str,
+    penalty: float | str | None,
+    p: int,
+    regression: Regression,
+    pick: Pick,
+    validated: Folds | None,
+) -> Fitted:
+    solver = _Solver(method, penalty, p, regression, pick)
+    penalties, fits = solver(regression, pick)
+    errors = validated.score(lambda *fold: solver(*fold)[1]).error if validated else None
+    best = 0 if errors is None else int(errors.argmin())
+    return Fitted(
+        fits[best],
+        float(regression.intercepts(fits)[best]),
+        float(regression.deviations[-1] ** 2),
+        float(regression.errors(fits)[best]),
+        None if errors is None else float(errors[best]),
+        None if method == "ols" else float(penalties[best]),
     )
 
 
@@ -110,9 +144,10 @@ class _Solver:
 def _checked_penalty(method: str, penalty: Any) -> float | str | None:
     if method not in METHODS:
         raise PcdistError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
-    if method == "ols":
+    if method in ("ols", "logistic"):
         if penalty is not None:
-            raise PcdistError("Least squares has no penalty. Add --method lasso or adaptive.")
+            name = "Least squares" if method == "ols" else "The logistic fit"
+            raise PcdistError(f"{name} has no penalty. Use --method lasso or adaptive.")
         return None
     if penalty is None or (isinstance(penalty, str) and penalty in CRITERIA):
         return penalty or "cv"
@@ -140,7 +175,9 @@ def _reading(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
     return {"missing": missing, "codings": codings, "width": width if by_position else None}
 
 
-def _warnings(selection: Selection, method: str, fitted: Floats, means: bool) -> Iterator[str]:
+def _warnings(
+    selection: Selection, method: str, fitted: Floats, means: bool, rewritten: list[str]
+) -> Iterator[str]:
     low, high = (end[selection.indices] for end in selection.bracket())
     if method == "adaptive" and (low < high).any():
         names = listing([selection.selected[j] for j in np.flatnonzero(low < high)])
@@ -153,6 +190,11 @@ def _warnings(selection: Selection, method: str, fitted: Floats, means: bool) ->
         yield (
             f"Least squares gave 0 to {counted(len(unused), 'column')} that the others determine: "
             f"{listing(unused)}. --method lasso copes better with such columns."
+        )
+    if rewritten:
+        yield (
+            f"Under {' and '.join(rewritten)} the coefficients are those of the rewritten columns, "
+            "so the model has no intercept and cannot predict."
         )
     if not means:
         yield (

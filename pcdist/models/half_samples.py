@@ -6,10 +6,12 @@ from numbers import Real
 import numpy as np
 
 from pcdist.errors import PcdistError
+from pcdist.execution.executor import OutOfTime
 from pcdist.models.study import open_study, whole_number
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.rows import Parts
 from pcdist.results.stability import Stability
+from pcdist.selection.advice import CHANCE
 from pcdist.selection.call import Call
 from pcdist.support.arrays import Floats, Index
 
@@ -27,12 +29,17 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
     with open_study(call, Parts(PARTS, seed), _NO_ROWS) as study:
         subsets = list(halves(study.sizes, pairs, seed))
         (whole,), picks = study.select([call.search], subsets, "half-sample")
+        if not (picks := picks[: len(picks) // 2 * 2]):
+            raise OutOfTime
         # Columns that no selection can hold would only flatter the bound.
         eligible = int((~Adjusted(study.whole.sums).determined[: whole.p]).sum())
     counts = np.bincount(np.concatenate([pick.columns for (pick,) in picks]), minlength=whole.p)
-    mean_size = float(counts.sum() / len(subsets))
+    mean_size, planned, pairs = float(counts.sum() / len(picks)), pairs, len(picks) // 2
     thresholds, bounds = bounds_by_threshold(mean_size, eligible, pairs)
-    warnings = [warning for warning in whole.warnings if "`pcdist stability`" not in warning]
+    warnings = [warning for warning in whole.warnings if CHANCE not in warning]
+    if study.stopped:
+        cut = f"The time limit passed after {pairs:,} of {planned:,} pairs of half-samples."
+        warnings.insert(0, f"{cut} The bound still holds, and the frequencies are rougher.")
     threshold = bound = None
     if bounds[-1] <= expected_false:
         least = int((bounds <= expected_false).argmax())
@@ -44,8 +51,9 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
             f"and the best bound is {bounds[-1]:.3g}. Allow more with --expected-false, or "
             "keep fewer with a smaller --alpha."
         )
-    frequency, asked = counts / len(subsets), float(expected_false)
-    return Stability(whole, frequency, threshold, bound, asked, mean_size, pairs, seed, warnings)
+    frequency, asked = counts / len(picks), float(expected_false)
+    settings = asked, mean_size, pairs, seed
+    return Stability(whole, frequency, threshold, bound, *settings, warnings, study.stopped)
 
 
 def halves(sizes: Index, pairs: int, seed: int) -> Iterator[list[int]]:

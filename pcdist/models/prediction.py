@@ -41,6 +41,12 @@ def open_prediction(
         yield Prediction(model, data, y, wanted, executor)
 
 
+def _probability(log_odds: Floats) -> Floats:
+    from scipy.special import expit
+
+    return expit(log_odds)
+
+
 class Prediction:
     """Reads only the columns whose coefficient is not zero."""
 
@@ -49,8 +55,8 @@ class Prediction:
     ) -> None:
         if model.means is None or model.intercept is None:
             raise PcdistError(
-                "This model was fitted to moments without means, so it has no intercept. "
-                "Fit it again with means= given to Moments.from_covariance."
+                "This model has no intercept, so it cannot predict. Fit it again without --within "
+                "and --transform, or with means= given to Moments.from_covariance."
             )
         # Naming the response keeps a separate table of covariates from being searched for one.
         named = replace(options, response=(model.response,))
@@ -63,6 +69,7 @@ class Prediction:
         self._means = np.array([model.means[name] for name in self._names])
         self._intercept, self._table, self._options = model.intercept, table, options
         self._executor = executor
+        self._link = _probability if model.method == "logistic" else np.asarray
         self.incomplete = 0  # Rows with a missing value, among those read so far.
 
     def ids(self) -> list[str] | None:
@@ -78,7 +85,7 @@ class Prediction:
             for whole in spans(cuts):
                 for first in range(whole.start, whole.stop, tallest):
                     rows = slice(first, min(first + tallest, whole.stop))
-                    yield rows, self._predict(rows)
+                    yield rows, self._link(self._predict(rows))
                     progress.advance(rows.stop - rows.start)
 
     def about_missing(self) -> list[str]:

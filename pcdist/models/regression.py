@@ -15,6 +15,20 @@ _OPTIMAL = 1e-11  # The slack allowed in the Lasso's optimality conditions, on c
 
 
 @dataclass(frozen=True, eq=False)
+class Fitted:
+    """A finished fit of any method. Errors are mean squares, to be set against `variance`."""
+
+    coefficients: Floats
+    intercept: float
+    variance: float
+    error: float
+    cv_error: float | None
+    penalty: float | None = None
+    event: str | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Regression:
     """The response on some columns, the covariates and an intercept, over one set of rows.
 

@@ -1,17 +1,18 @@
 """One read of the data, and many selections from it: on all rows, and on unions of parts."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.execution.executor import Executor
-from pcdist.moments.correlations import Correlations, Dense
+from pcdist.execution.executor import Executor, OutOfTime
+from pcdist.moments.inflation import Sampler
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
 from pcdist.moments.rows import Parts
@@ -20,7 +21,7 @@ from pcdist.moments.supply import Supply
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
-from pcdist.selection.run import Screen, select_screened
+from pcdist.selection.run import Screen, Selector, track_for_all
 from pcdist.support.arrays import Floats, Index
 
 Subset = Sequence[int]  # The numbers of the parts whose rows it holds.
@@ -35,8 +36,7 @@ class Pick:
 
     @classmethod
     def of(cls, selection: Selection) -> "Pick":
-        kept = selection.found.active
-        return cls(kept, selection.bracket()[1][kept])
+        return cls(selection.kept, selection.bracket()[1][selection.kept])
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -88,6 +88,8 @@ class Study:
                 "Pass the number of rows as n= to Moments.from_covariance."
             )
         self.sizes = np.array([sums.n for sums in self._marginal])
+        self.masses = np.array([sums.mass for sums in self._marginal])
+        self.stopped: str | None = None
 
     def select(
         self,
@@ -98,24 +100,34 @@ class Study:
     ) -> tuple[list[Selection], list[list[Pick]]]:
         """For each of `grid`, the selection on all rows; and for each subset, its picks.
 
-        The options differ in alpha alone. Messages call a subset a `noun`. Without `statistics`,
-        those of the picks are left rough.
+        The options differ only in alpha, which rises. A subset is a `noun`. Without `statistics`,
+        those of the picks are left rough. At the time limit, `stopped` is set and the lists are
+        cut short: only the last selection can be unfinished, and no pick is.
         """
-        widest = max(grid, key=lambda options: options.alpha)
-        screened = Screen(self.whole, widest).survivors
+        widest = grid[-1]
+        screened = Screen(self.whole).survivors(widest)
         survivors = [self._screen(subset, widest, noun) for subset in subsets]
         everything = np.unique(np.concatenate([screened, *survivors]))
-        if self.supply.can_track(len(everything)):
+        if subsets:
+            track_for_all(self.supply, everything, widest, self.whole.sums.n)
+        elif self.supply.can_track(len(everything)):
             self.supply.track(everything)
-        selections = self._search(self.whole, grid, partial(self.supply.correlations, 0))
+        selections: list[Selection] = []
         picks: list[list[Pick]] = []
-        grid = [replace(options, statistics=statistics) for options in grid]
-        for group, columns in self._passes(survivors):
-            if columns is not None:
-                self.supply.track(columns)
-            for i in group:
-                self.executor.progress.status(f"Selecting in {noun} {i + 1} of {len(subsets)}")
-                picks.append(self._pick(subsets[i], survivors[i], grid, columns is not None))
+        rough = [replace(options, statistics=statistics) for options in grid]
+        try:
+            self._select(None, screened, grid, selections)
+            for group, columns in self._passes(survivors):
+                if columns is not None:
+                    self.supply.track(columns)
+                for i in group:
+                    self.executor.progress.status(f"Selecting in {noun} {i + 1} of {len(subsets)}")
+                    found = self._select(subsets[i], survivors[i], rough, [])
+                    picks.append([Pick.of(selection) for selection in found])
+        except OutOfTime:
+            if not selections:
+                raise
+            self.stopped, self.executor.deadline = "time_limit", math.inf
         return selections, picks
 
     def moments(self, columns: Index, subset: Subset | None = None) -> Moments:
@@ -129,7 +141,7 @@ class Study:
     def _screen(self, subset: Subset, options: SearchOptions, noun: str) -> Index:
         sums = _rows_of([self._marginal[part] for part in subset])
         try:
-            return Screen(replace(self.whole, sums=sums), options).survivors
+            return Screen(self._of(subset, sums)).survivors(options)
         except PcdistError as error:
             raise PcdistError(
                 f"The data has too few rows, or too few that differ, to select in each {noun}. "
@@ -156,43 +168,34 @@ class Study:
     def _fits(self, columns: Index) -> bool:
         return self.supply.can_track(len(columns))
 
-    def _pick(
-        self, subset: Subset, columns: Index, grid: Sequence[SearchOptions], tracked: bool
-    ) -> list[Pick]:
-        """A column that fails order 0 plays no part later, so the others are cut out first."""
-        if not len(columns):
-            return [Pick(NONE, np.empty(0))] * len(grid)
-        if tracked:
-            found = map(Pick.of, self._search(self.moments(columns, subset), grid))
-            return [Pick(columns[pick.columns], pick.statistics) for pick in found]
-        assert isinstance(self.supply, Reader)
-        reader = self.supply.within(subset, _rows_of([self._marginal[part] for part in subset]))
-        selections = self._search(reader.moments()[0], grid, partial(reader.correlations, 0))
-        return [Pick.of(selection) for selection in selections]
+    def _of(self, subset: Subset, sums: Sums) -> Moments:
+        return replace(self.whole, sums=sums, absorbed=cast(Reader, self.supply).absorbed(subset))
 
-    def _search(
-        self, moments: Moments, grid: Sequence[SearchOptions], correlate: Any = None
+    def _select(
+        self,
+        subset: Subset | None,
+        survivors: Index,
+        grid: Sequence[SearchOptions],
+        into: list[Selection],
     ) -> list[Selection]:
-        """From the largest alpha down: the survivors of order 0 are nested, and share a matrix."""
-        results, shared = {}, None
-        for options in sorted(grid, key=lambda options: -options.alpha):
-            screen = Screen(moments, options)
-            serve = correlate or screen.adjusted.correlations
-            count = len(screen.survivors)
-            fits = 0 < 8 * count**2 <= self.executor.budget.held // 2
-            if shared is None and fits and len(grid) > 1:
-                everyone, correlations = np.arange(count), serve(screen.survivors)
-                if not isinstance(correlations, Dense):
-                    matrix = correlations.block(everyone, everyone)
-                    correlations = Dense(correlations.with_y, matrix, everyone)
-                shared = partial(_view, correlations, screen.survivors)
-            results[options] = select_screened(screen, self.executor, shared or serve)
-        return [results[options] for options in grid]
-
-
-def _view(dense: Dense, held: Index, columns: Index) -> Correlations:
-    at = np.searchsorted(held, columns)
-    return Dense(dense.with_y[at], dense.matrix, dense.place[at])
+        """Select on a subset or on all rows, adding each result as it is made."""
+        supply, each = self.supply, [moments.sums for moments in self.supply.moments()]
+        columns = survivors if each[0].tracks(survivors) else NONE
+        if len(each[0].tracked) == each[0].p and (subset is None or grid[0].refine):
+            columns = each[0].tracked
+        parts = [each[part].tracking(columns) for part in subset or range(len(each))]
+        if subset is None:
+            sample = partial(Sampler(supply).inflation, 0) if isinstance(supply, Reader) else None
+            moments = replace(self.whole, sums=reduce(merge, parts))
+            selector = Selector(moments, self.executor, partial(supply.reader, 0), sample)
+        else:
+            moments, reader = self._of(subset, _rows_of(parts)), cast(Reader, supply)
+            selector = Selector(moments, self.executor, lambda _: reader.narrowed(0, subset))
+        for options in grid:
+            into.append(selector.select(options))
+            if into[-1].stopped == "time_limit":
+                raise OutOfTime
+        return into
 
 
 def _rows_of(parts: list[Sums]) -> Sums:

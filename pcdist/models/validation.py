@@ -47,20 +47,20 @@ class Folds:
         if not study.sizes.all():
             raise PcdistError(
                 f"With {counted(study.whole.sums.n, 'row')}, some of the {count} folds are empty. "
-                "Give fewer with --folds."
+                "Give fewer with --folds. A group or a block stays whole in one."
             )
         self._training = [[part for part in range(count) if part != out] for out in range(count)]
         self.selections: list[Selection]
-        self.selections, self._picks = study.select(grid, self._training, "fold", statistics)
+        self.selections, self.picks = study.select(grid, self._training, "fold", statistics)
 
     def score(self, solve: Callable[[Regression, Pick], Floats]) -> Scores:
         """`solve` gives one row of coefficients or more. Scores follow the grid, then its rows."""
         study, count = self._study, len(self._training)
-        every = [*map(Pick.of, self.selections), *(p for picks in self._picks for p in picks)]
+        every = [*map(Pick.of, self.selections), *(p for picks in self.picks for p in picks)]
         used = np.unique(np.concatenate([pick.columns for pick in every]))
         study.supply.track(used)
         errors = []
-        for out, picks in enumerate(self._picks):
+        for out, picks in enumerate(self.picks):
             columns = np.unique(np.concatenate([pick.columns for pick in picks]))
             training, held_out = (study.moments(columns, s) for s in (self._training[out], [out]))
             row = []
@@ -69,6 +69,6 @@ class Folds:
                 fitted = Regression.of(training, at)
                 row.append(fitted.errors(solve(fitted, pick), Regression.of(held_out, at)))
             errors.append(np.concatenate(row))
-        mean = np.average(errors, axis=0, weights=study.sizes)
+        mean = np.average(errors, axis=0, weights=study.masses)
         unit = np.where(mean > 0, mean, 1)  # Squares of squared errors could overflow.
         return Scores(mean, unit * np.std(errors / unit, axis=0, ddof=1) / np.sqrt(count))

@@ -102,8 +102,8 @@ class Factored(Correlations):
 class Adjusted:
     """The response and the candidates after one Schur complement on the covariates.
 
-    A column scaled by `weight` has unit variance once the covariates' share, `loadings`, is taken
-    away. Constant columns, and those that the covariates determine, have weight 0 and so r = 0.
+    A column scaled by `unit` has unit variance once the covariates' share, `loadings`, is taken
+    away. Constant columns, and those that the covariates determine, have unit 0 and so r = 0.
     """
 
     def __init__(self, sums: Sums) -> None:
@@ -125,22 +125,49 @@ class Adjusted:
         self.rank = loadings.shape[1]
         self.determined = variance <= DETERMINED
         spread = np.sqrt(np.where(self.determined, np.inf, variance))
-        self.weight = 1 / (norms * spread)
+        self.unit = 1 / (norms * spread)
+        # The scale of y, and of each covariate for `on_side`.
+        self.side_unit = np.concatenate([self.unit[p : p + 1], 1 / norms[p + 1 :]])
+        self._used = np.setdiff1d(np.arange(len(norms) - p - 1), self.redundant) + 1
+        self._basis = loadings[p + self._used]
         self.loadings = loadings / spread[:, None]
         with_y = with_side[:p, 0] / (spread[:p] * spread[p]) - self.loadings[:p] @ self.loadings[p]
         self.with_y: Floats = np.clip(with_y, -1, 1)
 
-    def correlations(self, columns: Index) -> Correlations:
-        """Of tracked columns."""
-        sums, weight, loadings = self.sums, self.weight[columns], self.loadings[columns]
+    def standardised(self, products: Floats, rows: Index, columns: Index) -> Floats:
+        """Turn the co-moments between two sets of columns into correlations, in place."""
+        unit, loadings = self.unit[columns], self.loadings[columns]
+        for at in range(0, len(rows), 256):  # By stripes, so that no second matrix is made.
+            some = slice(at, at + 256)
+            products[some] *= np.outer(self.unit[rows[some]], unit)
+            if self.rank:
+                products[some] -= self.loadings[rows[some]] @ loadings.T
+        return products
+
+    def on_side(self, columns: Index) -> Floats:
+        """The slopes of scaled columns on the covariates, with a row for each of the side."""
+        slopes = np.zeros((len(self.side_unit), len(columns)))
+        slopes[self._used] = np.linalg.solve(self._basis.T, self.loadings[columns].T)
+        return slopes
+
+
+class Tracked(Correlations):
+    """Of some columns that `sums` tracks. Each block is worked out when it is asked for."""
+
+    def __init__(self, adjusted: Adjusted, sums: Sums, columns: Index) -> None:
+        self.adjusted, self.sums, self.columns = adjusted, sums, columns
+        self.with_y = adjusted.with_y[columns]
+
+    def block(self, rows: Index, columns: Index) -> Floats:
+        down, over = self.columns[rows], self.columns[columns]
+        return self.adjusted.standardised(self.sums.between(down, over), down, over)
+
+    def whole(self) -> Correlations:
+        """A form that is quicker to read, and holds nothing of other columns."""
+        adjusted, sums, columns = self.adjusted, self.sums, self.columns
         if sums.factored:
             standard = sums.inner.T[sums.places(columns)]
-            standard *= weight[:, None]
-            return Factored(self.with_y[columns], np.ascontiguousarray(standard), loadings)
-        matrix = sums.products(columns)
-        for at in range(0, len(columns), 256):  # By stripes, so that no second matrix is made.
-            rows = slice(at, at + 256)
-            matrix[rows] *= np.outer(weight[rows], weight)
-            if self.rank:
-                matrix[rows] -= loadings[rows] @ loadings.T
-        return Dense(self.with_y[columns], matrix, np.arange(len(columns)))
+            standard *= adjusted.unit[columns, None]
+            return Factored(self.with_y, np.ascontiguousarray(standard), adjusted.loadings[columns])
+        matrix = adjusted.standardised(sums.products(columns), columns, columns)
+        return Dense(self.with_y, matrix, np.arange(len(columns)))

@@ -36,6 +36,7 @@ class Moments:
     population: bool = False  # An exact covariance: there is no sampling error and no n.
     has_means: bool = True
     variants: Variants | None = None
+    absorbed: int = 0  # The degrees of freedom that fixed effects have taken, beside the mean's.
     # Of summary statistics: the variants whose z contradicts the panel.
     inconsistent: tuple[str, ...] = ()
 

@@ -2,9 +2,10 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,18 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.execution.fold import Fold
-from pcdist.moments import accumulate, census, tiles
+from pcdist.moments import accumulate, census, rewrite, tiles
 from pcdist.moments.block import Keep
-from pcdist.moments.correlations import Adjusted, Correlations
+from pcdist.moments.correlations import Adjusted
 from pcdist.moments.layout import READ_BYTES, PassLayout, Piece, coarsen, lay_out
 from pcdist.moments.moments import Moments
 from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View
-from pcdist.moments.sums import Sums
-from pcdist.sources.base import Dataset, spans
-from pcdist.support.arrays import Index
+from pcdist.moments.sums import NONE, Sums, merge
+from pcdist.sources.base import Dataset, Source, Window, spans
+from pcdist.sources.combine import Gathered, dense
+from pcdist.sources.memory import ArraySource
+from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.files import digest
 
 # Past this many columns, a second pass over the survivors costs less than all cross-products.
 TALL = 2500
@@ -58,12 +62,33 @@ class Reader:
         for path in dict.fromkeys(data.x.paths + data.side.paths):
             executor.require_visible(path, "Put the data, and --scratch, on shared storage.")
         self._stamp = self.fingerprint() if verify and data.x.portable else None
-        parts = replace(parts or Parts(), groups=data.groups or data.within if parts else None)
+        if parts is None:
+            parts = Parts()
+        elif data.groups or (data.within and data.within.count >= 5 * parts.count):
+            parts = replace(parts, groups=data.groups or data.within)
         self._rows = Rows(
             data.x, data.side, self._views(), missing, parts, data.weights is not None
         )
+        # For each response: its view, and its place in that view's side.
+        places = {
+            int(response): (v, place)
+            for v, view in enumerate(self._rows.views)
+            for place, response in enumerate(view.side)
+        }
+        self._places = [places[response] for response in range(len(data.responses))]
         self._census: list[census.Census] | None = None
         self._sums: list[Sums] = []
+        self._levels: np.ndarray | None = None  # Whether each part has rows of each level.
+        self._scope: tuple[object, ...] = ()  # Keeps apart the passes of narrowed readers.
+
+    @property
+    def x(self) -> Source:
+        """The candidates as the passes read them."""
+        return self._rows.x
+
+    @property
+    def parts(self) -> Parts:
+        return self._rows.parts
 
     def read(self, track_all: bool | None = None) -> None:
         """The first pass. By default it tracks every column if they are few, and else none."""
@@ -76,8 +101,11 @@ class Reader:
             self._sums = [Sums.empty(self.p, len(view.side), tracked) for view in views]
             return
         keep = self._plan(self.p) if track_all else Keep.NOTHING
+        if self.data.within or self.data.transform:
+            self._rewrite()
         try:
-            self._sums = self._sum("Reading", everything, keep, keep is Keep.PRODUCTS)
+            whole_rows = keep is Keep.PRODUCTS and self._census is None
+            self._sums = self._sum("Reading", everything, keep, whole_rows)
         except NeedsCensus:
             self._take_census()
             self._sums = self._sum("Reading", everything, keep, False)
@@ -88,18 +116,19 @@ class Reader:
 
     def moments(self, response: int = 0) -> list[Moments]:
         """One for each part."""
-        v, view = self._view_of(response)
+        v, place = self._places[response]
         count, data = self._rows.parts.count, self.data
-        parts = self._sums[v * count : (v + 1) * count]
-        side = np.flatnonzero((view.side == response) | (view.side >= len(data.responses)))
-        if len(side) < len(view.side):
-            parts = [sums.take(np.arange(self.p), side) for sums in parts]
-        name, warnings = data.responses[response], tuple(self.warnings)
-        about = data.names, name, data.covariates, warnings
-        return [Moments(sums, *about, variants=data.variants) for sums in parts]
+        parts, view = self._sums[v * count : (v + 1) * count], self._rows.views[v]
+        if (others := len(view.side) - len(data.covariates)) > 1:
+            side = np.array([place, *range(others, len(view.side))])
+            parts = [sums.beside(side) for sums in parts]
+        about = data.names, data.responses[response], data.covariates, tuple(self.warnings)
+        absorbed = self.absorbed(range(count))
+        return [Moments(sums, *about, variants=data.variants, absorbed=absorbed) for sums in parts]
 
-    def tracks(self, columns: Index) -> bool:
-        return bool(np.isin(columns, self._sums[0].tracked).all())
+    def absorbed(self, parts: Sequence[int]) -> int:
+        """The degrees of freedom that the fixed effects take in these parts."""
+        return 0 if self._levels is None else int(self._levels[parts].any(axis=0).sum()) - 1
 
     def can_track(self, count: int) -> bool:
         """Whether the cross-products of so many columns fit the memory limit."""
@@ -107,39 +136,77 @@ class Reader:
 
     def track(self, columns: Index) -> None:
         """Make sure that the moments hold cross-products for `columns`, which ascend."""
-        if self.tracks(columns):
+        if self._sums[0].tracks(columns):
             return
         self._sums = [sums.tracking(columns[:0]) for sums in self._sums]
-        try:
-            found = self._sum("Reading the survivors", columns, self._plan(len(columns)), False)
-        except NeedsCensus:
-            raise self._changed() from None
+        found = self._sum_again("Reading the survivors", columns, self._plan(len(columns)))
         for first, second in zip(self._sums, found, strict=True):
             if not _agree(first.take(columns, np.arange(first.cross.shape[1])), second):
-                raise self._changed()
+                raise self.changed()
         self._sums = [
             replace(first, tracked=columns, inner=second.inner, factored=second.factored)
             for first, second in zip(self._sums, found, strict=True)
         ]
 
-    def correlations(self, response: int, columns: Index) -> Correlations:
-        """Over all parts: from memory where they fit, and else from tiles on disk."""
-        if self.tracks(columns) or self.can_track(len(columns)):
-            self.track(columns)
-            return Adjusted(self._whole(response)).correlations(columns)
-        return self._tiles(response, columns)
+    def reader(self, response: int, wanted: Index = NONE) -> "Reader":
+        return self.narrowed(response, range(self._rows.parts.count))
 
-    def within(self, parts: Sequence[int], sums: Sums) -> "Reader":
-        """A reader of one response that sees only these parts, whose sums are known."""
-        (view,), narrow = self._rows.views, copy.copy(self)
-        others = np.flatnonzero(~np.isin(self._rows.parts.of(np.arange(self.n)), parts))
-        view = replace(view, excluded=np.union1d(view.excluded, others))
-        narrow._rows, narrow._sums = replace(self._rows, views=(view,), parts=Parts()), [sums]
+    def narrowed(self, response: int, parts: Sequence[int]) -> "Reader":
+        """A reader of one response that sees these parts as one, and tracks nothing yet."""
+        self.find_incomplete()
+        view, narrow = self._rows.views[self._places[response][0]], copy.copy(self)
+        view = replace(view, side=self._own(view, response))
+        if len(parts) < self._rows.parts.count:
+            others = np.flatnonzero(~np.isin(self._rows.parts.of(np.arange(self.n)), parts))
+            view = replace(view, excluded=np.union1d(view.excluded, others))
+        each = self.moments(response)
+        narrow._sums = [reduce(merge, [each[part].sums.tracking(NONE) for part in parts])]
+        narrow._rows = replace(self._rows, views=(view,), parts=Parts())
+        narrow._places, narrow._scope = [(0, 0)], (response, list(parts))
         return narrow
 
-    def _whole(self, response: int) -> Sums:
-        first, *others = self.moments(response)
-        return sum(others, first).sums
+    def against(self, kept: Index) -> Iterator[tuple[Index, Floats]]:
+        """Of a narrowed reader: some candidates at a time, with their co-moments with `kept`.
+
+        It is the first pass again, with the kept columns as the side.
+        """
+        rows, budget, size = self._rows, self.executor.budget, len(kept)
+        (view,), (first,), beside = rows.views, self._sums, copy.copy(self)
+        held: Source = Window(rows.x, columns=kept)
+        if 8 * self.n * size <= budget.held // 4 or rows.x.deferred:
+            reads = spans(coarsen(rows.x.row_edges, 2**20 // size))
+            held = ArraySource(np.concatenate([dense(rows.x.read(some, kept)) for some in reads]))
+        fill = view.fill if view.fill is None else np.insert(view.fill, self.p, view.fill[kept])
+        view = replace(view, side=np.array([size + view.side[0], *range(size)]), fill=fill)
+        side = Gathered.side_by_side([held, rows.side])
+        beside._rows, beside._scope = replace(rows, side=side, views=(view,)), (*self._scope, kept)
+        for strip in spans(coarsen(rows.x.column_edges, budget.held // (64 * (size + 6)))):
+            columns, y = np.arange(strip.start, strip.stop), np.zeros(1, np.int64)
+            (found,) = beside._sum_again("Refining", columns, Keep.NOTHING)
+            if not _agree(first.tracking(NONE).take(columns, y), found.beside(y)):
+                raise self.changed()
+            yield columns, found.cross[: len(columns), 1:].T
+
+    def side_at(
+        self, rows: slice, response: int, incomplete: bool = False
+    ) -> tuple[Mask, Floats, Floats | None]:
+        """Which of the rows count; and of those, the response and covariates, and the weights."""
+        view, side = self._rows.views[self._places[response][0]], self._rows.side_of(rows)
+        used, columns = view.counts(side, rows.start)[not incomplete], self._own(view, response)
+        values = view.filled(side[:, columns][used], self.p + columns)
+        return used, values, self._rows.weights(side[used])
+
+    def x_at(self, rows: slice, columns: Index, response: int) -> Floats:
+        """Some candidates in all of the rows. One that does not count may hold anything."""
+        values = dense(self._rows.x.read(rows, columns)).astype(np.float64)
+        return self._rows.views[self.view_of(response)].filled(values, columns)
+
+    def view_of(self, response: int) -> int:
+        """Responses with the same number use the same rows."""
+        return self._places[response][0]
+
+    def _own(self, view: View, response: int) -> Index:
+        return view.side[(view.side == response) | (view.side >= len(self.responses))]
 
     def _views(self) -> tuple[View, ...]:
         """Responses that are missing in the same rows share their sums."""
@@ -154,9 +221,6 @@ class Reader:
             alike.setdefault(pattern.digest(), []).append(response)
         covariates = range(count, count + len(self.data.covariates))
         return tuple(View(np.array([*group, *covariates])) for group in alike.values())
-
-    def _view_of(self, response: int) -> tuple[int, View]:
-        return next((v, view) for v, view in enumerate(self._rows.views) if response in view.side)
 
     def _bytes(self, count: int) -> int:
         return 8 * count * min(count * self._rows.parts.count, self.n) * len(self._rows.views)
@@ -180,7 +244,7 @@ class Reader:
         if keep is Keep.PRODUCTS:
             levels = min(levels, executor.budget.held // self._bytes(len(columns)) - 1)
         for room in (executor.task_bytes, executor.largest_task):
-            layout = lay_out(self.data.x, columns, keep, room, groups, 2**levels)
+            layout = lay_out(self.x, columns, keep, room, groups, 2**levels)
             if layout.repeats == 1 and layout.task_bytes <= room:
                 return layout
         # A limit too small for the interpreter itself still steers the plan, and stops no read.
@@ -201,6 +265,81 @@ class Reader:
         fold = replace(fold, merge=accumulate.merge_results, finish=accumulate.join_results)
         return self._run(fold, Sums, (keep.name, self._census is None))
 
+    def _sum_again(self, label: str, columns: Index, keep: Keep) -> list[Sums]:
+        """Faults that the first pass did not meet are changes of the data."""
+        try:
+            return self._sum(label, columns, keep, False)
+        except NeedsCensus:
+            raise self.changed() from None
+
+    def _rewrite(self) -> None:
+        """From here on, read normal scores, or deviations from the means of the levels."""
+        data, rows = self.data, self._rows
+        ranked, centred = data.transform is not None, data.within is not None
+        recipe = rewrite.Recipe(np.full(self.p, ranked), np.full(self.p, centred))
+        if centred:
+            levels, weights = self._levels_in_use()
+            recipe = replace(recipe, levels=levels, weights=weights, fill=rows.missing == "mean")
+        side = np.arange(data.side.shape[1])
+        of_side = replace(
+            recipe,
+            ranked=ranked & (side < len(data.responses)),
+            centred=centred & (side < len(data.responses) + len(data.covariates)),
+        )
+
+        def run(label: str, leaf: Any, x: Source, tasks: Sequence[Any], size: int) -> list[Any]:
+            fold = self._fold(label, leaf, replace(rows, x=x), [tasks], size)
+            return self._run(replace(fold, merge=operator.add, finish=operator.itemgetter(0)))
+
+        self._rows = replace(
+            self._rows,
+            x=rewrite.rewritten(data.x, recipe, self.executor, run),
+            side=rewrite.rewritten(data.side, of_side, self.executor, run),
+        )
+
+    def _levels_in_use(self) -> tuple[np.ndarray, Floats | None]:
+        """Each row's level, or -1 if it does not count; and its weight."""
+        within, parts = self.data.within, self._rows.parts
+        assert within is not None and within.codes is not None
+        if len(self._rows.views) > 1:
+            raise PcdistError(
+                "With --within, the responses must be missing in the same rows, and these are "
+                "not. Select for one at a time."
+            )
+        self._take_census()
+        levels, weights = within.codes.copy(), np.ones(self.n if self._rows.weighted else 0)
+        self._levels = np.zeros((parts.count, within.count), bool)
+        for some in spans(coarsen(self.data.side.row_edges, 2**16)):
+            side = self._rows.side_of(some)
+            used = self._rows.views[0].counts(side, some.start)[1]
+            levels[some][~used] = -1
+            at = some.start + np.flatnonzero(used)
+            self._levels[parts.of(at), levels[at]] = True
+            if self._rows.weighted:
+                weights[some] = side[:, -1]
+        return levels, weights if self._rows.weighted else None
+
+    def reduce(
+        self,
+        label: str,
+        leaf: Callable[[Rows, Any], Any],
+        merge: Callable[[Any, Any], Any],
+        finish: Callable[[list[Any]], Any],
+        kind: type,
+        grid: Sequence[Sequence[Any]],
+        task_bytes: int,
+        key: tuple[object, ...],
+    ) -> Any:
+        """A further pass, whose tasks see the groups. Its results are lists of `kind`."""
+        rows = replace(self._rows, groups=self.data.groups)
+        fold = self._fold(label, leaf, rows, grid, task_bytes)
+        return self._run(replace(fold, merge=merge, finish=finish), kind, key)
+
+    def find_incomplete(self) -> None:
+        """A tall pass drops incomplete rows as it meets them. Further passes need their list."""
+        if self._census is None and any(sums.incomplete for sums in self._sums):
+            self._take_census()
+
     def _take_census(self) -> None:
         layout = self._lay_out(np.arange(self.p), Keep.NOTHING)
         join = partial(census.join, [len(strip[0].columns) for strip in layout.grid])
@@ -215,21 +354,21 @@ class Reader:
             views.append(View(view.side, counts.incomplete, None if dropping else fill))
         self._rows = replace(self._rows, views=tuple(views))
 
-    def _tiles(self, response: int, columns: Index) -> tiles.Tiled:
-        executor, adjusted = self.executor, Adjusted(self._whole(response))
+    def tiles(self, adjusted: Adjusted, columns: Index) -> tiles.Tiled:
+        """Of a narrowed reader: correlations that are too many for memory."""
+        executor = self.executor
         size = tiles.size_for(executor.task_bytes)
         if executor.checkpoint is None:
             folder = executor.scratch()
         else:
-            folder = executor.checkpoint.folder("tiles", response, size, columns)
+            folder = executor.checkpoint.folder("tiles", *self._scope, size, columns)
         executor.require_visible(folder, "Name a folder that all workers share with --scratch.")
         tiled = tiles.Tiled(adjusted.with_y[columns], folder, size)
-        grid = [tiles.plan(tiled, self.data.x, adjusted, columns)]
-        shared = replace(self._rows, views=(self._view_of(response)[1],))
+        grid = [tiles.plan(tiled, self.x, adjusted, columns)]
         label = "Correlating the survivors"
-        fold = self._fold(label, tiles.write_tile, shared, grid, executor.task_bytes)
+        fold = self._fold(label, tiles.write_tile, self._rows, grid, executor.task_bytes)
         if self._run(fold) >= tiles.CHANGED:
-            raise self._changed()
+            raise self.changed()
         return tiled
 
     def _fold(
@@ -256,6 +395,7 @@ class Reader:
     def _run(self, fold: Fold, kind: type | None = None, key: tuple[object, ...] = ()) -> Any:
         """Run a pass. If its results are lists of `kind`, a checkpoint keeps them."""
         checkpoint = self.executor.checkpoint
+        key = (digest(*self._scope, *key),)
         run = partial(self.executor.fold, portable=self._portable)
         try:
             result = checkpoint.fold(run, fold, kind, key) if checkpoint and kind else run(fold)
@@ -270,7 +410,7 @@ class Reader:
             problem = _FAULTS[fault].format(self.data.locate(int(row)))
             raise PcdistError(f"Column '{name}' of {self.data.label} {problem}.") from None
         if self._stamp is not None and self._stamp != self.fingerprint():
-            raise self._changed()
+            raise self.changed()
         return result
 
     def fingerprint(self) -> str:
@@ -279,7 +419,7 @@ class Reader:
         about = data.covariates, data.weights, data.transform, rows
         return f"{data.x.fingerprint()} {data.side.fingerprint()} {about}"
 
-    def _changed(self) -> PcdistError:
+    def changed(self) -> PcdistError:
         return PcdistError(
             f"The data in {self.data.label} changed while it was being read. Run again once it is "
             "written, or follow growing data with `pcdist stats` and `pcdist update`."

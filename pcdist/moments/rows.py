@@ -69,6 +69,12 @@ class View:
         counted[self.excluded[first:last] - start] = False
         return answered, counted
 
+    def filled(self, values: np.ndarray, columns: Index) -> np.ndarray:
+        """Values of these columns of [X, side], with the means in their gaps where that is due."""
+        if self.fill is None:
+            return values
+        return np.where(np.isnan(values), self.fill[columns], values)
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -80,6 +86,7 @@ class Rows:
     missing: str
     parts: Parts
     weighted: bool = False  # Whether the last column of the side holds weights.
+    groups: Groups | None = None  # For the pass that sums over them.
 
     def weights(self, side: Floats) -> Floats | None:
         return np.ascontiguousarray(side[:, -1]) if self.weighted else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -73,6 +74,18 @@ class Sums:
         factor = self.inner[:, at]
         return factor.T @ factor
 
+    def between(self, few: Index, columns: Index) -> Floats:
+        """The co-moments of a few tracked columns with others, as a new matrix."""
+        down, over = self.places(few), self.places(columns)
+        if not self.factored:
+            return self.inner[np.ix_(down, over)]
+        if 4 * len(over) < len(self.tracked):
+            return self.inner[:, down].T @ self.inner[:, over]
+        return (self.inner[:, down].T @ self.inner)[:, over]  # This copies no factor.
+
+    def tracks(self, columns: Index) -> bool:
+        return len(self.tracked) == self.p or bool(np.isin(columns, self.tracked).all())
+
     def places(self, columns: Index) -> Index:
         """Where tracked columns are in `inner`."""
         at = np.searchsorted(self.tracked, columns)
@@ -97,6 +110,14 @@ class Sums:
             cross=self.cross[np.ix_(kept, side)],
             **{name: getattr(self, name)[kept] for name in PER_COLUMN},
         )
+
+    def beside(self, side: Index) -> "Sums":
+        """The same columns of X, with some of the side."""
+        p, kept = self.p, self.p + side
+        chosen = {name: getattr(self, name) for name in PER_COLUMN}
+        chosen["cross"] = self.cross[:, side]
+        cut: dict[str, Any] = {k: np.concatenate([v[:p], v[kept]]) for k, v in chosen.items()}
+        return replace(self, **cut)
 
     def compact(self) -> "Sums":
         """Multiply a factor out once it has more rows than columns."""

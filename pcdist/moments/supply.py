@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from pcdist.errors import PcdistError, listing, not_found
-from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.moments import Moments
+from pcdist.moments.reader import Reader
 from pcdist.moments.sums import PER_COLUMN
 from pcdist.sources.options import ReadOptions
 from pcdist.support.arrays import Index
@@ -27,7 +27,8 @@ class Supply(Protocol):
     def moments(self, response: int = 0) -> list[Moments]: ...
     def can_track(self, count: int) -> bool: ...
     def track(self, columns: Index) -> None: ...
-    def correlations(self, response: int, columns: Index) -> Correlations: ...
+    def reader(self, response: int, wanted: Index) -> Reader:
+        """The rows of one response, for cross-products that the moments lack, as of `wanted`."""
 
 
 class Held:
@@ -60,16 +61,15 @@ class Held:
         return True
 
     def track(self, columns: Index) -> None:
-        absent = np.setdiff1d(columns, self._moments.sums.tracked)
-        if len(absent):
-            raise PcdistError(
-                "These moments hold no cross-products for columns that pass order 0: "
-                f"{listing([self.names[j] for j in absent])}. Select from the data instead."
-            )
+        if not self._moments.sums.tracks(columns):
+            self.reader(0, columns)
 
-    def correlations(self, response: int, columns: Index) -> Correlations:
-        self.track(columns)
-        return Adjusted(self._moments.sums).correlations(columns)
+    def reader(self, response: int, wanted: Index) -> Reader:
+        absent = np.setdiff1d(wanted, self._moments.sums.tracked)
+        raise PcdistError(
+            "These moments hold no cross-products for columns that are needed: "
+            f"{listing([self.names[j] for j in absent])}. Select from the data instead."
+        )
 
 
 def rearranged(moments: Moments, adjust: Sequence[str], ignore: Sequence[str]) -> Moments:

@@ -90,7 +90,7 @@ def plan(tiled: Tiled, source: Source, adjusted: Adjusted, columns: Index) -> li
     reads = spans(coarsen(source.row_edges, rows))
     cuts = (*(at for s in reads for at in range(s.start, s.stop, 2 * rows)), source.shape[0])
     strips = [columns[strip] for strip in spans(edges(len(columns), size))]
-    weight, tiles = adjusted.weight * sums.scale, []
+    weight, tiles = adjusted.unit * sums.scale, []
     for (i, down), (j, over) in combinations_with_replacement(enumerate(strips), 2):
         both = np.union1d(down, over)
         centre = sums.low[both], sums.offset[both], weight[both]

@@ -17,7 +17,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RUNNERS_UP = 5
-_METHODS = {"ols": "Least squares", "lasso": "The Lasso", "adaptive": "The adaptive Lasso"}
+_METHODS = {
+    "ols": "Least squares",
+    "lasso": "The Lasso",
+    "adaptive": "The adaptive Lasso",
+    "logistic": "Logistic regression",
+}
 
 
 def display_of(result: Result) -> Display:
@@ -133,7 +138,7 @@ class StabilityDisplay(Display):
             "name": list(whole.names),
             "frequency": result.frequency,
             "stable": np.isin(np.arange(whole.p), result.indices),
-            "kept_on_all_rows": whole.found.removed_at < 0,
+            "kept_on_all_rows": np.isin(np.arange(whole.p), whole.kept),
         }
 
     def plot(self) -> "Figure":
@@ -155,8 +160,11 @@ class ModelDisplay(Display):
         if model.covariates:
             inputs += f" and {counted(len(model.covariates), 'covariate')}"
         penalty = "" if model.penalty is None else f", penalty {model.penalty:.3g}"
+        target = model.response
+        if model.event is not None:
+            target = f"the chance that {target} is {model.event}"
         return (
-            f"{_METHODS[model.method]} predicts {model.response} from {inputs} "
+            f"{_METHODS[model.method]} predicts {target} from {inputs} "
             f"({counted(model.n, 'row')}, alpha {model.alpha:g}, rule {model.rule}{penalty})."
         )
 
@@ -176,7 +184,9 @@ class ModelDisplay(Display):
         honest = ", which selection flatters; --folds 10 cross-validates it"
         if model.cv_r2 is not None:
             honest = f", and {model.cv_r2:.3f} cross-validated, with the selection in each fold"
+        odds = "Coefficients are in log odds. R2 is of the probabilities' squared errors."
         return [
+            *[odds] * (model.event is not None),
             f"R2 is {model.r2:.3f} on these rows{honest}.",
             "No p-values are given: these rows chose the columns, so the usual ones are invalid.",
         ]

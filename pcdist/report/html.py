@@ -16,9 +16,9 @@ import numpy as np
 from markupsafe import Markup
 
 from pcdist.errors import listing
-from pcdist.report.display import Grid
 from pcdist.report.displays import display_of
-from pcdist.report.records import reasons
+from pcdist.report.records import REASONS, reasons
+from pcdist.report.selection import SelectionDisplay
 from pcdist.results.selection import Selection
 from pcdist.support.escape import for_terminal
 from pcdist.version import __version__
@@ -26,12 +26,10 @@ from pcdist.version import __version__
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_REASONS = ("kept", "undecided", "witness", "alias", "uncorrelated", "constant")  # As listed.
-_MOST_KEPT = 50
-
 
 def report(result: Any) -> str:
     """The page of a `Selection`, or of the result of `path`, `stability` or `fit`."""
+    from pcdist.report.overview import plot_manhattan, plot_quantiles
     from pcdist.report.plots import plot_selection
 
     facts = _summary(result)
@@ -40,14 +38,21 @@ def report(result: Any) -> str:
         view = display_of(result)
         facts |= {"title": view.title, "picture": _picture(view.plot())}
     if selection is not None:
+        shown, measured = SelectionDisplay(selection), bool(selection.n)
         facts["selection"] = {
-            "headline": display_of(selection).headline(),
+            "headline": shown.headline(),
+            "findings": shown.findings(),
+            "missed": shown.further() if selection.missed else {},
+            "refined": selection.refined,
+            "inflation": selection.inflation,
+            "quantiles": measured and _picture(plot_quantiles(selection)),
+            "manhattan": measured and selection.variants and _picture(plot_manhattan(selection)),
             "picture": _picture(plot_selection(selection)),
             "cutoff": selection.cutoff,
             "population": selection.population,
             "sizes": _shrinking(selection),
             "covariates": listing(selection.covariates, 20),
-            "cells": _kept(selection),
+            "cells": shown.cells(),
             "columns": _packed(selection),
         }
     script = _source("table.js")
@@ -62,12 +67,8 @@ def notebook_view(result: Any) -> str:
 
 
 def _summary(result: Any) -> dict[str, Any]:
-    if isinstance(result, Selection):
-        headline, cells = display_of(result).headline(), _kept(result)
-        notes = [_shrinking(result)]
-    else:
-        view = display_of(result)
-        headline, cells, notes = view.headline(), view.cells(), view.notes()
+    view = display_of(result)
+    headline, cells, notes = view.headline(), view.cells(), view.notes()
     return {"headline": headline, "cells": cells, "notes": notes, "warnings": result.warnings}
 
 
@@ -82,26 +83,14 @@ def _shrinking(result: Selection) -> str:
     return f"Active set: {', '.join(steps)}.{ending}"
 
 
-def _kept(result: Selection) -> Grid:
-    """The strongest first."""
-    (low, high), kept = result.bracket(), result.found.active
-    kept = kept[np.isfinite(high[kept])]
-    rows = []
-    for j in kept[np.argsort(-high[kept], kind="stable")][:_MOST_KEPT].tolist():
-        statistic = f"{high[j]:.3f}" if low[j] == high[j] else f"{low[j]:.3f} to {high[j]:.3f}"
-        rows.append([result.names[j], statistic])
-    header = ["column", "smallest atanh |r|" if result.population else "smallest z"]
-    return Grid(header, rows, "<>", len(kept) - len(rows))
-
-
 def _packed(result: Selection) -> str:
     """All columns, in the table's order, as compressed JSON. Only one page becomes elements.
 
     Statistics are in thousandths, and -1 where there is none. Witnesses are places in this order.
     """
     found, (low, high), why = result.found, result.bracket(), reasons(result)
-    codes = np.select([why == reason for reason in _REASONS], range(len(_REASONS)))
-    ranking = np.lexsort((-high, -found.removed_at, codes))
+    codes = np.select([why == reason for reason in REASONS], range(len(REASONS)))
+    ranking = np.lexsort((-high, -found.removed_at * (why != "added"), codes))
     place = np.empty_like(ranking)
     place[ranking] = np.arange(len(ranking))
     witnesses = {**found.witnesses, **{late: (first,) for late, first in found.aliases.items()}}
@@ -109,13 +98,20 @@ def _packed(result: Selection) -> str:
     def thousandths(values: np.ndarray) -> list[int]:
         return np.nan_to_num(np.rint(1000 * values), nan=-1).astype(np.int64).tolist()
 
-    names = result.names
+    names, standing = result.names, dict[int, list[float]]()
+    for j, (columns, weights) in zip(
+        result.indices, result.refinement.stand_ins if result.refinement else (), strict=False
+    ):
+        pairs = zip(place[columns].tolist(), weights.round(3).tolist(), strict=True)
+        standing |= {i: [int(place[j]), weight] for i, weight in pairs if i != place[j]}
     content = {
         "names": [for_terminal(names[j]) for j in ranking.tolist()],
-        "counts": dict(zip(_REASONS, np.bincount(codes, minlength=6).tolist(), strict=True)),
+        "counts": {reason: int((codes == code).sum()) for code, reason in enumerate(REASONS)},
         "high": thousandths(high[ranking]),
-        "low": thousandths(low[ranking[: len(found.active)]]),
+        "low": thousandths(low[ranking[: len(result.kept)]]),
         "witnesses": {int(place[j]): place[list(s)].tolist() for j, s in witnesses.items()},
+        "standing": standing,
+        "refined": result.refinement is not None,
     }
     encoded = json.dumps(content, separators=(",", ":")).encode()
     return base64.b64encode(gzip.compress(encoded, 4, mtime=0)).decode()
@@ -129,7 +125,7 @@ def _picture(figure: "Figure") -> str:
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "pcdist"}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure.savefig(file, format="svg", metadata={"Date": None})
+        figure.savefig(file, format="svg", dpi=160, metadata={"Date": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 

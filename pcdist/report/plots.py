@@ -1,48 +1,46 @@
-"""Matplotlib figures of the results. They are made without pyplot, and names stay plain text."""
-
-import io
-from collections.abc import Sequence
+"""Matplotlib figures of the results."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from pcdist.report.drawing import (
+    BLUE,
+    GREY,
+    RED,
+    add_legend,
+    caption,
+    name_rows,
+    new_figure,
+    panels_of,
+    plain_number,
+    shortened,
+)
 from pcdist.results.alpha_path import AlphaPath
 from pcdist.results.model import Model
 from pcdist.results.selection import Selection
 from pcdist.results.stability import Stability
-from pcdist.support.escape import for_terminal
 
-BLUE, GREY, RED = "#0072b2", "#8c959f", "#d55e00"
-_WIDTH = 9.0
-_MOST_NAMES, _MOST_DROPPED, _LONGEST_NAME = 30, 6, 32
-
-
-class Picture(Figure):
-    """A figure that a notebook shows even though pyplot never saw it."""
-
-    def _repr_png_(self) -> bytes:
-        file = io.BytesIO()
-        self.savefig(file, format="png")
-        return file.getvalue()
+_MOST_NAMES, _MOST_DROPPED = 30, 6
 
 
 def plot_selection(result: Selection) -> Figure:
     """The kept columns and the last to leave against the cutoff, and the shrinking active set."""
     found, (low, high) = result.found, result.bracket()
-    kept = found.active[np.isfinite(high[found.active])]
+    kept = result.kept[np.isfinite(high[result.kept])]
+    cutoff = result.refinement.cutoff if result.refinement else result.cutoff
     kept = kept[np.argsort(-high[kept], kind="stable")]
     shown, half = kept, _MOST_NAMES // 2
     if len(kept) > _MOST_NAMES:
         shown = np.concatenate([kept[:half], kept[-half:]])
-    left = np.flatnonzero(found.removed_at >= 0)
-    left = left[np.isin(left, list(found.aliases), invert=True)]
+    left = np.flatnonzero((found.removed_at < 0) if result.refinement else (found.removed_at >= 0))
+    left = left[np.isin(left, [*found.aliases, *result.indices], invert=True)]
     left = left[np.lexsort((-high[left], -found.removed_at[left]))[:_MOST_DROPPED]]
 
-    figure = _figure(len(shown) + len(left))
-    columns, sizes = _panels(figure, (3, 2))
-    places = _name_rows(columns, [result.names[j] for j in (*shown, *left)])
+    figure = new_figure(len(shown) + len(left))
+    columns, sizes = panels_of(figure, (3, 2))
+    places = name_rows(columns, [result.names[j] for j in (*shown, *left)])
     upper, lower = places[: len(shown)], places[len(shown) :]
     if len(shown):
         label = "kept" if result.complete else "kept so far"
@@ -51,17 +49,20 @@ def plot_selection(result: Selection) -> Figure:
         ends = low[shown][loose], high[shown][loose]
         columns.hlines(upper[loose], *ends, color=BLUE, linewidth=2, label="bracket")
     if len(left):
-        columns.plot(high[left], lower, "o", color=GREY, label="last to leave", clip_on=False)
-    columns.axvline(result.cutoff, color=RED, linestyle="--", label=f"cutoff {result.cutoff:.3g}")
+        label = "removed by refining" if result.refinement else "last to leave"
+        columns.plot(high[left], lower, "o", color=GREY, label=label, clip_on=False)
+    columns.axvline(cutoff, color=RED, linestyle="--", label=f"cutoff {cutoff:.3g}")
     title = "Kept columns against the cutoff"
     if len(shown) < len(kept):
         title = f"The {half} strongest and {half} weakest of {len(kept):,} kept"
-    if len(shown) and not result.population and high[shown].max() > 20 * result.cutoff:
+    if len(shown) and not result.population and high[shown].max() > 20 * cutoff:
         columns.set_xscale("symlog", linthresh=1, linscale=0.4)
-        columns.xaxis.set_major_formatter(FuncFormatter(_plain))
+        columns.xaxis.set_major_formatter(FuncFormatter(plain_number))
     columns.set_xlim(left=0)
-    _label(columns, title, "smallest atanh |r|" if result.population else "smallest z")
-    _legend(figure)
+    statistic = "atanh |r|" if result.population else "z"
+    given = f"{statistic} given the other kept columns"
+    caption(columns, title, given if result.refinement else f"smallest {statistic}")
+    add_legend(figure)
     _draw_sizes(sizes, result)
     return figure
 
@@ -78,35 +79,37 @@ def _draw_sizes(axes: Axes, result: Selection) -> None:
             written = size
     axes.set_yscale("symlog", linthresh=1, linscale=0.4)
     axes.set(ylim=(0, 2.5 * result.p), xlim=(-1.3, orders[-1] + 0.5 * step))
-    axes.yaxis.set_major_formatter(FuncFormatter(_plain))
+    axes.yaxis.set_major_formatter(FuncFormatter(plain_number))
     axes.set_xticks(orders[::step], ["start", *map(str, orders[step::step])])
-    _label(axes, "The active set", "after order", "columns")
+    caption(axes, "PC-simple's active set", "after order", "columns")
 
 
 def plot_path(result: AlphaPath) -> Figure:
     """The criterion, and the size of the selection, against alpha."""
-    figure = _figure(0)
-    scores, sizes = _panels(figure, (1, 1))
+    figure = new_figure(0)
+    scores, sizes = panels_of(figure, (1, 1))
     if result.cv_error is not None:
         spread = result.cv_standard_error
         scores.errorbar(result.alphas, result.cv_error, spread, fmt="o-", color=BLUE, capsize=3)
-        _label(scores, "Cross-validated error, with standard errors", "alpha", "mean squared error")
+        caption(
+            scores, "Cross-validated error, with standard errors", "alpha", "mean squared error"
+        )
     else:
         scores.plot(result.alphas, result.ebic, "o-", color=BLUE)
-        _label(scores, "Extended BIC", "alpha", "lower is better")
+        caption(scores, "Extended BIC", "alpha", "lower is better")
     counts = [len(selection.indices) for selection in result.selections]
     sizes.plot(result.alphas, counts, "o-", color=BLUE, clip_on=False)
     sizes.set_ylim(0, 1.1 * max(*counts, 1))
     sizes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    _label(sizes, "Size of the selection", "alpha", "columns")
+    caption(sizes, "Size of the selection", "alpha", "columns")
     for axes, label in ((scores, f"chosen: alpha {result.alpha:g}"), (sizes, None)):
         axes.axvline(result.alpha, color=RED, linestyle="--", label=label)
         axes.set_xscale("log")
         if result.alphas[-1] < 100 * result.alphas[0]:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter(FuncFormatter(_plain))
+        axes.xaxis.set_major_formatter(FuncFormatter(plain_number))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    _legend(figure)
+    add_legend(figure)
     return figure
 
 
@@ -114,9 +117,9 @@ def plot_stability(result: Stability) -> Figure:
     """The most frequent columns against the threshold."""
     stable = len(result.indices)
     shown = result._ranking()[: min(max(stable + _MOST_DROPPED, 15), _MOST_NAMES)]
-    figure = _figure(len(shown))
-    (axes,) = _panels(figure, (1,))
-    places = _name_rows(axes, [result.selection.names[j] for j in shown])
+    figure = new_figure(len(shown))
+    (axes,) = panels_of(figure, (1,))
+    places = name_rows(axes, [result.selection.names[j] for j in shown])
     above = places < stable
     for part, colour, label in ((above, BLUE, "stable"), (~above, GREY, "not selected")):
         if part.any():
@@ -126,8 +129,8 @@ def plot_stability(result: Stability) -> Figure:
         axes.axvline(result.threshold, color=RED, linestyle="--", label=label)
     axes.set_xlim(0, 1.01)
     title = f"The {len(shown)} most frequent columns" if len(shown) > 1 else "Selection frequency"
-    _label(axes, title, f"share of {2 * result.pairs:,} half-samples that select the column")
-    _legend(figure)
+    caption(axes, title, f"share of {2 * result.pairs:,} half-samples that select the column")
+    add_legend(figure)
     return figure
 
 
@@ -135,9 +138,9 @@ def plot_model(model: Model) -> Figure:
     """The change in the prediction for one standard deviation of each column."""
     effects = {name: b * model.deviations[name] for name, b in model.coefficients.items()}
     names = sorted(effects, key=lambda name: -abs(effects[name]))[:_MOST_NAMES]
-    figure = _figure(len(names))
-    (axes,) = _panels(figure, (1,))
-    places, values = _name_rows(axes, names), np.array([effects[name] for name in names])
+    figure = new_figure(len(names))
+    (axes,) = panels_of(figure, (1,))
+    places, values = name_rows(axes, names), np.array([effects[name] for name in names])
     held = np.array([name in model.covariates for name in names], bool)
     for part, colour, label in ((~held, BLUE, "selected"), (held, GREY, "covariate")):
         if part.any():
@@ -146,48 +149,8 @@ def plot_model(model: Model) -> Figure:
     title = "Coefficients"
     if len(names) < len(effects):
         title = f"The {len(names)} largest of {len(effects):,} coefficients"
-    _label(axes, title, f"change in {_short(model.response)} for one standard deviation")
+    target = shortened(model.response) if model.event is None else "log odds"
+    caption(axes, title, f"change in {target} for one standard deviation")
     if held.any():
-        _legend(figure)
+        add_legend(figure)
     return figure
-
-
-def _figure(rows: int) -> Figure:
-    return Picture(figsize=(_WIDTH, max(3.6, 1.3 + 0.21 * rows)), layout="constrained")
-
-
-def _panels(figure: Figure, widths: Sequence[int]) -> list[Axes]:
-    panels = list(figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0])
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="#eaeef2")
-        axes.set_axisbelow(True)
-    return panels
-
-
-def _name_rows(axes: Axes, names: list[str]) -> np.ndarray:
-    places = np.arange(len(names))
-    axes.set_yticks(places, [_short(name) for name in names], parse_math=False, usetex=False)
-    axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
-    return places
-
-
-def _label(axes: Axes, title: str, x: str, y: str = "") -> None:
-    axes.set_title(title, loc="left", fontsize=11)
-    axes.set_xlabel(x, parse_math=False, usetex=False)
-    axes.set_ylabel(y)
-
-
-def _legend(figure: Figure) -> None:
-    if any(axes.get_legend_handles_labels()[0] for axes in figure.axes):
-        figure.legend(loc="outside lower left", ncols=4, frameon=False)
-
-
-def _short(name: str) -> str:
-    """Cut from the middle, as long names often differ only at the end."""
-    name, half = for_terminal(name), _LONGEST_NAME // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
-
-
-def _plain(value: float, _position: object) -> str:
-    return f"{value:,.0f}" if value >= 1000 else f"{value:g}"

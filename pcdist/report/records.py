@@ -1,21 +1,26 @@
 """A selection as a table of all its columns."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pcdist.results.selection import Selection
 
+# In the order in which the report lists them.
+REASONS = ("kept", "added", "undecided", "removed", "witness", "alias", "uncorrelated", "constant")
+
 
 def reasons(result: Selection) -> np.ndarray:
-    """For each column: kept, undecided, witness, uncorrelated, constant or alias."""
+    """For each column, one of `REASONS`."""
     found = result.found
     reason = np.full(result.p, "uncorrelated", object)
     reason[found.removed_at > 0] = "witness"
-    reason[found.active] = "kept"
+    reason[list(found.aliases)] = "alias"
+    reason[found.active] = "removed"
+    reason[result.kept] = np.where(found.removed_at[result.kept] < 0, "kept", "added")
     if not result.complete:
         reason[found.undecided] = "undecided"
-    reason[list(found.aliases)] = "alias"
     if result.constants:
         constants = set(result.constants)
         reason[[name in constants for name in result.names]] = "constant"
@@ -27,20 +32,72 @@ def as_columns(result: Selection) -> dict[str, Any]:
     from scipy.special import erfc
 
     found, names = result.found, result.names
-    kept, (low, high), z = found.removed_at < 0, result.bracket(), result.z_min
-    witness: list[tuple[str, ...] | None] = [None if stays else () for stays in kept.tolist()]
+    kept, (low, high), z = np.isin(np.arange(result.p), result.kept), result.bracket(), result.z_min
+    witness: list[tuple[str, ...] | None] = [()] * result.p
     for j, members in found.witnesses.items():
         witness[j] = tuple(names[i] for i in members)
     for late, first in found.aliases.items():
         witness[late] = (names[first],)
+    lasted = kept | (found.removed_at < 0)
+    for j in np.flatnonzero(lasted).tolist():
+        witness[j] = None
+    effect = np.full(result.p, np.nan)
+    effect[result.kept] = result.joint.slopes if result.joint else np.nan
     return {
         "name": list(names),
         "kept": kept,
         "statistic": z,
         "p_value": np.full(len(z), np.nan) if result.population else erfc(z / np.sqrt(2)),
-        "order": np.where(kept, np.nan, found.removed_at),
+        "order": np.where(lasted, np.nan, found.removed_at),
         "witness": witness,
         "reason": reasons(result),
         "statistic_low": low,
         "statistic_high": high,
+        "effect": effect,
+        **_stand_ins(result),
+        **_missed(result),
+        **_variants(result),
     }
+
+
+def _stand_ins(result: Selection) -> dict[str, Any]:
+    """A kept column lists its stand-ins. Each of those names its kept column, with its weight."""
+    if result.refinement is None:
+        return {}
+    listed: list[tuple[str, ...]] = [()] * result.p
+    owner, weight = [""] * result.p, np.full(result.p, np.nan)
+    for j, (columns, weights) in zip(result.indices, result.refinement.stand_ins, strict=True):
+        listed[j] = tuple(result.names[i] for i in columns.tolist())
+        for i, share in zip(columns.tolist(), weights.tolist(), strict=True):
+            if not weight[i] >= share:
+                owner[i], weight[i] = result.names[j], share
+    return {"stand_ins": listed, "stands_in_for": owner, "stand_in_weight": weight}
+
+
+def _missed(result: Selection) -> dict[str, Any]:
+    if result.check is None:
+        return {}
+    z = np.full(result.p, np.nan)
+    z[result.check.missed] = result.check.z
+    return {"missed_z": z}
+
+
+def _variants(result: Selection) -> dict[str, Any]:
+    keys = ("chromosome", "position", "allele") if result.variants else ()
+    return {key: getattr(result.variants, key) for key in keys}
+
+
+def responses_table(results: Mapping[str, Selection]) -> dict[str, Any]:
+    """A row for each response and each of its selected columns, or one if it has none."""
+    rows = []
+    for response, result in results.items():
+        z = result.bracket()[1][result.kept].tolist()
+        kept = zip(result.selected, result.effects.values() or [None] * len(z), z, strict=True)
+        for name, effect, value in list(kept) or [("", None, None)]:
+            chance = None if value is None else result.p_value(value)
+            others = tuple(each["name"] for each in result.stand_ins.get(name, ()))
+            about = result.n, result.r2, result.complete, len(result.warnings)
+            rows.append((response, name, effect, value, chance, others, *about))
+    header = ("response", "name", "effect", "statistic", "p_value", "stand_ins")
+    whole = ("n", "r2", "complete", "warnings")
+    return dict(zip(header + whole, zip(*rows, strict=True), strict=True))

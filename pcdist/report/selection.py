@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from pcdist.errors import counted
+from pcdist.errors import counted, listing
 from pcdist.report import records
 from pcdist.report.display import MOST_ROWS, Display, Grid
 from pcdist.results.selection import Selection
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_MOST_DROPPED = 5
+_MOST_DROPPED, _MOST_STAND_INS = 5, 3
 
 
 class SelectionDisplay(Display):
@@ -32,36 +32,102 @@ class SelectionDisplay(Display):
         if result.covariates:
             setting.append(f"adjusted for {counted(len(result.covariates), 'covariate')}")
         opening = "" if result.complete else "Incomplete: at most "
+        if result.refinement is not None:
+            setting.append("refined with robust tests" if result.options.robust else "refined")
+        elif result.options.refine:
+            opening = "Incomplete, and not refined: "
         return f"{opening}{count} {verb} associated with {result.response} ({', '.join(setting)})."
 
     def cells(self) -> Grid:
-        result, rows = self.result, []
-        (low, high), kept = result.bracket(), result.indices if result.sizes else []
-        for j in kept[:MOST_ROWS]:
-            exact = low[j] == high[j]
-            statistic = f"{high[j]:.3f}" if exact else f"{low[j]:.3f} to {high[j]:.3f}"
-            rows.append([result.names[j], statistic, _chance(result.p_value(low[j]), exact)])
-        header = ["column", "smallest z", "" if result.population else "p-value"]
-        return Grid(header, rows, "<>>", len(kept) - len(rows))
+        result, kept = self.result, self.result.indices if self.result.searched.orders else []
+        shown, (low, high) = kept[:MOST_ROWS], result.bracket()
+        table = {"column": ("<", [result.names[j] for j in shown])}
+        if variants := result.variants:
+            table["position"] = (
+                "<",
+                [f"{variants.chromosome[j]}:{variants.position[j]}" for j in shown],
+            )
+            table["allele"] = "<", [str(variants.allele[j]) for j in shown]
+        if result.joint:
+            table["effect"] = ">", [f"{slope:+.3f}" for slope in result.joint.slopes[: len(shown)]]
+        statistic = "atanh |r|" if result.population else "z"
+        table[statistic if result.refinement else f"smallest {statistic}"] = (
+            ">",
+            [
+                f"{high[j]:.3f}" if low[j] == high[j] else f"{low[j]:.3f} to {high[j]:.3f}"
+                for j in shown
+            ],
+        )
+        if not result.population:
+            table["p-value"] = (
+                ">",
+                [_chance(result.p_value(low[j]), low[j] == high[j]) for j in shown],
+            )
+        sets = list(result.stand_ins.values())[: len(shown)]
+        if any(len(each) > 1 for each in sets):
+            table["stand-ins (weight)"] = "<", [_stand_ins(each) for each in sets]
+        align, columns = zip(*table.values(), strict=True)
+        rows = [list(row) for row in zip(*columns, strict=True)]
+        return Grid(list(table), rows, "".join(align), len(kept) - len(rows))
 
     def further(self) -> dict[str, Grid]:
-        names, found, rows = self.result.names, self.result.found, []
+        result, names, found, rows = self.result, self.result.names, self.result.searched, []
+        if missed := result.missed:
+            rows = [[each["name"], f"{each['z']:.3f}"] for each in missed[:_MOST_DROPPED]]
+            grid = Grid(["column", "z"], rows, "<>", len(missed) - len(rows))
+            return {"Dropped, yet significant given the selected columns": grid}
+        if result.refinement is not None:
+            return {}
         for j in sorted(found.witnesses, key=lambda j: (-found.removed_at[j], j))[:_MOST_DROPPED]:
-            members = [names[i] for i in found.witnesses[j]]
+            name, *members = (names[result.survivors[i]] for i in (j, *found.witnesses[j]))
             witness = ", ".join(members[:6]) + (", ..." if len(members) > 6 else "")
-            rows.append([names[j], str(found.removed_at[j]), f"{found.statistic[j]:.3f}", witness])
+            rows.append([name, str(found.removed_at[j]), f"{found.statistic[j]:.3f}", witness])
         return {"Last to leave": Grid(["column", "order", "z", "witness"], rows, "<>><")}
 
     def notes(self) -> list[str]:
         result = self.result
         if not (sizes := [f"{size:,}" for size in result.sizes]):
             return []
+        if result.refinement is not None:
+            return self.findings()
         shown = sizes if len(sizes) <= 12 else [*sizes[:8], "...", sizes[-1]]
         reached = f" (m_reach {result.m_reach})" if result.m_reach else ""
         return [
+            *self.findings(),
             f"Active set after each order: {' > '.join(shown)}{reached}.",
             f"Covered {_tests(result.tests)} by visiting {counted(result.nodes, 'node')}.",
         ]
+
+    def findings(self) -> list[str]:
+        """What the selection explains, and what was checked."""
+        result, notes = self.result, []
+        if len(result.kept) and result.r2 is not None:
+            left = " that the covariates leave" * bool(result.covariates)
+            notes.append(
+                f"The selection explains {result.r2:.1%} of the variance of {result.response}"
+                f"{left}. Effects are in standard deviations."
+            )
+        elif len(result.kept) and result.joint:
+            notes.append("No joint fit was made: each effect is the column's own correlation.")
+        if result.checked:
+            among = f"all {result.checked:,} columns"
+            if result.checked < result.p:
+                among = f"the {counted(result.checked, 'column')} that passed order 0"
+            count = len(result.missed)
+            found = f"{count:,} more {'is' if count == 1 else 'are'}" if count else "no other is"
+            notes.append(f"Checked {among}: {found} significant given the selection.")
+        if refined := result.refined:
+            start = f"PC-simple kept {len(refined['start']):,}"
+            if result.stopped:
+                why = " (a later one was past the budget of work)" * (result.stopped == "budget")
+                start += f" after order {result.searched.orders - 1}{why}"
+            changes = [f"{k} {listing(refined[k], 5)}" for k in ("added", "removed") if refined[k]]
+            notes += [
+                f"{start}. Refining {'; '.join(changes) or 'changed nothing'}.",
+                "Given the other kept columns, each kept one passes the cutoff "
+                f"{refined['cutoff']:.3g}, no other does, and no exchange fits better.",
+            ]
+        return notes
 
     def columns(self) -> dict[str, Any]:
         return records.as_columns(self.result)
@@ -73,6 +139,11 @@ class SelectionDisplay(Display):
         from pcdist.report.plots import plot_selection
 
         return plot_selection(self.result)
+
+
+def _stand_ins(members: list[dict[str, Any]]) -> str:
+    shown = [f"{each['name']} ({each['weight']:.2f})" for each in members]
+    return listing(shown, _MOST_STAND_INS) if len(members) > 1 else ""
 
 
 def _chance(p: float | None, exact: bool = True) -> str:

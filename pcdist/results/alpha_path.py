@@ -24,6 +24,7 @@ class AlphaPath(Result):
     folds: int | None = None
     seed: int | None = None
     warnings: list[str] = field(default_factory=list)
+    stopped: str | None = None
 
     @property
     def alphas(self) -> list[float]:
@@ -67,5 +68,7 @@ class AlphaPath(Result):
                 }
                 for i, selection in enumerate(self.selections)
             ],
+            "complete": self.complete,
+            "stopped": self.stopped,
             "warnings": self.warnings,
         }

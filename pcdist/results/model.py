@@ -17,7 +17,7 @@ from pcdist.support.files import write_json
 from pcdist.support.keywords import public
 from pcdist.support.seam import above
 
-METHODS = ("ols", "lasso", "adaptive")
+METHODS = ("ols", "lasso", "adaptive", "logistic")
 FORMAT = "pcdist-model-1"
 
 
@@ -48,11 +48,15 @@ class Model(Result):
     codings: dict[str, list[str]]
     width: int | None  # The number of columns, where they were named by position.
     warnings: list[str] = field(default_factory=list)
-    selection: Selection | None = None  # A file does not keep it.
+    selection: Selection | None = None  # A file does not keep it,
+    stopped: str | None = None  # nor this.
+    event: str | None = None  # Of a logistic model: the value whose probability it predicts.
 
     @public
     def predict(self, data: Any, y: Any = None, **options: Unpack[DataKeywords]) -> Floats:
         """One prediction for each row of `data`, which needs the model's columns and no response.
+
+        A logistic model predicts the probability of `event`.
 
         `y` is the separate table that holds the covariates, if they are not in `data`. `options`
         say how to read, as for `pcdist.select`. A row with a missing value gets NaN, unless
@@ -84,6 +88,7 @@ class Model(Result):
             raise PcdistError(f"{file} is not a model. Make one with `pcdist fit DATA -o FILE`.")
         if written != FORMAT:
             raise PcdistError(f"{file} has the format {written}. Upgrade pcdist to read it.")
+        content.setdefault("event", None)
         if fault := _fault(content):
             raise PcdistError(f"{file} is damaged: its '{fault}' is absent or wrong. Fit again.")
         return cls(**{key: content[key] for key in _CHECKS})
@@ -137,6 +142,7 @@ _CHECKS: dict[str, Check] = {
     "codings": _by_name(lambda labels: _texts(labels) and len(labels) > 1),
     "width": _optional(_whole),
     "warnings": _texts,
+    "event": _optional(_text),
 }
 
 

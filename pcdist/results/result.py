@@ -17,6 +17,11 @@ class Result(ABC):
 
     warnings: list[str]
 
+    @property
+    def complete(self) -> bool:
+        """False if the time limit cut the work short. The first warning then says how."""
+        return getattr(self, "stopped", None) is None
+
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

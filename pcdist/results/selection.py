@@ -1,11 +1,14 @@
 """`Selection`: the result of one run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pcdist.refining.check import Check, Effects
+from pcdist.refining.refine import Refinement
 from pcdist.results.result import Result
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import cutoff_at, p_value
@@ -18,14 +21,16 @@ from pcdist.support.arrays import Floats, Index
 class Selection(Result):
     """The columns that stay associated with the response, and why each other one left.
 
-    docs/reference.md lists the public attributes. `found` and `options` are internal.
+    docs/reference.md lists the public attributes. The others are internal.
     """
 
     names: Sequence[str]
     response: str
     n: int | None
     options: SearchOptions
-    found: Findings  # Over all columns.
+    marginal: Floats  # Each column's statistic at order 0.
+    survivors: Index
+    searched: Findings  # Over the survivors.
     covariates: tuple[str, ...] = ()
     population: bool = False
     rows_dropped: int = 0
@@ -36,11 +41,53 @@ class Selection(Result):
     seconds: dict[str, float] = field(default_factory=dict)
     variants: Variants | None = None
     inconsistent: Sequence[str] = ()
+    refinement: Refinement | None = None
+    joint: Effects | None = None
+    check: Check | None = None
+    inflation: float | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "searched" not in state:  # Pickled by the first release, which had `found` alone.
+            found = state["found"]
+            everything = np.arange(len(found.statistic))
+            state = {
+                **state,
+                "marginal": found.statistic,
+                "survivors": everything,
+                "searched": found,
+            }
+        self.__dict__.update(state)
+
+    @cached_property
+    def found(self) -> Findings:
+        """The search's findings, renumbered from the survivors to all candidates."""
+        found, survivors, place = self.searched, self.survivors, self.survivors.tolist()
+        whole = Findings.start(self.marginal)
+        whole.removed_at[:] = 0
+        for name in ("statistic", "lower", "removed_at"):
+            getattr(whole, name)[survivors] = getattr(found, name)
+        return replace(
+            found,
+            statistic=whole.statistic,
+            lower=whole.lower,
+            removed_at=whole.removed_at,
+            proved=survivors[found.proved],
+            witnesses={place[j]: tuple(place[i] for i in s) for j, s in found.witnesses.items()},
+            aliases={place[late]: place[first] for late, first in found.aliases.items()},
+        )
+
+    @property
+    def kept(self) -> Index:
+        return (
+            self.survivors[self.searched.active]
+            if self.refinement is None
+            else self.refinement.kept
+        )
 
     @property
     def indices(self) -> list[int]:
         """Positions of the selected columns among the candidates."""
-        return self.found.active.tolist()
+        return self.kept.tolist()
 
     @property
     def selected(self) -> list[str]:
@@ -76,18 +123,18 @@ class Selection(Result):
 
     @property
     def stopped(self) -> str | None:
-        """What ended the search before `m_reach`: max_order, sample_size, time_limit, interrupt."""
-        return self.found.stopped
+        """What ended the search before `m_reach`, if anything did."""
+        return self.searched.stopped
 
     @property
     def m_reach(self) -> int | None:
         """The paper's stopping step, if it was reached."""
-        return None if self.stopped else self.found.orders
+        return None if self.stopped else self.searched.orders
 
     @property
     def complete(self) -> bool:
-        """False if a limit ended the search; `selected` is then a superset of the answer."""
-        return self.stopped in (None, "sample_size")
+        """False if a limit came first. Unrefined, `selected` is then a superset of the answer."""
+        return self.refinement is not None or self.stopped in (None, "sample_size")
 
     @property
     def undecided(self) -> list[str]:
@@ -98,9 +145,53 @@ class Selection(Result):
     def aliases(self) -> dict[str, list[str]]:
         """For each column with later exact copies, those copies."""
         copies: dict[str, list[str]] = {}
-        for late, first in sorted(self.found.aliases.items()):
-            copies.setdefault(self.names[first], []).append(self.names[late])
+        for pair in sorted(self.searched.aliases.items()):
+            late, first = self._named(self.survivors[list(pair)].tolist())
+            copies.setdefault(first, []).append(late)
         return copies
+
+    @property
+    def effects(self) -> dict[str, float]:
+        """Each selected column's slope given the others, in standard deviations of both."""
+        slopes = self.joint.slopes.tolist() if self.joint else []
+        return dict(zip(self.selected, slopes, strict=False))
+
+    @property
+    def r2(self) -> float | None:
+        """The share of the response's variance, after the covariates, that `selected` explains."""
+        return self.joint.r2 if self.joint else None
+
+    @property
+    def refined(self) -> dict[str, Any] | None:
+        """PC-simple's set (`start`), what refining `added` and `removed`, and its `cutoff`."""
+        if self.refinement is None:
+            return None
+        start = self.survivors[self.searched.active]
+        return {
+            "start": self._named(start.tolist()),
+            "added": self._named(np.setdiff1d(self.kept, start).tolist()),
+            "removed": self._named(np.setdiff1d(start, self.kept).tolist()),
+            "cutoff": self.refinement.cutoff,
+        }
+
+    @property
+    def stand_ins(self) -> dict[str, list[dict[str, Any]]]:
+        """For each refined column, those that the data cannot tell from it, and itself."""
+        sets = self.refinement.stand_ins if self.refinement else []
+        return {
+            name: self._listed(columns, "weight", weights)
+            for name, (columns, weights) in zip(self.selected, sets, strict=False)
+        }
+
+    @property
+    def missed(self) -> list[dict[str, Any]]:
+        """The dropped columns that are significant given the selected ones, strongest first."""
+        return self._listed(self.check.missed, "z", self.check.z) if self.check else []
+
+    @property
+    def checked(self) -> int:
+        """Among how many columns `missed` was looked for: all, or those that passed order 0."""
+        return self.check.checked if self.check else 0
 
     @property
     def z_min(self) -> Floats:
@@ -111,21 +202,29 @@ class Selection(Result):
     @property
     def tests(self) -> int:
         """The tests that the search covered: all sets of kept columns, and each witness."""
-        return self.found.tests
+        return self.searched.tests + self.p * (self.searched.orders > 0)
 
     @property
     def nodes(self) -> int:
         """The nodes of the search tree that were visited."""
-        return self.found.nodes
+        return self.searched.nodes
 
     def bracket(self) -> tuple[Floats, Floats]:
-        """For each column, a proved lower bound on its statistic, and the smallest seen."""
-        found = self.found
-        return np.where(found.removed_at < 0, found.lower, found.statistic), found.statistic
+        """For each column, a proved lower bound on its statistic, and the smallest seen.
+
+        A column that refining kept or removed has its statistic given the other kept ones.
+        """
+        found, refinement = self.found, self.refinement
+        if refinement is None:
+            return np.where(found.removed_at < 0, found.lower, found.statistic), found.statistic
+        z = found.statistic.copy()
+        z[list(refinement.removed_z)] = list(refinement.removed_z.values())
+        z[refinement.kept] = refinement.z
+        return z, z
 
     def to_dict(self) -> dict[str, Any]:
         found, names = self.found, self.names
-        low, high = self.bracket()
+        (low, high), kept = self.bracket(), {j: i for i, j in enumerate(self.indices)}
         dropped = [
             {
                 "name": names[j],
@@ -134,6 +233,7 @@ class Selection(Result):
                 "statistic": float(found.statistic[j]),
             }
             for j, witness in sorted(found.witnesses.items())
+            if j not in kept
         ]
         return {
             "selected": self.selected,
@@ -151,7 +251,13 @@ class Selection(Result):
             "stopped": self.stopped,
             "undecided": self.undecided,
             "warnings": self.warnings,
-            "kept": [self._kept(j, float(low[j]), float(high[j])) for j in self.indices],
+            "r2": self.r2,
+            "kept": [self._entry(i, j, float(low[j]), float(high[j])) for j, i in kept.items()],
+            "refined": self.refined,
+            "stand_ins": self.stand_ins,
+            "missed": self.missed,
+            "checked": self.checked,
+            "inflation": self.inflation,
             "dropped": dropped,
             "constants": self.constants,
             "aliases": self.aliases,
@@ -163,15 +269,22 @@ class Selection(Result):
             "seconds": {stage: round(spent, 4) for stage, spent in self.seconds.items()},
         }
 
-    def _kept(self, j: int, low: float, high: float) -> dict[str, Any]:
-        exact = low == high
+    def _entry(self, place: int, j: int, low: float, high: float) -> dict[str, Any]:
+        exact, sandwich = low == high, self.refinement.sandwich if self.refinement else None
         return {
             "name": self.names[j],
             "index": j,
             "z_min": high if exact else None,
             "z_min_bracket": [low, high] if low < high else None,
             "p_value": self.p_value(high) if exact else None,
+            "effect": float(self.joint.slopes[place]) if self.joint else None,
+            **({} if sandwich is None else {"z_sandwich": float(sandwich[place])}),
+            **(self.variants.of(j) if self.variants else {}),
         }
+
+    def _listed(self, columns: Index, key: str, values: Floats) -> list[dict[str, Any]]:
+        pairs = zip(columns.tolist(), values.tolist(), strict=True)
+        return [{"name": self.names[j], key: value} for j, value in pairs]
 
     def p_value(self, z: float) -> float | None:
         return None if self.population or z != z else p_value(z)

@@ -23,6 +23,7 @@ class Stability(Result):
     pairs: int
     seed: int
     warnings: list[str] = field(default_factory=list)
+    stopped: str | None = None
 
     @property
     def indices(self) -> list[int]:
@@ -58,5 +59,7 @@ class Stability(Result):
             "bound": self.bound,
             "mean_size": self.mean_size,
             "frequency": {whole.names[j]: float(self.frequency[j]) for j in self._ranking()},
+            "complete": self.complete,
+            "stopped": self.stopped,
             "warnings": self.warnings,
         }

@@ -1,6 +1,7 @@
 """Moments from a statistics store, for `select` and the models."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -9,7 +10,6 @@ import numpy as np
 
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
-from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
 from pcdist.moments.supply import Supply, rearranged
@@ -18,6 +18,7 @@ from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, read
 from pcdist.saved.ingest import merging, tracking
 from pcdist.saved.summary.sums import Summary
+from pcdist.sources.base import Window
 from pcdist.sources.location import Location
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.support.arrays import Index
@@ -146,22 +147,22 @@ class SavedSupply:
                     self.state.label, self.state.columns, absent, error
                 ) from error
 
-    def correlations(self, response: int, columns: Index) -> Correlations:
-        absent = self._absent(columns)
-        if not len(absent) or self.can_track(len(columns)):
-            self.track(columns)
-            return Adjusted(self.moments(response)[0].sums).correlations(columns)
-        state, wanted = self.state, self._positions[columns]
+    def reader(self, response: int, wanted: Index) -> Reader:
+        state, positions = self.state, self._positions
         response = state.columns.responses.index(self.responses[response])
         try:
-            data, present = self._sources.dataset(self.summary, wanted)
+            data, present = self._sources.dataset(self.summary, positions)
+            # An ignored column has no gaps, so the same rows count without it.
+            x = Window(data.x, columns=np.searchsorted(present, positions))
+            data = replace(data, x=x, names=self.names)
             reader = Reader(data, self.executor, state.columns.missing, verify=False)
             reader.read(track_all=False)
             found = reader.moments(response)[0].sums
-            self._sources.require_same(self.summary, response, present, found)
+            self._sources.require_same(self.summary, response, positions, found)
         except PcdistError as error:
+            absent = self._absent(wanted)
             raise tracking.out_of_reach(state.label, state.columns, absent, error) from error
-        return reader.correlations(response, np.searchsorted(present, wanted))
+        return reader.reader(response)
 
 
 def _among(names: list[str], chosen: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """PC-simple from order 1 on, for the columns that passed order 0."""
 
+import copy
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -15,13 +16,14 @@ from pcdist.search.fisher import Fisher
 from pcdist.search.jobs import SLICE, Job
 from pcdist.search.kernels.tree import MOST_SWEPT
 from pcdist.search.options import SearchOptions
-from pcdist.search.scatter import Scatter, Verdict
+from pcdist.search.scatter import JOB, OverBudget, Scatter, Verdict
 from pcdist.support.arrays import Floats, Index
 
 _AHEAD_FROM = 3000  # Sets in an order, below which it is not worth proving the later ones too.
 _FIRST_AHEAD = 1e6  # The work of a first try at that.
 _FIRST_WINDOW = 32
-_JOB = 1e5  # The work that any job costs.
+# Before refining, orders of up to so many tests run as usual. The rest share this much work.
+_FREE_TESTS, _ALLOWANCE = 3e7, 5e8
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Findings:
     witnesses: dict[int, Columns] = field(default_factory=dict)
     aliases: dict[int, int] = field(default_factory=dict)
     orders: int = 1  # How many are finished, order 0 included.
-    # Why the search ended early: "max_order", "sample_size", "time_limit" or "interrupt".
+    # Why the search ended early: max_order, sample_size, budget, time_limit or interrupt.
     stopped: str | None = None
     interrupted: bool = False
     tests: int = 0
@@ -82,7 +84,7 @@ class Search:
         self._unvisited: dict[int, list[Pool]] = {}
 
     def run(self) -> None:
-        found = self.found
+        found, settled = self.found, None
         try:
             self._narrow()
             if self.options.rule != "pcalg":
@@ -93,10 +95,14 @@ class Search:
                 if order > min(self.options.last_order(), self.test.last_order):
                     found.stopped = "sample_size" if order > self.test.last_order else "max_order"
                     break
+                if settled is None and self._may_not_end(order):
+                    settled, self._scatter.allowance = copy.deepcopy(found), _ALLOWANCE
                 with self.executor.progress.stage(f"Order {order}", None):
                     self._first_order() if order == 1 else self._higher_order(order)
                 found.orders += 1
                 self._narrow()
+        except OverBudget:
+            vars(found).update(vars(settled), stopped="budget")
         except OutOfTime:
             found.stopped = "time_limit"
         except KeyboardInterrupt:
@@ -107,6 +113,13 @@ class Search:
         active = found.active
         highest = max(min(len(active) - 1, self.test.last_order), 1)
         found.proved = active[self._safe[active] >= highest]
+
+    def _may_not_end(self, order: int) -> bool:
+        """Refining needs a start and not the exact answer, so it does not wait for such orders."""
+        count = len(self.found.active)
+        return (
+            self.options.refine and order > 1 and count * math.comb(count - 1, order) > _FREE_TESTS
+        )
 
     def _narrow(self) -> None:
         correlations = self.context.correlations.narrowed(self.found.active, self.executor)
@@ -222,7 +235,7 @@ class Search:
     def _keep(self, column: int, verdict: Verdict, pool: Pool) -> None:
         found = self.found
         self._safe[column] = max(self._safe[column], verdict.safe)
-        self._credit[column] += verdict.work + _JOB
+        self._credit[column] += verdict.work + JOB
         if verdict.exact:
             found.statistic[column] = min(found.statistic[column], verdict.smallest)
             found.lower[column] = min(found.lower[column], verdict.smallest)
@@ -234,7 +247,7 @@ class Search:
         """Narrow the brackets. The selection is settled, so a stop here leaves it complete."""
         found, executor = self.found, self.executor
         columns = [j for j in found.active.tolist() if j in self._unvisited]
-        if not columns or not self.options.statistics:
+        if not columns or not self.options.statistics or self.options.refine:
             return
         budget = minimum.budget_for(len(columns))
         questions = [

@@ -11,6 +11,7 @@ from pcdist.search.context import Columns, Context, Pool
 from pcdist.search.jobs import Job, run_batch, run_job
 from pcdist.search.subtree import Outcome, comes_after
 
+JOB = 1e5  # The work that any job costs.
 _SMALL_POOL = 500  # Columns. A larger pool goes to each worker once, and not with each batch.
 
 
@@ -31,6 +32,10 @@ class Verdict:
         return self.witness or (self.nearest if self.exact else None) or ()
 
 
+class OverBudget(Exception):
+    """The jobs have used up `Scatter.allowance`."""
+
+
 class Scatter:
     """Hands batches of jobs to the executor, and folds their outcomes into verdicts.
 
@@ -41,6 +46,8 @@ class Scatter:
     def __init__(self, executor: Executor, names: Sequence[str]) -> None:
         self.executor, self.names = executor, names
         self.nodes = 0
+        # The work that is left. With a limit, jobs run in place: it then ends at the same job.
+        self.allowance = math.inf
         self._context: Context | None = None
         self._shared: Any = None
 
@@ -60,7 +67,8 @@ class Scatter:
         verdicts.update({job.column: Verdict(job.smallest) for job in jobs})
         running: dict[Any, list[Job]] = {}
         sent: Any = pool
-        in_place_until = time.monotonic() + executor.in_place_seconds
+        limited = self.allowance < math.inf
+        in_place_until = math.inf if limited else time.monotonic() + executor.in_place_seconds
         report_at = time.monotonic() + 0.5
         try:
             while self._waiting or running:
@@ -130,6 +138,9 @@ class Scatter:
             verdict.safe, verdict.work = outcome.safe, outcome.work
         self._waiting.extend(Job(job.column, job.smallest, *part) for part in outcome.subtrees)
         verdict.open += len(outcome.subtrees) - 1
+        self.allowance -= outcome.work + JOB
+        if self.allowance < 0:
+            raise OverBudget
 
     def _report(self, running: list[Job]) -> None:
         jobs, pool = running + self._waiting[::-1], self._pool

@@ -16,6 +16,7 @@ from pcdist.moments.rows import Parts
 from pcdist.moments.supply import Supply
 from pcdist.search.options import SearchOptions
 from pcdist.selection.opening import open_supply
+from pcdist.sources.options import needs_rows, refuse_row_options
 from pcdist.support.clock import CLOCK
 from pcdist.support.files import digest
 
@@ -36,6 +37,8 @@ class Call:
         if limit is not None and not (issubclass(type(limit), Real) and limit >= 0):
             raise PcdistError(f"time_limit must be a number of seconds, not {limit!r}.")
         wanted = {f.name: options.pop(f.name) for f in fields(SearchOptions) if f.name in options}
+        if any(options.get(key) is not None for key in ("groups", "blocks")):
+            wanted["robust"] = True
         return cls(data, y, SearchOptions(**wanted), *RunOptions.split(options), limit, checkpoint)
 
     @contextmanager
@@ -45,6 +48,8 @@ class Call:
         try:
             with start(self.running, deadline) as executor, ExitStack() as stack:
                 supply = open_supply(self.data, self.y, self.reading, executor, parts)
+                if self.search.robust and not isinstance(supply, Reader):
+                    raise needs_rows("--robust")
                 if self.checkpoint is not None:
                     stack.enter_context(executor.resuming(self.checkpoint, self._identity(supply)))
                 yield supply, executor
@@ -63,6 +68,7 @@ class Call:
 
 def read_moments(data: Any, y: Any, options: Mapping[str, Any]) -> Moments:
     """Moments with every column tracked, so that they serve whatever rows are added later."""
+    refuse_row_options(options)
     with Call.of(data, y, **options).open() as (supply, _):
         if len(supply.responses) > 1:
             raise PcdistError("Moments hold one response. Make one for each.")

@@ -1,4 +1,4 @@
-"""What a user should know about a finished search, as facts and as warnings."""
+"""What a finished search shows about the data, as facts and as warnings."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,6 @@ from pcdist.moments.moments import Moments
 from pcdist.results.selection import Selection
 from pcdist.search.context import Context
 from pcdist.search.driver import Findings
-from pcdist.search.fisher import cutoff_at
 from pcdist.search.kernels.partial import evaluate
 from pcdist.support.arrays import Index
 
@@ -61,7 +60,7 @@ def determining(context: Context, found: Findings, freedom: float) -> Index:
     return ids[members]
 
 
-def about_data(moments: Moments, adjusted: Adjusted, constants: list[str]) -> Iterator[str]:
+def about_data(moments: Moments, adjusted: Adjusted, result: Selection) -> Iterator[str]:
     sums, p = moments.sums, len(moments.names)
     yield from moments.warnings
     if sums.unanswered:
@@ -77,8 +76,9 @@ def about_data(moments: Moments, adjusted: Adjusted, constants: list[str]) -> It
             f"Filled {counted(int(sums.missing.sum()), 'missing value')} with the column's mean, "
             f"most of them in {worst_columns(moments)}."
         )
-    if constants:
-        yield f"Constant, and so set aside: {listing(constants)}."
+    if result.constants:
+        within = " in each level" * bool(moments.absorbed)
+        yield f"Constant{within}, and so set aside: {listing(result.constants)}."
     if adjusted.redundant:
         redundant = listing([moments.covariates[c] for c in adjusted.redundant])
         yield f"Covariates that are constant or follow from the others were not used: {redundant}."
@@ -86,6 +86,9 @@ def about_data(moments: Moments, adjusted: Adjusted, constants: list[str]) -> It
     if len(explained):
         names = listing([moments.names[j] for j in explained.tolist()])
         yield f"Exact functions of the covariates, and so dropped at order 0: {names}."
+    if result.aliases:
+        copies = [f"{listing(late, 3)} (of {first})" for first, late in result.aliases.items()]
+        yield f"Exact copies are treated as aliases of the first: {listing(copies, 4)}."
 
 
 def worst_columns(moments: Moments) -> str:
@@ -93,55 +96,3 @@ def worst_columns(moments: Moments) -> str:
     names = [*moments.names, moments.response, *moments.covariates]
     worst = np.argsort(-missing, kind="stable")[:5]
     return ", ".join(f"{names[j]} ({missing[j]:,})" for j in worst if missing[j])
-
-
-def about_search(result: Selection) -> Iterator[str]:
-    found = result.found
-    if result.aliases:
-        copies = [f"{listing(late, 3)} (of {first})" for first, late in result.aliases.items()]
-        yield f"Exact copies are treated as aliases of the first: {listing(copies, 4)}."
-    if result.determine_response:
-        yield (
-            f"{result.response} is an exact function of {listing(result.determine_response)}. "
-            "This is probably a leak: leave out what determines the response with --ignore."
-        )
-    if groups := result.removed_each_other:
-        shown = "; ".join(_together(group) for group in groups[:3])
-        more = f" (and {counted(len(groups) - 3, 'more group')})" if len(groups) > 3 else ""
-        yield (
-            f"Columns removed each other: {shown}{more}. Each is in another's witness, so all "
-            "left. Try --rule ranked, which keeps one of two close columns."
-        )
-    if result.stopped == "sample_size":
-        yield (
-            f"With {result.n} rows no test exists past order {found.orders - 1}, "
-            "so the active set was kept as it stood."
-        )
-    elif result.stopped == "max_order":
-        yield (
-            f"The search stopped at --max-order {found.orders - 1}. "
-            "Higher orders could remove some of the selected columns."
-        )
-    elif result.stopped:
-        cause = "The time limit" if result.stopped == "time_limit" else "An interrupt"
-        fix = "More time or a smaller --alpha would help"
-        if found.orders > 1:
-            fix += f"; --max-order {found.orders - 1} stops before this order"
-        yield (
-            f"{cause} ended the search in order {found.orders}. The selected columns are a "
-            f"superset of the answer. Undecided: {listing(result.undecided)}. {fix}."
-        )
-    elif not result.population and result.alpha * result.p >= 1:
-        strict = result.alpha / result.p
-        weak = int((found.statistic[found.active] <= cutoff_at(strict)).sum())
-        if weak:
-            yield (
-                f"Among {result.p:,} columns, unrelated ones can survive at this alpha: "
-                f"{weak} of the {len(found.active)} selected would fail a test at alpha / p. "
-                f"To trade power for fewer of them, try alpha {result.alpha / 50:.1g} or "
-                "`pcdist stability`."
-            )
-
-
-def _together(group: list[str]) -> str:
-    return f"{', '.join(group[:-1])} and {group[-1]}" if len(group) <= 6 else listing(group, 5)

@@ -16,7 +16,7 @@ from pcdist.saved.detect import is_statistics
 from pcdist.sources.base import Dataset
 from pcdist.sources.groups import Groups
 from pcdist.sources.open import open_dataset
-from pcdist.sources.options import ReadOptions
+from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.sources.structure import ROLES, grouped, with_values
 
 
@@ -25,10 +25,12 @@ def open_supply(
 ) -> Supply:
     """`moments` gives one `Moments` for each of `parts` only where `data` has rows to deal."""
     if isinstance(data, Moments):
+        refuse_row_options(reading)
         return Held(data, y, reading)
     if isinstance(data, str | os.PathLike) and is_statistics(data, reading.get("storage_options")):
         from pcdist.saved.supply import open_statistics
 
+        refuse_row_options(reading)
         return open_statistics(data, y, reading, executor)
     if "window" in reading:
         raise PcdistError("--window applies to a statistics store. Make one with `pcdist stats`.")

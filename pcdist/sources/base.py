@@ -13,6 +13,8 @@ from pcdist.sources.groups import Groups
 from pcdist.sources.variants import Variants
 from pcdist.support.arrays import Index
 
+FIRST_ROWS = 4096
+
 
 class Source(ABC):
     """A matrix of samples by columns that is read a rectangle at a time, from any thread.
@@ -140,6 +142,8 @@ class Dataset:
     groups: Groups | None = None  # Rows that may depend on each other.
     within: Groups | None = None  # Levels that each have a fixed effect.
     transform: str | None = None  # "rank": to be read as normal scores.
+    # By name, the `FIRST_ROWS` of the columns that may say which rows belong together.
+    labels: Callable[[], Mapping[str, Any]] = dict
 
     def rows(self, start: int, stop: int) -> "Dataset":
         """A range of the rows."""
@@ -148,6 +152,7 @@ class Dataset:
             self,
             x=Window(self.x, rows),
             side=Window(self.side, rows),
+            labels=dict,
             locate=lambda row: self.locate(start + row),
             absent_rows=tuple(
                 (max(first, start) - start, min(end, stop) - start)

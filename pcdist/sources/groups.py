@@ -1,6 +1,7 @@
 """`Groups`: which rows belong together."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +20,8 @@ class Groups:
     name: str
     count: int
     codes: np.ndarray | None = None  # Each row's group; -1 for a row that has none.
-    block: int = 0  # Without codes, the rows of a block.
+    block: int = 0  # Without codes, the rows of a block,
+    n: int = 0  # and of all.
 
     @classmethod
     def by(cls, name: str, labels: Any) -> Self:
@@ -34,7 +36,7 @@ class Groups:
 
     @classmethod
     def blocks(cls, n: int, rows: int) -> Self:
-        return cls(f"blocks of {rows:,} rows", -(-n // rows), block=rows)
+        return cls(f"blocks of {rows:,} rows", -(-n // rows), block=rows, n=n)
 
     def of(self, positions: Index) -> Index:
         if self.codes is None:
@@ -46,9 +48,15 @@ class Groups:
         """Whether other groups' rows lie between those of some group."""
         return self.codes is not None and bool((np.diff(self.codes[self.codes >= 0]) < 0).any())
 
-    def sizes(self, n: int) -> Index:
+    def sizes(self, groups: Index) -> Index:
+        """How many rows each of these groups has."""
         if self.codes is None:
-            return np.diff(np.minimum(self.block * np.arange(self.count + 1), n))
+            return np.minimum(self.block, self.n - self.block * groups)
+        return self._sizes[groups]
+
+    @cached_property
+    def _sizes(self) -> Index:
+        assert self.codes is not None
         return np.bincount(self.codes + 1, minlength=self.count + 1)[1:]
 
     def fingerprint(self) -> str:

@@ -135,6 +135,29 @@ class ReadOptions:
                 ) from None
 
 
+_WHY_ROWS = {
+    "--robust": "the sandwich statistic sums products of residuals, row by row",
+    "--groups": "the sandwich statistic sums products of residuals in each group",
+    "--blocks": "the sandwich statistic sums products of residuals in each block",
+    "--within": "each level's mean depends on all of its rows",
+    "--transform": "a value's rank depends on all the others",
+}
+
+
+def needs_rows(flag: str) -> PcdistError:
+    return PcdistError(
+        f"{flag} needs the rows: {_WHY_ROWS[flag]}. Moments and statistics stores do not hold "
+        "them. Select from the data itself."
+    )
+
+
+def refuse_row_options(keywords: Mapping[str, Any]) -> None:
+    """Where moments are made to be kept, or are all that there is."""
+    for flag in _WHY_ROWS:
+        if (given := keywords.get(flag[2:])) is not None and given is not False:
+            raise needs_rows(flag)
+
+
 def _names(value: Any) -> tuple[str, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
     return tuple(dict.fromkeys(str(name) for name in (value if several else [value])))

@@ -3,17 +3,19 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing, not_found
-from pcdist.sources.base import Dataset, Source, Window
-from pcdist.sources.combine import Gathered, narrowed
+from pcdist.sources.base import FIRST_ROWS, Dataset, Source, Window
+from pcdist.sources.combine import Gathered, dense, narrowed
 from pcdist.sources.groups import Groups
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.structure import ROLES, column_of, grouped, weighted
-from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, label_key
+from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, is_id_name, label_key
 from pcdist.support.arrays import Floats, Index
 
 # Arrays beside the candidates whose columns can be named one by one.
@@ -282,6 +284,7 @@ def assemble(
         variants=table.variants and table.variants.take(kept),
         absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
         transform=options.transform,
+        labels=partial(_first_labels, [table, *filter(None, [separate])], options),
     )
     for role, column in about_rows.items():
         if role == "weights":
@@ -289,6 +292,27 @@ def assemble(
         else:
             data = grouped(data, role, Groups.by(column.name, _labels(column)))
     return data
+
+
+def _first_labels(tables: list[Table], options: ReadOptions) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for table in tables:
+        rows = slice(0, min(table.source.shape[0], FIRST_ROWS))
+        coded = [
+            j
+            for j, remark in sorted(table.remarks.items())
+            if len(remark.labels) > 2 or (remark.numbers and remark.kind is Kind.IDS)
+        ]
+        named = [
+            j
+            for j, name in enumerate(table.names[:16])
+            if j not in table.remarks and is_id_name(name)
+        ]
+        for j in (coded + named)[:8]:
+            found[table.names[j]] = dense(table.source.read(rows, np.array([j])))[:, 0]
+        found |= {name: text for name, text in table.first_text.items() if len(text) == rows.stop}
+    held = split_names(options.adjust, found)
+    return {name: values for name, values in found.items() if name not in held}
 
 
 def _weights(column: _Column) -> Source:

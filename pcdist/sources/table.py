@@ -70,6 +70,8 @@ class Table:
     locate: Callable[[int], str] = row_number
     # By name, each column that may identify the samples, as text. A missing ID is "".
     identifiers: Callable[[], dict[str, list[str]]] = dict
+    # By name, the `FIRST_ROWS` of columns that look like IDs and are text.
+    first_text: dict[str, list[str]] = field(default_factory=dict)
     # Further arrays with the same rows, opened on demand. They are never candidates.
     beside: Mapping[str, Callable[[], "Table"]] = field(default_factory=dict)
     absent_rows: list[tuple[int, int]] = field(default_factory=list)

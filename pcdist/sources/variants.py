@@ -1,7 +1,7 @@
 """`Variants`: where on the genome the candidate columns lie."""
 
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,3 +19,11 @@ class Variants:
 
     def take(self, columns: Index) -> Self:
         return type(self)(*(getattr(self, field.name)[columns] for field in fields(self)))
+
+    def of(self, column: int) -> dict[str, Any]:
+        """What a result says of one variant."""
+        return {
+            "chromosome": str(self.chromosome[column]),
+            "position": int(self.position[column]),
+            "allele": str(self.allele[column]),
+        }

@@ -3,7 +3,9 @@
 const PAGE = 50;
 const OUTCOMES = {
   kept: "kept",
+  added: "added by refining",
   undecided: "undecided",
+  removed: "removed by refining",
   witness: "left at a witness",
   alias: "exact copy",
   uncorrelated: "uncorrelated",
@@ -20,7 +22,7 @@ async function unpack(base64) {
   return new Response(stream).json();
 }
 
-function start({ names, counts, high, low, witnesses }) {
+function start({ names, counts, high, low, witnesses, standing, refined }) {
   const lowered = names.map((name) => name.toLowerCase());
   const ranges = {};
   let end = 0;
@@ -39,14 +41,18 @@ function start({ names, counts, high, low, witnesses }) {
 
   function describe(i, outcome) {
     const members = (witnesses[i] || []).map((j) => names[j]);
-    return {
-      kept: [statistic(i), "", "Kept: no witness exists."],
+    const cells = {
+      kept: [statistic(i), "", refined ? "Kept: it matters given the other kept columns." : "Kept: no witness exists."],
+      added: [statistic(i), "", "Added: PC-simple dropped it, but it matters given the other kept columns."],
+      removed: [statistic(i), "", "Removed: PC-simple kept it, but it adds too little to the kept columns."],
       undecided: [statistic(i), "", "Undecided: the search ended early."],
       witness: [statistic(i), members.length, `No clear association given ${members.join(", ")}.`],
       alias: ["", 0, `An exact copy of ${members[0]}.`],
       uncorrelated: [statistic(i), 0, "Too weakly correlated with the response."],
       constant: ["", 0, "Constant."],
     }[outcome];
+    if (standing[i]) cells[2] += ` It can stand in for ${names[standing[i][0]]} (weight ${standing[i][1]}).`;
+    return cells;
   }
 
   function draw() {

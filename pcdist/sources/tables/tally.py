@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pcdist.sources.base import FIRST_ROWS
 from pcdist.sources.limits import MAX_LABELS
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.table import Kind, Remark, Request, Table, is_id_name, label_key
@@ -55,8 +56,8 @@ class Tally:
         # Columns with cells such as 2024-01-31, which pass the quick test for a number.
         self._deceptive = np.zeros(width, bool)
 
-    def has_words(self, column: int) -> bool:
-        return bool(self._word_counts[column])
+    def worded(self) -> list[int]:
+        return np.flatnonzero(self._word_counts).tolist()
 
     def has_seen(self, column: int, word: str) -> bool:
         return column in self._words and word in (self._words[column].numbers or ())
@@ -238,15 +239,21 @@ class KeptText:
     def __init__(self, names: list[str], request: Request) -> None:
         self.names, self.request = names, request
         self._blocks: dict[int, list[Cells]] | None = None
+        self.first: dict[str, list[str]] = {}
 
     def add(self, cells: Cells, tally: Tally) -> None:
+        width = len(self.names)
+        if (wanted := FIRST_ROWS - (tally.rows - len(cells) // width)) > 0:
+            for j in [j for j in tally.worded() if is_id_name(self.names[j])][:MOST_ID_COLUMNS]:
+                text = cells.take(np.arange(j, len(cells), width)[:wanted]).strings()
+                self.first.setdefault(self.names[j], []).extend(text)
         if not self.request.wants_ids:
             return
         if self._blocks is None:
             names, given = list(enumerate(self.names)), self.request.options.sample_id
             named = [j for j, name in names if name == given]
             likely = [j for j, name in names if is_id_name(name)]
-            likely += [j for j, _ in names if tally.has_words(j)]
+            likely += tally.worded()
             grouping = [j for j, name in names if name in self.request.options.grouping.values()]
             self._blocks = {j: [] for j in (*(named or likely[:MOST_ID_COLUMNS]), *grouping)}
         for column, blocks in self._blocks.items():

@@ -138,6 +138,7 @@ class _Parser:
             self.warnings + self.tally.warnings,
             self.places,
             named=self.layout.named,
+            first_text=self.kept.first,
         )
         mark_identifiers(table, self.request.options)
         table.identifiers = partial(self.kept.identifiers, table)

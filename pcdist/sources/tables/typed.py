@@ -111,7 +111,7 @@ def typed_table(
             kept = KeptText(own, request)
             spool, remarks = _parse(text, tally, kept, request)
             table.remarks |= {worded[column]: remark for column, remark in remarks.items()}
-            table.warnings += tally.warnings
+            table.warnings, table.first_text = table.warnings + tally.warnings, kept.first
             parts.append(spool)
             owner[worded], within[worded] = 1, np.arange(len(worded))
         table.source = Gathered(parts, owner, within)

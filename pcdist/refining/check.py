@@ -1,0 +1,66 @@
+"""What a set explains, and what the certificate's tests find against one that was not refined."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcdist.moments.correlations import DETERMINED
+from pcdist.refining.fit import strongest_first
+from pcdist.refining.pool import Kept, Pool
+from pcdist.support.arrays import Floats, Index
+
+_MOST_ADDED = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Least squares on the selected columns, with the covariates held fixed."""
+
+    slopes: Floats  # In deviations of y for one of the column; 0 if the others determine it.
+    r2: float | None  # None for too many columns to fit: the slopes are then each one's own.
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The dropped columns that are significant given the selected ones, strongest first."""
+
+    checked: int  # How many columns were looked at.
+    missed: Index
+    z: Floats
+    r2: float  # With those added that stay significant, one after the other.
+
+
+def check(pool: Pool, selected: Index) -> tuple[Effects, Check]:
+    kept = pool.independent(selected)
+    fit = pool.fit(kept)
+    z = fit.beside(pool.rows(kept), pool.with_y).z
+    z[pool.places(selected)] = 0
+    at = np.flatnonzero(z > pool.test.cutoff)
+    at = at[np.argsort(-z[at].round(9), kind="stable")]
+    left = fit.left
+    if len(at):
+        left = _left_after(pool, kept, pool.columns[at[: 5 * _MOST_ADDED]])
+    slopes = np.zeros(len(selected))
+    slopes[np.searchsorted(selected, kept)] = fit.slopes
+    return Effects(slopes, 1 - fit.left), Check(len(z), pool.columns[at], z[at], 1 - left)
+
+
+def _left_after(pool: Pool, kept: Kept, missed: Index) -> float:
+    """Forward selection among `missed`, on their covariances given `kept`."""
+    at, fit = pool.places(missed), pool.fit(kept)
+    beside = fit.beside(pool.rows(kept)[:, at], pool.with_y[at])
+    among = pool.correlations.block(at, at) - beside.along.T @ beside.along
+    names = [""] * len(at)
+    order = strongest_first(among, beside.covariance, names, _MOST_ADDED)
+    along = np.linalg.solve(
+        np.linalg.cholesky(among[np.ix_(order, order)]), beside.covariance[order]
+    )
+    left = fit.left
+    for added, step in enumerate(along.tolist()):
+        if (
+            left <= DETERMINED
+            or pool.test.given(len(kept) + added, step / left**0.5) <= pool.test.cutoff
+        ):
+            break
+        left -= step**2
+    return max(left, 0.0)

@@ -1,0 +1,103 @@
+"""Warnings about the answer itself. Only the first says what to do: the step that helps most."""
+
+from collections.abc import Iterator
+
+from pcdist.errors import counted, listing
+from pcdist.moments.inflation import Inflation
+from pcdist.results.selection import Selection
+from pcdist.search.fisher import cutoff_at
+from pcdist.search.options import SearchOptions
+
+_FEW_GROUPS = 50
+CHANCE = "unrelated ones can survive at this alpha"
+
+
+def about_answer(result: Selection, inflation: Inflation | None) -> list[str]:
+    """Faults that make the answer unsafe are all stated. A mere hint stands only alone."""
+    faults = list(_faults(result, inflation))
+    if not faults:
+        return [hint for hint in [_hint(result)] if hint]
+    return [" ".join(faults[0]).strip(), *(fault for fault, _ in faults[1:])]
+
+
+def about_rows(inflation: Inflation | None, options: SearchOptions) -> str:
+    return " ".join(_of_rows(inflation, options) or ())
+
+
+def _of_rows(inflation: Inflation | None, options: SearchOptions) -> tuple[str, str] | None:
+    causes = inflation.causes if inflation else []
+    return next(((c.fault, c.fix) for c in causes if not (c.cured and options.robust)), None)
+
+
+def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[str, str]]:
+    """Each with its fix, the gravest first."""
+    orders, refinement = result.searched.orders, result.refinement
+    if result.determine_response:
+        yield (
+            f"{result.response} is an exact function of {listing(result.determine_response)}.",
+            "This is probably a leak: leave out what determines the response with --ignore.",
+        )
+    if rows := _of_rows(inflation, result.options):
+        yield rows
+    if result.stopped in ("time_limit", "interrupt"):
+        cause = "The time limit" if result.stopped == "time_limit" else "An interrupt"
+        if result.options.refine:
+            fault = "ended the run before refining did, so the selection has no certificate."
+            yield f"{cause} {fault}", "Allow more time, or start from less with a smaller --alpha."
+        else:
+            yield (
+                f"{cause} ended the search in order {orders}. The selected columns are a "
+                f"superset of the answer. Undecided: {listing(result.undecided)}.",
+                "--refine gives an answer without the whole search.",
+            )
+    if refinement is not None:
+        if refinement.groups is not None and refinement.groups < _FEW_GROUPS:
+            yield (
+                f"The robust tests rest on only {refinement.groups} groups. They are corrected "
+                "for that, but have little power, and can err if the groups differ much in size.",
+                "Use finer groups if their rows are independent.",
+            )
+        if refinement.barred:
+            names = listing([result.names[j] for j in refinement.barred])
+            yield f"Left out, as the robust tests add and drop them in a circle: {names}.", ""
+        return
+    if (check := result.check) and len(check.missed) and result.r2 is not None:
+        names = listing([result.names[j] for j in check.missed.tolist()], 5)
+        yield (
+            f"PC-simple dropped {counted(len(check.missed), 'column')} that "
+            f"{'is' if len(check.missed) == 1 else 'are'} significant given the selected ones: "
+            f"{names}. Adding from them explains {check.r2:.1%} of {result.response}, "
+            f"not {result.r2:.1%}.",
+            "Run again with --refine.",
+        )
+    if result.stopped == "sample_size":
+        fault = f"With {result.n} rows no test exists past order {orders - 1}"
+        yield f"{fault}, so the active set was kept as it stood.", ""
+    elif result.stopped == "max_order":
+        fault = f"The search stopped at --max-order {orders - 1}."
+        yield f"{fault} Higher orders could remove some of the selected columns.", ""
+
+
+def _hint(result: Selection) -> str:
+    if result.refinement is not None:
+        return ""
+    if groups := result.removed_each_other:
+        shown = "; ".join(_together(group) for group in groups[:3])
+        more = f" (and {counted(len(groups) - 3, 'more group')})" if len(groups) > 3 else ""
+        return (
+            f"Columns removed each other: {shown}{more}. Each is in another's witness, so all "
+            "left. Try --rule ranked, which keeps one of two close columns."
+        )
+    if result.population or result.alpha * result.p < 1:
+        return ""
+    kept = result.searched.statistic[result.searched.active]
+    if not (weak := int((kept <= cutoff_at(result.alpha / result.p)).sum())):
+        return ""
+    return (
+        f"Among {result.p:,} columns, {CHANCE}: {weak} of the {len(kept)} selected would fail a "
+        "test at alpha / p. --refine keeps such columns out."
+    )
+
+
+def _together(group: list[str]) -> str:
+    return f"{', '.join(group[:-1])} and {group[-1]}" if len(group) <= 6 else listing(group, 5)

@@ -1,0 +1,73 @@
+"""The simulated rows on which refining and the robust tests are judged."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+DATA = Path(__file__).resolve().parent.parent.parent / "shared" / "data"
+CORRELATIONS = ("none", "Toeplitz 0.9", "five factors", "eyedata", "wheat")
+FAULTS = ("Gaussian", "scaled", "grouped", "rare", "serial", "wild")
+FITTING = {
+    "Gaussian": {"robust": True},
+    "scaled": {"robust": True},
+    "grouped": {"blocks": 10},
+    "rare": {"robust": True},
+    "serial": {"blocks": 100},
+    "wild": {"transform": "rank", "refine": True},
+}
+
+
+def real(name):
+    frame = pd.read_csv(DATA / f"{name}.csv.gz")
+    return frame.iloc[:, 1:].to_numpy(float), frame.iloc[:, 0].to_numpy(float)
+
+
+def correlated(design, rng, n=20_000, p=500):
+    if design == "none":
+        return rng.standard_normal((n, p))
+    if design == "Toeplitz 0.9":
+        return series(rng.standard_normal((p, n)), 0.9).T.copy()
+    if design == "five factors":
+        return rng.standard_normal((n, 5)) @ rng.standard_normal((5, p)) + rng.standard_normal(
+            (n, p)
+        )
+    R = np.corrcoef(real(design)[0].T)
+    return rng.standard_normal((n, len(R))) @ np.linalg.cholesky(0.95 * R + 0.05 * np.eye(len(R))).T
+
+
+def with_signal(X, rng, count, sizes=(0.5, 1.5)):
+    """The true columns, and their part of y."""
+    true = rng.choice(X.shape[1], count, replace=False)
+    return set(true.tolist()), X[:, true] @ (
+        rng.uniform(*sizes, count) * rng.choice([-1, 1], count)
+    )
+
+
+def series(noise, coefficient):
+    """AR(1) down the rows, with unit variance from the first on."""
+    noise[1:] *= np.sqrt(1 - coefficient**2)
+    return lfilter([1], [1, -coefficient], noise, axis=0)
+
+
+def faulty(fault, rng, n=5000, p=2000, true=0, size=0.3):
+    """X, y and the true columns. The noise of y has the same fault as the columns."""
+    both = rng.standard_normal((n, p + 1), dtype=np.float32)
+    if fault == "scaled":
+        both *= rng.lognormal(0, 0.6, (n, 1)).astype(np.float32)
+    elif fault == "grouped":
+        both = (
+            both + np.repeat(rng.standard_normal((n // 10, p + 1), dtype=np.float32), 10, 0)
+        ) / 2**0.5
+    elif fault == "serial":
+        both = series(both, 0.9)
+    elif fault == "rare":
+        both = np.column_stack([both[:, :p] > 2.652, both[:, p] > 2.326]).astype(np.float32)
+    X = np.ascontiguousarray(both[:, :p])
+    columns, signal = with_signal(X, rng, true, (size, size))
+    y = signal + both[:, p]
+    if fault == "wild":
+        row = rng.integers(n)
+        X[row], y[row] = 100 * X[row], 100.0
+    return X, y, columns

@@ -22,8 +22,8 @@ from pcdist.saved.ingest.opening import require_same_settings
 from pcdist.saved.provenance.counted import seen_at, untouched
 from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
 from pcdist.search.options import SearchOptions
-from pcdist.sources.location import Location, remote_stamp
 from pcdist.sources.options import ReadOptions, refuse_row_options
+from pcdist.sources.location import Location
 from pcdist.support.files import digest
 from pcdist.support.keywords import public
 
@@ -153,12 +153,8 @@ class _Watcher:
         beside = table.stamp() if table and table.is_file() else ""
         if batch.is_file():
             return f"{batch.stamp()} {beside}"
-        with batch.reading():
-            if batch.remote:
-                system, path = batch.filesystem()
-                found = system.find(path, detail=True)
-                return digest(beside, [(name, remote_stamp(found[name])) for name in sorted(found)])
-            return digest(beside, sorted(_file_times(batch.address)))
+        files = batch.files()  # A web server's listing has no stamps.
+        return digest(beside, [(f, files[f] or (batch / f).stamp()) for f in sorted(files)])
 
     def _arrived(self, pause: float) -> Sequence[tuple[Location, str | None]]:
         """The batches that changed, and how they look: None for a table that is still changing."""
@@ -220,14 +216,3 @@ class _Watcher:
             )
             warnings = [*notes, *result.warnings]
             yield Step(label, response, added, result.n, now, entered, left, warnings)
-
-
-def _file_times(folder: str, prefix: str = "") -> Iterator[tuple[str, int, int]]:
-    for entry in os.scandir(folder):
-        try:
-            if entry.is_dir():
-                yield from _file_times(entry.path, f"{prefix}{entry.name}/")
-            else:
-                yield prefix + entry.name, entry.stat().st_mtime_ns, entry.stat().st_size
-        except FileNotFoundError:  # A writer's temporary file, renamed since the listing.
-            continue

@@ -8,13 +8,13 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
-from zipfile import BadZipFile
+from typing import IO, Any, Self
 
 import numpy as np
 
@@ -25,6 +25,33 @@ from pcdist.version import __version__
 
 _MANIFEST = "pcdist-checkpoint.json"
 _SYNC_EVERY = 5.0
+
+
+def _checksum(path: Path, file: IO[bytes], size: int) -> bytes:
+    """Of a file's name and its first `size` bytes."""
+    crc = zlib.crc32(path.name.encode())
+    for start in range(0, size, 2**22):
+        crc = zlib.crc32(file.read(min(2**22, size - start)), crc)
+    return crc.to_bytes(4)
+
+
+@contextmanager
+def written_with_checksum(path: Path) -> Iterator[IO[bytes]]:
+    """`written_whole`, with a checksum at the end, where NumPy's readers pass over it."""
+    with written_whole(path) as file:
+        yield file
+        file.flush()
+        with Path(file.name).open("rb") as written:
+            file.write(_checksum(path, written, file.seek(0, os.SEEK_END)))
+
+
+def is_intact(path: Path) -> bool:
+    """Whether `written_with_checksum` made this file as it is. If not, its work is done again."""
+    try:
+        with path.open("rb") as file:
+            return _checksum(path, file, path.stat().st_size - 4) == file.read()
+    except OSError:
+        return False
 
 
 class Journal:
@@ -71,6 +98,7 @@ class Checkpoint:
         self.root = root.resolve()
         self._identity = {**identity, "version": __version__}
         self._cleanup = ExitStack()
+        self.scope: object = None  # Keeps apart the passes over different rows in one run.
 
     def __enter__(self) -> Self:
         from filelock import FileLock, Timeout
@@ -91,7 +119,7 @@ class Checkpoint:
                 raise PcdistError(
                     f"Another run is using the checkpoint {self.root}. Wait for it to end."
                 ) from None
-            except (OSError, json.JSONDecodeError) as error:
+            except OSError as error:
                 raise PcdistError(f"Cannot use {self.root} as a checkpoint: {error}.") from error
             stack.callback(self.journal.close)
             self._cleanup = stack.pop_all()
@@ -105,7 +133,12 @@ class Checkpoint:
         if not manifest.exists():
             with written_whole(manifest) as file:
                 file.write(text.encode())
-        saved = json.loads(manifest.read_text())
+        try:
+            saved = dict(json.loads(manifest.read_text()))
+        except (ValueError, TypeError):
+            raise PcdistError(
+                f"{manifest} is damaged. Give --checkpoint a new folder, or empty this one."
+            ) from None
         differing = [key for key, value in json.loads(text).items() if saved.get(key) != value]
         if differing:
             raise PcdistError(
@@ -114,7 +147,7 @@ class Checkpoint:
             )
 
     def folder(self, name: str, *key: object) -> Path:
-        folder = self.root / f"{name}-{digest(*key)}"
+        folder = self.root / f"{name}-{digest(self.scope, *key)}"
         folder.mkdir(exist_ok=True)
         return folder
 
@@ -123,7 +156,7 @@ class Checkpoint:
     ) -> Any:
         """Run a pass whose results are lists of the dataclass `kind`, or finish an earlier try."""
         names = [_name(piece) for row in fold.grid for piece in row]
-        whole = self.root / f"pass-{digest(fold.label, key, names)}.npz"
+        whole = self.root / f"pass-{digest(self.scope, fold.label, key, names)}.npz"
         if (result := _load(whole, kind)) is None:
             folder = self.folder("pieces", whole.name)
             leaf = partial(_remembered, folder, kind, fold.leaf)
@@ -154,19 +187,17 @@ def _save(path: Path, items: list[Any]) -> None:
         for field in fields(item)
         if getattr(item, field.name) is not None
     }
-    with written_whole(path) as file:
+    with written_with_checksum(path) as file:
         np.savez(file, **arrays)
 
 
 def _load(path: Path, kind: type) -> list[Any] | None:
-    """None where the file is absent or fails its checksums: the work is then done again."""
-    names = [field.name for field in fields(kind)]
-    try:
-        with np.load(path, allow_pickle=False) as saved:
-            items = [
-                {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
-                for i in range(len({key.partition(".")[0] for key in saved.files}))
-            ]
-    except (OSError, ValueError, KeyError, EOFError, BadZipFile):
+    if not is_intact(path):
         return None
+    names = [field.name for field in fields(kind)]
+    with np.load(path, allow_pickle=False) as saved:
+        items = [
+            {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
+            for i in range(len({key.partition(".")[0] for key in saved.files}))
+        ]
     return [kind(**{k: v if v.ndim else v.item() for k, v in item.items()}) for item in items]

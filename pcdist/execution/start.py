@@ -1,6 +1,8 @@
 """Chooses the executor."""
 
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,6 +10,9 @@ from typing import Any
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor, RunOptions
+
+_ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_CLOSING_SECONDS = 5.0
 
 
 @contextmanager
@@ -27,9 +32,32 @@ def start(options: RunOptions, deadline: float | None = None) -> Iterator[Execut
         executor = Executor(options)
     if deadline is not None:
         executor.deadline = deadline
-    with executor:
+    with _closed_at_a_signal(executor), executor:
         executor.connect()
         yield executor
+
+
+@contextmanager
+def _closed_at_a_signal(executor: Executor) -> Iterator[None]:
+    """A signal that would end the process still does, once workers and scratch files are gone."""
+
+    def close(number: int, frame: object) -> None:
+        signal.signal(number, signal.SIG_DFL)
+        # In a thread, as the code that was interrupted may hold a lock that closing needs.
+        closing = threading.Thread(target=executor.__exit__, daemon=True)
+        closing.start()
+        closing.join(_CLOSING_SECONDS)
+        signal.raise_signal(number)
+
+    in_main = threading.current_thread() is threading.main_thread()
+    fatal = [number for number in _ENDING if in_main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in fatal:
+        signal.signal(number, close)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _active_client() -> Any:

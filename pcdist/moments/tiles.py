@@ -10,13 +10,13 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.budget import format_size
+from pcdist.execution.checkpoint import is_intact, written_with_checksum
 from pcdist.moments.block import Block
 from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.layout import Piece, coarsen
 from pcdist.moments.rows import Rows
 from pcdist.sources.base import Source, edges, spans
 from pcdist.support.arrays import Floats, Index
-from pcdist.support.files import written_whole
 
 # A variance that differs this much between passes is past any rounding, even for a column that
 # the covariates nearly determine.
@@ -101,8 +101,8 @@ def plan(tiled: Tiled, source: Source, adjusted: Adjusted, columns: Index) -> li
 
 
 def write_tile(rows: Rows, tile: Tile) -> float:
-    """Compute and store a tile. Returns how far the columns' variances now are from 1."""
-    if tile.path.exists():
+    """Compute and write a tile. Returns how far the columns' variances now are from 1."""
+    if is_intact(tile.path):
         return 0.0
     view = rows.views[0]
     products = np.zeros((tile.height, tile.width))
@@ -122,6 +122,6 @@ def write_tile(rows: Rows, tile: Tile) -> float:
     products -= tile.loadings[: tile.height] @ tile.loadings[-tile.width :].T
     drift = float(np.nan_to_num(np.abs(squares - 1).max(), nan=np.inf))
     if drift < CHANGED:
-        with written_whole(tile.path) as file:
+        with written_with_checksum(tile.path) as file:
             np.save(file, products)
     return drift

@@ -54,6 +54,14 @@ class Source(ABC):
     def fingerprint(self) -> str:
         """Text that is the same in every run on the same data, and changes when the data does."""
 
+    def trusts_fingerprint(self) -> bool:
+        """False where the data could change unseen by `fingerprint`, as a Dask array's can."""
+        return all(part.trusts_fingerprint() for part in self.beneath())
+
+    def beneath(self) -> list["Source"]:
+        """The sources that this one is made of: its `parts`, or its `inner`."""
+        return [self.inner] if hasattr(self, "inner") else list(getattr(self, "parts", ()))
+
     def lazy(self, rows: slice, columns: Index) -> Any:
         """For data that is a Dask graph, a `Delayed` source that can read this rectangle."""
         return None

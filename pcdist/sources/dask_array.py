@@ -67,4 +67,7 @@ class DaskSource(Source):
         return delayed(_Blocks)(self._all_edges, places, [self._blocks[at] for at in places])
 
     def fingerprint(self) -> str:
-        return str(self.array.name)
+        return f"Dask {self.shape}"
+
+    def trusts_fingerprint(self) -> bool:
+        return False  # Not even the array's name changes when the files behind it do.

@@ -1,25 +1,58 @@
 """Files and folders, local or behind a URL. Local ones are reached without importing fsspec."""
 
 import glob
+import hashlib
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from email.utils import mktime_tz, parsedate_tz
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import OutOfTime
+from pcdist.sources.limits import import_extra
 
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 # The keys of an fsspec listing that change when a file is rewritten.
-_MARKS = ("size", "ETag", "etag", "generation", "mtime", "LastModified", "last_modified")
+_MARKS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "Last-Modified")
+_EXTRAS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
 
 
-def remote_stamp(info: Mapping[str, Any]) -> str:
-    """Text that changes when the remote file is rewritten."""
-    return " ".join(str(info[mark]) for mark in _MARKS if mark in info)
+def _remote_stamp(info: Mapping[str, Any]) -> str | None:
+    """None where the server tells nothing but a size, which a rewrite need not change."""
+    marks = [str(info[mark]) for mark in _MARKS if info.get(mark)]
+    return " ".join([str(info.get("size")), *marks]) if marks else None
+
+
+def remote_files(found: Mapping[str, Any], folder: str) -> dict[str, str | None]:
+    """`Location.files`, from what fsspec's `find` gave."""
+    return {name.removeprefix(f"{folder}/"): _remote_stamp(info) for name, info in found.items()}
+
+
+def _local_files(folder: str, prefix: str, ends: Collection[str]) -> Iterator[tuple[str, str]]:
+    with suppress(FileNotFoundError):  # A writer may rename its temporary files at any moment.
+        entries = list(os.scandir(folder))
+        deeper = not any(entry.name in ends for entry in entries)
+        for entry in entries:
+            if not entry.is_dir():
+                with suppress(FileNotFoundError):
+                    yield prefix + entry.name, _local_stamp(entry.stat())
+            elif deeper and not _leads_back(entry):
+                yield from _local_files(entry.path, f"{prefix}{entry.name}/", ends)
+
+
+def _leads_back(entry: os.DirEntry[str]) -> bool:
+    """Whether a link to a folder would make a listing endless."""
+    link = Path(entry.path)
+    return entry.is_symlink() and link.resolve() in [above.resolve() for above in link.parents]
+
+
+def _local_stamp(status: os.stat_result) -> str:
+    return f"{status.st_size} {status.st_mtime_ns}"
 
 
 def without_secrets(text: str) -> str:
@@ -83,12 +116,12 @@ class Location:
         options = {"use_listings_cache": False, **(self.storage_options or {})}
         if self.address.startswith("http"):
             del options["use_listings_cache"]
+        if needed := _EXTRAS.get(self.address.partition(":")[0]):
+            import_extra(*needed, f"Reading {self.label}")
         try:
             system, path = fsspec.core.url_to_fs(self.address, **options)
         except ImportError as error:
-            s3 = self.address.startswith("s3")
-            fix = "Install it with: pip install 'pcdist[s3]'" if s3 else str(error)
-            raise PcdistError(f"{self.label} needs a package that is missing. {fix}") from error
+            raise PcdistError(f"{self.label} needs a package that is missing. {error}") from error
         return system, path
 
     def reading(self) -> Any:
@@ -142,10 +175,21 @@ class Location:
         """Text that changes when the file is rewritten."""
         with self.reading():
             if not self.remote:
-                status = Path(self.address).stat()
-                return f"{status.st_size} {status.st_mtime_ns}"
+                return _local_stamp(Path(self.address).stat())
             system, path = self.filesystem()
-            return remote_stamp(system.info(path))
+            info = system.info(path)
+            # HTTP tells whole seconds, so a time vouches for a file only once its second is over.
+            modified = parsedate_tz(info.get("Last-Modified", ""))
+            if modified and 0 < (wait := mktime_tz(modified) + 1.02 - time.time()) < 2:
+                time.sleep(wait)
+                info = system.info(path)
+            if stamp := _remote_stamp(info):
+                return stamp
+            with self.open() as file:
+                content = hashlib.sha256()
+                while part := file.read(2**22):
+                    content.update(part)
+            return content.hexdigest()
 
     def matches(self) -> list["Location"]:
         """The files that this names as a glob, with `part2` before `part10`."""
@@ -164,18 +208,24 @@ class Location:
                 files = [Location.of(name, None) for name in names if Path(name).is_file()]
         return sorted(files, key=lambda file: natural_order(file.label))
 
-    def files_below(self) -> list[str]:
-        """The relative paths of the files in a folder, less hidden ones and `_SUCCESS` markers."""
+    def files(self, ends: Collection[str] = ()) -> Mapping[str, str | None]:
+        """The relative path of each file below a folder, and its stamp if the listing gives one.
+
+        A local folder that holds a file named in `ends` is not searched any deeper.
+        """
         with self.reading():
             if self.remote:
                 system, path = self.filesystem()
-                names = [name.removeprefix(f"{path}/") for name in system.find(path)]
-            else:
-                root = Path(self.address)
-                names = [f.relative_to(root).as_posix() for f in root.rglob("*") if f.is_file()]
-        return sorted(
-            (name for name in names if not re.search(r"(^|/)[._]", name)), key=natural_order
-        )
+                return remote_files(system.find(path, detail=True), path)
+            return dict(_local_files(self.address, "", ends))
+
+    def files_below(self) -> list[str]:
+        """The relative paths of the files in a folder, less hidden ones and `_SUCCESS` markers."""
+        return sorted(filter(is_shown, self.files()), key=natural_order)
+
+
+def is_shown(path: str) -> bool:
+    return not re.search(r"(^|/)[._]", path)
 
 
 def natural_order(name: str) -> list[Any]:

@@ -6,7 +6,7 @@ import re
 
 from pcdist.saved.detect import is_statistics
 from pcdist.saved.provenance.origin import is_zarr
-from pcdist.sources.location import Location, natural_order
+from pcdist.sources.location import Location, is_shown, natural_order
 from pcdist.sources.table import MARKERS
 
 _TABLE = re.compile(r".*\.((csv|tsv)(\.(gz|bz2|xz|zst))?|parquet|parq|pq)", re.IGNORECASE)
@@ -44,27 +44,16 @@ def _matches(pattern: Location) -> list[Location]:
 
 def _entries(folder: Location) -> list[str]:
     """The tables and the Zarr stores in a folder, in natural order and at any depth."""
-    if folder.remote:
-        system, path = folder.filesystem()
-        with folder.reading():
-            names = [name.removeprefix(f"{path}/") for name in system.find(path)]
-    else:
-        names = []
-        for top, folders, files in os.walk(folder.address):
-            prefix = os.path.relpath(top, folder.address).replace(os.sep, "/")
-            names += [f"{prefix}/{name}".removeprefix("./") for name in files]
-            if set(files) & set(MARKERS):
-                folders.clear()
+    names = folder.files(ends=MARKERS)
     stores = {name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in MARKERS}
 
     def inside(name: str) -> bool:
         return any(name[: cut.start()] in stores for cut in re.finditer("/", name))
 
     found = [name for name in (*filter(_TABLE.fullmatch, names), *stores) if not inside(name)]
-    found = [name for name in found if not re.search(r"(^|/)[._]", name)]
     data = [
         name
-        for name in found
+        for name in filter(is_shown, found)
         if name not in stores or not is_statistics((folder / name).address, folder.storage_options)
     ]
     return sorted(data, key=natural_order)

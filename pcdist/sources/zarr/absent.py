@@ -1,6 +1,5 @@
 """Finds the chunks of a Zarr array that are not stored. They read as the fill value, unseen."""
 
-import math
 import re
 from typing import Any
 
@@ -11,13 +10,12 @@ from zarr.buffer import default_buffer_prototype
 from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 
-from pcdist.errors import PcdistError, listing
+from pcdist.errors import listing
 from pcdist.sources.location import reading
 from pcdist.sources.table import Table
-from pcdist.sources.zarr.array import array_label, stored_files
+from pcdist.sources.zarr.array import RESTORE, array_label, stored_files
+from pcdist.sources.zarr.direct import NO_CHUNK, ShardIndex
 from pcdist.support.arrays import Mask
-
-_NO_CHUNK = 2**64 - 1  # The offset that a shard's index gives a chunk that it lacks.
 
 
 def absent_chunks(array: zarr.Array) -> Mask | None:
@@ -36,8 +34,9 @@ def absent_chunks(array: zarr.Array) -> Mask | None:
         places = np.array(list(stored.values()), np.int64).reshape(-1, array.ndim)
         absent[tuple(places[(places < grid).all(axis=1)].T)] = False
         return absent
-    inner = tuple(shard // size for shard, size in zip(array.shards, array.chunks, strict=True))
-    for at, index in zip(stored.values(), _shard_indexes(array, list(stored), inner), strict=True):
+    layout = ShardIndex(array)
+    inner = layout.shape
+    for at, index in zip(stored.values(), _shard_indexes(array, list(stored), layout), strict=True):
         part = absent[
             tuple(slice(i * size, (i + 1) * size) for i, size in zip(at, inner, strict=True))
         ]
@@ -45,25 +44,14 @@ def absent_chunks(array: zarr.Array) -> Mask | None:
     return absent
 
 
-def _shard_indexes(array: zarr.Array, keys: list[str], inner: tuple[int, ...]) -> list[Mask]:
+def _shard_indexes(array: zarr.Array, keys: list[str], layout: ShardIndex) -> list[Mask]:
     """For each shard, which of its chunks are absent."""
-    codec: Any = array.metadata.codecs[0]  # type: ignore[union-attr]
-    settings = codec.to_dict()["configuration"]
-    steps = settings["index_codecs"]
-    order = ">" if steps[0].get("configuration", {}).get("endian") == "big" else "<"
-    count = 2 * math.prod(inner)
-    size = 8 * count + 4 * sum(step["name"] == "crc32c" for step in steps)
-    at_start = settings.get("index_location") == "start"
-    wanted = RangeByteRequest(0, size) if at_start else SuffixByteRequest(size)
+    wanted = RangeByteRequest(0, layout.size) if layout.at_start else SuffixByteRequest(layout.size)
 
     async def index(key: str) -> Mask:
         content = await (array.store_path / key).get(default_buffer_prototype(), wanted)
-        if content is None or len(content) != size:
-            raise PcdistError(
-                f"Shard {key} of {array_label(array)} is cut short. Restore it or write it again."
-            )
-        offsets = np.frombuffer(content.to_bytes(), f"{order}u8", count)[::2]
-        return (offsets == _NO_CHUNK).reshape(inner)
+        with reading(f"the shard {key} of {array_label(array)}", RESTORE):
+            return layout.parse(content.to_bytes() if content else b"")[..., 0] == NO_CHUNK
 
     return sync(concurrent_map([(key,) for key in keys], index, 32))
 

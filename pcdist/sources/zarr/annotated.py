@@ -14,7 +14,8 @@ from pcdist.sources.location import reading
 from pcdist.sources.sparse import CompressedSource, checked_lines
 from pcdist.sources.table import Request, Table, as_text, is_id_name
 from pcdist.sources.zarr.absent import note_absent
-from pcdist.sources.zarr.array import ZarrSource, require_safe
+from pcdist.sources.zarr.array import RESTORE, ZarrSource, require_safe
+from pcdist.sources.zarr.blosc import checking_blosc
 from pcdist.sources.zarr.members import find, load, members, require_array
 from pcdist.sources.zarr.variables import fitting_names
 
@@ -104,11 +105,13 @@ def _element(group: zarr.Group, path: str, label: str) -> Any:
     node = find(group, path, label)
     if node is None:
         raise PcdistError(f"{label} is damaged: it lacks {path}. Write it again.")
-    for array in [node] if isinstance(node, zarr.Array) else members(node, label).values():
-        if isinstance(array, zarr.Array):
-            require_safe(array)
+    parts = [node] if isinstance(node, zarr.Array) else members(node, label).values()
     anndata = import_extra("anndata.io", "anndata", f"Reading the AnnData store {label}")
-    with reading(f"{path} of {label}", "Restore it or write it again."):
+    with reading(f"{path} of {label}", RESTORE):
+        for array in (part for part in parts if isinstance(part, zarr.Array)):
+            require_safe(array)
+            if (checked := checking_blosc(array)) is not array:
+                checked[...]  # anndata opens the arrays itself, and would not notice.
         return anndata.read_elem(node)
 
 

@@ -6,28 +6,16 @@ from typing import Any
 import numpy as np
 import zarr
 
-from pcdist.errors import PcdistError
-from pcdist.sources.base import Source, as_slice, by_chunk, edges
-from pcdist.sources.location import reading
-from pcdist.sources.zarr.array import (
-    array_fingerprint,
-    array_label,
-    for_workers,
-    patiently,
-    require_safe,
-)
+from pcdist.sources.base import as_slice, by_chunk, edges
+from pcdist.sources.zarr.array import ChunkedSource
 from pcdist.support.arrays import Index
 
 
-class CubeSource(Source):
+class CubeSource(ChunkedSource):
     """Columns run over the other axes in order. A read takes all but the first of those whole."""
 
     def __init__(self, array: zarr.Array, sample_axis: int) -> None:
-        require_safe(array)
-        self.label, self.sample_axis = array_label(array), sample_axis
-        if array.dtype.kind not in "biuf":
-            raise PcdistError(f"{self.label} has type {array.dtype}. pcdist needs real numbers.")
-        self.array, self.paths, self.portable = for_workers(array)
+        super().__init__(array, sample_axis)
         self.column_axis, *rest = (axis for axis in range(array.ndim) if axis != sample_axis)
         depth = math.prod(array.shape[axis] for axis in rest)
         self.spread = self.columns_per_entry(depth)
@@ -35,7 +23,6 @@ class CubeSource(Source):
         self.row_edges = edges(array.shape[sample_axis], height)
         self.column_edges = edges(array.shape[self.column_axis], across) * self.spread
         self.dtype = array.dtype
-        self.cell_bytes = array.dtype.itemsize
         self.decode_bytes = 4 * height * across * depth * array.dtype.itemsize
 
     def columns_per_entry(self, depth: int) -> int:
@@ -58,12 +45,6 @@ class CubeSource(Source):
         return out
 
     def _block(self, samples: slice, entries: slice) -> np.ndarray:
-        key = [slice(None)] * self.array.ndim
+        key = [slice(0, length) for length in self.array.shape]
         key[self.sample_axis], key[self.column_axis] = samples, entries
-        place = f"rows {samples.start:,} to {samples.stop - 1:,} of {self.label}"
-        with reading(place, "Restore it or write it again."):
-            block = patiently(self.array, lambda: self.array[tuple(key)])
-        return self.flatten(np.moveaxis(block, self.sample_axis, 0))
-
-    def fingerprint(self) -> str:
-        return array_fingerprint(self.array)
+        return self.flatten(np.moveaxis(self.values(tuple(key)), self.sample_axis, 0))

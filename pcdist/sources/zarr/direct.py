@@ -1,70 +1,125 @@
-"""Reads local Zarr chunks whose codecs are one compressor at most, with no copy in between."""
+"""Reads the chunks of a local Zarr array with the usual codecs, with no copy in between."""
 
+import math
+import os
 from itertools import product
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import numcodecs
 import numpy as np
 import zarr
 
-# Not Blosc: numcodecs reads past the end of a chunk that was cut short, and TensorStore checks.
-_COMPRESSORS = ("zstd", "gzip")
+from pcdist.sources.zarr.blosc import WholeBlosc
+
+NO_CHUNK = 2**64 - 1  # The offset that a shard's index gives a chunk that it lacks.
+_CODECS = {"zstd", "gzip", "zlib", "lz4", "blosc", "crc32c"}  # Decoding needs no settings.
+
+
+def _is_big_endian(codec: dict[str, Any]) -> bool:
+    return codec.get("configuration", {}).get("endian") == "big"
+
+
+class ShardIndex:
+    """Where the shards of an array have their table of chunks, and how to read it."""
+
+    def __init__(self, array: Any) -> None:
+        settings = array.metadata.codecs[0].to_dict()["configuration"]
+        first, *checks = settings["index_codecs"]
+        self.shape = tuple(a // b for a, b in zip(array.shards, array.chunks, strict=True))
+        self.size = 16 * math.prod(self.shape) + 4 * len(checks)
+        self.at_start = settings.get("index_location") == "start"
+        self._type = ">u8" if _is_big_endian(first) else "<u8"
+        self._checks = [numcodecs.get_codec({"id": check["name"]}) for check in checks]
+
+    def parse(self, content: Any) -> np.ndarray:
+        """The offset and the length of each chunk, along a last axis."""
+        if len(content) != self.size:
+            raise ValueError("it is cut short")
+        for check in self._checks:
+            content = check.decode(content)
+        return np.frombuffer(content, self._type).reshape(*self.shape, 2)
+
+    def read(self, shard: IO[bytes]) -> np.ndarray:
+        shard.seek(0 if self.at_start else max(shard.seek(0, os.SEEK_END) - self.size, 0))
+        return self.parse(shard.read(self.size))
 
 
 class DirectChunks:
     """Decodes in the calling thread, so a chunk is still in its cache when it is summed."""
 
-    def __init__(self, array: zarr.Array, folder: str, compressor: str | None) -> None:
-        self._array, self._folder = array, Path(folder)
-        self._codec = compressor and numcodecs.get_codec({"id": compressor})
+    def __init__(self, array: zarr.Array, folder: str, codecs: list[str], order: Any) -> None:
+        self._array, self._folder, self._order = array, Path(folder), order
         self._chunks, self._dtype = array.chunks, array.dtype
+        self._index = ShardIndex(array) if array.shards else None
+        self._codecs = [
+            WholeBlosc() if name == "blosc" else numcodecs.get_codec({"id": name})
+            for name in reversed(codecs)
+        ]
 
     @classmethod
     def of(cls, array: zarr.Array, folder: str) -> Self | None:
-        """None for any array that needs more: shards, filters, checksums, another byte order."""
+        """None for any array that needs more: filters, rare codecs, another byte order."""
         metadata: dict[str, Any] = array.metadata.to_dict()
         if metadata["zarr_format"] == 2:
-            plain = not metadata["filters"] and metadata["order"] == "C"
+            plain = not metadata["filters"]
             names = [metadata["compressor"]["id"]] if metadata["compressor"] else []
         else:
             first, *others = metadata["codecs"]
-            endian = first.get("configuration", {}).get("endian", "little")
-            plain = first["name"] == "bytes" and endian == "little"
+            if first["name"] == "sharding_indexed" and not others:
+                first, *others = first["configuration"]["codecs"]
+            plain = first["name"] == "bytes" and not _is_big_endian(first)
             plain &= not metadata.get("storage_transformers")
             names = [codec["name"] for codec in others]
-        plain &= array.dtype.isnative and np.little_endian
-        if not plain or len(names) > 1 or not set(names) <= set(_COMPRESSORS):
-            return None
-        return cls(array, folder, names[0] if names else None)
+        if plain and array.dtype.isnative and np.little_endian and set(names) <= _CODECS:
+            return cls(array, folder, names, metadata.get("order", "C"))
+        return None
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        axes = [
-            [
-                (i, max(wanted.start, i * size), min(wanted.stop, (i + 1) * size), size)
-                for i in range(wanted.start // size, -(-wanted.stop // size))
-            ]
-            for wanted, size in zip(key, self._chunks, strict=True)
-        ]
-        out = np.empty([wanted.stop - wanted.start for wanted in key], self._dtype)
-        for parts in product(*axes):
-            within = tuple(
-                slice(start - i * size, stop - i * size) for i, start, stop, size in parts
-            )
-            values = self._chunk(tuple(part[0] for part in parts))[within]
+        out = np.empty([wanted.stop - wanted.start for wanted in key], self._dtype, self._order)
+        indexes: dict[object, np.ndarray] = {}
+        for parts in product(*map(_pieces, key, self._chunks)):
+            at, within, into = zip(*parts, strict=True)
+            values = self._chunk(at, indexes)[within]
             if values.shape == out.shape:
                 return values
-            starts = (part[1] - wanted.start for part, wanted in zip(parts, key, strict=True))
-            out[tuple(slice(at, at + n) for at, n in zip(starts, values.shape, strict=True))] = (
-                values
-            )
+            out[into] = values
         return out
 
-    def _chunk(self, at: tuple[int, ...]) -> np.ndarray:
+    def _chunk(self, at: tuple[int, ...], indexes: dict[object, np.ndarray]) -> np.ndarray:
         try:
-            stored = (self._folder / self._array.metadata.encode_chunk_key(at)).read_bytes()
+            content = self._stored(at, indexes)
         except FileNotFoundError:
-            fill = self._array.fill_value
-            return np.full(self._chunks, 0 if fill is None else fill, self._dtype)
-        decoded = self._codec.decode(stored) if self._codec else stored
-        return np.frombuffer(decoded, self._dtype).reshape(self._chunks)
+            return np.full(self._chunks, self._array.fill_value or 0, self._dtype)
+        for codec in self._codecs:
+            content = codec.decode(content)
+        return np.frombuffer(content, self._dtype).reshape(self._chunks, order=self._order)
+
+    def _stored(self, at: tuple[int, ...], indexes: dict[object, np.ndarray]) -> Any:
+        name = self._array.metadata.encode_chunk_key
+        if self._index is None:
+            return (self._folder / name(at)).read_bytes()
+        shard, inner = zip(*map(divmod, at, self._index.shape), strict=True)
+        path = self._folder / name(shard)
+        with path.open("rb") as file:
+            status = os.fstat(file.fileno())
+            version = shard, status.st_ino, status.st_mtime_ns  # A writer may replace it.
+            if version not in indexes:
+                indexes[version] = self._index.read(file)
+            start, length = indexes[version][inner].tolist()
+            if start == NO_CHUNK:
+                raise FileNotFoundError
+            if start + length > status.st_size:
+                raise ValueError("it is cut short")
+            file.seek(start)
+            return file.read(length)
+
+
+def _pieces(wanted: slice, size: int) -> list[tuple[int, slice, slice]]:
+    """Along one axis: each chunk's number, its wanted part, and where in the result that goes."""
+    found = []
+    for i in range(wanted.start // size, -(-wanted.stop // size)):
+        start, stop = max(wanted.start, i * size), min(wanted.stop, (i + 1) * size)
+        within = slice(start - i * size, stop - i * size)
+        found.append((i, within, slice(start - wanted.start, stop - wanted.start)))
+    return found

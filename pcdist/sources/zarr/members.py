@@ -17,7 +17,8 @@ from pcdist.execution.executor import Executor
 from pcdist.sources.limits import require_memory
 from pcdist.sources.location import Location, reading
 from pcdist.sources.table import MARKERS
-from pcdist.sources.zarr.array import array_label, pickled, require_safe
+from pcdist.sources.zarr.array import RESTORE, array_label, pickled, require_safe
+from pcdist.sources.zarr.blosc import checking_blosc
 
 
 @contextmanager
@@ -113,8 +114,8 @@ def load(array: zarr.Array, budget: Budget) -> np.ndarray:
     require_safe(array)
     label = array_label(array)
     require_memory(f"The array {label}", array.size * max(array.dtype.itemsize, 8), budget)
-    with reading(label, "Restore it or write it again."):
-        return np.asarray(array[...])
+    with reading(label, RESTORE):
+        return np.asarray(checking_blosc(array)[...])
 
 
 def dimensions(array: zarr.Array) -> tuple[str, ...] | None:

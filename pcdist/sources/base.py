@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pcdist.sources.calls import Calls
 from pcdist.sources.groups import Groups
 from pcdist.sources.variants import Variants
 from pcdist.support.arrays import Index
@@ -33,6 +34,8 @@ class Source(ABC):
     portable: bool = True
     # Whether `read` returns SciPy sparse arrays.
     sparse: bool = False
+    # Whether `read_calls` gives the same values as `read`, at two bits each.
+    packed: bool = False
     # Whether the data is a Dask graph, which a task must not compute from within a cluster.
     deferred: bool = False
     # The local files and folders that a worker must see.
@@ -49,6 +52,9 @@ class Source(ABC):
         The result has any real type and either memory order, and the caller does not write to it.
         However far apart the columns lie, a read takes its result plus `decode_bytes`.
         """
+
+    def read_calls(self, rows: slice, columns: Index) -> Calls:
+        raise NotImplementedError
 
     @abstractmethod
     def fingerprint(self) -> str:
@@ -103,12 +109,17 @@ class Window(Source):
         self.cell_bytes, self.decode_bytes = inner.cell_bytes, inner.decode_bytes
         self.portable, self.sparse, self.paths = inner.portable, inner.sparse, inner.paths
         self.deferred = inner.deferred
+        # A subclass that changes the values in `read` does not change the packed ones.
+        self.packed = inner.packed and type(self) is Window
 
     def _inside(self, rows: slice, columns: Index) -> tuple[slice, Index]:
         return slice(self.start + rows.start, self.start + rows.stop), self.columns[columns]
 
     def read(self, rows: slice, columns: Index) -> Any:
         return self.inner.read(*self._inside(rows, columns))
+
+    def read_calls(self, rows: slice, columns: Index) -> Calls:
+        return self.inner.read_calls(*self._inside(rows, columns))
 
     def fingerprint(self) -> str:
         chosen = zlib.crc32(self.columns.astype(np.int64).tobytes())

@@ -4,6 +4,7 @@ from typing import Any
 
 from pcdist.execution.executor import Executor
 from pcdist.sources.files import magic_of, open_files
+from pcdist.sources.genotypes.lists import members_at
 from pcdist.sources.location import Location
 from pcdist.sources.table import MARKERS, Request, Table
 
@@ -34,9 +35,20 @@ def _may_be_zip(location: Location) -> bool:
 
 
 def exists(location: Location) -> bool:
-    return location.is_file() or location.is_folder() or bool(location.matches())
+    return (
+        location.is_file()
+        or location.is_folder()
+        or bool(location.matches() or members_at(location))
+    )
 
 
 def open_path(location: Location, request: Request) -> Table:
     """Open anything but a Zarr store."""
+    # A list of samples that is given as the table of responses is only that.
+    if not (request.separate and location.name.endswith((".fam", ".psam"))) and (
+        members := members_at(location)
+    ):
+        from pcdist.sources.genotypes.open import open_plink
+
+        return open_plink(members, location.label, request)
     return open_files(location, request)

@@ -115,7 +115,7 @@ def _open(data: Any, place: Location | None, node: Any, label: str, request: Req
 def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Table:
     """The table of responses and covariates."""
     options = replace(request.options, x=None)
-    request = replace(request, options=options, wants_ids=True)
+    request = replace(request, options=options, wants_ids=True, separate=True)
     if not _is_path(y):
         if library_of(y) == "dask":
             y = y.compute(scheduler=request.executor.options.client or None)

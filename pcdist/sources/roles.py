@@ -235,7 +235,8 @@ def assemble(
             try:
                 finder.find("y")
             except PcdistError as error:
-                raise PcdistError(f"{error} Name the response with --response.") from None
+                problem = table.no_response or f"{error} Name the response with --response."
+                raise PcdistError(problem) from None
         responses = []
     else:
         responses = finder.find_all(options.response or ["y"])

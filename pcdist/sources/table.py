@@ -53,6 +53,7 @@ class Request:
     y: str | None = None  # The array of the store that holds the response.
     wants_ids: bool = False  # Whether `Table.identifiers` will be called.
     paired: bool = False  # Whether its rows may be matched with another table's by position.
+    separate: bool = False  # Whether it is the table of responses or covariates.
     # What a separate response shows of the samples: their number, and their dimension's name.
     samples: int | None = None
     dimension: str | None = None
@@ -81,6 +82,7 @@ class Table:
     named: bool = True  # False where the names were made up.
     noun: str = "column"  # What messages call the things that a name can refer to.
     variants: Variants | None = None  # Of genotypes, which apply `maf` and `region` as they open.
+    no_response: str = ""  # The error where no response is named, if the format has a better one.
 
     def __post_init__(self) -> None:
         if not self.named or len(set(self.names)) == len(self.names):

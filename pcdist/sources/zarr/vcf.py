@@ -1,18 +1,27 @@
 """VCF Zarr, as bio2zarr writes it: one column of dosages for each variant."""
 
+import sys
 from functools import partial
 
 import numpy as np
 import zarr
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, counted
 from pcdist.execution.budget import Budget
+from pcdist.sources.base import edges, spans
 from pcdist.sources.limits import require_columns
+from pcdist.sources.location import reading
+from pcdist.sources.memory import ArraySource
+from pcdist.sources.narrowing import narrow
+from pcdist.sources.structure import column_of
 from pcdist.sources.table import Request, Table, as_text
+from pcdist.sources.variants import Variants
 from pcdist.sources.zarr.absent import note_absent
+from pcdist.sources.zarr.array import array_label
 from pcdist.sources.zarr.cube import CubeSource
 from pcdist.sources.zarr.members import dimensions, load, members, require_array
 from pcdist.sources.zarr.variables import stored_variable, vector_table
+from pcdist.support.arrays import Floats, Index
 
 _MISSING_ALLELE = -1  # -2 pads a call of lower ploidy, and counts as nothing.
 
@@ -44,23 +53,43 @@ def is_vcf(group: zarr.Group) -> bool:
     return "vcf_zarr_version" in group.attrs or "call_genotype" in group
 
 
-def _variant_names(group: zarr.Group, label: str, budget: Budget) -> list[str]:
-    """`contig:position`, and with the alleles where variants share a position."""
+def _variants(group: zarr.Group, label: str, budget: Budget) -> Variants:
     contigs, contig, position = (
         load(require_array(group, name, label), budget)
         for name in ("contig_id", "variant_contig", "variant_position")
     )
-    known = as_text(contigs)
-    names = [f"{known[c]}:{at}" for c, at in zip(contig.tolist(), position.tolist(), strict=True)]
-    keys = contig.astype(np.int64) << 40 | position.astype(np.int64)
-    _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    shared = np.flatnonzero(counts[which] > 1)
-    if len(shared):
+    allele = reference = np.full(len(position), "", object)
+    if "variant_allele" in group:
         alleles = load(require_array(group, "variant_allele", label), budget)
-        for j in shared.tolist():
-            reference, *others = as_text(alleles[j])
-            names[j] += f":{reference}:{'/'.join(filter(None, others))}"
-    return names
+        reference, allele, *others = (
+            np.array([*map(sys.intern, as_text(column))], object) for column in (*alleles.T, allele)
+        )
+        for other in others:
+            allele[other != ""] += "," + other[other != ""]
+    chromosome = np.array(as_text(contigs), object)[contig]
+    return Variants(chromosome, position.astype(np.int64), allele, reference)
+
+
+def _frequencies(genotypes: zarr.Array, columns: Index) -> Floats:
+    """The share of each variant's called alleles that are not the reference."""
+    counts = np.zeros((2, len(columns)))
+    for rows in spans(edges(genotypes.shape[1], genotypes.chunks[1])):
+        with reading(array_label(genotypes), "Restore it or write it again."):
+            block = genotypes.oindex[columns, rows]
+        counts += [(block > 0).sum(axis=(1, 2)), (block >= 0).sum(axis=(1, 2))]
+    return counts[0] / np.maximum(counts[1], 1)
+
+
+def _sample_field(name: str, array: zarr.Array, request: Request) -> Table:
+    table = vector_table(stored_variable(name, array, request.executor.budget), request)
+    if array.dtype.kind == "i":
+        values = column_of(table.source, 0)
+        if absent := int((values == -1).sum()):
+            table.source = ArraySource(np.where(values == -1, np.nan, values)[:, None])
+            table.warnings.append(
+                f"In VCF Zarr an integer of -1 is missing: {counted(absent, 'value')} of {name}."
+            )
+    return table
 
 
 def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
@@ -69,7 +98,8 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
     array = require_array(group, name, label, "--x")
     require_columns(array.shape[0], label, budget)
     samples = require_array(group, "sample_id", label)
-    names = _variant_names(group, label, budget)
+    variants = _variants(group, label, budget)
+    names = variants.names()
     if array.shape[:2] != (len(names), samples.shape[0]):
         raise PcdistError(
             f"{name} of {label} has shape {array.shape}, for {len(names):,} variants and "
@@ -81,17 +111,21 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
         source = _FieldSource(array)
     else:
         raise PcdistError(f"{name} of {label} has several values a call, and pcdist needs one.")
-    table = Table(source, names, label, noun="sample field or variant")
+    table = Table(source, names, label, noun="sample field or variant", variants=variants)
     table.identifiers = lambda: {"sample_id": as_text(load(samples, budget))}
     table.beside = {
-        own: partial(vector_table, stored_variable(own, member, budget), request)
+        own: partial(_sample_field, own, member, request)
         for own, member in members(group, label).items()
         if isinstance(member, zarr.Array)
         and dimensions(member) == ("samples",)
         and own != "sample_id"
     }
     note_absent(table, array, sample_axis=1)
-    return table
+
+    def frequencies(columns: Index) -> Floats:
+        return _frequencies(require_array(group, "call_genotype", label, "--maf"), columns)
+
+    return narrow(table, request, frequencies)[0]
 
 
 class _FieldSource(CubeSource):

@@ -1,0 +1,1 @@
+"""Genotypes in the files of PLINK 1 and PLINK 2."""

@@ -1,7 +1,9 @@
 """`stats`, `update`, `merge`, `withdraw` and `info`. docs/updates.md is their manual."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from copy import deepcopy
 from dataclasses import replace
 from numbers import Integral
@@ -13,7 +15,7 @@ from pcdist.execution.executor import Executor, RunOptions
 from pcdist.execution.start import start
 from pcdist.results.changes import Change
 from pcdist.saved.format.folder import Folder, StorePath, changing, creating
-from pcdist.saved.format.state import FORMAT, Columns, State, intact, load, read
+from pcdist.saved.format.state import Columns, State, intact, load, read
 from pcdist.saved.ingest import merging, tracking
 from pcdist.saved.ingest.adding import Adder, Terms, batches_in
 from pcdist.saved.ingest.listing import path_of
@@ -36,6 +38,7 @@ def stats(
     name: str | None = None,
     finished: bool = False,
     overwrite: bool = False,
+    checkpoint: str | Path | None = None,
     **options: Unpack[DataKeywords],
 ) -> Change:
     """Read `data` once, and keep its moments in a new statistics store at `output`.
@@ -56,6 +59,8 @@ def stats(
         The Zarr store is wholly written: its absent chunks and last fill values are data.
     overwrite
         Replace a statistics store at `output`. Nothing else is ever replaced.
+    checkpoint
+        A folder that keeps finished work, so that the same call resumes after a kill.
     **options
         The reading and running keywords of `pcdist.select`.
     """
@@ -64,7 +69,7 @@ def stats(
     terms = Terms(_checked_name(name), finished=finished, part=_checked_part(part))
     reading, running = RunOptions.split(options)
     refuse_row_options(reading)
-    with creating(output, overwrite) as folder, start(running) as executor:
+    with creating(output, overwrite) as folder, _started(running, checkpoint) as executor:
         columns, opened = _first_look(data, y, reading, executor)
         state = State(columns, columns.no_rows(), location=folder.location)
         state.keep_batches, state.track = bool(keep_batches), None if track is None else int(track)
@@ -73,6 +78,15 @@ def stats(
         adder.warnings += tracking.settle(state, executor, reading.get("storage_options"))
         state.commit(folder)
     return _outcome(adder)
+
+
+@contextmanager
+def _started(running: RunOptions, checkpoint: str | Path | None) -> Iterator[Executor]:
+    """Each pass is kept under the identity of its own rows, so one folder serves any data."""
+    with start(running) as executor, ExitStack() as stack:
+        if checkpoint is not None:
+            stack.enter_context(executor.resuming(checkpoint, {"command": "stats"}))
+        yield executor
 
 
 def _first_look(
@@ -107,6 +121,7 @@ def update(
     name: str | None = None,
     new: bool = False,
     finished: bool = False,
+    checkpoint: str | Path | None = None,
     **options: Unpack[DataKeywords],
 ) -> Change:
     """Add the rows of `data` that the store at `stats` has not counted.
@@ -117,20 +132,20 @@ def update(
         A new batch, a source that has grown, or a folder or glob of batches.
     new
         These are other samples, even if their path was counted with other rows in it.
-    name, finished, **options
+    name, finished, checkpoint, **options
         As for `stats`. The store's response, covariates and rule for missing values apply.
     """
-    return add(stats, data, y, Terms(_checked_name(name), new, finished), options)
+    return add(stats, data, y, Terms(_checked_name(name), new, finished), options, checkpoint)
 
 
-def add(stats: StorePath, data: Any, y: Any, terms: Terms, options: Mapping[str, Any]) -> Change:
+def add(stats: StorePath, data: Any, y: Any, terms: Terms, options: Mapping[str, Any], checkpoint: str | Path | None = None) -> Change:
     reading, running = RunOptions.split(options)
     refuse_row_options(reading)
     with changing(stats) as folder:
         state = _locked_state(folder)
         require_same_settings(state.columns, reading, state.label)
         before = state.total, deepcopy((state.uncounted, state.parts))
-        with start(running) as executor:
+        with _started(running, checkpoint) as executor:
             adder = Adder(state, folder, executor, reading, terms)
             adder.add(data, y)
             adder.warnings += tracking.settle(state, executor, reading.get("storage_options"))
@@ -232,14 +247,16 @@ def _facts(state: State) -> dict[str, Any]:
     for batch in batches:
         if batch.moments is not None:
             state.moments_of(batch)
+        state.samples_of(batch)
     return {
-        "format": FORMAT,
+        "format": state.format,
         "n": state.total.n,
         "p": state.total.p,
         "rows": sum(batch.rows for batch in batches if not batch.withdrawn),
         "responses": columns.responses,
         "covariates": columns.covariates,
         "missing": columns.missing,
+        "weights": columns.weights,
         "tracked": len(state.total.tracked),
         "keep_batches": state.keep_batches,
         "batches": [

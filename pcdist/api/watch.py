@@ -22,8 +22,8 @@ from pcdist.saved.ingest.opening import require_same_settings
 from pcdist.saved.provenance.counted import seen_at, untouched
 from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
 from pcdist.search.options import SearchOptions
-from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.sources.location import Location
+from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.support.files import digest
 from pcdist.support.keywords import public
 
@@ -94,6 +94,7 @@ class _Watcher:
         self.storage = ReadOptions.from_keywords(**reading).storage_options
         self.source, self.store = Location.of(source, self.storage), require_local(stats)
         self.y, self.options, self.finished = y, options, finished
+        self.beside = y, options.get("covariates")
         self.keep_batches = keep_batches or search["window"] is not None
         running = {
             key: value for key, value in options.items() if key in RunKeywords.__annotations__
@@ -144,13 +145,13 @@ class _Watcher:
         ledger = load(self.store).ledger
         for batch in self._batches():
             look, seen = self._look(batch), seen_at(ledger, address_of(batch))
-            if untouched(seen, stamp_of(batch, self.y, self.storage)):
+            if untouched(seen, stamp_of(batch, self.beside, self.storage)):
                 self.handled[batch.address] = look
 
     def _look(self, batch: Location) -> str:
         """Text that changes with any file of a batch, and with the table of responses."""
-        table = Location.of(self.y, self.storage) if is_path(self.y) else None
-        beside = table.stamp() if table and table.is_file() else ""
+        tables = [Location.of(each, self.storage) for each in self.beside if is_path(each)]
+        beside = " ".join(table.stamp() for table in tables if table.is_file())
         if batch.is_file():
             return f"{batch.stamp()} {beside}"
         files = batch.files()  # A web server's listing has no stamps.

@@ -14,7 +14,7 @@ from pcdist.cli.reading import READING
 _CHANGED: dict[str, dict[str, Any]] = {
     **{
         fixed_by_the_model: {"hidden": True}
-        for fixed_by_the_model in ("response", "adjust", "ignore")
+        for fixed_by_the_model in ("response", "adjust", "ignore", "weights", "keep")
     },
     "missing": {
         "help": "Leave the prediction empty, use the fitted means, or stop.  [default: as fitted]"

@@ -15,6 +15,7 @@ from pcdist.cli.flags import (
     flags,
     value,
 )
+from pcdist.cli.flags import CHECKPOINT
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
 
@@ -30,7 +31,7 @@ _OWN = {
 
 @click.command("stats")
 @click.argument("data")
-@flags(NEW_STATISTICS, KEEP_BATCHES, _OWN, BATCH_NAME, FINISHED, READING, JSON, RUNNING)
+@flags(NEW_STATISTICS, KEEP_BATCHES, _OWN, BATCH_NAME, FINISHED, READING, JSON, RUNNING, CHECKPOINT)
 def command(as_json: bool = False, **given: Any) -> None:
     """Read data once, and keep its moments in a statistics store.
 

@@ -6,6 +6,7 @@ import click
 
 import pcdist
 from pcdist.cli.flags import BATCH_NAME, FINISHED, JSON, RUNNING, flags, switch
+from pcdist.cli.flags import CHECKPOINT
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
 
@@ -15,7 +16,7 @@ _OWN = {"new": switch("These are other samples, even at a path that was counted.
 @click.command("update")
 @click.argument("stats")
 @click.argument("data")
-@flags(BATCH_NAME, _OWN, FINISHED, READING, JSON, RUNNING)
+@flags(BATCH_NAME, _OWN, FINISHED, READING, JSON, RUNNING, CHECKPOINT)
 def command(as_json: bool = False, **given: Any) -> None:
     """Add the rows that a statistics store has not counted.
 

@@ -98,7 +98,6 @@ class Checkpoint:
         self.root = root.resolve()
         self._identity = {**identity, "version": __version__}
         self._cleanup = ExitStack()
-        self.scope: object = None  # Keeps apart the passes over different rows in one run.
 
     def __enter__(self) -> Self:
         from filelock import FileLock, Timeout
@@ -147,7 +146,7 @@ class Checkpoint:
             )
 
     def folder(self, name: str, *key: object) -> Path:
-        folder = self.root / f"{name}-{digest(self.scope, *key)}"
+        folder = self.root / f"{name}-{digest(*key)}"
         folder.mkdir(exist_ok=True)
         return folder
 
@@ -156,7 +155,7 @@ class Checkpoint:
     ) -> Any:
         """Run a pass whose results are lists of the dataclass `kind`, or finish an earlier try."""
         names = [_name(piece) for row in fold.grid for piece in row]
-        whole = self.root / f"pass-{digest(self.scope, fold.label, key, names)}.npz"
+        whole = self.root / f"pass-{digest(fold.label, key, names)}.npz"
         if (result := _load(whole, kind)) is None:
             folder = self.folder("pieces", whole.name)
             leaf = partial(_remembered, folder, kind, fold.leaf)

@@ -22,6 +22,7 @@ from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View
 from pcdist.moments.sums import NONE, Sums, merge
 from pcdist.sources.base import Dataset, Source, Window, spans
 from pcdist.sources.combine import Gathered, dense
+from pcdist.sources.content import content_digest
 from pcdist.sources.memory import ArraySource
 from pcdist.support.arrays import Floats, Index, Mask
 from pcdist.support.files import digest
@@ -79,7 +80,8 @@ class Reader:
         self._census: list[census.Census] | None = None
         self._sums: list[Sums] = []
         self._levels: np.ndarray | None = None  # Whether each part has rows of each level.
-        self._scope: tuple[object, ...] = ()  # Keeps apart the passes of narrowed readers.
+        # It keeps apart, in a checkpoint, the passes of the several readers of one run.
+        self._scope: tuple[object, ...] = (self.identity(), missing) if executor.checkpoint else ()
 
     @property
     def x(self) -> Source:
@@ -162,7 +164,7 @@ class Reader:
         each = self.moments(response)
         narrow._sums = [reduce(merge, [each[part].sums.tracking(NONE) for part in parts])]
         narrow._rows = replace(self._rows, views=(view,), parts=Parts())
-        narrow._places, narrow._scope = [(0, 0)], (response, list(parts))
+        narrow._places, narrow._scope = [(0, 0)], (*self._scope, response, list(parts))
         return narrow
 
     def against(self, kept: Index) -> Iterator[tuple[Index, Floats]]:
@@ -412,6 +414,10 @@ class Reader:
         if self._stamp is not None and self._stamp != self.fingerprint():
             raise self.changed()
         return result
+
+    def identity(self) -> str:
+        """The fingerprint, and the content where the files give no sign of a change."""
+        return digest(self.fingerprint(), *content_digest(self.data, self.executor))
 
     def fingerprint(self) -> str:
         data = self.data

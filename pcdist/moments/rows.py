@@ -40,11 +40,11 @@ class Parts:
         run, place = np.divmod(units, self.count)
         runs, which = np.unique(run, return_inverse=True)
         cells = (runs[:, None] * self.count + np.arange(self.count)).astype(np.uint64)
-        keys = _mix(cells + _mix(np.array([self.seed % 2**64], np.uint64)))
+        keys = mix(cells + mix(np.array([self.seed % 2**64], np.uint64)))
         return np.argsort(keys, axis=1)[which, place]
 
 
-def _mix(values: np.ndarray) -> np.ndarray:
+def mix(values: np.ndarray) -> np.ndarray:
     """The output function of SplitMix64."""
     values = values + np.uint64(0x9E3779B97F4A7C15)
     values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

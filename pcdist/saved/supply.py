@@ -17,6 +17,7 @@ from pcdist.saved.format.folder import StorePath
 from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, read
 from pcdist.saved.ingest import merging, tracking
+from pcdist.saved.ingest.opening import require_same_weights
 from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base import Window
 from pcdist.sources.location import Location
@@ -24,7 +25,7 @@ from pcdist.sources.options import ReadOptions, split_names
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
-_APPLY = {"window", "response", "adjust", "ignore", "missing", "storage_options"}
+_APPLY = {"window", "response", "adjust", "ignore", "missing", "weights", "storage_options"}
 
 
 def open_statistics(
@@ -48,6 +49,7 @@ def open_statistics(
                 f"{state.label} was made with --missing {state.columns.missing}, which cannot be "
                 "changed now. Leave out --missing, or make another store."
             )
+        require_same_weights(state.columns, options, state.label)
         return SavedSupply(state, reading.get("window"), options, executor)
 
     return read(location, supply)
@@ -112,7 +114,7 @@ class SavedSupply:
                     "--ignore cannot bring them back now. Give --ignore to `pcdist stats`."
                 )
 
-    def fingerprint(self) -> str:
+    def identity(self) -> str:
         parts = [(t.sums.n, t.sums.squares, t.sums.cross) for t in self.summary.tallies]
         return digest(*(value for part in parts for value in part), self._adjust)
 

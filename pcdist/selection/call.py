@@ -17,7 +17,6 @@ from pcdist.moments.supply import Supply
 from pcdist.search.options import SearchOptions
 from pcdist.selection.opening import open_supply
 from pcdist.sources.options import needs_rows, refuse_row_options
-from pcdist.sources.content import content_digest
 from pcdist.support.clock import CLOCK
 from pcdist.support.files import digest
 
@@ -52,17 +51,18 @@ class Call:
                 if self.search.robust and not isinstance(supply, Reader):
                     raise needs_rows("--robust")
                 if self.checkpoint is not None:
-                    stack.enter_context(executor.resuming(self.checkpoint, self._identity(supply, executor)))
+                    stack.enter_context(
+                        executor.resuming(self.checkpoint, self._identity(supply))
+                    )
                 yield supply, executor
         except OutOfTime:
             raise TimeLimitError(
                 "The time limit passed before there was a result. Allow more time."
             ) from None
 
-    def _identity(self, supply: Supply, executor: Executor) -> dict[str, Any]:
-        content = content_digest(supply.data, executor) if isinstance(supply, Reader) else []
+    def _identity(self, supply: Supply) -> dict[str, Any]:
         return {
-            "data": digest(supply.fingerprint(), supply.names, supply.responses, *content),
+            "data": digest(supply.identity(), supply.names, supply.responses),
             **{key: self.reading.get(key) for key in ("missing", "window")},
             **asdict(self.search),
         }

@@ -163,6 +163,7 @@ class Dataset:
     transform: str | None = None  # "rank": to be read as normal scores.
     # By name, the `FIRST_ROWS` of the columns that may say which rows belong together.
     labels: Callable[[], Mapping[str, Any]] = dict
+    ids: Callable[[], Any] = tuple  # Each row's ID, as Arrow's text, if the request wanted them.
 
     def rows(self, start: int, stop: int) -> "Dataset":
         """A range of the rows."""
@@ -172,6 +173,7 @@ class Dataset:
             x=Window(self.x, rows),
             side=Window(self.side, rows),
             labels=dict,
+            ids=lambda: self.ids()[rows],
             locate=lambda row: self.locate(start + row),
             absent_rows=tuple(
                 (max(first, start) - start, min(end, stop) - start)

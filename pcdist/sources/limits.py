@@ -51,5 +51,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise PcdistError(
-            f"{purpose} needs the package {extra}. Install it with: pip install 'pcdist[{extra}]'"
+            f"{purpose} needs the package {module.partition('.')[0]}. In the folder of pcdist's "
+            f"source, install it with: pip install '.[{extra}]'"
         ) from error

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source
+from pcdist.sources.masking import Masking, masked
 from pcdist.sources.memory import ArraySource
 from pcdist.sources.table import Request, Table, as_text, numbered
 
@@ -140,7 +141,23 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
             variable if variable.chunks or variable._in_memory else variable.chunk("auto")
         ).data
         array = np.moveaxis(array, axis, 0)
-        return matrix_source(array.reshape(len(array), -1) if array.ndim > 2 else array, label)
+        flat = array.reshape(len(array), -1) if array.ndim > 2 else array
+        return masked(matrix_source(flat, label), masking(variable))
+
+    def masking(variable: Any) -> Masking:
+        """Decoding moves attributes to the encoding, but leaves the range in stored numbers."""
+        found = Masking.of(variable.attrs, variable.dtype, label, request.options)
+        stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
+        if stored.kind == "f" or variable.dtype.kind != "f" or not found.bounded:
+            return found
+        packed = Masking.of({**variable.attrs, **variable.encoding}, stored, label, request.options)
+        if packed.valid_after != Masking().valid_after:
+            return found
+        ends = (np.array(packed.valid) + np.array([-0.5, 0.5])) * packed.scale + packed.offset
+        return dataclasses.replace(found, valid=(ends.min(), ends.max()))
+
+    def inspect(name: object, variable: Any, table: Table, _axis: int) -> None:
+        table.warnings += masking(variable).note(f"{name} of {label}")
 
     variables = {
         str(name): Variable(
@@ -152,6 +169,7 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
             variable.to_numpy,
             partial(source, variable),
             variable.attrs,
+            partial(inspect, name, variable),
         )
         for name, variable in data.variables.items()
     }

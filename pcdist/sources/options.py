@@ -1,8 +1,10 @@
 """What to take from the data, and how to read it."""
 
 import codecs
+import os
 from collections.abc import Container, Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Literal, Self, TypedDict
 
@@ -14,6 +16,9 @@ from pcdist.support.keywords import Names
 
 MISSING_RULES = ("drop", "mean", "error")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+# How a table is laid out. Each has a twin, such as `y_delimiter`, for the separate tables alone.
+LAYOUT = ("encoding", "delimiter", "decimal", "header_line", "data_line", "footer", "sheet")
+Codes = str | float | Iterable[str | float]
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -29,6 +34,22 @@ class ReadKeywords(TypedDict, total=False):
     delimiter: str | None
     decimal: str | None
     header_line: int | None
+    data_line: int | None
+    footer: int | None
+    sheet: str | None
+    transpose: bool | None
+    y_encoding: str | None
+    y_delimiter: str | None
+    y_decimal: str | None
+    y_header_line: int | None
+    y_data_line: int | None
+    y_footer: int | None
+    y_sheet: str | None
+    na: Codes | None
+    not_na: Codes | None
+    keep: Names | None
+    by_position: bool | None
+    covariates: Any
     weights: Any
     groups: Any
     blocks: int | None
@@ -70,6 +91,23 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header_line: int | None = None  # Counting from 1; 0 for no header.
+    data_line: int | None = None  # The line of the first row.
+    footer: int | None = None  # How many rows at the end are no samples.
+    sheet: str | None = None
+    transpose: bool | None = None  # Whether the samples are the columns.
+    y_encoding: str | None = None
+    y_delimiter: str | None = None
+    y_decimal: str | None = None
+    y_header_line: int | None = None
+    y_data_line: int | None = None
+    y_footer: int | None = None
+    y_sheet: str | None = None
+    # Further codes for a missing value; and codes that are values, whatever a convention says.
+    na: tuple[str, ...] = ()
+    not_na: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()  # Columns of numbers that are candidates, whatever they look like.
+    by_position: bool | None = None  # Whether a separate table is matched without its IDs.
+    covariates: Any = None  # A table, all of whose columns are covariates.
     # Of genotypes: the least minor allele frequency, and CHR or CHR:FROM-TO.
     maf: float | None = None
     region: str | None = None
@@ -80,21 +118,42 @@ class ReadOptions:
     def from_keywords(cls, **keywords: Any) -> Self:
         """Normalise and check what a user passed. None stands for a keyword's default."""
         given = {key: value for key, value in keywords.items() if value is not None}
-        for key in given.keys() & {"response", "adjust", "ignore"}:
+        for key in given.keys() & {"response", "adjust", "ignore", "keep"}:
             given[key] = _names(given[key])
+        for key in given.keys() & {"na", "not_na"}:
+            given[key] = tuple(split_names(_names(given[key]), ()))
+        if isinstance(given.get("covariates"), os.PathLike):
+            given["covariates"] = os.fspath(given["covariates"])
         if "x" in given:
             given["x"] = ",".join(_names(given["x"]))
         for key in given.keys() & {"sample_id", "weights", "groups", "within"}:
             if not np.isscalar(given[key]):
                 raise PcdistError(f"Here {key} must be the name of a column, and not its values.")
             given[key] = str(given[key])
-        if "delimiter" in given:
-            given["delimiter"] = _DELIMITER_NAMES.get(given["delimiter"], given["delimiter"])
+        for key in given.keys() & {"delimiter", "y_delimiter"}:
+            given[key] = _DELIMITER_NAMES.get(given[key], given[key])
         if "codings" in given:
             given["codings"] = {name: tuple(labels) for name, labels in given["codings"].items()}
         options = cls(**given)
         options._check()
+        options._check_layout("--")
+        options.of_separate()._check_layout("--y-")
         return options
+
+    def of_separate(self) -> Self:
+        """For the tables of --y and --covariates. Rows and sheets of the data are not theirs."""
+        own = {key: getattr(self, f"y_{key}") for key in LAYOUT}
+        shared = [key for key in LAYOUT[:4] if own[key] is None]
+        return replace(
+            self, x=None, transpose=None, **{k: own[k] for k in LAYOUT if k not in shared}
+        )
+
+    def missing_numbers(self, usual: Iterable[float] = ()) -> tuple[float, ...]:
+        """The numbers of `na` and those that are `usual` somewhere, less those of `not_na`."""
+        kept = _numbers(self.not_na)
+        return tuple(
+            code for code in dict.fromkeys((*usual, *_numbers(self.na))) if code not in kept
+        )
 
     @property
     def beside(self) -> tuple[str, ...]:
@@ -115,23 +174,34 @@ class ReadOptions:
             raise PcdistError("--response is empty. Give the name of a column.")
         if self.missing not in MISSING_RULES:
             raise PcdistError(f"--missing is '{self.missing}'. Choose drop, mean or error.")
-        if self.decimal not in (None, ".", ","):
-            raise PcdistError(f"--decimal is '{self.decimal}'. Choose . or ,")
-        mark = self.delimiter
-        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
-            raise PcdistError(f"--delimiter is {mark!r}. Give one ASCII character, tab or space.")
-        line = self.header_line
-        if line is not None and (not isinstance(line, int) or line < 0):
-            raise PcdistError(f"--header-line is {line!r}. Give a line number, or 0 for no header.")
         if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
             raise PcdistError("storage_options must be a dictionary of fsspec's options.")
+        if both := [code for code in self.na if code in self.not_na]:
+            raise PcdistError(f"'{both[0]}' is in both --na and --not-na. Give it in one.")
+
+    def _check_layout(self, dashes: str) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise PcdistError(f"{dashes}decimal is '{self.decimal}'. Choose . or ,")
+        mark = self.delimiter
+        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
+            raise PcdistError(
+                f"{dashes}delimiter is {mark!r}. Give one ASCII character, tab or space."
+            )
+        header = self.header_line if isinstance(self.header_line, int) else 0
+        for flag, value, least, fix in (
+            ("header-line", self.header_line, 0, "a line number, or 0 for no header"),
+            ("data-line", self.data_line, header + 1, "a line below the header"),
+            ("footer", self.footer, 0, "a number of rows, 0 or more"),
+        ):
+            if value is not None and (not isinstance(value, int) or value < least):
+                raise PcdistError(f"{dashes}{flag} is {value!r}. Give {fix}.")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)
                 "".encode(self.encoding)  # Refuses codecs that are not for text.
             except LookupError:
                 raise PcdistError(
-                    f"--encoding '{self.encoding}' is not known. Examples: utf-8, cp1251, gbk."
+                    f"{dashes}encoding '{self.encoding}' is not known. Examples: utf-8, cp1251, gbk."
                 ) from None
 
 
@@ -156,6 +226,14 @@ def refuse_row_options(keywords: Mapping[str, Any]) -> None:
     for flag in _WHY_ROWS:
         if (given := keywords.get(flag[2:])) is not None and given is not False:
             raise needs_rows(flag)
+
+
+def _numbers(codes: Iterable[str]) -> list[float]:
+    found: list[float] = []
+    for code in codes:
+        with suppress(ValueError):
+            found.append(int(code) if code.lstrip("-").isdecimal() else float(code))
+    return [number for number in found if number == number]
 
 
 def _names(value: Any) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from pcdist.saved.format.folder import Folder
 from pcdist.sources.location import Location
 
 PAGE = 256
+_SAMPLES = b'"samples":{'
 RARE = "r"  # Starts the key of a row that chance would not repeat.
 
 
@@ -54,6 +55,7 @@ class Batch:
     places: list[Place]
     withdrawn: bool = False
     moments: list[dict[str, Any]] | None = None  # Its own, where the store keeps batches.
+    samples: arrays.Record | None = None  # `keys.sample_keys`, where its rows have IDs.
 
     def __str__(self) -> str:
         return f"batch {self.number} ({self.name})"
@@ -132,18 +134,28 @@ class Ledger:
             self._pages.append(b"")
             self._records.append(None)
         lines = self._pages[page].splitlines(keepends=True)
-        line = _text(asdict(batch)) + b"\n"
+        entry = {k: v for k, v in asdict(batch).items() if k != "samples" or v}
+        line = _text(entry) + b"\n"
         if lines[at : at + 1] != [line]:
             lines[at : at + 1] = [line]
             self._pages[page], self._records[page] = b"".join(lines), None
 
     def having(self, key: str, value: str) -> list[Batch]:
         """The batches with this text under this key, in themselves or in one of their places."""
-        wanted = _text(key) + b":" + _text(value)
+        return self._containing(_text(key) + b":" + _text(value))
+
+    def with_samples(self) -> list[Batch]:
+        return [batch for batch in self._containing(_SAMPLES) if not batch.withdrawn]
+
+    def has_later_keys(self) -> bool:
+        """Whether a batch has the keys of its samples, which format 1 lacks."""
+        return any(_SAMPLES in page for page in self._pages)
+
+    def _containing(self, wanted: bytes) -> list[Batch]:
         pages = (page for page in self._pages if wanted in page)
         return [_parse(line) for page in pages for line in page.splitlines() if wanted in line]
 
     def arrays(self) -> set[str]:
-        """The paths of the arrays of kept batches."""
-        found = (re.findall(rb'"path":"(moments/\w+)"', page) for page in self._pages)
+        """The paths of the arrays that the batches name."""
+        found = (re.findall(rb'"path":"((?:moments|ledger)/\w+)"', page) for page in self._pages)
         return {path.decode() for paths in found for path in paths}

@@ -1,4 +1,4 @@
-"""One whole state of a store, to and from the files of format 1."""
+"""One whole state of a store, to and from the files."""
 
 import hashlib
 import json
@@ -20,7 +20,12 @@ from pcdist.saved.summary.sums import ResponseSums, Summary
 from pcdist.sources.location import Location
 from pcdist.version import __version__
 
-FORMAT = 1
+FORMAT = 2
+
+_FIRST_KEYWORDS = {
+    *("response", "adjust", "ignore", "x", "y", "sample_id"),
+    *("encoding", "delimiter", "decimal", "header_line"),
+}
 
 T = TypeVar("T")
 
@@ -36,6 +41,10 @@ class Columns:
     codings: dict[str, list[str]]
     empty: list[str]  # Columns that were set aside for having no value in the first batch.
     reading: dict[str, Any]  # The reading keywords that later batches inherit.
+
+    @property
+    def weights(self) -> str | None:
+        return self.reading.get("weights")
 
     def no_rows(self) -> Summary:
         return Summary.empty(len(self.names), len(self.responses), len(self.covariates))
@@ -66,6 +75,19 @@ class State:
     def label(self) -> str:
         return self.location.label if self.location else "the store"
 
+    @property
+    def format(self) -> int:
+        """The lowest that holds it all, so that as many releases as can will read it."""
+        later = self.columns.reading.keys() - _FIRST_KEYWORDS or self.ledger.has_later_keys()
+        return 2 if later else 1
+
+    def samples_of(self, batch: Batch) -> np.ndarray:
+        """The keys of a saved batch's samples, if they have IDs."""
+        if batch.samples is None:
+            return np.empty(0, np.int64)
+        assert self.location is not None
+        return arrays.read_array(self.location, batch.samples)
+
     def live(self) -> list[Batch]:
         return [batch for batch in self.ledger if not batch.withdrawn]
 
@@ -95,7 +117,7 @@ class State:
         if self.saved_total is None or self.saved_total[0] is not self.total:
             self.saved_total = self.total, write_summary(folder, self.total)
         manifest = {
-            "format": FORMAT,
+            "format": self.format,
             "written_by": f"pcdist {__version__}",
             "keep_batches": self.keep_batches,
             "track": self.track,
@@ -113,8 +135,7 @@ class State:
         assert self.columns_record is not None and self.saved_total is not None
         records = [self.columns_record, *self.ledger.write(folder)]
         records += [array for view in self.saved_total[1] for array in view["arrays"].values()]
-        kept = self.ledger.arrays() if self.keep_batches else set()
-        return kept | {record["path"] for record in records}
+        return self.ledger.arrays() | {record["path"] for record in records}
 
 
 def _checksum(manifest: dict[str, Any]) -> str:
@@ -143,6 +164,7 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
             {
                 "responses": list(tally.responses),
                 **{key: int(getattr(sums, key)) for key in ("n", "unanswered", "incomplete")},
+                **({} if sums.weight is None else {"weight": sums.weight}),
                 "arrays": {name: folder.add("moments", values) for name, values in held.items()},
             }
         )
@@ -167,6 +189,7 @@ def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns)
             missing=missing.astype(np.int64),
             unanswered=view["unanswered"],
             incomplete=view["incomplete"],
+            weight=view.get("weight"),
         )
         marked = held.get("marked", np.empty(0, np.int64))
         tallies.append(ResponseSums(tuple(view["responses"]), sums, len(columns.names), marked))

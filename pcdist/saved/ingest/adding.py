@@ -17,6 +17,7 @@ from pcdist.saved.format.state import State, write_summary
 from pcdist.saved.ingest import tracking
 from pcdist.saved.ingest.listing import files_of, path_of
 from pcdist.saved.ingest.opening import open_batch
+from pcdist.saved.provenance import keys
 from pcdist.saved.provenance.appends import written_until
 from pcdist.saved.provenance.counted import Recogniser, Seen, seen_at, untouched
 from pcdist.saved.provenance.keys import Signature
@@ -92,7 +93,8 @@ class Adder:
             reading = {**(seen[-1][1].reading if seen else {}), **self.reading}
             earlier = reading.pop("y", None)
             y = earlier if y is None else y
-            if untouched(seen, stamp_of(location, y, self._storage)) and not self._revives(seen):
+            stamp = stamp_of(location, (y, reading.get("covariates")), self._storage)
+            if untouched(seen, stamp) and not self._revives(seen):
                 self.known |= {batch.number: batch for batch, _ in seen}
                 return
             opened = open_batch(self.state.columns, data, y, reading, self.executor, bool(seen))
@@ -106,7 +108,8 @@ class Adder:
         if self._revives(source.seen) and (self.terms.new or not source.open_ranges(start, stop)):
             source.forget([each for each in source.seen if each[0].withdrawn])
         fresh = [self._count(source, *rows) for rows in source.open_ranges(start, stop)]
-        if opened.stamp != stamp_of(opened.location, y, self._storage):
+        beside = y, self.reading.get("covariates", opened.reading.get("covariates"))
+        if opened.stamp != stamp_of(opened.location, beside, self._storage):
             raise PcdistError(
                 f"{opened.data.label} changed while it was read. Run again once it is written."
             )
@@ -181,6 +184,9 @@ class Adder:
         signature = Signature.of(found, state.columns.by_name)
         if source.is_shuffled(signature, start, stop):
             return None
+        samples = keys.sample_keys(opened.data, source.by_name, start, stop)
+        if not self.terms.new:
+            source.require_other_samples(samples)
         number, place = len(state.ledger) + 1, source.place(start, stop)
         name = self.terms.name or (opened.location.name if opened.location else f"batch-{number}")
         if opened.location and not self.terms.name and (start, stop) != (0, source.length):
@@ -200,6 +206,7 @@ class Adder:
             sketch=signature.sketch,
             places=[place],
             moments=write_summary(self.folder, found) if state.keep_batches else None,
+            samples=self.folder.add("ledger", samples) if len(samples) else None,
         )
         if dropped := max(tally.sums.incomplete for tally in found.tallies):
             self.warnings.append(

@@ -6,6 +6,7 @@ import re
 
 from pcdist.saved.detect import is_statistics
 from pcdist.saved.provenance.origin import is_zarr
+from pcdist.sources.genotypes.lists import members_at
 from pcdist.sources.location import Location, is_shown, natural_order
 from pcdist.sources.table import MARKERS
 
@@ -19,8 +20,8 @@ def path_of(location: Location) -> str:
 
 
 def files_of(location: Location) -> list[Location] | None:
-    """The batches in a folder or a glob. None if it is one source, or partitioned Parquet."""
-    if is_zarr(location) or location.is_file():
+    """The batches in a folder or a glob. None for one source, such as partitioned Parquet."""
+    if is_zarr(location) or location.is_file() or members_at(location):
         return None
     if not location.is_folder():
         return _matches(location) or None

@@ -11,7 +11,7 @@ from pcdist.saved.format.ledger import Batch, Ledger, Place, uncovered
 from pcdist.saved.format.state import State, read, write_summary
 from pcdist.saved.ingest import tracking
 from pcdist.saved.ingest.opening import match_names
-from pcdist.saved.provenance.keys import Signature
+from pcdist.saved.provenance.keys import Signature, repeated
 from pcdist.saved.provenance.origin import address_of
 from pcdist.saved.summary.sums import Summary, total
 from pcdist.sources.location import Location
@@ -23,7 +23,7 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
     result = State(first.columns, first.total, keep_batches=first.keep_batches, track=first.track)
     result.location = folder.location
     batches: list[Batch] = []
-    overlaps, keeping = _Overlaps(), False
+    overlaps, keeping = _Overlaps(result), False
     for location in locations:
         state, own = read(location, partial(_taken, result, first.label, folder))
         overlaps.add(state.label, [batch for batch in own if not batch.withdrawn])
@@ -51,6 +51,7 @@ def _taken(result: State, first: str, folder: Folder, state: State) -> tuple[Sta
         ("responses", ours.responses, theirs.responses),
         ("covariates", ours.covariates, theirs.covariates),
         ("--missing", [ours.missing], [theirs.missing]),
+        ("--weights", [*filter(None, [ours.weights])], [*filter(None, [theirs.weights])]),
         *(
             (f"labels of {name}", ours.codings.get(name, []), theirs.codings.get(name, []))
             for name in {**ours.codings, **theirs.codings}
@@ -65,9 +66,11 @@ def _taken(result: State, first: str, folder: Folder, state: State) -> tuple[Sta
     order = match_names(ours.names, theirs.names, state.label, "columns", first)
     batches = list(state.ledger)
     for i, batch in enumerate(batches):
+        if batch.samples is not None:
+            batches[i] = replace(batch, samples=folder.add("ledger", state.samples_of(batch)))
         if result.keep_batches and batch.moments is not None:
             own = state.moments_of(batch).reordered(order)
-            batches[i] = replace(batch, moments=write_summary(folder, own))
+            batches[i] = replace(batches[i], moments=write_summary(folder, own))
     return replace(state, total=state.total.reordered(order)), batches
 
 
@@ -97,22 +100,30 @@ def _uncounted(batches: Iterable[Batch]) -> Iterator[tuple[str, int]]:
 class _Overlaps:
     """Refuses a batch that shares rows with one of an earlier store."""
 
-    def __init__(self) -> None:
+    def __init__(self, result: State) -> None:
+        self._result, self._identified = result, list[tuple[str, Batch]]()
         self._by_mark: dict[tuple[str, str], list[tuple[str, Batch]]] = defaultdict(list)
 
     def add(self, label: str, batches: list[Batch]) -> None:
         for batch in batches:
-            for mark in _marks(batch):
-                for other_label, other in self._by_mark.get(mark, ()):
-                    if _share_rows(batch, other):
-                        raise PcdistError(
-                            f"{label} and {other_label} overlap: {batch} of the one has rows of "
-                            f"{other} of the other, which would count twice. Merge stores of "
-                            "different rows, or add the rows that one lacks with `pcdist update`."
-                        )
+            for other_label, other in self._overlapping(batch):
+                raise PcdistError(
+                    f"{label} and {other_label} overlap: {batch} of the one has rows of "
+                    f"{other} of the other, which would count twice. Merge stores of "
+                    "different rows, or add the rows that one lacks with `pcdist update`."
+                )
+        self._identified += [(label, batch) for batch in batches if batch.samples]
         for batch in batches:
             for mark in _marks(batch):
                 self._by_mark[mark].append((label, batch))
+
+    def _overlapping(self, batch: Batch) -> Iterator[tuple[str, Batch]]:
+        for mark in _marks(batch):
+            yield from (each for each in self._by_mark.get(mark, ()) if _share_rows(batch, each[1]))
+        own, sources = self._result.samples_of(batch), {m for m in _marks(batch) if m[0] == "source"}
+        for label, other in self._identified if len(own) else ():
+            if not sources & _marks(other) and repeated(own, self._result.samples_of(other), other):
+                yield label, other
 
 
 def _marks(batch: Batch) -> set[tuple[str, str]]:

@@ -17,15 +17,18 @@ from pcdist.sources.combine import Gathered
 from pcdist.sources.location import Location
 from pcdist.sources.objects import library_of
 from pcdist.sources.open import loaded_if_costly, open_tables
-from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.options import LAYOUT, ReadOptions, split_names
 from pcdist.sources.roles import assemble
 from pcdist.sources.table import Kind, Request, Table
 from pcdist.support.arrays import Index
 
 _FEW_ROWS = 8  # In fewer, a column with no value probably just has gaps.
-_TEXT_FORM = ("encoding", "delimiter", "decimal", "header_line")
 # What may differ from batch to batch, and so is recorded with each.
-_OWN = ("x", "sample_id", "ignore", *_TEXT_FORM)
+_OWN = (
+    *("x", "sample_id", "ignore", "na", "not_na", "transpose", "by_position", "covariates"),
+    *LAYOUT, *(f"y_{key}" for key in LAYOUT),
+)
+_FIXED = ("response", "adjust", "weights", "keep", "maf", "region")
 
 
 def _location(data: Any, storage: Mapping[str, Any] | None) -> Location | None:
@@ -54,9 +57,9 @@ def describe(
     """Open the first batch of a store, which decides its columns."""
     options = ReadOptions.from_keywords(**reading)
     location = _location(data, options.storage_options)
-    stamp = stamp_of(location, y, options.storage_options)
+    stamp = stamp_of(location, (y, options.covariates), options.storage_options)
     dataset, empty = _open_first(data, y, options, executor)
-    given = _plain(options, ("response", "adjust", *_OWN))
+    given = _plain(options, (*_FIXED, *_OWN))
     if _is_member(location, y):
         given["y"] = os.fspath(y)
     elif y is not None:
@@ -75,7 +78,9 @@ def describe(
 
 def _plain(options: ReadOptions, keys: Sequence[str]) -> dict[str, Any]:
     """Some of the options as JSON holds them."""
-    values = asdict(replace(options, storage_options=None, codings=None))
+    table = options.covariates
+    address = address_of(Location.of(table, None)) if is_path(table) else None
+    values = asdict(replace(options, storage_options=None, codings=None, covariates=address))
     return {
         key: list(values[key]) if isinstance(values[key], tuple) else values[key]
         for key in keys
@@ -97,7 +102,7 @@ def _opened(
     elif is_path(y):
         reading["y"] = address_of(Location.of(y, None))
     piped = location and not location.remote and location.is_file() and location.is_pipe()
-    lasting = location is not None and not piped and (y is None or is_path(y))
+    lasting = not piped and all(each is None or is_path(each) for each in (y, options.covariates))
     address = address_of(location) if location and lasting else None
     return Opened(dataset, order, location, address, reading, stamp)
 
@@ -105,6 +110,10 @@ def _opened(
 def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: str) -> None:
     """Refuse the keywords that would make a batch another kind of data."""
     options = ReadOptions.from_keywords(**reading)
+    require_same_weights(columns, options, label)
+    for key in ("maf", "region"):
+        if getattr(options, key) not in (None, columns.reading.get(key)):
+            raise PcdistError(f"The first batch of {label} decided its variants. Leave out --{key}.")
     for key, held in (("response", columns.responses), ("adjust", columns.covariates)):
         known = {*held, *split_names(columns.reading.get(key, ()), held)}
         wanted = set(split_names(getattr(options, key), known))
@@ -123,6 +132,14 @@ def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: s
         )
 
 
+def require_same_weights(columns: Columns, options: ReadOptions, label: str) -> None:
+    if options.weights not in (None, columns.weights):
+        raise PcdistError(
+            f"{label} was made with --weights {columns.weights or 'unset'}, which cannot be "
+            "changed now. Leave out --weights, or make another store."
+        )
+
+
 def open_batch(
     columns: Columns,
     data: Any,
@@ -138,7 +155,7 @@ def open_batch(
     given = ReadOptions.from_keywords(**reading)
     location = _location(data, given.storage_options)
     keywords = {**columns.reading, "missing": columns.missing, "codings": columns.codings}
-    member = keywords.pop("y", None)
+    member, maf = keywords.pop("y", None), keywords.pop("maf", None)
     stored = location is not None and (is_zarr(location) or location.name.endswith(".zip"))
     if not stored and library_of(data) not in ("zarr", "xarray", "anndata"):
         keywords.pop("x", None)
@@ -149,9 +166,11 @@ def open_batch(
     if (y is not None and not by_array) or (y is None and "y" in columns.reading):
         keywords["response"] = columns.responses
     keywords |= _plain(given, _OWN)
+    if given.covariates is not None:
+        keywords["covariates"] = given.covariates
     keywords["ignore"] = [*columns.reading.get("ignore", ()), *given.ignore]
     options = ReadOptions.from_keywords(**keywords, storage_options=given.storage_options)
-    stamp = stamp_of(location, y, options.storage_options)
+    stamp = stamp_of(location, (y, options.covariates), options.storage_options)
     try:
         dataset, ahead = _open_later(data, y, options, executor, columns.empty, known and stored)
     except PcdistError as error:
@@ -159,12 +178,16 @@ def open_batch(
             hint = "If the response is in a separate table, name that with --y."
             raise PcdistError(f"{error} {hint}") from None
         raise
+    if maf is not None:  # Frequencies differ from batch to batch, and the first has decided.
+        at = np.flatnonzero(np.isin(dataset.names, columns.names))
+        dataset = replace(dataset, x=Window(dataset.x, columns=at), names=[dataset.names[j] for j in at])
     order = match_names(columns.names, dataset.names, dataset.label, "columns")
     responses = match_names(columns.responses, dataset.responses, dataset.label, "responses")
     covariates = match_names(columns.covariates, dataset.covariates, dataset.label, "covariates")
     if responses is not None or covariates is not None:
         own = [*dataset.responses, *dataset.covariates]
         within = np.array([own.index(name) for name in (*columns.responses, *columns.covariates)])
+        within = np.append(within, np.arange(len(own), dataset.side.shape[1]))  # The weights.
         dataset = replace(
             dataset,
             side=Gathered([dataset.side], np.zeros_like(within), within),
@@ -198,7 +221,7 @@ def _open_first(
     data: Any, y: Any, options: ReadOptions, executor: Executor
 ) -> tuple[Dataset, list[str]]:
     """A store's first batch, and the columns that were set aside for having no value in it."""
-    table, separate, options = open_tables(data, y, Request(options, executor))
+    table, separate, options = open_tables(data, y, Request(options, executor, wants_ids=True))
     empty = [j for j, remark in table.remarks.items() if remark.kind is Kind.EMPTY]
     if options.missing == "mean" or table.source.shape[0] < _FEW_ROWS:
         for each in (table, *filter(None, [separate])):
@@ -220,7 +243,7 @@ def _open_later(
 
     A writer extends the arrays of a `growing` store one by one, so they are cut to the shortest.
     """
-    table, separate, options = open_tables(data, y, Request(options, executor))
+    table, separate, options = open_tables(data, y, Request(options, executor, wants_ids=True))
     lengths = [table.source.shape[0]]
 
     def beside(open_array: Callable[[], Table], rows: int) -> Table:

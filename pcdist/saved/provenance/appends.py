@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.sources.base import Dataset, Window
+from pcdist.sources.base import Dataset
 from pcdist.sources.location import reading
 from pcdist.support.arrays import Index, Mask
 
@@ -100,11 +100,13 @@ class WrittenArray:
 
     def filled(self, start: int, stop: int, chunk: tuple[int, ...]) -> tuple[Mask, np.ndarray]:
         """Which of these rows hold only the fill value within a chunk's columns, and the values."""
+        from pcdist.sources.zarr.blosc import checking_blosc
+
         key = [slice(i * size, (i + 1) * size) for i, size in zip(chunk, self.unit, strict=True)]
         key[self.axis] = slice(start, stop)
         place = f"rows {start:,} to {stop - 1:,} of {self.label}"
         with reading(place, "Restore it or write it again."):
-            values = np.moveaxis(self.array[tuple(key)], self.axis, 0).reshape(stop - start, -1)
+            values = np.moveaxis(np.asarray(checking_blosc(self.array)[tuple(key)]), self.axis, 0).reshape(stop - start, -1)
         fill = self.array.fill_value or 0
         return (np.isnan(values) if fill != fill else values == fill).all(axis=1), values
 
@@ -115,14 +117,10 @@ def stored_arrays(data: Dataset, counted: int) -> list[WrittenArray]:
     pending: list[Any] = [data.side, data.x]
     while pending:
         source = pending.pop()
-        array: Any = getattr(source, "array", None)
-        if hasattr(array, "store_path") and source.shape[0] >= data.x.shape[0]:
-            axis = getattr(source, "sample_axis", int(getattr(source, "transposed", False)))
-            folder = source.paths[0] if type(array.store).__name__ == "LocalStore" else None
-            found[source.label] = WrittenArray(array, source.label, axis, folder, counted)
-        pending += getattr(source, "parts", ())
-        if isinstance(source, Window):
-            pending.append(source.inner)
+        if hasattr(source, "sample_axis") and source.shape[0] >= data.x.shape[0]:
+            about = source.label, source.sample_axis, source.folder
+            found[source.label] = WrittenArray(source.array, *about, counted)
+        pending += source.beneath()
     return list(found.values())
 
 

@@ -10,7 +10,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, counted
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.ledger import RARE, Batch, Ledger, Place, uncovered
 from pcdist.saved.format.state import State
@@ -18,6 +18,7 @@ from pcdist.saved.provenance import appends, keys
 from pcdist.saved.provenance.keys import Signature
 from pcdist.saved.provenance.origin import Opened, is_zarr
 from pcdist.saved.summary.measure import marginals
+from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
 Seen = tuple[Batch, Place]
@@ -48,8 +49,8 @@ class Recogniser:
         # The batches that this source holds. After a merge, one address can stand for sources on
         # different machines.
         self.seen = [each for each in seen if each[1].origin == self.key(0)] or seen
-        counted = min([self.length - 1, *(start for start, _ in self.open_ranges(0, self.length))])
-        self.arrays = appends.stored_arrays(self.data, counted)
+        known = min([self.length - 1, *(start for start, _ in self.open_ranges(0, self.length))])
+        self.arrays = appends.stored_arrays(self.data, known)
         # Taken before any row is read, so that a write during the read shows next time.
         self.modified = max((t for each in self.arrays for t in each.times.values()), default=None)
 
@@ -224,6 +225,18 @@ class Recogniser:
             "part of that batch, or a corrected copy. Nothing was added. Give only rows that the "
             "store lacks, or use `pcdist update --new` if these are other samples."
         )
+
+    def require_other_samples(self, samples: Index) -> None:
+        """Refuse rows that a batch from elsewhere has, by their IDs and values."""
+        own = {batch.number for batch, _ in self.seen}
+        for batch in self.state.ledger.with_samples() if len(samples) else ():
+            if batch.number not in own and (count := keys.repeated(samples, self.state.samples_of(batch), batch)):
+                raise PcdistError(
+                    f"{self.data.label} has {counted(count, 'row')} with the sample IDs and the "
+                    f"values of rows in {batch}, which would count twice. Nothing was added. Give "
+                    "only rows that the store lacks, or use `pcdist update --new` if these are "
+                    "other samples."
+                )
 
     def is_shuffled(self, signature: Signature, start: int, stop: int) -> bool:
         """Whether these rows are a counted batch's in another order. If so, that is recorded."""

@@ -1,13 +1,16 @@
 """Short keys of rows, by which the ledger knows them again under any name and in any format."""
 
 import hashlib
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.saved.format.ledger import RARE
+from pcdist.saved.format.ledger import RARE, Batch
+from pcdist.moments.layout import coarsen
+from pcdist.moments.rows import mix
 from pcdist.saved.summary.sums import Summary
-from pcdist.sources.base import Dataset, Source
+from pcdist.sources.base import Dataset, Source, spans
 from pcdist.sources.combine import dense
 from pcdist.support.arrays import Floats, Index
 
@@ -57,6 +60,32 @@ def row_key(data: Dataset, by_name: Index, row: int) -> str:
     return (RARE if rare else "c") + _digest(values)
 
 
+def sample_keys(data: Dataset, by_name: Index, start: int, stop: int) -> Index:
+    """For each row with an ID, 31 bits of that above 32 of its values; ascending."""
+    ids = data.ids()[start:stop]
+    found = [np.empty(0, np.int64)]
+    cuts = np.unique(np.clip(coarsen(data.x.row_edges, 2**15), start, stop))
+    for rows in spans(cuts) if len(ids) else ():
+        texts = ids[rows.start - start : rows.stop - start].to_pylist()
+        values = np.nan_to_num(_keyed(data, by_name, rows.start, rows.stop) + 0.0, nan=1e300)
+        mixed = mix(mix(values.view(np.uint64)) + np.arange(values.shape[1], dtype=np.uint64))
+        of_values = (mixed.sum(axis=1) >> np.uint64(32)).astype(np.int64)
+        of_ids = np.array([zlib.crc32(text.encode()) >> 1 for text in texts], np.int64)
+        found.append((of_ids << 32 | of_values)[np.array(list(map(bool, texts)))])
+    return np.sort(np.concatenate(found))
+
+
+def repeated(samples: Index, counted: Index, batch: Batch) -> int:
+    """How many samples a batch has too, or 0 where chance could explain them.
+
+    IDs may start again in each file, and a row of codes can then repeat under its ID.
+    """
+    same = int(np.isin(samples, counted).sum())
+    if not same or batch.first.startswith(RARE):
+        return same
+    return same if same >= max(RUN, 0.9 * np.isin(samples >> 32, counted >> 32).sum()) else 0
+
+
 def tail(data: Dataset, stop: int) -> str:
     """A digest of the rows just before `stop`, which an append rewrites with their chunk."""
     blocks = []
@@ -93,8 +122,8 @@ class Signature:
             terms = np.stack(
                 [
                     sums.offset / spread,
-                    sums.squares * unit * unit / sums.n,
-                    (sums.cross * unit[sums.p :]).mean(axis=1) * unit / sums.n,
+                    sums.squares * unit * unit / sums.mass,
+                    (sums.cross * unit[sums.p :]).mean(axis=1) * unit / sums.mass,
                 ]
             )
             weights = np.cos(np.arange(len(order)) + response)

@@ -1,11 +1,12 @@
 """Where a batch comes from: its address, and a stamp of its files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pcdist.sources.base import Dataset
+from pcdist.sources.genotypes.lists import ending_of
 from pcdist.sources.location import Location, without_secrets
 from pcdist.sources.table import MARKERS
 from pcdist.support.arrays import Index
@@ -43,11 +44,14 @@ def address_of(location: Location) -> str:
     return os.path.realpath(location.address)
 
 
-def stamp_of(location: Location | None, y: Any, storage: Mapping[str, Any] | None) -> str | None:
-    """Text that changes when a table or its table of responses does. None for other data."""
-    if location is None or not location.is_file() or (not location.remote and location.is_pipe()):
+def stamp_of(
+    location: Location | None, beside: Iterable[Any], storage: Mapping[str, Any] | None
+) -> str | None:
+    """Text that changes when a table or one `beside` it does. None for other data."""
+    given = [each for each in beside if each is not None]
+    if location is None or ending_of(location) or not all(map(is_path, given)):
         return None
-    if y is None:
-        return location.stamp()
-    table = Location.of(y, storage) if is_path(y) else None
-    return f"{location.stamp()} {table.stamp()}" if table and table.is_file() else None
+    files = [location, *(Location.of(each, storage) for each in given)]
+    if all(file.is_file() and not file.is_pipe() for file in files):
+        return " ".join(file.stamp() for file in files)
+    return None

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.moments.sums import Sums, merge, scale_of
+from pcdist.moments.sums import PER_COLUMN, Sums, merge, scale_of
 from pcdist.sources.base import Source
 from pcdist.sources.combine import dense
 from pcdist.support.arrays import Floats, Index
@@ -69,7 +69,7 @@ def merge_filled(a: Sums, b: Sums, p: int, marks: tuple[Index, Index]) -> tuple[
     a, b = _marking(a, p, marks[0], marked), _marking(b, p, marks[1], marked)
     if a.n and b.n:
         at, indicators = positions(a, p, marked)
-        pooled = _pooled(a, b, at)
+        pooled = _pooled(a, b, at, indicators)
         a, b = (_refilled(sums, at, indicators, *pooled) for sums in (a, b))
     return merge(a, b), marked
 
@@ -81,8 +81,7 @@ def _marking(sums: Sums, p: int, own: Index, marked: Index) -> Sums:
     # Three columns of zeros to take from: a tracked and an untracked one in X, one in the side.
     width, a = sums.p, sums.cross.shape[1]
     cuts = [width, width, width + a]
-    per_column = ("low", "high", "offset", "squares", "missing")
-    wider: dict[str, Any] = {name: np.insert(getattr(sums, name), cuts, 0) for name in per_column}
+    wider: dict[str, Any] = {name: np.insert(getattr(sums, name), cuts, 0) for name in PER_COLUMN}
     padded = replace(
         sums,
         cross=np.pad(np.insert(sums.cross, cuts, 0, axis=0), ((0, 0), (0, 1))),
@@ -101,16 +100,24 @@ def _marking(sums: Sums, p: int, own: Index, marked: Index) -> Sums:
     )
 
 
-def _pooled(a: Sums, b: Sums, at: Index) -> tuple[Floats, Floats, Floats]:
+def _in_gaps(sums: Sums, at: Index, indicators: Index) -> Floats:
+    """The share of the rows' weight that lies in each column's gaps."""
+    gaps = sums.missing[at]
+    if sums.weight is None:
+        return gaps / sums.n
+    return np.where(gaps == sums.n, 1.0, sums.low[indicators] + sums.offset[indicators])
+
+
+def _pooled(a: Sums, b: Sums, at: Index, indicators: Index) -> tuple[Floats, Floats, Floats]:
     """The low, high and offset of the values that are present; zeros where there are none."""
-    present = np.stack([sums.n - sums.missing[at] for sums in (a, b)])
+    present = np.stack([sums.mass * (1 - _in_gaps(sums, at, indicators)) for sums in (a, b)])
     lows, highs, offsets = (
         np.stack([getattr(a, name)[at], getattr(b, name)[at]]) for name in ("low", "high", "offset")
     )
     some = present.any(axis=0)
     low = np.where(some, np.where(present > 0, lows, np.inf).min(axis=0), 0)
     high = np.where(some, np.where(present > 0, highs, -np.inf).max(axis=0), 0)
-    shares = present / np.maximum(present.sum(axis=0), 1)
+    shares = present / np.where(some, present.sum(axis=0), 1)
     return low, high, (((lows - low) + offsets) * shares).sum(axis=0)
 
 
@@ -126,7 +133,7 @@ def _refilled(
     changed = {
         "low": low,
         "high": high,
-        "offset": own + (offset - own) * (gaps / sums.n),
+        "offset": own + (offset - own) * _in_gaps(sums, at, indicators),
         # A column that is filled with its own mean has no co-moment with its indicator.
         "squares": sums.squares[at] * keep * keep + sums.squares[indicators] * shift * shift,
     }

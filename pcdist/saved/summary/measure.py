@@ -7,10 +7,11 @@ import numpy as np
 
 from pcdist.execution.executor import Executor
 from pcdist.moments.reader import Reader
-from pcdist.moments.sums import Sums
+from pcdist.moments.sums import PER_COLUMN, Sums
 from pcdist.saved.summary import imputation
 from pcdist.saved.summary.sums import ResponseSums, Summary
-from pcdist.sources.base import Dataset, Window
+from pcdist.sources.base import Dataset, Source, Window
+from pcdist.sources.combine import Gathered
 from pcdist.support.arrays import Index
 
 
@@ -61,9 +62,7 @@ def _side_by_side(each: list[Sums]) -> Sums:
         return first
     rows = np.concatenate([np.arange(p), np.full(count, p), np.arange(p + 1, len(first.low))])
     side = np.concatenate([np.zeros(count, np.int64), np.arange(1, first.cross.shape[1])])
-    fields = {
-        name: getattr(first, name)[rows] for name in ("low", "high", "offset", "squares", "missing")
-    }
+    fields = {name: getattr(first, name)[rows] for name in PER_COLUMN}
     cross = first.cross[np.ix_(rows, side)]
     for r, sums in enumerate(each):
         for name, values in fields.items():
@@ -81,14 +80,17 @@ def _with_indicators(
     known, p = tally.sums, tally.p
     marked = np.flatnonzero(known.missing)
     fill, of_x = (known.low + known.offset)[marked], marked < p
-    chosen = [*tally.responses, *range(len(data.responses), data.side.shape[1])]
+    count, weighted = len(data.responses), data.weights is not None
+    chosen = [*tally.responses, *range(count, count + len(data.covariates))]
     x = imputation.Filled(data.x, marked[of_x], fill[of_x])
-    side = Window(data.side, columns=np.array(chosen, np.int64))
+    own = Window(data.side, columns=np.array(chosen, np.int64))
+    side: list[Source] = [imputation.Filled(own, marked[~of_x] - p, fill[~of_x])]
+    side += [Window(data.side, columns=np.array([data.side.shape[1] - 1]))] * weighted
     behind = [*data.names, *(data.responses[r] for r in tally.responses), *data.covariates]
     filled = replace(
         data,
         x=x,
-        side=imputation.Filled(side, marked[~of_x] - p, fill[~of_x]),
+        side=Gathered.side_by_side(side),
         names=[*data.names, *(behind[j] for j in marked[of_x])],
         # As covariates, the other responses stay in one set of sums with the first.
         responses=(behind[p],),

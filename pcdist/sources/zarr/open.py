@@ -13,9 +13,8 @@ from pcdist.sources.zarr.vcf import is_vcf, open_vcf
 
 
 def open_zarr(node: zarr.Array | zarr.Group, label: str, request: Request) -> Table:
-    budget = request.executor.budget
     if isinstance(node, zarr.Array):
-        variable = stored_variable(node.basename or "X", node, budget)
+        variable = stored_variable(node.basename or "X", node, request)
         if variable.dims is None or node.ndim == 1:
             return matrix_table(variable, label, request)
         return Axes({"X": variable}, (), label, request).table()
@@ -33,7 +32,7 @@ def open_zarr(node: zarr.Array | zarr.Group, label: str, request: Request) -> Ta
     arrays = {name: m for name, m in members(group, label).items() if isinstance(m, zarr.Array)}
     if not _has_dimensions(arrays, request.options):
         return open_plain(group, label, request)
-    variables = {name: stored_variable(name, array, budget) for name, array in arrays.items()}
+    variables = {name: stored_variable(name, array, request) for name, array in arrays.items()}
     listed = (str(each.attrs.get("coordinates", "")) for each in (group, *arrays.values()))
     return Axes(variables, " ".join(listed).split(), label, request).table()
 

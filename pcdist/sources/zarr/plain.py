@@ -32,7 +32,7 @@ def matrix_table(variable: Variable, label: str, request: Request) -> Table:
 def open_plain(group: zarr.Group, label: str, request: Request) -> Table:
     options, budget = request.options, request.executor.budget
     path = (options.x or "X").strip("/")
-    variable = stored_variable(path, require_array(group, path, label, "--x"), budget)
+    variable = stored_variable(path, require_array(group, path, label, "--x"), request)
     table = matrix_table(variable, label, request)
     folder = path.rpartition("/")[0]
     listed = find(group, f"{folder}/feature_names", label)
@@ -52,7 +52,7 @@ def open_plain(group: zarr.Group, label: str, request: Request) -> Table:
     ids = options.sample_id if options.sample_id in arrays else SAMPLE_IDS
     table.noun = "array or column"
     table.beside = {
-        name: partial(vector_table, stored_variable(name, array, budget), request)
+        name: partial(vector_table, stored_variable(name, array, request), request)
         for name, array in arrays.items()
         if name not in (path, "feature_names", ids)
     }

@@ -1,7 +1,7 @@
 """One array of a store or of an xarray object, whose dimensions may have names."""
 
-import base64
-import struct
+from pcdist.sources.masking import Masking, masked
+from pcdist.sources.options import ReadOptions
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,17 +11,13 @@ import numpy as np
 import zarr
 
 from pcdist.errors import PcdistError
-from pcdist.execution.budget import Budget
-from pcdist.sources.base import Source, Window
+from pcdist.sources.base import Source
 from pcdist.sources.limits import import_extra
 from pcdist.sources.table import Request, Table, as_text, response_names
 from pcdist.sources.zarr.absent import note_absent
 from pcdist.sources.zarr.array import ZarrSource, array_label
 from pcdist.sources.zarr.cube import CubeSource
 from pcdist.sources.zarr.members import dimensions, load
-from pcdist.support.arrays import Index
-
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 @dataclass(frozen=True)
@@ -54,68 +50,39 @@ def fitting_names(names: Any, count: int, what: str) -> list[str]:
     return [text or f"x{j}" for j, text in enumerate(texts)] if "" in texts else texts
 
 
-class _Decoded(Window):
-    """Packed or masked values, decoded by xarray a block at a time."""
-
-    def __init__(self, inner: Source, packing: dict[str, Any]) -> None:
-        super().__init__(inner)
-        self.packing = packing
-        self.cell_bytes = inner.cell_bytes + 17  # The stored block, a mask, and two of floats.
-
-    def read(self, rows: slice, columns: Index) -> Any:
-        return _decode(self.inner.read(rows, columns), self.packing)
+def _masking(array: zarr.Array, options: ReadOptions) -> Masking:
+    attrs: dict[str, Any] = dict(array.attrs)
+    if array.metadata.zarr_format == 2 and dimensions(array) is not None:  # As xarray has it.
+        attrs.setdefault("_FillValue", array.metadata.fill_value)
+    return Masking.of(attrs, array.dtype, array_label(array), options)
 
 
-def _decode(block: np.ndarray, packing: dict[str, Any]) -> np.ndarray:
-    import xarray
-
-    dims = [f"axis{axis}" for axis in range(block.ndim)]
-    packed = xarray.Dataset({"block": (dims, block, dict(packing))})
-    return xarray.decode_cf(packed, decode_times=False, decode_coords=False)["block"].to_numpy()
-
-
-def _packing(array: zarr.Array) -> dict[str, Any]:
-    """The attributes that xarray would decode an array by, or none if they change nothing."""
-    if dimensions(array) is None or array.dtype.kind not in "iuf":
-        return {}
-    found: dict[str, Any] = {key: array.attrs[key] for key in _PACKING if key in array.attrs}
-    if array.metadata.zarr_format == 2 and array.metadata.fill_value is not None:
-        found.setdefault("_FillValue", array.metadata.fill_value)
-    if isinstance(fill := found.get("_FillValue"), str):
-        found["_FillValue"] = struct.unpack("<d", base64.standard_b64decode(fill))[0]
-    if "_FillValue" in found and np.isnan(found["_FillValue"]):
-        del found["_FillValue"]
-    return found
-
-
-def _stored_source(array: zarr.Array, sample_axis: int) -> Source:
-    source: Source
+def _stored_source(array: zarr.Array, options: ReadOptions, sample_axis: int) -> Source:
     if array.ndim > 2:
-        source = CubeSource(array, sample_axis)
-    else:
-        source = ZarrSource(array, transposed=sample_axis == 1)
-    if packing := _packing(array):
-        import_extra("xarray", "xarray", f"{array_label(array)} is packed or masked, and so")
-        return _Decoded(source, packing)
-    return source
+        return masked(CubeSource(array, sample_axis), _masking(array, options))
+    return masked(ZarrSource(array, transposed=sample_axis == 1), _masking(array, options))
 
 
-def _inspect(array: zarr.Array, table: Table, sample_axis: int) -> None:
+def _inspect(array: zarr.Array, options: ReadOptions, table: Table, sample_axis: int) -> None:
     note_absent(table, array, sample_axis)
-    if _packing(array).get("_FillValue") == 0:
+    masking = _masking(array, options)
+    if 0 in masking.codes and dimensions(array) is not None:
         table.warnings.append(
             f"The fill value of {array_label(array)} is 0 and its dimensions have names, so its "
-            "zeros count as missing, as they do in xarray."
+            "zeros count as missing, as they do in xarray. --not-na 0 keeps them."
         )
+    elif dimensions(array) is None or masking.bounded:
+        table.warnings += masking.note(array_label(array))
 
 
-def stored_variable(name: str, array: zarr.Array, budget: Budget) -> Variable:
+def stored_variable(name: str, array: zarr.Array, request: Request) -> Variable:
     def values() -> np.ndarray:
+        stored = load(array, request.executor.budget)
         if dated:
             xarray = import_extra("xarray", "xarray", f"Reading the times of {array_label(array)}")
-            times = xarray.Dataset({"times": ("axis", load(array, budget), dict(array.attrs))})
+            times = xarray.Dataset({"times": ("axis", stored, dict(array.attrs))})
             return xarray.decode_cf(times)["times"].to_numpy()
-        return load(array, budget)
+        return stored
 
     dated = array.ndim == 1 and " since " in str(array.attrs.get("units", ""))
     return Variable(
@@ -125,9 +92,9 @@ def stored_variable(name: str, array: zarr.Array, budget: Budget) -> Variable:
         dimensions(array),
         array.dtype.kind in "biuf" and not dated,
         values,
-        partial(_stored_source, array),
+        partial(_stored_source, array, request.options),
         dict(array.attrs),
-        partial(_inspect, array),
+        partial(_inspect, array, request.options),
     )
 
 

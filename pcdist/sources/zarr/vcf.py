@@ -11,13 +11,14 @@ from pcdist.execution.budget import Budget
 from pcdist.sources.base import edges, spans
 from pcdist.sources.limits import require_columns
 from pcdist.sources.location import reading
-from pcdist.sources.memory import ArraySource
+from pcdist.sources.masking import Masking, masked
 from pcdist.sources.narrowing import narrow
 from pcdist.sources.structure import column_of
 from pcdist.sources.table import Request, Table, as_text
 from pcdist.sources.variants import Variants
 from pcdist.sources.zarr.absent import note_absent
-from pcdist.sources.zarr.array import array_label
+from pcdist.sources.zarr.array import RESTORE, array_label
+from pcdist.sources.zarr.blosc import checking_blosc
 from pcdist.sources.zarr.cube import CubeSource
 from pcdist.sources.zarr.members import dimensions, load, members, require_array
 from pcdist.sources.zarr.variables import stored_variable, vector_table
@@ -74,21 +75,21 @@ def _frequencies(genotypes: zarr.Array, columns: Index) -> Floats:
     """The share of each variant's called alleles that are not the reference."""
     counts = np.zeros((2, len(columns)))
     for rows in spans(edges(genotypes.shape[1], genotypes.chunks[1])):
-        with reading(array_label(genotypes), "Restore it or write it again."):
-            block = genotypes.oindex[columns, rows]
+        with reading(array_label(genotypes), RESTORE):
+            block = checking_blosc(genotypes).oindex[columns, rows]
         counts += [(block > 0).sum(axis=(1, 2)), (block >= 0).sum(axis=(1, 2))]
     return counts[0] / np.maximum(counts[1], 1)
 
 
 def _sample_field(name: str, array: zarr.Array, request: Request) -> Table:
-    table = vector_table(stored_variable(name, array, request.executor.budget), request)
-    if array.dtype.kind == "i":
-        values = column_of(table.source, 0)
-        if absent := int((values == -1).sum()):
-            table.source = ArraySource(np.where(values == -1, np.nan, values)[:, None])
-            table.warnings.append(
-                f"In VCF Zarr an integer of -1 is missing: {counted(absent, 'value')} of {name}."
-            )
+    table = vector_table(stored_variable(name, array, request), request)
+    codes = request.options.missing_numbers([-1]) if array.dtype.kind == "i" else ()
+    if -1 in codes and (absent := int((column_of(table.source, 0) == -1).sum())):
+        table.source = masked(table.source, Masking((-1,)))
+        table.warnings.append(
+            f"In VCF Zarr an integer of -1 is missing: {counted(absent, 'value')} of {name}. "
+            "--not-na -1 keeps them."
+        )
     return table
 
 

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from copy import deepcopy
 from dataclasses import replace
 from numbers import Integral
+from pathlib import Path
 from typing import Any, Unpack
 
 from pcdist.api.keywords import StoreKeywords
@@ -138,7 +138,14 @@ def update(
     return add(stats, data, y, Terms(_checked_name(name), new, finished), options, checkpoint)
 
 
-def add(stats: StorePath, data: Any, y: Any, terms: Terms, options: Mapping[str, Any], checkpoint: str | Path | None = None) -> Change:
+def add(
+    stats: StorePath,
+    data: Any,
+    y: Any,
+    terms: Terms,
+    options: Mapping[str, Any],
+    checkpoint: str | Path | None = None,
+) -> Change:
     reading, running = RunOptions.split(options)
     refuse_row_options(reading)
     with changing(stats) as folder:

@@ -94,7 +94,7 @@ class _Watcher:
         self.storage = ReadOptions.from_keywords(**reading).storage_options
         self.source, self.store = Location.of(source, self.storage), require_local(stats)
         self.y, self.options, self.finished = y, options, finished
-        self.beside = y, options.get("covariates")
+        self.beside: tuple[Any, Any] = y, options.get("covariates")
         self.keep_batches = keep_batches or search["window"] is not None
         running = {
             key: value for key, value in options.items() if key in RunKeywords.__annotations__

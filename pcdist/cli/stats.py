@@ -7,6 +7,7 @@ import click
 import pcdist
 from pcdist.cli.flags import (
     BATCH_NAME,
+    CHECKPOINT,
     FINISHED,
     JSON,
     KEEP_BATCHES,
@@ -15,7 +16,6 @@ from pcdist.cli.flags import (
     flags,
     value,
 )
-from pcdist.cli.flags import CHECKPOINT
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
 

@@ -5,8 +5,7 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.flags import BATCH_NAME, FINISHED, JSON, RUNNING, flags, switch
-from pcdist.cli.flags import CHECKPOINT
+from pcdist.cli.flags import BATCH_NAME, CHECKPOINT, FINISHED, JSON, RUNNING, flags, switch
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
 

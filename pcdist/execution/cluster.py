@@ -233,6 +233,10 @@ class ClusterExecutor(Executor):
                 raise tasks.version_error(who, theirs, __version__)
 
     @property
+    def scheduler(self) -> Any:
+        return self.client
+
+    @property
     def slots(self) -> int:
         return max(sum(self._workers.values()), 1)
 

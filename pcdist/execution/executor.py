@@ -94,6 +94,11 @@ class Executor:
         self.deadline = -math.inf
         self._cleanup.close()
 
+    @property
+    def scheduler(self) -> Any:
+        """What computes a Dask collection that the user gave."""
+        return "threads"
+
     def connect(self) -> None:
         """Get ready to run tasks. Threads are."""
 

@@ -44,7 +44,9 @@ def _validated(
     data = Dataset(matrix_source(X, "X"), names, matrix_source(y, "y"), label="X")
     if weights is None:
         return data
-    if not np.any(weights := np.full(len(y), weights) if np.isscalar(weights) else weights):
+    if not np.any(
+        weights := np.full(len(y), weights) if np.isscalar(weights) else np.asarray(weights)
+    ):
         raise PcdistError("Every sample weight is zero. Give some rows a positive weight.")
     return with_values(data, "weights", weights)
 

@@ -55,8 +55,8 @@ class Prediction:
     ) -> None:
         if model.means is None or model.intercept is None:
             raise PcdistError(
-                "This model has no intercept, so it cannot predict. Fit it again without --within "
-                "and --transform, or with means= given to Moments.from_covariance."
+                "This model has no intercept: it was fitted under --within or --transform, or to "
+                "moments without means. Fit it again without those flags, or with means=."
             )
         # Naming the response keeps a separate table of covariates from being searched for one.
         named = replace(options, response=(model.response,))

@@ -4,15 +4,19 @@ A result is a list of `Sums`: for each view, one for each part.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pcdist.moments.block import Block, Keep, SparseBlock, summarise
+from pcdist.moments.block import Keep, NotFinite, summarise
 from pcdist.moments.layout import Piece
-from pcdist.moments.rows import NeedsCensus, Rows, View, dense_pieces
-from pcdist.moments.sums import NONE, Sums, join, merge_factors
+from pcdist.moments.rows import NeedsCensus, Rows, View, dense_pieces, sample_of
+from pcdist.moments.sums import NONE, Sums, added, join, merge_factors
+from pcdist.sources.base import as_slice
+from pcdist.sources.calls import Calls
+from pcdist.sources.combine import dense
 from pcdist.support.arrays import Floats, Index
 
 
@@ -23,7 +27,10 @@ def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Su
     groups = [(view, part) for view in rows.views for part in range(parts.count)]
     totals = [Sums.empty(width, len(view.side), tracked) for view, _ in groups]
     factors: list[list[Sums]] = [[] for _ in groups]
-    for start, x, side in rows.blocks(piece):
+    sample = None
+    for start, x, side in rows.blocks(piece, packed=keep is Keep.NOTHING):
+        if rows.sampled:
+            sample = added(sample, _sample(rows, piece, start, x, side))
         if keep is not Keep.NOTHING and not isinstance(x, np.ndarray):
             x = x.toarray()
         dealt = parts.of(start + np.arange(len(side))) if parts.count > 1 else 0
@@ -36,13 +43,35 @@ def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Su
             if not len(at):
                 continue
             chosen = (x, side) if len(at) == len(side) else (x[at], side[at])
-            block = chosen[0], chosen[1][:, view.side], start + at, rows.weights(chosen[1])
+            rising = bool((np.diff(view.side) > 0).all())
+            block = (
+                chosen[0],
+                chosen[1][:, as_slice(view.side) if rising else view.side],
+                start + at,
+                rows.weights(chosen[1]),
+            )
             for sums in _sum_block(keep, whole_rows, rows, piece, view, *block):
                 if keep is Keep.FACTOR:
                     factors[g].append(sums)
                 else:
                     totals[g] = merge_factors(totals[g], sums, spend_b=True)
+    totals[0] = replace(totals[0], sample=sample)
     return [_stack([total, *blocks]) for total, blocks in zip(totals, factors, strict=True)]
+
+
+def _sample(rows: Rows, piece: Piece, start: int, x: Any, side: Floats) -> Floats | None:
+    """This block's share of the sample of [X, side], with zeros for the rest."""
+    down, over = sample_of(*rows.x.shape)
+    first, last = np.searchsorted(down, [start, start + len(side)])
+    mine = np.flatnonzero((over >= piece.columns[0]) & (over <= piece.columns[-1]))
+    if first == last or not len(mine):
+        return None
+    sample, at = np.zeros((len(down), len(over) + side.shape[1])), down[first:last] - start
+    columns = over[mine] - piece.columns[0]
+    sample[first:last, mine] = dense((x.of(columns) if isinstance(x, Calls) else x[:, columns])[at])
+    if piece.first:
+        sample[first:last, len(over) :] = side[at]
+    return sample
 
 
 def _stack(blocks: list[Sums]) -> Sums:
@@ -62,16 +91,20 @@ def _sum_block(
     positions: Index,
     weights: Floats | None,
 ) -> Iterator[Sums]:
-    x_block, side_block = Block(x) if isinstance(x, np.ndarray) else SparseBlock(x), Block(side)
-    if x_block.finite and side_block.finite and (weights is None or isinstance(x_block, Block)):
-        yield summarise(x_block, side_block, keep, weights)
-        return
     width, columns = x.shape[1], rows.columns(piece, view)
+    if isinstance(x, Calls) and not np.isfinite(side).all():  # Its own gaps are filled.
+        rows.holes(side, positions, columns[width:])
+        if view.fill is None:
+            raise NeedsCensus
+        side = view.filled(side, columns[width:])
+    with suppress(NotFinite):
+        yield summarise(x, side, keep, weights, piece.first)
+        return
     kept, missing = [], np.zeros(len(columns), np.int64)
 
     def summed(values: Floats, at: Index) -> Sums:
         own = None if weights is None else weights[np.searchsorted(positions, at)]
-        return summarise(Block(values[:, :width]), Block(values[:, width:]), keep, own)
+        return summarise(values[:, :width], values[:, width:], keep, own)
 
     for values, at in dense_pieces(x, side, positions):
         holes = rows.holes(values, at, columns)

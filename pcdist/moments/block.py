@@ -1,15 +1,26 @@
-"""The sums of one block of rows, centred on the block's own means."""
+"""The sums of one block of rows, centred on the block's own means.
 
+Dense values are summed in one sweep, about a shift from their first rows. A column whose mean
+proves far from that shift, or whose squares would overflow, is summed again.
+"""
+
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from pcdist.moments import kernels
 from pcdist.moments.sums import NONE, Sums, scale_of
+from pcdist.sources.base import edges, spans
+from pcdist.sources.calls import Calls
 from pcdist.support.arrays import Floats
 
 _NATIVE = (np.dtype(np.float64), np.dtype(np.float32), np.dtype(np.int8))
+_FIRST_ROWS = 8
+_FAR = 64.0  # A squared distance of the mean from the shift, in variances. It costs six bits.
+_TILE = 2**17  # Cells that stay in cache between their sweep and their product with the side.
 
 
 class Keep(Enum):
@@ -20,126 +31,157 @@ class Keep(Enum):
     PRODUCTS = auto()
 
 
-class Block:
-    """Dense values with each column's range and mean. It has at least one row."""
+@dataclass(frozen=True, eq=False)
+class Swept:
+    """What is known of some columns. Co-moments are of the columns times `scale_of` their range."""
 
-    def __init__(self, values: np.ndarray) -> None:
-        if values.dtype not in _NATIVE:  # Each further type would be compiled again.
-            values = values.astype(np.float32 if values.itemsize <= 2 else np.float64)
-        self.shape = values.shape
-        self._by_row = values.flags.c_contiguous or abs(values.strides[1]) < abs(values.strides[0])
-        self._values = np.ascontiguousarray(values if self._by_row else values.T).view()
-        self._values.flags.writeable = False  # Numba compiles once for each setting of this flag.
-        low, high = np.empty((2, self.shape[1]), values.dtype)
-        total = np.zeros(self.shape[1])
-        describe = kernels.describe_by_row if self._by_row else kernels.describe_by_column
-        describe(self._values, low, high, total)
-        self.low, self.high = low.astype(np.float64), high.astype(np.float64)
-        with np.errstate(invalid="ignore", over="ignore"):
-            self.offset = (values[0] - self.low) + total / self.shape[0]
-            self.scale = scale_of(self.low, self.high)
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.offset).all())
-
-    def centred(self, centre: tuple[Floats, Floats, Floats] | None = None) -> Floats:
-        """The values less their means, in float64; or by another low, offset and scale."""
-        out = np.empty(self._values.shape)
-        sweep = kernels.centre_by_row if self._by_row else kernels.centre_by_column
-        sweep(self._values, *(centre or (self.low, self.offset, self.scale)), out)
-        return out if self._by_row else out.T
-
-    def marginal(self, side: Floats) -> tuple[Floats, Floats]:
-        """Each column's co-moment with itself, and with the centred `side`."""
-        if side.shape[1] > 1:
-            centred = self.centred()
-            return np.einsum("ij,ij->j", centred, centred), centred.T @ side
-        out = np.zeros((2, self.shape[1]))
-        sweep = kernels.marginal_by_row if self._by_row else kernels.marginal_by_column
-        sweep(self._values, self.low, self.offset, self.scale, side.ravel(), out)
-        return out[0], out[1][:, None]
+    low: Floats
+    high: Floats
+    offset: Floats
+    squares: Floats
+    cross: Floats  # With the side.
+    inner: Floats | None = None  # The centred values times the weights' roots, or their products.
 
 
-class SparseBlock:
-    """The same for a SciPy sparse array, at a cost in proportion to its stored values."""
+class NotFinite(Exception):
+    """A block has a value that is missing, infinite or too large to sum."""
 
-    def __init__(self, values: Any) -> None:
-        self.shape, height = values.shape, values.shape[0]
-        self._values = values.tocsc().astype(np.float64)
-        self._values.sum_duplicates()
-        data, starts = self._values.data, self._values.indptr
-        self._stored = np.diff(starts)
-        self._zeros = height - self._stored
-        self.low = self._reduce(np.minimum, data)
-        self.high = self._reduce(np.maximum, data)
-        with np.errstate(invalid="ignore", over="ignore"):
-            self.low = np.where(self._zeros > 0, np.minimum(self.low, 0), self.low)
-            self.high = np.where(self._zeros > 0, np.maximum(self.high, 0), self.high)
-            self._above = data - np.repeat(self.low, self._stored)
-            self.offset = (self._reduce(np.add, self._above) - self._zeros * self.low) / height
-            self.scale = scale_of(self.low, self.high)
-        self.finite = bool(np.isfinite(self.offset).all())
 
-    def _reduce(self, operation: np.ufunc, data: Floats) -> Floats:
-        out = np.zeros(self.shape[1])
-        filled = self._stored > 0
-        out[filled] = operation.reduceat(data, self._values.indptr[:-1][filled])
+def _swept(values: np.ndarray, shift: Floats, root: Floats, y: Floats | None) -> Any:
+    """The ranges, the sums, and unless they are taken with `y` alone, the differences."""
+    by_row = values.flags.c_contiguous or abs(values.strides[1]) < abs(values.strides[0])
+    lines = values if by_row else values.T
+    if (
+        lines.strides[1] != lines.itemsize
+        or lines.strides[0] % lines.itemsize
+        or lines.strides[0] < 0
+    ):
+        lines = np.ascontiguousarray(lines)
+    stride = lines.strides[0] // lines.itemsize
+    length = (len(lines) - 1) * stride + lines.shape[1]
+    # Always read-only, as Numba compiles once for each setting of that flag.
+    flat = as_strided(lines, (length,), (lines.itemsize,), writeable=False)
+    ends, sums = np.tile(values[0], (2, 1)), np.zeros((3, len(shift)))
+    if y is not None:
+        sweep = kernels.marginal_by_row if by_row else kernels.marginal_by_column
+        sweep(flat, stride, shift, np.append(root, [0] * 3), ends, sums, np.append(y, [0] * 3))
+        return ends.astype(np.float64), sums, None
+    out = np.empty(lines.shape)
+    (kernels.store_by_row if by_row else kernels.store_by_column)(
+        flat, stride, shift, root, ends, sums, out
+    )
+    return ends.astype(np.float64), sums, out if by_row else out.T
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep) -> Swept:
+    """`side` is centred, and like the values it counts times `root`."""
+    if values.dtype not in _NATIVE or not values.flags.aligned:  # Each type is compiled anew.
+        values = values.astype(np.float32 if values.itemsize <= 2 else np.float64)
+    first = values[0].astype(np.float64)
+    shift = (values[:_FIRST_ROWS] - first).mean(axis=0)
+    shift = first + (shift.round() if values.dtype.kind == "i" else shift)  # Integers sum exactly.
+    y = side[:, 0] if keep is Keep.NOTHING and side.shape[1] == 1 else None
+    (low, high), sums, out = _swept(values, shift, root, y)
+    mass = root @ root
+    gap, scale = sums[0] / mass, scale_of(low, high)
+    if not np.isfinite(gap).all():
+        raise NotFinite
+    offset = (shift - low) + gap
+    again = np.flatnonzero((scale != 1) | (sums[0] * gap > _FAR / (1 + _FAR) * sums[1]))
+    if len(again):
+        centred = ((values[:, again] - low[again]) - offset[again]) * scale[again] * root[:, None]
+        sums[:2, again] = root @ centred, np.einsum("ij,ij->j", centred, centred)
+        gap[again] = sums[0, again] / mass
+        offset[again] += gap[again] / scale[again]
+        if out is None:
+            sums[2, again] = side[:, 0] @ centred
+        else:
+            out[:, again] = centred
+    squares = np.maximum(sums[1] - sums[0] * gap, 0)
+    cross = sums[2][:, None] if out is None else out.T @ side
+    if side.shape[1] == 1 or keep is not Keep.NOTHING:  # The side's own sum is rounding alone.
+        cross -= np.outer(gap, root @ side)
+    if keep is Keep.PRODUCTS:
+        out = out.T @ out  # BLAS's `syrk`: NumPy sees the symmetry.
+        kernels.take_outer(out, gap * np.sqrt(mass))
+        squares = out.diagonal()
+    elif keep is Keep.FACTOR:
+        out -= gap if (root == 1).all() else np.outer(root, gap)
+    return Swept(low, high, offset, squares, cross, None if keep is Keep.NOTHING else out)
+
+
+def _in_tiles(values: np.ndarray, side: Floats, root: Floats) -> Swept:
+    width = max(_TILE // len(values), 2 * side.shape[1], 128)
+    tiles = [
+        _dense(values[:, some], side, root, Keep.NOTHING)
+        for some in spans(edges(values.shape[1], width))
+    ]
+    return Swept(
+        *(
+            np.concatenate([getattr(tile, name) for tile in tiles])
+            for name in list(vars(tiles[0]))[:5]
+        )
+    )
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _sparse(matrix: Any, side: Floats, root: Floats) -> Swept:
+    """A SciPy sparse array, at a cost in proportion to its stored values."""
+    values = matrix.tocsc().astype(np.float64)
+    values.sum_duplicates()
+    data, starts, stored = values.data, values.indptr[:-1], np.diff(values.indptr)
+
+    def reduced(operation: np.ufunc, entries: Floats) -> Floats:
+        out = np.zeros(len(stored))
+        out[stored > 0] = operation.reduceat(entries, starts[stored > 0])
         return out
 
-    def marginal(self, side: Floats) -> tuple[Floats, Floats]:
-        centred = self._above - np.repeat(self.offset, self._stored)
-        centred *= np.repeat(self.scale, self._stored)
-        zero = np.where(self._zeros > 0, (-self.low - self.offset) * self.scale, 0.0)
-        squares = self._reduce(np.add, centred * centred) + self._zeros * zero * zero
-        # The side sums to zero, so shifting a column until its zeros vanish changes nothing.
-        shifted = self._values.copy()
-        shifted.data = centred - np.repeat(zero, self._stored)
-        return squares, shifted.T @ side
+    has_zeros, weights, mass = stored < len(root), (root * root)[values.indices], root @ root
+    in_zeros = np.where(has_zeros, np.maximum(mass - reduced(np.add, weights), 0), 0)
+    low, high = reduced(np.minimum, data), reduced(np.maximum, data)
+    low, high = np.where(has_zeros, (np.minimum(low, 0), np.maximum(high, 0)), (low, high))
+    above = data - np.repeat(low, stored)
+    offset, scale = (reduced(np.add, weights * above) - in_zeros * low) / mass, scale_of(low, high)
+    if not np.isfinite(offset).all():
+        raise NotFinite
+    centred = (above - np.repeat(offset, stored)) * np.repeat(scale, stored)
+    zero = np.where(has_zeros, (-low - offset) * scale, 0.0)
+    squares = reduced(np.add, weights * centred * centred) + in_zeros * zero * zero
+    # The side sums to zero, so shifting a column until its zeros vanish changes nothing.
+    values.data = centred - np.repeat(zero, stored)
+    return Swept(low, high, offset, squares, values.T @ (side * root[:, None]))
 
 
-def _weighted(block: Block, weights: Floats) -> Floats:
-    """The values less their weighted means, times the weights' roots. It moves `block.offset`."""
-    centred = block.centred()
-    shift = weights @ centred / weights.sum()
-    centred -= shift
-    centred *= np.sqrt(weights)[:, None]
-    block.offset = block.offset + shift / block.scale
-    return centred
+def summarise(x: Any, side: Floats, keep: Keep, weights: Floats | None, among: bool = True) -> Sums:
+    """The sums of a block with a row or more. It raises `NotFinite`.
 
+    Without `among`, the side's co-moments with itself are left to another strip.
+    """
+    (height, p), root = x.shape, np.ones(len(side)) if weights is None else np.sqrt(weights)
+    beside = _dense(np.asfortranarray(side), np.empty((height, 0)), root, Keep.FACTOR)
+    centred = beside.inner
+    assert centred is not None
+    if isinstance(x, Calls):
+        from pcdist.moments.packed import sum_calls
 
-def summarise(
-    x: Block | SparseBlock, side: Block, keep: Keep, weights: Floats | None = None
-) -> Sums:
-    """The sums of a block of finite values. `F.T @ F` is BLAS's `syrk`: NumPy sees the symmetry."""
-    (height, p), centred_side = (
-        x.shape,
-        side.centred() if weights is None else _weighted(side, weights),
-    )
-    if keep is Keep.NOTHING and weights is None:
-        squares, cross = x.marginal(centred_side)
-        tracked, inner = NONE, np.empty((0, 0))
+        own = Swept(*sum_calls(x, centred, None if weights is None else root))
+    elif not isinstance(x, np.ndarray):
+        own = _sparse(x, centred, root)
+    elif keep is Keep.NOTHING and side.shape[1] > 1:
+        own = _in_tiles(x, centred, root)
     else:
-        assert isinstance(x, Block)
-        tracked, inner = np.arange(p), x.centred() if weights is None else _weighted(x, weights)
-        cross = inner.T @ centred_side
-        if keep is not Keep.PRODUCTS:
-            squares = np.einsum("ij,ij->j", inner, inner)
-        else:
-            inner = inner.T @ inner
-            squares = inner.diagonal()
-        if keep is Keep.NOTHING:
-            tracked, inner = NONE, np.empty((0, 0))
-    among_side = centred_side.T @ centred_side
+        own = _dense(x, centred, root, keep)
+    among_side = centred.T @ centred if among else np.diag(beside.squares)
     return Sums(
         n=height,
-        low=np.concatenate([x.low, side.low]),
-        high=np.concatenate([x.high, side.high]),
-        offset=np.concatenate([x.offset, side.offset]),
-        squares=np.concatenate([squares, among_side.diagonal()]),
-        cross=np.concatenate([cross, among_side]),
-        tracked=tracked,
-        inner=inner,
+        low=np.concatenate([own.low, beside.low]),
+        high=np.concatenate([own.high, beside.high]),
+        offset=np.concatenate([own.offset, beside.offset]),
+        squares=np.concatenate([own.squares, among_side.diagonal()]),
+        cross=np.concatenate([own.cross, among_side]),
+        tracked=NONE if own.inner is None else np.arange(p),
+        inner=np.empty((0, 0)) if own.inner is None else own.inner,
         factored=keep is Keep.FACTOR,
         missing=np.zeros(p + side.shape[1], np.int64),
         weight=None if weights is None else float(weights.sum()),

@@ -21,6 +21,12 @@ class Census:
     mean: Floats
     incomplete: Index
 
+    def repeating_first(self, times: int) -> "Census":
+        at = np.append(np.zeros(times, np.int64), np.arange(1, len(self.mean)))
+        return Census(
+            self.answered, self.present[at], self.mass[at], self.mean[at], self.incomplete
+        )
+
 
 def count(rows: Rows, piece: Piece) -> list[Census]:
     """The census of one piece, for each view."""

@@ -13,11 +13,11 @@ import numpy as np
 from pcdist.moments.layout import coarsen
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
+from pcdist.moments.rows import sample_of
 from pcdist.moments.sums import scale_of
 from pcdist.sources.base import spans
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index
 
-_ROWS, _COLUMNS = 4096, 32  # Each in two runs, so that few chunks are decoded.
 _FEWEST_ROWS, _FEWEST_IDS = 30, 10
 _MATTERS = 0.2  # A smaller excess of variance is not worth a warning,
 _SURE = 4.0  # nor is one within so many standard errors.
@@ -39,25 +39,16 @@ class Inflation:
     causes: list[Cause]  # The gravest first.
 
 
-def _two_runs(length: int, count: int) -> list[slice]:
-    if length <= count:
-        return [slice(0, length)]
-    return [slice(at, at + count // 2) for at in (0, length // 2)]
-
-
 class _Sample:
     """Some columns in some rows, weighted and with the covariates held fixed."""
 
     def __init__(self, reader: Reader, response: int) -> None:
-        self.reader, self.runs = reader, _two_runs(reader.n, _ROWS)
-        self.columns = np.r_[tuple(_two_runs(reader.p, _COLUMNS))]
-        sides = self._sides(response)
-        used = np.concatenate([used for used, _, _ in sides])
-        x = np.vstack([reader.x_at(run, self.columns, response) for run in self.runs])[used]
-        fixed = np.vstack([side[:, 1:] for _, side, _ in sides])
-        weights = np.concatenate([np.ones(len(side)) if w is None else w for _, side, w in sides])
+        self.reader, self.columns = reader, sample_of(reader.n, reader.p)[1]
+        rows, x, side, weights = reader.sample(response)
+        fixed = side[:, len(reader.responses) :][:, : len(reader.data.covariates)]
+        weights = np.ones(len(rows)) if weights is None else weights
         self.complete = np.isfinite(x).all(axis=1) & np.isfinite(fixed).all(axis=1)
-        self.rows = np.r_[tuple(self.runs)][used][self.complete]
+        self.rows, self.responses = rows[self.complete], side[self.complete].T.copy()
         self.root = np.sqrt(weights[self.complete, None])
         if len(self.rows) < _FEWEST_ROWS + 2 * fixed.shape[1]:
             self.x = np.empty((0, 0))
@@ -67,11 +58,6 @@ class _Sample:
         self.basis = basis[:, sizes > 1e-9 * sizes[0]]
         self.x = self.residuals(x[self.complete])
         self.squares = self.x**2
-
-    def _sides(self, response: int) -> list[tuple[Mask, Floats, Floats | None]]:
-        """Only some plans list the incomplete rows, and the sample must be the same in all."""
-        lax = self.reader.data.within is None
-        return [self.reader.side_at(run, response, incomplete=lax) for run in self.runs]
 
     def residuals(self, values: Floats) -> Floats:
         """Scaled to a mean square of 1. Columns of which nothing is left are cut out."""
@@ -83,8 +69,7 @@ class _Sample:
         return values[:, varies] * np.sqrt(len(values) / left[varies])
 
     def y(self, response: int) -> Floats:
-        values = np.concatenate([side[:, :1] for _, side, _ in self._sides(response)])
-        return self.residuals(values[self.complete]).ravel()
+        return self.residuals(self.responses[response][:, None]).ravel()
 
     def scale(self, y: Floats) -> float:
         """The mean of x² y², once x's own relation with y is taken out."""

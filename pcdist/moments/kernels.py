@@ -1,128 +1,180 @@
 """Sweeps over one block, in its own type and memory order.
 
-`_by_row` kernels take a block whose rows are contiguous; `_by_column` kernels take the transpose
-of one whose columns are. A value is centred as `((x - low) - offset) * scale`: the first
-difference is exact for data far from zero, where `x - mean` would carry the mean's rounding.
+A block is given flat, as lines that lie `stride` apart: its rows for the `_by_row` kernels, and
+its columns for the `_by_column` ones. Each value is measured from its column's `shift`, which is
+exact for data far from zero. A sweep fills `ends` with the columns' ranges, and adds to `sums` the
+differences and their squares, each times its row's weight. `root` has the weights' roots.
 """
 
+from typing import Any
+
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from pcdist.support.arrays import Floats
 from pcdist.support.jit import kernel, step, summing_kernel
 
 
-@kernel
-def describe_by_row(block: np.ndarray, low: np.ndarray, high: np.ndarray, total: Floats) -> None:
-    """Each column's range, and its sum of differences from the first row."""
-    height, width = block.shape
-    first = block[0]
-    for j in range(width):
-        low[j] = high[j] = first[j]
-    for i in range(1, height - 1, 2):
-        one, two = block[i], block[i + 1]
-        for j in range(width):
-            low[j] = min(low[j], one[j], two[j])
-            high[j] = max(high[j], one[j], two[j])
-            origin = np.float64(first[j])
-            total[j] += (one[j] - origin) + (two[j] - origin)
-    last = block[height - 1 if height % 2 == 0 else 0]
-    for j in range(width):
-        low[j] = min(low[j], last[j])
-        high[j] = max(high[j], last[j])
-        total[j] += last[j] - np.float64(first[j])
+def _choice(comparison: str) -> Any:
+    """`min` or `max` with no regard for NaN, so that it vectorises. NaN shows in the sums."""
+
+    def choose(_context: Any, a: Any, b: Any) -> Any:
+        def build(_target: Any, builder: Any, _signature: Any, pair: Any) -> Any:
+            if isinstance(a, types.Integer):
+                return builder.select(builder.icmp_signed(comparison, *pair), *pair)
+            flags = ("nnan", "nsz")
+            return builder.select(
+                builder.fcmp_ordered(comparison, *pair, flags=flags), *pair, flags=flags
+            )
+
+        return a(a, a), build
+
+    return intrinsic(choose)
+
+
+_least, _most = _choice("<"), _choice(">")
 
 
 @step
-def _difference(value: float, origin: float) -> float:
+def _from(value: float, shift: float) -> float:
     """A strict subtraction, which a summing kernel may not fold into its sum."""
-    return np.float64(value) - np.float64(origin)
-
-
-@step
-def _centre(value: float, low: float, offset: float, scale: float) -> float:
-    return ((np.float64(value) - low) - offset) * scale
+    return np.float64(value) - shift
 
 
 @summing_kernel
-def describe_by_column(block: np.ndarray, low: np.ndarray, high: np.ndarray, total: Floats) -> None:
-    for j in range(block.shape[0]):
-        column = block[j]
-        least = most = first = column[0]
-        summed = 0.0
-        for i in range(len(column)):
-            summed += _difference(column[i], first)
-        for i in range(len(column)):
-            least = min(least, column[i])
-            most = max(most, column[i])
-        low[j], high[j], total[j] = least, most, summed
-
-
-@kernel
-def centre_by_row(
-    block: np.ndarray, low: Floats, offset: Floats, scale: Floats, out: Floats
+def store_by_row(
+    flat: np.ndarray,
+    stride: int,
+    shift: Floats,
+    root: Floats,
+    ends: np.ndarray,
+    sums: Floats,
+    out: Floats,
 ) -> None:
-    for i in range(block.shape[0]):
-        row, into = block[i], out[i]
-        for j in range(len(row)):
-            into[j] = _centre(row[j], low[j], offset[j], scale[j])
-
-
-@kernel
-def centre_by_column(
-    block: np.ndarray, low: Floats, offset: Floats, scale: Floats, out: Floats
-) -> None:
-    for j in range(block.shape[0]):
-        column, into = block[j], out[j]
-        least, mean, factor = low[j], offset[j], scale[j]
-        for i in range(len(column)):
-            into[i] = _centre(column[i], least, mean, factor)
-
-
-@kernel
-def marginal_by_row(
-    block: np.ndarray, low: Floats, offset: Floats, scale: Floats, y: Floats, out: Floats
-) -> None:
-    """Add each centred column's squares to `out[0]`, and its products with `y` to `out[1]`."""
-    height, width = block.shape
-    squares, cross = out[0], out[1]
-    for i in range(0, height - 1, 2):
-        one, two, y_one, y_two = block[i], block[i + 1], y[i], y[i + 1]
+    """Also write the differences, times `root`, to `out`."""
+    width, low, high, total, squares = len(shift), ends[0], ends[1], sums[0], sums[1]
+    last = len(root) - 1
+    for i in range(0, last + 1, 2):
+        k = min(i + 1, last)
+        one, two, into_one, into_two = flat[i * stride :], flat[k * stride :], out[i], out[k]
+        root_one, root_two, counts = root[i], root[k], 1.0 if k > i else 0.0
         for j in range(width):
-            a = _centre(one[j], low[j], offset[j], scale[j])
-            b = _centre(two[j], low[j], offset[j], scale[j])
+            u, v = one[j], two[j]
+            low[j], high[j] = _least(low[j], _least(u, v)), _most(high[j], _most(u, v))
+        for j in range(width):
+            a, b = _from(one[j], shift[j]) * root_one, _from(two[j], shift[j]) * root_two
+            into_one[j], into_two[j] = a, b
+        for j in range(width):
+            a, b = into_one[j], into_two[j] * counts
+            total[j] += a * root_one + b * root_two
             squares[j] += a * a + b * b
-            cross[j] += a * y_one + b * y_two
-    if height % 2:
+
+
+@summing_kernel
+def store_by_column(
+    flat: np.ndarray,
+    stride: int,
+    shift: Floats,
+    root: Floats,
+    ends: np.ndarray,
+    sums: Floats,
+    out: Floats,
+) -> None:
+    for j in range(len(shift)):
+        column, into, own = flat[j * stride :], out[j], shift[j]
+        low = high = column[0]
+        total = squares = 0.0
+        for i in range(len(root)):
+            low, high = _least(low, column[i]), _most(high, column[i])
+            into[i] = a = _from(column[i], own) * root[i]
+            total += a * root[i]
+            squares += a * a
+        ends[0, j], ends[1, j], sums[0, j], sums[1, j] = low, high, total, squares
+
+
+@summing_kernel
+def marginal_by_row(
+    flat: np.ndarray,
+    stride: int,
+    shift: Floats,
+    root: Floats,
+    ends: np.ndarray,
+    sums: Floats,
+    y: Floats,
+) -> None:
+    """Also add the products with `y` to `sums[2]`. `root` and `y` end with three zeros."""
+    width, low, high, total, squares, cross = (
+        len(shift),
+        ends[0],
+        ends[1],
+        sums[0],
+        sums[1],
+        sums[2],
+    )
+    last = len(root) - 4
+    for i in range(0, last + 1, 4):
+        x0, x1 = flat[i * stride :], flat[min(i + 1, last) * stride :]
+        x2, x3 = flat[min(i + 2, last) * stride :], flat[min(i + 3, last) * stride :]
+        r0, r1, r2, r3 = root[i], root[i + 1], root[i + 2], root[i + 3]
+        y0, y1, y2, y3 = y[i], y[i + 1], y[i + 2], y[i + 3]
         for j in range(width):
-            a = _centre(block[height - 1, j], low[j], offset[j], scale[j])
-            squares[j] += a * a
-            cross[j] += a * y[height - 1]
+            low[j] = _least(_least(low[j], _least(x0[j], x1[j])), _least(x2[j], x3[j]))
+            high[j] = _most(_most(high[j], _most(x0[j], x1[j])), _most(x2[j], x3[j]))
+        for j in range(width):
+            own = shift[j]
+            a, b = _from(x0[j], own) * r0, _from(x1[j], own) * r1
+            c, d = _from(x2[j], own) * r2, _from(x3[j], own) * r3
+            total[j] += a * r0 + b * r1 + c * r2 + d * r3
+            squares[j] += a * a + b * b + c * c + d * d
+            cross[j] += a * y0 + b * y1 + c * y2 + d * y3
 
 
 @summing_kernel
 def marginal_by_column(
-    block: np.ndarray, low: Floats, offset: Floats, scale: Floats, y: Floats, out: Floats
+    flat: np.ndarray,
+    stride: int,
+    shift: Floats,
+    root: Floats,
+    ends: np.ndarray,
+    sums: Floats,
+    y: Floats,
 ) -> None:
-    for j in range(block.shape[0]):
-        column = block[j]
-        least, mean, factor = low[j], offset[j], scale[j]
-        squares = cross = 0.0
-        for i in range(len(column)):
-            a = _centre(column[i], least, mean, factor)
+    for j in range(len(shift)):
+        column, own = flat[j * stride :], shift[j]
+        low = high = column[0]
+        total = squares = cross = 0.0
+        for i in range(len(root) - 3):
+            low, high = _least(low, column[i]), _most(high, column[i])
+        for i in range(len(root) - 3):
+            a = _from(column[i], own) * root[i]
+            total += a * root[i]
             squares += a * a
             cross += a * y[i]
-        out[0, j], out[1, j] = squares, cross
+        ends[0, j], ends[1, j] = low, high
+        sums[0, j], sums[1, j], sums[2, j] = total, squares, cross
 
 
 @kernel
-def merge_products(a: Floats, b: Floats, factors: Floats, out: Floats) -> None:
-    """Chan's update, `a + b + gap gap'`. `factors` holds the rescalings of a and b, and the gap."""
-    fa, fb, gap = factors[0], factors[1], factors[2]
-    for i in range(len(gap)):
+def merge_products(a: Floats, b: Floats, down: Floats, over: Floats, out: Floats) -> None:
+    """Chan's update, `a + b + gap gap'`.
+
+    For the rows and for the columns, `down` and `over` hold the rescalings of a and b, and the gap.
+    """
+    fa, fb, gap = over[0], over[1], over[2]
+    for i in range(len(out)):
         row_a, row_b, into = a[i], b[i], out[i]
-        ai, bi, gi = fa[i], fb[i], gap[i]
+        ai, bi, gi = down[0, i], down[1, i], down[2, i]
         for j in range(len(gap)):
             into[j] = row_a[j] * (ai * fa[j]) + row_b[j] * (bi * fb[j]) + gi * gap[j]
+
+
+@kernel
+def take_outer(matrix: Floats, vector: Floats) -> None:
+    for i in range(len(vector)):
+        row, own = matrix[i], vector[i]
+        for j in range(len(vector)):
+            row[j] -= own * vector[j]
 
 
 @kernel

@@ -4,19 +4,20 @@ The cuts follow from the data's shape and chunks. The number of workers plays no
 memory limit plays one only where it binds, so a result is the same to the last bit anywhere.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pcdist.execution.budget import MIB
 from pcdist.moments.block import Keep
-from pcdist.sources.base import Source, as_slice, spans
+from pcdist.sources.base import Source, as_slice, edges, spans
 from pcdist.support.arrays import Index
 
 READ_BYTES = 4 * MIB
 _BLOCK_CELLS = 2**20
 _TASK_CELLS = 2**21, 2**27  # The least and the most; between them, about 32 tasks.
 _TASK_ROWS = 2**21  # A task holds the side of all its rows.
+_CALL_ROWS = 2**19
 _VECTORS = 24  # Arrays of one number per column that a task has alive at once.
 
 
@@ -27,6 +28,7 @@ class Piece:
     cuts: tuple[int, ...]
     chosen: slice | Index
     block_rows: int
+    first: bool = field(default=True, kw_only=True)  # Whether it is of the pass's first strip.
 
     @property
     def rows(self) -> slice:
@@ -64,25 +66,32 @@ def lay_out(
     room: int,
     groups: int = 1,
     most_tasks: int = 2**14,
+    side: int = 1,
 ) -> PassLayout:
     """Cut a pass over `columns` so that a task, which keeps `groups` sums, fits `room` if it can.
 
     Products need all columns in one strip. Otherwise strips follow the chunks.
     """
-    n = source.shape[0]
-    chunk_rows = int(np.diff(source.row_edges).max())
+    n, row_edges = source.shape[0], source.row_edges
+    if keep is Keep.NOTHING and source.packed:
+        return _lay_out_calls(n, columns, room, groups, side)
+    if keep is Keep.NOTHING and side > 4:  # A merge costs as much as so many rows' products.
+        row_edges = coarsen(row_edges, min(16 * side, 2048))
+    chunk_rows = int(np.diff(row_edges).max())
     cell = source.cell_bytes + 8 * (source.sparse and keep is not Keep.NOTHING)
     cuts = np.unique(np.searchsorted(columns, source.column_edges))
     if keep is Keep.PRODUCTS:
         cuts = cuts[[0, -1]]
     else:
         # Scattered columns cost their whole chunks, so the strips are cut by what is decoded.
-        strip_edges = coarsen(source.column_edges, int(READ_BYTES / (chunk_rows * cell)))
+        strip_edges = coarsen(
+            source.column_edges, max(int(READ_BYTES / (chunk_rows * cell)), 2 * side)
+        )
         cuts = np.unique(np.searchsorted(columns, strip_edges))
     width = int(np.diff(cuts).max())
 
     block_rows = max(_BLOCK_CELLS // width, 1)
-    result = _VECTORS * 8 * width * groups
+    result = (_VECTORS + 4 * side) * 8 * width * groups
     if keep is Keep.PRODUCTS:  # A merge costs width² and must be small beside its block's syrk.
         result += 8 * width**2 * (2 * groups + 1)
         block_rows = max(block_rows, min(2 * width, room // (64 * width)))
@@ -95,7 +104,7 @@ def lay_out(
     read_rows = max(int(READ_BYTES / (width * cell)), 1)
     if keep is Keep.PRODUCTS:
         read_rows = max(read_rows, block_rows)
-    reads = coarsen(source.row_edges, read_rows)
+    reads = coarsen(row_edges, read_rows)
     tallest = int(np.diff(reads).max())
     block_rows = min(block_rows, tallest)
     fixed = result + source.decode_bytes + int(block_rows * width * block_cell)
@@ -119,7 +128,25 @@ def lay_out(
     if keep is Keep.FACTOR:
         fixed += 2 * 8 * width * max(cut[-1] - cut[0] for cut in row_cuts)
     grid = [
-        [Piece(cut, as_slice(columns[strip]), block_rows) for cut in row_cuts]
+        [
+            Piece(cut, as_slice(columns[strip]), block_rows, first=not strip.start)
+            for cut in row_cuts
+        ]
         for strip in spans(cuts)
     ]
     return PassLayout(grid, fixed + int(2 * tallest * width * cell), repeats)
+
+
+def _lay_out_calls(n: int, columns: Index, room: int, groups: int, side: int) -> PassLayout:
+    """A task reads whole variants at once, and so many that preparing the side costs little."""
+    height = min(n, max(_CALL_ROWS // max(side // 8, 1), 2**12))
+    fixed, each = 6 * 8 * height * (side + 8), height // 4 + 8 * (_VECTORS + 6 * side) * groups
+    width = int(np.clip(min(8 * READ_BYTES, (room - fixed) // 2) // each, 8, 2**14))
+    grid = [
+        [
+            Piece((rows.start, rows.stop), as_slice(columns[strip]), height, first=not strip.start)
+            for rows in spans(edges(n, height))
+        ]
+        for strip in spans(edges(len(columns), width))
+    ]
+    return PassLayout(grid, fixed + 2 * width * each, 1)

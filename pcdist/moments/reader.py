@@ -18,7 +18,7 @@ from pcdist.moments.block import Keep
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.layout import READ_BYTES, PassLayout, Piece, coarsen, lay_out
 from pcdist.moments.moments import Moments
-from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View
+from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View, sample_of
 from pcdist.moments.sums import NONE, Sums, merge
 from pcdist.sources.base import Dataset, Source, Window, spans
 from pcdist.sources.combine import Gathered, dense
@@ -79,6 +79,7 @@ class Reader:
         self._places = [places[response] for response in range(len(data.responses))]
         self._census: list[census.Census] | None = None
         self._sums: list[Sums] = []
+        self._sample: Floats | None = None
         self._levels: np.ndarray | None = None  # Whether each part has rows of each level.
         # It keeps apart, in a checkpoint, the passes of the several readers of one run.
         self._scope: tuple[object, ...] = (self.identity(), missing) if executor.checkpoint else ()
@@ -105,12 +106,15 @@ class Reader:
         keep = self._plan(self.p) if track_all else Keep.NOTHING
         if self.data.within or self.data.transform:
             self._rewrite()
+        self._rows = replace(self._rows, sampled=True)
         try:
             whole_rows = keep is Keep.PRODUCTS and self._census is None
             self._sums = self._sum("Reading", everything, keep, whole_rows)
         except NeedsCensus:
             self._take_census()
             self._sums = self._sum("Reading", everything, keep, False)
+        self._sample, self._sums[0] = self._sums[0].sample, replace(self._sums[0], sample=None)
+        self._rows = replace(self._rows, sampled=False)
         for v, counts in enumerate(self._census or ()):
             first = v * self._rows.parts.count
             missing, incomplete = counts.answered - counts.present, len(counts.incomplete)
@@ -177,7 +181,7 @@ class Reader:
         held: Source = Window(rows.x, columns=kept)
         if 8 * self.n * size <= budget.held // 4 or rows.x.deferred:
             reads = spans(coarsen(rows.x.row_edges, 2**20 // size))
-            held = ArraySource(np.concatenate([dense(rows.x.read(some, kept)) for some in reads]))
+            held = ArraySource(np.concatenate([self._here(some, kept) for some in reads]))
         fill = view.fill if view.fill is None else np.insert(view.fill, self.p, view.fill[kept])
         view = replace(view, side=np.array([size + view.side[0], *range(size)]), fill=fill)
         side = Gathered.side_by_side([held, rows.side])
@@ -189,19 +193,38 @@ class Reader:
                 raise self.changed()
             yield columns, found.cross[: len(columns), 1:].T
 
-    def side_at(
-        self, rows: slice, response: int, incomplete: bool = False
-    ) -> tuple[Mask, Floats, Floats | None]:
+    def side_at(self, rows: slice, response: int) -> tuple[Mask, Floats, Floats | None]:
         """Which of the rows count; and of those, the response and covariates, and the weights."""
         view, side = self._rows.views[self._places[response][0]], self._rows.side_of(rows)
-        used, columns = view.counts(side, rows.start)[not incomplete], self._own(view, response)
+        used, columns = view.counts(side, rows.start)[1], self._own(view, response)
         values = view.filled(side[:, columns][used], self.p + columns)
         return used, values, self._rows.weights(side[used])
 
     def x_at(self, rows: slice, columns: Index, response: int) -> Floats:
         """Some candidates in all of the rows. One that does not count may hold anything."""
-        values = dense(self._rows.x.read(rows, columns)).astype(np.float64)
+        values = self._here(rows, columns).astype(np.float64)
         return self._rows.views[self.view_of(response)].filled(values, columns)
+
+    def sample(self, response: int) -> tuple[Index, Floats, Floats, Floats | None]:
+        """Of `sample_of` the data: the rows with a response; their candidates, side and weights.
+
+        Only some plans list the incomplete rows, and so they are still here.
+        """
+        assert self._sample is not None
+        view, (rows, columns) = self._rows.views[self.view_of(response)], sample_of(self.n, self.p)
+        x, side = self._sample[:, : len(columns)], self._sample[:, len(columns) :]
+        used = ~np.isnan(side[:, view.side[0]])
+        if self.data.within:  # It has left them as they were.
+            used &= ~np.isin(rows, view.excluded)
+        side = view.filled(side[used], self.p + np.arange(side.shape[1]))
+        return rows[used], view.filled(x[used], columns), side, self._rows.weights(side)
+
+    def _here(self, rows: slice, columns: Index) -> np.ndarray:
+        """A rectangle of the candidates, for this process."""
+        x = self._rows.x
+        if x.deferred:
+            x = x.lazy(rows, columns).compute(scheduler=self.executor.scheduler)
+        return dense(x.read(rows, columns))
 
     def view_of(self, response: int) -> int:
         """Responses with the same number use the same rows."""
@@ -246,7 +269,15 @@ class Reader:
         if keep is Keep.PRODUCTS:
             levels = min(levels, executor.budget.held // self._bytes(len(columns)) - 1)
         for room in (executor.task_bytes, executor.largest_task):
-            layout = lay_out(self.x, columns, keep, room, groups, 2**levels)
+            layout = lay_out(
+                self.x,
+                columns,
+                keep,
+                room,
+                groups,
+                2**levels,
+                max(len(view.side) for view in self._rows.views),
+            )
             if layout.repeats == 1 and layout.task_bytes <= room:
                 return layout
         # A limit too small for the interpreter itself still steers the plan, and stops no read.
@@ -343,11 +374,14 @@ class Reader:
             self._take_census()
 
     def _take_census(self) -> None:
-        layout = self._lay_out(np.arange(self.p), Keep.NOTHING)
+        # Packed calls have no gaps, so the first variant stands for all.
+        layout = self._lay_out(np.arange(1 if self.x.packed else self.p), Keep.NOTHING)
         join = partial(census.join, [len(strip[0].columns) for strip in layout.grid])
         label = "Counting missing values"
         fold = self._fold(label, census.count, self._rows, layout.grid, layout.task_bytes)
         self._census = self._run(replace(fold, merge=census.merge, finish=join), census.Census)
+        if self.x.packed:
+            self._census = [counts.repeating_first(self.p) for counts in self._census]
         views = []
         for view, counts in zip(self._rows.views, self._census, strict=True):
             fill = np.zeros(self.p + self.data.side.shape[1])

@@ -1,6 +1,6 @@
 """Which rows count, and with what values: missing data, several responses, and parts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from pcdist.execution.executor import check_running
 from pcdist.moments.layout import Piece
 from pcdist.moments.sums import NONE
-from pcdist.sources.base import Source, spans
+from pcdist.sources.base import FIRST_ROWS, Source, spans
 from pcdist.sources.groups import Groups
 from pcdist.support.arrays import Floats, Index, Mask
 
@@ -87,6 +87,7 @@ class Rows:
     parts: Parts
     weighted: bool = False  # Whether the last column of the side holds weights.
     groups: Groups | None = None  # For the pass that sums over them.
+    sampled: bool = False  # Whether the pass keeps `sample_of` the data.
 
     def weights(self, side: Floats) -> Floats | None:
         return np.ascontiguousarray(side[:, -1]) if self.weighted else None
@@ -108,10 +109,15 @@ class Rows:
                 raise BadValue(rows.start + int(found.argmax()), column, kind)
         return side if (weights > 0).all() else np.where(weights[:, None] > 0, side, np.nan)
 
-    def blocks(self, piece: Piece) -> Iterator[tuple[int, Any, Floats]]:
-        """Each block's first row, X and side. The next read runs while a block is summed."""
+    def blocks(self, piece: Piece, packed: bool = False) -> Iterator[tuple[int, Any, Floats]]:
+        """Each block's first row, X and side. The next read runs while a block is summed.
+
+        With `packed`, genotypes come as `Calls`.
+        """
         side = self.side_of(piece.rows)
-        for rows, x in self._reads(piece):
+        for rows, x in self._reads(
+            piece, self.x.read_calls if packed and self.x.packed else self.x.read
+        ):
             height = rows.stop - rows.start
             step = -(-height // max(round(height / piece.block_rows), 1))
             for at in range(0, height, step):
@@ -120,17 +126,19 @@ class Rows:
                 block = x if step == height else x[at : at + step]
                 yield rows.start + at, block, side[start : start + block.shape[0]]
 
-    def _reads(self, piece: Piece) -> Iterator[tuple[slice, Any]]:
+    def _reads(
+        self, piece: Piece, read: Callable[[slice, Index], Any]
+    ) -> Iterator[tuple[slice, Any]]:
         reads, columns = spans(piece.cuts), piece.columns
         if len(reads) == 1 or not self.x.portable:
-            yield from ((rows, self.x.read(rows, columns)) for rows in reads)
+            yield from ((rows, read(rows, columns)) for rows in reads)
             return
         with ThreadPoolExecutor(1, "pcdist-read") as reader:
-            coming = reader.submit(self.x.read, reads[0], columns)
+            coming = reader.submit(read, reads[0], columns)
             for rows, following in zip(reads, [*reads[1:], None], strict=True):
                 arrived = coming.result()
                 if following is not None:
-                    coming = reader.submit(self.x.read, following, columns)
+                    coming = reader.submit(read, following, columns)
                 yield rows, arrived
 
     def holes(self, values: Floats, positions: Index, columns: Index) -> Mask:
@@ -149,6 +157,16 @@ class Rows:
     def columns(self, piece: Piece, view: View) -> Index:
         """The places in [X, side] of a piece's columns and a view's side."""
         return np.concatenate([piece.columns, self.x.shape[1] + view.side])
+
+
+def sample_of(n: int, p: int) -> tuple[Index, Index]:
+    """The rows and the columns that show whether the rows are well behaved: two runs of each."""
+
+    def two_runs(length: int, count: int) -> Index:
+        run = np.arange(count // 2)
+        return np.arange(length) if length <= count else np.append(run, length // 2 + run)
+
+    return two_runs(n, FIRST_ROWS), two_runs(p, 32)
 
 
 def dense_pieces(x: Any, side: Floats, positions: Index) -> Iterator[tuple[Floats, Index]]:

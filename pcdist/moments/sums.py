@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class Sums:
     unanswered: int = 0  # Rows left out because they have no response, or no positive weight.
     incomplete: int = 0  # Rows left out because they miss another value.
     weight: float | None = None  # The total of the rows' weights, if they have any.
+    sample: Floats | None = None  # During the first pass: what is seen of `rows.sample_of`.
 
     @classmethod
     def empty(cls, p: int, a: int, tracked: Index = NONE) -> "Sums":
@@ -129,6 +131,10 @@ class Sums:
 PER_COLUMN = ("low", "high", "offset", "squares", "missing")
 
 
+def added(a: Floats | None, b: Floats | None) -> Floats | None:
+    return b if a is None else a if b is None else a + b
+
+
 def merge(a: Sums, b: Sums) -> Sums:
     """The sums of the rows of both. A column stays tracked if both track it."""
     return merge_factors(a, b).compact()
@@ -143,6 +149,7 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
         "missing": a.missing + b.missing,
         "unanswered": a.unanswered + b.unanswered,
         "incomplete": a.incomplete + b.incomplete,
+        "sample": added(a.sample, b.sample),
     }
     if a.n == 0 or b.n == 0:
         return replace(a if a.n else b, **tally)  # type: ignore[arg-type]
@@ -168,7 +175,10 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
             for s in (a, b)
         )
         inner = right if spend_b else np.empty_like(right)
-        kernels.merge_products(left, right, factors, inner)
+        kernels.merge_products(left, right, factors, factors, inner)
+    cross, whole = np.empty(a.cross.shape), np.stack([fa, fb, gap])
+    sides = (np.require(s.cross, requirements=["C", "W"]) for s in (a, b))
+    kernels.merge_products(*sides, whole, whole[:, p:].copy(), cross)
     return replace(
         a,
         n=a.n + b.n,
@@ -177,12 +187,11 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
         high=high,
         offset=(a.low - low) + a.offset + delta * (b.mass / mass),
         squares=a.squares * fa * fa + b.squares * fb * fb + gap * gap,
-        cross=a.cross * np.outer(fa, fa[p:]) + b.cross * np.outer(fb, fb[p:])
-        + np.outer(gap, gap[p:]),
+        cross=cross,
         inner=inner,
         factored=a.factored and b.factored,
         **tally,  # type: ignore[arg-type]
-    )  # fmt: skip
+    )
 
 
 def join(strips: Sequence[Sums]) -> Sums:
@@ -202,6 +211,7 @@ def join(strips: Sequence[Sums]) -> Sums:
     tracked = np.concatenate([s.tracked + start for s, start in zip(strips, starts, strict=True)])
     return replace(
         first,
+        sample=reduce(added, (strip.sample for strip in strips)),
         tracked=tracked,
         inner=np.hstack([strip.inner for strip in strips]) if len(tracked) else first.inner,
         **{name: joined(name) for name in (*PER_COLUMN, "cross")},  # type: ignore[arg-type]

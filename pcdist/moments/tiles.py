@@ -11,7 +11,6 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.budget import format_size
 from pcdist.execution.checkpoint import is_intact, written_with_checksum
-from pcdist.moments.block import Block
 from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.moments.layout import Piece, coarsen
 from pcdist.moments.rows import Rows
@@ -112,9 +111,9 @@ def write_tile(rows: Rows, tile: Tile) -> float:
         if not counted.any():
             continue
         values = (x if isinstance(x, np.ndarray) else x.toarray())[counted]
-        if view.fill is not None:
-            values = np.where(np.isnan(values), view.fill[tile.columns], values)
-        standard = Block(values).centred(tile.centre)
+        standard = view.filled(values, tile.columns) - tile.centre[0]
+        standard -= tile.centre[1]
+        standard *= tile.centre[2]
         if (weights := rows.weights(side[counted])) is not None:
             standard *= np.sqrt(weights)[:, None]
         products += standard[:, : tile.height].T @ standard[:, -tile.width :]

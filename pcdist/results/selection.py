@@ -50,6 +50,7 @@ class Selection(Result):
         if "searched" not in state:  # Pickled by the first release, which had `found` alone.
             found = state["found"]
             everything = np.arange(len(found.statistic))
+            found = replace(found, tests=found.tests - len(everything))
             state = {
                 **state,
                 "marginal": found.statistic,

@@ -63,11 +63,14 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
         return
     if (check := result.check) and len(check.missed) and result.r2 is not None:
         names = listing([result.names[j] for j in check.missed.tolist()], 5)
+        mutual = f" Columns removed each other: {_groups(result)}." * bool(
+            result.removed_each_other
+        )
         yield (
             f"PC-simple dropped {counted(len(check.missed), 'column')} that "
             f"{'is' if len(check.missed) == 1 else 'are'} significant given the selected ones: "
             f"{names}. Adding from them explains {check.r2:.1%} of {result.response}, "
-            f"not {result.r2:.1%}.",
+            f"not {result.r2:.1%}.{mutual}",
             "Run again with --refine.",
         )
     if result.stopped == "sample_size":
@@ -81,11 +84,9 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
 def _hint(result: Selection) -> str:
     if result.refinement is not None:
         return ""
-    if groups := result.removed_each_other:
-        shown = "; ".join(_together(group) for group in groups[:3])
-        more = f" (and {counted(len(groups) - 3, 'more group')})" if len(groups) > 3 else ""
+    if result.removed_each_other:
         return (
-            f"Columns removed each other: {shown}{more}. Each is in another's witness, so all "
+            f"Columns removed each other: {_groups(result)}. Each is in another's witness, so all "
             "left. Try --rule ranked, which keeps one of two close columns."
         )
     if result.population or result.alpha * result.p < 1:
@@ -97,6 +98,12 @@ def _hint(result: Selection) -> str:
         f"Among {result.p:,} columns, {CHANCE}: {weak} of the {len(kept)} selected would fail a "
         "test at alpha / p. --refine keeps such columns out."
     )
+
+
+def _groups(result: Selection) -> str:
+    groups = result.removed_each_other
+    more = f" (and {counted(len(groups) - 2, 'more group')})" if len(groups) > 2 else ""
+    return "; ".join(_together(group) for group in groups[:2]) + more
 
 
 def _together(group: list[str]) -> str:

@@ -51,9 +51,7 @@ class Call:
                 if self.search.robust and not isinstance(supply, Reader):
                     raise needs_rows("--robust")
                 if self.checkpoint is not None:
-                    stack.enter_context(
-                        executor.resuming(self.checkpoint, self._identity(supply))
-                    )
+                    stack.enter_context(executor.resuming(self.checkpoint, self._identity(supply)))
                 yield supply, executor
         except OutOfTime:
             raise TimeLimitError(

@@ -44,9 +44,16 @@ class Calls:
         adjacent = len(at) and at[-1] - at[0] + 1 == len(at)
         values = values[:, at[0] : at[-1] + 1] if adjacent else values.take(at, axis=1)
         if (holes := np.isnan(values)).any():
-            fill = tally(self.bits, self.held)[0] if self.fill is None else self.fill
-            np.copyto(values, fill[:, None], where=holes)
+            np.copyto(values, self.fills()[:, None], where=holes)
         return values.T
+
+    def fills(self) -> Floats:
+        return tally(self.bits, self.held)[0] if self.fill is None else self.fill
+
+    def of(self, variants: Index) -> Self:
+        return replace(
+            self, bits=self.bits[variants], fill=None if self.fill is None else self.fill[variants]
+        )
 
 
 def mask_of(samples: Index, words: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from pcdist.sources.base import Source, as_slice, edges, spans
 from pcdist.support.arrays import Index
 
-_CELLS = 2**18  # Blocks of this size stay in cache between the kernel's two sweeps.
+_CELLS = 2**18
 
 
 class ArraySource(Source):
@@ -21,9 +21,7 @@ class ArraySource(Source):
         n, p = array.shape
         height = min(n, 4096) if array.flags.f_contiguous else min(n, 256)
         self.row_edges = edges(n, height)
-        self.column_edges = edges(
-            p, _CELLS // max(height, 1) if array.flags.f_contiguous else 2**14
-        )
+        self.column_edges = edges(p, _CELLS // max(height, 1))
         self.cell_bytes = array.itemsize
 
     def read(self, rows: slice, columns: Index) -> Any:

@@ -201,7 +201,7 @@ class ReadOptions:
                 "".encode(self.encoding)  # Refuses codecs that are not for text.
             except LookupError:
                 raise PcdistError(
-                    f"{dashes}encoding '{self.encoding}' is not known. Examples: utf-8, cp1251, gbk."
+                    f"{dashes}encoding '{self.encoding}' is not known. Try utf-8, cp1251 or gbk."
                 ) from None
 
 

@@ -117,7 +117,7 @@ def test_the_time_limit_prints_a_superset_and_exits_with_3(endless):
     result = json.loads(done.stdout)
     assert (done.exit_code, result["complete"], result["m_reach"]) == (3, False, None)
     assert set(true) <= set(result["undecided"]) <= set(result["selected"])
-    assert "--max-order" in done.stderr
+    assert "--refine" in done.stderr
 
 
 def test_a_time_limit_that_passes_in_the_read_rules_nothing_out(endless):

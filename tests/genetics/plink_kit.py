@@ -35,7 +35,7 @@ def write_bed(stem, calls, y=None, first=0, chromosome="1", **properties):
         "allele_1": ["A"] * p,
         "allele_2": ["G"] * p,
     } | properties
-    to_bed(f"{stem}.bed", calls, properties=properties, num_threads=1)
+    to_bed(f"{stem}.bed", np.ascontiguousarray(calls), properties=properties, num_threads=1)
     return f"{stem}.bed"
 
 

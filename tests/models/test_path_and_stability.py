@@ -106,7 +106,7 @@ def test_survivors_that_do_not_fit_give_the_same_answer(draw, monkeypatch, share
     result = pcdist.path(X, y, **settings)
     assert_allclose(result.cv_error, expected.cv_error, rtol=1e-9)
     assert result.selected == expected.selected
-    assert (passes.count("Reading the survivors") > 1) == (share == 0.7)
+    assert (passes.count("Reading the survivors") > 1) == (share < 1)
 
 
 @pytest.mark.parametrize(

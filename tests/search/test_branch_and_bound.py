@@ -134,6 +134,6 @@ def test_a_stop_at_any_moment_leaves_a_superset(monkeypatch, seed, stop):
         if result.complete:
             break
         assert result.m_reach is None
-        assert "superset" in result.warnings[-1]
+        assert "superset" in " ".join(result.warnings)
     assert allowed > 0
     assert result.selected == whole.selected

@@ -57,7 +57,7 @@ def test_the_papers_population_examples(rule):
         ("tiny-spread", "a b c", {"warnings": []}, ""),
         ("constant", "a b c", {"constants": ["batch", "zeros"]}, "Constant"),
         ("proportional", "a b c", {"aliases": {"a": ["a_cm"], "b": ["b_negated"]}}, "aliases"),
-        ("near-copies", "b c", {"removed_each_other": [["a", "a_again"]]}, "--rule ranked"),
+        ("near-copies", "b c", {"removed_each_other": [["a", "a_again"]]}, "--refine"),
         ("sum-of-two", "c", {"removed_each_other": [["a", "b", "total"]]}, "each other"),
         ("copy-of-response", "y_percent", {"determine_response": ["y_percent"]}, "leak"),
     ],

@@ -120,7 +120,10 @@ class _Overlaps:
     def _overlapping(self, batch: Batch) -> Iterator[tuple[str, Batch]]:
         for mark in _marks(batch):
             yield from (each for each in self._by_mark.get(mark, ()) if _share_rows(batch, each[1]))
-        own, sources = self._result.samples_of(batch), {m for m in _marks(batch) if m[0] == "source"}
+        own, sources = (
+            self._result.samples_of(batch),
+            {m for m in _marks(batch) if m[0] == "source"},
+        )
         for label, other in self._identified if len(own) else ():
             if not sources & _marks(other) and repeated(own, self._result.samples_of(other), other):
                 yield label, other

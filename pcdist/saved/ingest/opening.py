@@ -26,7 +26,8 @@ _FEW_ROWS = 8  # In fewer, a column with no value probably just has gaps.
 # What may differ from batch to batch, and so is recorded with each.
 _OWN = (
     *("x", "sample_id", "ignore", "na", "not_na", "transpose", "by_position", "covariates"),
-    *LAYOUT, *(f"y_{key}" for key in LAYOUT),
+    *LAYOUT,
+    *(f"y_{key}" for key in LAYOUT),
 )
 _FIXED = ("response", "adjust", "weights", "keep", "maf", "region")
 
@@ -113,7 +114,9 @@ def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: s
     require_same_weights(columns, options, label)
     for key in ("maf", "region"):
         if getattr(options, key) not in (None, columns.reading.get(key)):
-            raise PcdistError(f"The first batch of {label} decided its variants. Leave out --{key}.")
+            raise PcdistError(
+                f"The first batch of {label} decided its variants. Leave out --{key}."
+            )
     for key, held in (("response", columns.responses), ("adjust", columns.covariates)):
         known = {*held, *split_names(columns.reading.get(key, ()), held)}
         wanted = set(split_names(getattr(options, key), known))
@@ -180,7 +183,9 @@ def open_batch(
         raise
     if maf is not None:  # Frequencies differ from batch to batch, and the first has decided.
         at = np.flatnonzero(np.isin(dataset.names, columns.names))
-        dataset = replace(dataset, x=Window(dataset.x, columns=at), names=[dataset.names[j] for j in at])
+        dataset = replace(
+            dataset, x=Window(dataset.x, columns=at), names=[dataset.names[j] for j in at.tolist()]
+        )
     order = match_names(columns.names, dataset.names, dataset.label, "columns")
     responses = match_names(columns.responses, dataset.responses, dataset.label, "responses")
     covariates = match_names(columns.covariates, dataset.covariates, dataset.label, "covariates")

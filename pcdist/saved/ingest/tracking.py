@@ -161,7 +161,9 @@ class Sources:
         columns = self.columns
         names = [columns.names[j] for j in read.tolist()]
         sides_named = tuple(columns.responses), tuple(columns.covariates)
-        return Dataset(x, names, side, *sides_named, label=self.label, weights=columns.weights), read
+        return Dataset(
+            x, names, side, *sides_named, label=self.label, weights=columns.weights
+        ), read
 
     @property
     def label(self) -> str:

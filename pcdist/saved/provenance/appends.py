@@ -106,7 +106,9 @@ class WrittenArray:
         key[self.axis] = slice(start, stop)
         place = f"rows {start:,} to {stop - 1:,} of {self.label}"
         with reading(place, "Restore it or write it again."):
-            values = np.moveaxis(np.asarray(checking_blosc(self.array)[tuple(key)]), self.axis, 0).reshape(stop - start, -1)
+            values = np.moveaxis(
+                np.asarray(checking_blosc(self.array)[tuple(key)]), self.axis, 0
+            ).reshape(stop - start, -1)
         fill = self.array.fill_value or 0
         return (np.isnan(values) if fill != fill else values == fill).all(axis=1), values
 

@@ -230,7 +230,9 @@ class Recogniser:
         """Refuse rows that a batch from elsewhere has, by their IDs and values."""
         own = {batch.number for batch, _ in self.seen}
         for batch in self.state.ledger.with_samples() if len(samples) else ():
-            if batch.number not in own and (count := keys.repeated(samples, self.state.samples_of(batch), batch)):
+            if batch.number not in own and (
+                count := keys.repeated(samples, self.state.samples_of(batch), batch)
+            ):
                 raise PcdistError(
                     f"{self.data.label} has {counted(count, 'row')} with the sample IDs and the "
                     f"values of rows in {batch}, which would count twice. Nothing was added. Give "

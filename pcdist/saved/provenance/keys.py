@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.saved.format.ledger import RARE, Batch
 from pcdist.moments.layout import coarsen
 from pcdist.moments.rows import mix
+from pcdist.saved.format.ledger import RARE, Batch
 from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base import Dataset, Source, spans
 from pcdist.sources.combine import dense

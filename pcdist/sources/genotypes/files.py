@@ -47,6 +47,8 @@ class BedFile:
     def read_bits(self, variants: Index, first: int, count: int, bits: np.ndarray) -> None:
         """Fill `bits` with `count` calls of each variant, from sample `first`, a multiple of 4."""
         skip, width = first // 4, -(-count // 4)
+        if width == self.stride > 256 and hasattr(os, "preadv") and not self.location.remote:
+            return self._read_whole(variants, bits[:, :width])
         # Whole variants that lie close together are read at once: short ones, or from afar.
         gap = 2**20 if self.location.remote else 2**12
         apart = (np.diff(variants) * self.stride - width > gap) | (
@@ -62,6 +64,16 @@ class BedFile:
                 shape = int(lines[-1]) + 1, width
                 found = np.ndarray(shape, np.uint8, content, strides=(self.stride, 1))
                 bits[run, :width] = found if len(found) == len(lines) else found[lines]
+        return None
+
+    def _read_whole(self, variants: Index, lines: np.ndarray) -> None:
+        """Straight into place, with no copy."""
+        apart = (np.diff(variants) > 1) | (np.diff(np.arange(len(variants)) // 512) > 0)
+        with self.location.reading(), self.location.open() as file:
+            for run in spans([0, *np.flatnonzero(apart) + 1, len(variants)]):
+                start = 3 + int(variants[run.start]) * self.stride
+                if os.preadv(file.fileno(), list(lines[run]), start) != lines[run].size:
+                    raise OSError("the file ends early")
 
 
 class PgenFile:

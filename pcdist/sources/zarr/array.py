@@ -176,7 +176,7 @@ def require_safe(array: zarr.Array) -> None:
 
 
 def stored_files(array: zarr.Array) -> Mapping[str, str | None]:
-    """The keys under an array, each with a stamp that changes when it is rewritten, if it has one."""
+    """The keys under an array, each with any stamp that changes when it is rewritten."""
     store = array.store
     if isinstance(store, LocalStore):
         return Location.of(store.root / array.path, None).files()

@@ -1,7 +1,5 @@
 """One array of a store or of an xarray object, whose dimensions may have names."""
 
-from pcdist.sources.masking import Masking, masked
-from pcdist.sources.options import ReadOptions
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +11,8 @@ import zarr
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source
 from pcdist.sources.limits import import_extra
+from pcdist.sources.masking import Masking, masked
+from pcdist.sources.options import ReadOptions
 from pcdist.sources.table import Request, Table, as_text, response_names
 from pcdist.sources.zarr.absent import note_absent
 from pcdist.sources.zarr.array import ZarrSource, array_label

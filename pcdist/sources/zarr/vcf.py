@@ -76,7 +76,7 @@ def _frequencies(genotypes: zarr.Array, columns: Index) -> Floats:
     counts = np.zeros((2, len(columns)))
     for rows in spans(edges(genotypes.shape[1], genotypes.chunks[1])):
         with reading(array_label(genotypes), RESTORE):
-            block = checking_blosc(genotypes).oindex[columns, rows]
+            block = np.asarray(checking_blosc(genotypes).oindex[columns, rows])
         counts += [(block > 0).sum(axis=(1, 2)), (block >= 0).sum(axis=(1, 2))]
     return counts[0] / np.maximum(counts[1], 1)
 

@@ -73,7 +73,7 @@ def convert(
         group = zarr.open_group(folder, mode="w")
         chunks = _write(group, "X", dataset.x, executor).chunks
         _write_text(group, "feature_names", dataset.names)
-        if ids := sample_ids(table, reading.sample_id):
+        if ids := sample_ids(table, reading.sample_id).strings():
             _write_text(group, SAMPLE_IDS, ids)
         count = len(dataset.responses)
         for name, first, names in (

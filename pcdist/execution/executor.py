@@ -173,14 +173,13 @@ class Executor:
         finally:
             self.cancel(pending)
 
-    def each_here(self, function: Callable[[Any], None], items: Sequence[Any]) -> None:
+    def each_here(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply a function to each item on this process's threads, whatever the executor."""
         futures = [self._pool.submit(function, item) for item in items]
         try:
             while concurrent.futures.wait(futures, POLL).not_done:
                 self.check_time()
-            for future in futures:
-                future.result()
+            return [future.result() for future in futures]
         finally:
             Executor.cancel(self, futures)
 
@@ -200,11 +199,14 @@ class Executor:
                     return fold.finish([leaf(fold.shared, fold.grid[0][0])])
                 finally:
                     _running.executor = None
+            import dask.threaded
+
             root, _ = fold.graph(leaf, fold.shared)
             at_once = min(self.threads, self.budget.working // max(fold.task_bytes, 1))
             with ExitStack() as stack:
                 pool = self._new_pool(max(at_once, 1), stack)
-                return root.compute(scheduler="threads", pool=pool, optimize_graph=False)
+                # `root.compute` would import `distributed`, only to look for a client.
+                return dask.threaded.get(root.dask, root.key, pool=pool)
 
     @functools.cached_property
     def _pool(self) -> concurrent.futures.ThreadPoolExecutor:

@@ -75,7 +75,7 @@ class Prediction:
     def ids(self) -> list[str] | None:
         """Each row's ID, if `sample_id` names a column of them."""
         name = self._options.sample_id
-        return None if name is None else sample_ids(self._table, name) or None
+        return None if name is None else sample_ids(self._table, name).strings() or None
 
     def chunks(self) -> Iterator[tuple[slice, Floats]]:
         width, progress = len(self._names), self._executor.progress

@@ -12,6 +12,7 @@ import numpy as np
 
 from pcdist.moments.layout import coarsen
 from pcdist.moments.moments import Moments
+from pcdist.moments.oddities import about_last_rows
 from pcdist.moments.reader import Reader
 from pcdist.moments.rows import sample_of
 from pcdist.moments.sums import scale_of
@@ -180,7 +181,8 @@ class Sampler:
         elif _too_large(scale, 2 / math.sqrt(len(y))):
             fault = f"The rows differ in scale, {_inflated(scale)}"
             causes.append(Cause(fault, "Run again with --robust.", cured=True))
-        return Inflation(factor, causes)
+        summaries = [Cause(fault, "") for fault in about_last_rows(self.reader, response, moments)]
+        return Inflation(factor, summaries + causes)
 
     def _dependence(
         self, sample: _Sample, y: Floats, moments: Moments

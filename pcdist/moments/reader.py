@@ -443,8 +443,9 @@ class Reader:
                 *self.data.covariates,
                 self.data.weights,
             ][column]
-            problem = _FAULTS[fault].format(self.data.locate(int(row)))
-            raise PcdistError(f"Column '{name}' of {self.data.label} {problem}.") from None
+            label, locate = self.data.elsewhere.get(name or "", (self.data.label, self.data.locate))
+            problem = _FAULTS[fault].format(locate(int(row)))
+            raise PcdistError(f"Column '{name}' of {label} {problem}.") from None
         if self._stamp is not None and self._stamp != self.fingerprint():
             raise self.changed()
         return result

@@ -114,17 +114,27 @@ class Rows:
 
         With `packed`, genotypes come as `Calls`.
         """
-        side = self.side_of(piece.rows)
-        for rows, x in self._reads(
-            piece, self.x.read_calls if packed and self.x.packed else self.x.read
-        ):
+        read_x = self.x.read_calls if packed and self.x.packed else self.x.read
+        # A text table parses the response with X, and so the two are read together.
+        together = np.array_equal(self.x.row_edges, self.side.row_edges)
+        whole, top = None if together else self.side_of(piece.rows), piece.rows.start
+
+        def read(rows: slice, columns: Index) -> tuple[Any, Floats]:
+            x = read_x(rows, columns)
+            return x, self.side_of(rows) if whole is None else whole[
+                rows.start - top : rows.stop - top
+            ]
+
+        for rows, (x, side) in self._reads(piece, read):
             height = rows.stop - rows.start
             step = -(-height // max(round(height / piece.block_rows), 1))
             for at in range(0, height, step):
                 check_running()
-                start = rows.start + at - piece.rows.start
-                block = x if step == height else x[at : at + step]
-                yield rows.start + at, block, side[start : start + block.shape[0]]
+                yield (
+                    rows.start + at,
+                    x if step == height else x[at : at + step],
+                    side[at : at + step],
+                )
 
     def _reads(
         self, piece: Piece, read: Callable[[slice, Index], Any]
@@ -162,11 +172,11 @@ class Rows:
 def sample_of(n: int, p: int) -> tuple[Index, Index]:
     """The rows and the columns that show whether the rows are well behaved: two runs of each."""
 
-    def two_runs(length: int, count: int) -> Index:
+    def two_runs(length: int, count: int, second: int) -> Index:
         run = np.arange(count // 2)
-        return np.arange(length) if length <= count else np.append(run, length // 2 + run)
+        return np.arange(length) if length <= count else np.append(run, second + run)
 
-    return two_runs(n, FIRST_ROWS), two_runs(p, 32)
+    return two_runs(n, FIRST_ROWS, n - FIRST_ROWS // 2), two_runs(p, 32, p // 2)
 
 
 def dense_pieces(x: Any, side: Floats, positions: Index) -> Iterator[tuple[Floats, Index]]:

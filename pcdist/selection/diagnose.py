@@ -7,6 +7,7 @@ import numpy as np
 from pcdist.errors import counted, listing
 from pcdist.moments.correlations import DETERMINED, Adjusted
 from pcdist.moments.moments import Moments
+from pcdist.moments.oddities import about_codes
 from pcdist.results.selection import Selection
 from pcdist.search.context import Context
 from pcdist.search.driver import Findings
@@ -63,6 +64,8 @@ def determining(context: Context, found: Findings, freedom: float) -> Index:
 def about_data(moments: Moments, adjusted: Adjusted, result: Selection) -> Iterator[str]:
     sums, p = moments.sums, len(moments.names)
     yield from moments.warnings
+    if not moments.population:
+        yield from about_codes(moments)
     if sums.unanswered:
         lacking = moments.response + ("" if sums.weight is None else ", or no positive weight")
         yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {lacking}."

@@ -150,6 +150,8 @@ class Dataset:
     label: str = "the data"  # How messages name it: usually its path.
     warnings: tuple[str, ...] = ()
     locate: Callable[[int], str] = row_number  # How messages name a row.
+    # By name, the label and the `locate` of the columns that come from another table.
+    elsewhere: Mapping[str, tuple[str, Callable[[int], str]]] = field(default_factory=dict)
     # For each column that was not read as plain numbers, its labels in the order of their codes:
     # two for 0 and 1, more for a covariate that became indicators, none if it was set aside.
     # Pass it as `ReadOptions.codings` to read further batches alike.
@@ -168,13 +170,18 @@ class Dataset:
     def rows(self, start: int, stop: int) -> "Dataset":
         """A range of the rows."""
         rows = slice(start, stop)
+
+        def shifted(locate: Callable[[int], str]) -> Callable[[int], str]:
+            return lambda row: locate(start + row)
+
         return replace(
             self,
             x=Window(self.x, rows),
             side=Window(self.side, rows),
             labels=dict,
             ids=lambda: self.ids()[rows],
-            locate=lambda row: self.locate(start + row),
+            locate=shifted(self.locate),
+            elsewhere={name: (label, shifted(f)) for name, (label, f) in self.elsewhere.items()},
             absent_rows=tuple(
                 (max(first, start) - start, min(end, stop) - start)
                 for first, end in self.absent_rows

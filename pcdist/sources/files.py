@@ -1,12 +1,15 @@
 """Opens the files of a table. A format's library is imported only to read it."""
 
 import re
+import zipfile
 
 from pcdist.errors import PcdistError, listing
-from pcdist.sources.location import Location
+from pcdist.sources.location import Location, reading
 from pcdist.sources.table import Request, Table
 
 _TEXT_FILE = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz|zst))?", re.IGNORECASE)
+_STATISTICAL_FILE = re.compile(r".*\.(dta|z?sav|por|sas7bdat|xpt)", re.IGNORECASE)
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
 _PARQUET_FILE = re.compile(r".*\.(parquet|parq|pq)|(.*/)?[^./]+", re.IGNORECASE)
 
 
@@ -40,9 +43,30 @@ def open_files(location: Location, request: Request) -> Table:
         from pcdist.sources.npy import open_npy
 
         return open_npy(files, location.label, request)
+    if magic.startswith(b"\x89HDF") and len(files) == 1:
+        from pcdist.sources.h5ad import open_h5ad
+
+        return open_h5ad(files[0], request)
+    if _STATISTICAL_FILE.fullmatch(files[0].name):
+        from pcdist.sources.tables.statistical import open_statistical
+
+        return open_statistical(files, location.label, request)
+    if _is_workbook(files[0], magic):
+        from pcdist.sources.tables.workbook import open_workbooks
+
+        return open_workbooks(files, location.label, request)
+    if request.options.sheet is not None:
+        raise PcdistError(f"--sheet names a sheet of a workbook, and {location.label} is none.")
     from pcdist.sources.tables.text import open_text
 
     return open_text(files, location.label, request)
+
+
+def _is_workbook(file: Location, magic: bytes) -> bool:
+    if not magic.startswith(b"PK\x03\x04"):
+        return magic.startswith(b"\xd0\xcf\x11\xe0")
+    with reading(file.label, "The file is damaged or cut short."), file.open(ahead=False) as stream:
+        return bool(_WORKBOOK_PARTS & set(zipfile.ZipFile(stream).namelist()))
 
 
 def _tables_in(folder: Location) -> list[Location]:

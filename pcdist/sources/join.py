@@ -1,7 +1,5 @@
 """Lines the rows of a separate table up with the samples: by ID where both have IDs."""
 
-import re
-from collections import Counter
 from dataclasses import replace
 from itertools import product
 
@@ -9,12 +7,18 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.sources.base import Source, edges, spans
+from pcdist.sources.cells import Cells
 from pcdist.sources.combine import dense
+from pcdist.sources.limits import require_memory
 from pcdist.sources.roles import require_same_rows
-from pcdist.sources.table import ROW_NAMES, Table, is_id_name
+from pcdist.sources.structure import column_of
+from pcdist.sources.table import ROW_NAMES, Kind, Remark, Request, Table, as_text, is_id_name
 from pcdist.support.arrays import Index
+from pcdist.support.files import digest
 
-_WHOLE_NUMBER = re.compile(r"0*([0-9]+)(\.0+)?")
+_WHOLE_NUMBER = r"^0*([0-9]+)(\.0+)?$"
+_FAMILIES = {"FID": "IID", "ID_1": "ID_2"}  # A person's ID need only be unique in the family.
+_ID_BYTES = 96  # Beside its text: an ID's offsets, its codes and its place in a hash table.
 
 
 class _Reordered(Source):
@@ -37,50 +41,112 @@ class _Reordered(Source):
         return out
 
     def fingerprint(self) -> str:
-        return f"{self.inner.fingerprint()} {hash(tuple(self.rows.tolist()))}"
+        return digest(self.inner.fingerprint(), self.rows)
 
 
-def _counts_rows(name: str, ids: list[str]) -> bool:
+def _identifiers(table: Table) -> dict[str, Cells]:
+    return {name: Cells.of(ids) for name, ids in table.identifiers().items()}
+
+
+def _different(ids: Cells) -> int:
+    return int(np.count_nonzero(np.bincount(ids.codes() + 1)[1:]))
+
+
+def _counts_rows(name: str, ids: Cells) -> bool:
     """Whether row names only number the rows, as R's and pandas' do by default."""
-    return name == ROW_NAMES and any(
-        all(text == str(i) for i, text in enumerate(ids, start)) for start in (0, 1)
-    )
+    if name != ROW_NAMES or not ids.matching(r"^(0|[1-9][0-9]*)$").all():
+        return False
+    values = ids.numbers(np.ones(len(ids), bool))
+    return values is not None and values[0] <= 1 and bool((np.diff(values) == 1).all())
 
 
-def _comparable(left: list[str], right: list[str]) -> tuple[list[str], list[str]]:
-    """Whole numbers without leading zeros, which spreadsheets drop, unless those tell IDs apart."""
-    if not all(_WHOLE_NUMBER.fullmatch(text) for ids in (left, right) for text in ids if text):
-        return left, right
-    plain = [[_WHOLE_NUMBER.sub(r"\1", text) for text in ids] for ids in (left, right)]
-    safe = all(len(set(a)) == len(set(b)) for a, b in zip(plain, (left, right), strict=True))
-    return (plain[0], plain[1]) if safe else (left, right)
+def _coded(left: Cells, right: Cells) -> tuple[Index, Index]:
+    """Numbers that are equal where the IDs are, and -1 for none.
+
+    Whole numbers lose their leading zeros, which spreadsheets drop, unless those tell IDs apart.
+    """
+    both = [left, right]
+    if all(ids.matching(f"^$|{_WHOLE_NUMBER}").all() for ids in both):
+        plain = [ids.replaced(_WHOLE_NUMBER, r"\1") for ids in both]
+        if list(map(_different, plain)) == list(map(_different, both)):
+            both = plain
+    codes = Cells.joined(both).codes()
+    return codes[: len(left)], codes[len(left) :]
 
 
-def _usable(found: dict[str, list[str]], given: str | None) -> dict[str, list[str]]:
+def _rows(left: Index, right: Index) -> Index:
+    """For each code of `left`, a place that it has in `right`, or -1."""
+    places = np.full(len(left) + len(right) + 1, -1)
+    places[right] = np.arange(len(right))
+    places[-1] = -1
+    return places[left]
+
+
+def _shared(left: Index, right: Index) -> int:
+    return int(np.count_nonzero(np.bincount(_rows(left, right) + 1)[1:]))
+
+
+def _usable(found: dict[str, Cells], given: str | None) -> dict[str, Cells]:
     """The named column, or else those whose values mostly differ and are not row numbers."""
     if given in found:
         return {given: found[given]}
+    found = {name: ids for name, ids in found.items() if not _counts_rows(name, ids)}
     return {
         name: ids
         for name, ids in found.items()
-        if 2 * len(set(ids) - {""}) >= sum(map(bool, ids)) > 0 and not _counts_rows(name, ids)
-    } or {
-        name: ids for name, ids in found.items() if is_id_name(name) and not _counts_rows(name, ids)
-    }
+        if 2 * _different(ids) >= np.count_nonzero(np.diff(ids.offsets)) > 0
+    } or {name: ids for name, ids in found.items() if is_id_name(name)}
 
 
-def sample_ids(table: Table, sample_id: str | None) -> list[str]:
+def _pair(found: dict[str, Cells]) -> tuple[dict[str, Cells], bool]:
+    """The family's ID and the person's as one, and whether the person's alone repeats."""
+    for family, person in _FAMILIES.items():
+        if family in found and person in found:
+            pair = found[family].paired(found[person])
+            return {f"{family} and {person}": pair}, _different(found[person]) < _different(pair)
+    return {}, False
+
+
+def sample_ids(table: Table, sample_id: str | None) -> Cells:
     """The table's likeliest IDs, if it has any: of its columns, the one that differs most."""
-    found = _usable(table.identifiers(), sample_id)
+    everything = _identifiers(table)
+    pair, needed = _pair(everything)
+    found = pair if needed and sample_id is None else _usable(everything, sample_id)
     best = max(
-        found, key=lambda n: (n != ROW_NAMES and is_id_name(n), len(set(found[n]))), default=""
+        found, key=lambda n: (n != ROW_NAMES and is_id_name(n), _different(found[n])), default=""
     )
-    return found.get(best, [])
+    return found.get(best, Cells.from_strings([]))
 
 
-def aligned(table: Table, other: Table, sample_id: str | None, from_file: bool) -> Table:
+def find_unnamed_ids(table: Table, other: Table) -> None:
+    """Where one table has IDs and the other none, look for them in its first columns of numbers."""
+    ours, theirs = (_usable(_identifiers(each), None) for each in (table, other))
+    bare, known = (other, ours) if ours else (table, theirs)
+    wholes = [ids for ids in known.values() if ids.matching(f"^$|{_WHOLE_NUMBER}").all()]
+    if (ours and theirs) or not wholes or not bare.named or bare.identifiers is dict:
+        return
+    for position in (j for j in range(min(len(bare.names) - 1, 3)) if j not in bare.remarks):
+        values, name = column_of(bare.source, position), bare.names[position]
+        if (values != np.round(values)).any() or len(np.unique(values)) < len(values):
+            continue
+        own = Cells.from_strings(as_text(values))
+        if any(2 * _shared(*_coded(own, ids)) > min(len(own), len(ids)) for ids in wholes):
+            bare.remarks[position] = Remark(Kind.IDS, numbers=True)
+            bare.identifiers = {name: own}.copy
+            bare.warnings.append(
+                f"{name} of {bare.label} holds the other table's sample IDs, so the rows are "
+                "matched on it. --by-position overrules that."
+            )
+            return
+
+
+def aligned(table: Table, other: Table, request: Request, from_file: bool) -> Table:
     """`other` with one row for each row of `table`, and a warning for what did not match."""
-    all_ours, all_theirs = table.identifiers(), other.identifiers()
+    all_ours, all_theirs = _identifiers(table), _identifiers(other)
+    sample_id, every = request.options.sample_id, [*all_ours.values(), *all_theirs.values()]
+    needed = sum(2 * len(ids.data) + _ID_BYTES * len(ids) for ids in every)
+    what, fix = f"Matching the IDs of {table.label} and {other.label}", "Or give --by-position."
+    require_memory(what, needed, request.executor.budget, fix)
     ours, theirs = _usable(all_ours, sample_id), _usable(all_theirs, sample_id)
     # Row names are sorted and subset with their rows, and then match the numbers of all the rows.
     if from_file and not ours and theirs.keys() == {ROW_NAMES} and ROW_NAMES in all_ours:
@@ -91,6 +157,9 @@ def aligned(table: Table, other: Table, sample_id: str | None, from_file: bool) 
                 f"{table.label} has {counted(len(ids), 'sample ID')} for "
                 f"{counted(table.source.shape[0], 'row')}. Give each row one ID."
             )
+    (our_pair, we_need), (their_pair, they_need) = _pair(all_ours), _pair(all_theirs)
+    if our_pair and their_pair and (we_need or they_need) and sample_id is None:
+        ours, theirs = our_pair, their_pair
     if not from_file and any(ids in theirs.values() for ids in ours.values()):
         return other
     if ours and theirs:
@@ -98,7 +167,7 @@ def aligned(table: Table, other: Table, sample_id: str | None, from_file: bool) 
     if not from_file:
         require_same_rows(table, other)
         left, right = all_ours.get(ROW_NAMES), all_theirs.get(ROW_NAMES)
-        if left and right and left != right and set(left) == set(right):
+        if left and right and left != right and _rows(*_coded(left, right)).min() >= 0:
             other.warnings.append(
                 "X and y have the same index in different orders, and are matched by position. "
                 "To match them by index, pass y.loc[X.index]."
@@ -137,33 +206,40 @@ def _unused_key(table: Table, other: Table) -> str | None:
     return None
 
 
-def _joined(
-    table: Table, other: Table, ours: dict[str, list[str]], theirs: dict[str, list[str]]
-) -> Table:
-    pairs = {(a, b): _comparable(ours[a], theirs[b]) for a, b in product(ours, theirs)}
-    shared = {names: len(set(left) & set(right) - {""}) for names, (left, right) in pairs.items()}
+def _shown(ids: Cells, places: Index, most: int) -> str:
+    """A `listing` of the IDs at these places, which does not make a string of each."""
+    return listing([ids[at] or "(no ID)" for at in places[:most]] + [""] * len(places[most:]), most)
+
+
+def _joined(table: Table, other: Table, ours: dict[str, Cells], theirs: dict[str, Cells]) -> Table:
+    pairs = {(a, b): _coded(ours[a], theirs[b]) for a, b in product(ours, theirs)}
+    shared = {names: _shared(*codes) for names, codes in pairs.items()}
     # Named columns go before row names, which are often leftover row numbers.
     rank = {
         (a, b): (count > 0, not (a == b == ROW_NAMES), count, a == b)
         for (a, b), count in shared.items()
     }
     best = max(rank, key=rank.__getitem__)
-    left, right = pairs[best]
+    left, right = ours[best[0]], theirs[best[1]]
     if not shared[best]:
         raise PcdistError(
-            f"No sample ID of {table.label} ({best[0]}: {listing(left, 3)}) is in {other.label} "
-            f"({best[1]}: {listing(right, 3)}). Name the column of IDs with --sample-id."
+            f"No sample ID of {table.label} ({best[0]}: {_shown(left, np.arange(len(left)), 3)}) "
+            f"is in {other.label} ({best[1]}: {_shown(right, np.arange(len(right)), 3)}). Name "
+            "the column of IDs with --sample-id, or give --by-position."
         )
-    for owner, name, ids in ((table, best[0], left), (other, best[1], right)):
-        repeats = [text for text, count in Counter(ids).items() if text and count > 1]
-        if repeats:
-            first = ids.index(repeats[0])
+    for owner, name, ids, codes in zip(
+        (table, other), best, (left, right), pairs[best], strict=True
+    ):
+        repeating = np.flatnonzero((codes >= 0) & (np.bincount(codes + 1)[codes + 1] > 1))
+        if len(repeating):
+            firsts = np.sort(repeating[np.unique(codes[repeating], return_index=True)[1]])
+            first, second = np.flatnonzero(codes == codes[firsts[0]])[:2].tolist()
             raise PcdistError(
-                f"{owner.label} has {counted(len(repeats), 'duplicated sample ID')} in {name}: "
-                f"{listing(repeats, 5)}. '{repeats[0]}' is in {owner.locate(first)} and "
-                f"{owner.locate(ids.index(repeats[0], first + 1))}. Give each sample one row."
+                f"{owner.label} has {counted(len(firsts), 'duplicated sample ID')} in {name}: "
+                f"{_shown(ids, firsts, 5)}. '{ids[first]}' is in {owner.locate(first)} and "
+                f"{owner.locate(second)}. Give each sample one row."
             )
-    rows = _rows(left, right)
+    rows = _rows(*pairs[best])
     for names in rank:
         if rank[names] == rank[best] and not np.array_equal(_rows(*pairs[names]), rows):
             raise PcdistError(
@@ -171,19 +247,19 @@ def _joined(
                 f"another way, by {names[1]}. Name the column of IDs with --sample-id."
             )
     warnings = list(other.warnings)
-    if lacking := [left[i] or "(no ID)" for i in np.flatnonzero(rows < 0).tolist()]:
+    if len(lacking := np.flatnonzero(rows < 0)):
         warnings.append(
             f"{other.label} has no row for {counted(len(lacking), 'sample')} of {table.label}, "
-            f"by {best[1]}: {listing(lacking, 5)}."
+            f"by {best[1]}: {_shown(left, lacking, 5)}."
         )
-    if spare := [right[i] or "(no ID)" for i in np.setdiff1d(np.arange(len(right)), rows).tolist()]:
+    if len(spare := np.delete(np.arange(len(right)), rows[rows >= 0])):
         warnings.append(
             f"{table.label} has no sample for {counted(len(spare), 'row')} of {other.label}, "
-            f"by {best[1]}: {listing(spare, 5)}."
+            f"by {best[1]}: {_shown(right, spare, 5)}."
         )
-    return replace(other, source=_Reordered(other.source, rows), warnings=warnings, absent_rows=[])
 
+    def locate(row: int) -> str:
+        return other.locate(int(rows[row])) if rows[row] >= 0 else f"the row for {left[row]}"
 
-def _rows(left: list[str], right: list[str]) -> Index:
-    places = {text: row for row, text in enumerate(right) if text}
-    return np.array([places.get(text, -1) for text in left], dtype=np.int64)
+    source = _Reordered(other.source, rows)
+    return replace(other, source=source, warnings=warnings, absent_rows=[], locate=locate)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.sources.base import Source
+from pcdist.sources.location import Location
 from pcdist.sources.masking import Masking, masked
 from pcdist.sources.memory import ArraySource
 from pcdist.sources.table import Request, Table, as_text, numbered
@@ -177,20 +178,27 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
 
 
 def _open_anndata(data: Any, label: str, request: Request) -> Table:
-    from pcdist.sources.zarr.annotated import annotate, matrix_path
+    from pcdist.sources.annotation import annotate, matrix_path
 
-    if not hasattr(data, "obs") or data.isbacked:
+    if not hasattr(data, "obs") or (data.isbacked and data.is_view):
         raise PcdistError(
-            f"{label} is not an AnnData object in memory. Call .to_memory() on it, or write it "
-            "with .write_zarr() and give the path."
+            f"{label} is not a whole AnnData object. Call .to_memory() on it, or write it and "
+            "give the path."
         )
     owners = {
         path: owner for path, owner in (("X", data), ("raw/X", data.raw)) if owner is not None
     }
     present = [path for path, owner in owners.items() if owner.X is not None]
     path = matrix_path(request.options.x, filter(None, data.layers), present, label)
-    matrix = owners[path].X if path in owners else data.layers[path.removeprefix("layers/")]
-    source = matrix_source(matrix.to_memory() if hasattr(matrix, "to_memory") else matrix, label)
+    if data.isbacked and path in owners:  # Layers are in memory even then.
+        from pcdist.sources.h5ad import stored_matrix
+
+        source, _ = stored_matrix(Location.of(data.filename, None), request)
+    else:
+        matrix = owners[path].X if path in owners else data.layers[path.removeprefix("layers/")]
+        source = matrix_source(
+            matrix.to_memory() if hasattr(matrix, "to_memory") else matrix, label
+        )
     table = Table(source, as_text(owners.get(path, data).var_names), label)
     annotate(
         table,

@@ -1,6 +1,7 @@
 """Opens any supported data as a `Dataset`."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,13 @@ from pcdist.errors import PcdistError, listing, not_found
 from pcdist.execution.executor import Executor
 from pcdist.sources import detect
 from pcdist.sources.base import Dataset, Source, spans
-from pcdist.sources.join import aligned
+from pcdist.sources.conventions import has_pedigree, keep_columns, with_cases, with_conventions
 from pcdist.sources.location import Location
 from pcdist.sources.memory import ArraySource
 from pcdist.sources.objects import library_of, open_object
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles import assemble, require_same_rows
-from pcdist.sources.table import Kind, Request, Table, response_names
+from pcdist.sources.table import PEDIGREE, Kind, Request, Table, response_names
 
 
 def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) -> Dataset:
@@ -54,27 +55,36 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
     place = Location.of(data, options.storage_options) if _is_path(data) else None
     node = detect.zarr_node(place, request.executor) if place else _zarr_object(data)
     label = place.label if place else "X"
-    member = separate = None
+    member = separate = covariates = None
     if node is not None and _is_path(y) and not os.path.isabs(y):  # noqa: PTH117
         from pcdist.sources.zarr.open import names_member
 
         member = names_member(node, os.fspath(y), label)
     if place is not None and node is None and not detect.exists(place):
         detect.open_path(place, request)  # Say so before a long read of the other table.
+    if options.covariates is not None:
+        request = replace(request, paired=True, wants_ids=True)
+        covariates = _open_separate(options.covariates, None, label, request, "--adjust")
     if y is not None and member is None:
         request = replace(request, paired=True)
-        separate = _open_separate(y, node, label, request)
+        separate = _open_separate(y, node, label, request, "--response")
         dims = getattr(y, "dims", ()) if library_of(y) == "xarray" else ()
         request = replace(
             request,
             wants_ids=request.wants_ids or separate.identifiers is not dict,
-            samples=separate.source.shape[0],
+            samples=None if options.transpose else separate.source.shape[0],
             dimension=str(next(iter(dims))) if dims else None,
         )
-    table = _open(data, place, node, label, replace(request, y=member))
+    request = replace(request, y=member, wants_ids=request.wants_ids or bool(options.transpose))
+    table = _open(data, place, node, label, request)
     if table.source.shape[0] == 0:
         raise PcdistError(f"{label} has no rows.")
-    if options.x is not None and node is None and library_of(data) not in ("xarray", "anndata"):
+    if (
+        options.x is not None
+        and node is None
+        and table.noun == "column"
+        and library_of(data) != "xarray"
+    ):
         raise PcdistError(
             f"--x names an array of a Zarr store, and {label} is none. Use --ignore for columns."
         )
@@ -82,13 +92,64 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
         raise PcdistError(
             f"--maf and --region narrow genotypes, and {label} is neither PLINK nor VCF Zarr."
         )
+    table = with_conventions(_upright(table, separate if _is_path(y) else None, options), options)
+    keep_columns(table, options)
     _require_sample_id(table, separate, options)
+    # VCF Zarr has no such conventions, and was read without them.
+    of_plink = has_pedigree(table) or (table.variants is not None and node is None)
     if member is not None:
         options = _with_member(table, member, options)
     if separate is not None:
+        separate = _prepared(y, table, separate, options, of_plink)
         options = _with_responses(table, separate, options, _is_path(y))
-        separate = _lined_up(data, y, table, separate, options.sample_id)
+        separate = _lined_up(data, y, table, separate, request)
+    responding = table if separate is None else separate
+    if (of_plink or has_pedigree(responding)) and responding.variants is None:
+        with_cases(responding, split_names(options.response, responding.names), options)
+    if covariates is not None:
+        _name_values(
+            _prepared(options.covariates, table, covariates, options, of_plink), "covariate"
+        )
+        fixed = _lined_up(data, options.covariates, table, covariates, request)
+        table.beside = {**table.beside, "covariates": lambda: fixed}
     return table, separate, options
+
+
+def _upright(table: Table, separate: Table | None, options: ReadOptions) -> Table:
+    """The table with its samples in rows."""
+    if not options.transpose and (separate is None or options.transpose is False):
+        return table
+    from pcdist.sources.transposed import header_holds_ids, transposed
+
+    if options.transpose:
+        return transposed(table)
+    assert separate is not None
+    if header_holds_ids(table, separate):
+        table = transposed(table)
+        table.warnings.append(
+            f"The header of {table.label} holds the sample IDs of {separate.label}, so it is read "
+            "with the samples in columns. --no-transpose overrules that."
+        )
+    return table
+
+
+def _prepared(
+    given: Any, table: Table, other: Table, options: ReadOptions, of_plink: bool
+) -> Table:
+    """A separate table with its missing codes applied, and its IDs found."""
+    if _is_path(given) and not options.by_position and options.sample_id is None:
+        from pcdist.sources.join import find_unnamed_ids
+
+        find_unnamed_ids(table, other)
+    return with_conventions(other, options, of_plink)
+
+
+def _name_values(table: Table, stem: str, given: Sequence[str] = ()) -> None:
+    """Name the columns of a table that has no header, but for those that hold its IDs."""
+    if not table.named and not set(given) & set(table.names):
+        ids = [name for name in table.names if name in PEDIGREE]
+        count = len(table.names) - len(ids)
+        table.names = [*ids, *(given if len(given) == count else response_names(count, stem))]
 
 
 def _zarr_object(data: Any) -> Any:
@@ -112,9 +173,9 @@ def _open(data: Any, place: Location | None, node: Any, label: str, request: Req
     return detect.open_path(place, request) if place else open_object(data, label, request)
 
 
-def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Table:
+def _open_separate(y: Any, store: Any, store_label: str, request: Request, flag: str) -> Table:
     """The table of responses and covariates."""
-    options = replace(request.options, x=None)
+    options = request.options.of_separate()
     request = replace(request, options=options, wants_ids=True, separate=True)
     if not _is_path(y):
         if library_of(y) == "dask":
@@ -134,7 +195,7 @@ def _open_separate(y: Any, store: Any, store_label: str, request: Request) -> Ta
                 require_array(store, place.label, store_label)
             except PcdistError as error:
                 raise PcdistError(f"--y {place.label} is no file, and {error}") from None
-        raise PcdistError(f"{place.label} does not exist. To name a column, use --response.")
+        raise PcdistError(f"{place.label} does not exist. To name a column, use {flag}.")
     return _open(y, place, node, place.label, request)
 
 
@@ -165,18 +226,15 @@ def _with_responses(
     """Name the response where the separate table leaves no doubt of it."""
     if not separate.names:
         raise PcdistError(f"{separate.label} has no columns.")
-    if not separate.named:
-        stem = "y" if "y" not in table.names else "response"
-        given, count = split_names(options.response, ()), len(separate.names)
-        if not set(given) & set(separate.names):
-            separate.names = given if len(given) == count else response_names(count, stem)
+    stem = "y" if "y" not in table.names else "response"
+    _name_values(separate, stem, split_names(options.response, ()))
     if options.response:
         return options
     others = split_names([*options.beside, *options.ignore], separate.names)
     usable = [
         name
         for j, name in enumerate(separate.names)
-        if name not in others and _may_respond(separate, j)
+        if name not in others and name not in PEDIGREE[:2] and _may_respond(separate, j)
     ] or separate.names[:1] * (len(separate.names) == 1)
     if from_file and separate.named and len(usable) > 1:
         usable = [name for name in usable if name.lower() == "y"]
@@ -195,11 +253,14 @@ def _may_respond(table: Table, position: int) -> bool:
     return remark.kind is Kind.LABELS and len(remark.labels) == 2
 
 
-def _lined_up(data: Any, y: Any, table: Table, separate: Table, sample_id: str | None) -> Table:
-    if _is_path(y):
-        return aligned(table, separate, sample_id, from_file=True)
+def _lined_up(data: Any, y: Any, table: Table, separate: Table, request: Request) -> Table:
     series = library_of(data) == library_of(y) == "pandas" and y.ndim == 1 and hasattr(y, "index")
-    if dict in (table.identifiers, separate.identifiers) or (series and data.index.equals(y.index)):
+    plain = dict in (table.identifiers, separate.identifiers) or (
+        series and data.index.equals(y.index)
+    )
+    if request.options.by_position or (plain and not _is_path(y)):
         require_same_rows(table, separate)
         return separate
-    return aligned(table, separate, sample_id, from_file=False)
+    from pcdist.sources.join import aligned
+
+    return aligned(table, separate, request, from_file=_is_path(y))

@@ -156,6 +156,11 @@ class ReadOptions:
         )
 
     @property
+    def of_cells(self) -> tuple[object, ...]:
+        """What decides the value of a cell of text."""
+        return self.decimal, self.na, self.not_na
+
+    @property
     def beside(self) -> tuple[str, ...]:
         """The entries that name columns to read beside the candidates and the responses."""
         return *self.adjust, *filter(None, (self.weights, self.groups, self.within))

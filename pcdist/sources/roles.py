@@ -15,7 +15,7 @@ from pcdist.sources.combine import Gathered, dense, narrowed
 from pcdist.sources.groups import Groups
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.structure import ROLES, column_of, grouped, weighted
-from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, is_id_name, label_key
+from pcdist.sources.table import PEDIGREE, ROW_NAMES, Kind, Remark, Table, is_id_name, label_key
 from pcdist.support.arrays import Floats, Index
 
 # Arrays beside the candidates whose columns can be named one by one.
@@ -107,7 +107,7 @@ def require_same_rows(table: Table, other: Table) -> None:
     """Refuse arrays whose rows are matched by position and differ in number."""
     (n, p), m = table.source.shape, other.source.shape[0]
     if n != m:
-        hint = " Samples must be the rows: transpose X." if p == m else ""
+        hint = " Samples must be the rows: transpose X, or give --transpose." if p == m else ""
         raise PcdistError(
             f"X and {listing(other.names, 3)} have different lengths: {table.label} has "
             f"{counted(n, 'row')} and {other.label} has {m:,}. Each sample needs one row in both."
@@ -121,6 +121,7 @@ class _Coder:
     def __init__(self, options: ReadOptions) -> None:
         self.imposed = options.codings
         self.codings: dict[str, tuple[str, ...]] = {}
+        self._keepable: set[str] = set()
         self._aside: dict[str, list[str]] = defaultdict(list)
 
     def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
@@ -203,6 +204,7 @@ class _Coder:
             shown = f"{name} ({listing(remark.labels, 4)})"
             return self._set_aside(name, "with more than two labels", shown)
         held = Kind.TEXT if kind is Kind.LABELS else remark.kind
+        self._keepable |= {f"with {held.value}"} if remark.numbers else set()
         return self._set_aside(name, f"with {held.value}")
 
     def _set_aside(self, name: str, why: str, shown: str = "") -> tuple[bool, None]:
@@ -212,7 +214,8 @@ class _Coder:
 
     def warnings(self) -> Iterator[str]:
         for why, names in self._aside.items():
-            yield f"Set aside {counted(len(names), 'column')} {why}: {listing(names)}."
+            flag = " --keep takes numbers as they are." * (why in self._keepable)
+            yield f"Set aside {counted(len(names), 'column')} {why}: {listing(names)}.{flag}"
         pairs = [f"{n} ({c[0]} = 0, {c[1]} = 1)" for n, c in self.codings.items() if len(c) == 2]
         if pairs:
             yield f"Coded {counted(len(pairs), 'column')} with two labels: {listing(pairs)}."
@@ -241,17 +244,20 @@ def assemble(
     else:
         responses = finder.find_all(options.response or ["y"])
     covariates = finder.find_all(options.adjust)
+    if options.covariates is not None:
+        covariates += _from_file(finder, options, responses)
     for name in {column.name for column in responses} & {column.name for column in covariates}:
         raise PcdistError(f"'{name}' is both a response and in --adjust. Give it one role.")
 
     outcome = [(c, *coded) for c in responses for coded in coder.side(c, "response")]
     fixed = [(c, *coded) for c in covariates for coded in coder.side(c, "covariate")]
     tables = list({id(c.table): c.table for c in (*responses, *covariates)}.values())
-    others = [other for other in tables if other is not table]
-
     about_rows = {r: finder.find_one(name) for r in ROLES if (name := getattr(options, r))}
+    beside = [*responses, *covariates, *about_rows.values()]
+    others = list({id(c.table): c.table for c in beside if c.table is not table}.values())
+
     taken = _ignored(finder, options)
-    for column in (*responses, *covariates, *about_rows.values()):
+    for column in beside:
         if column.table is table:
             taken.add(column.position)
         elif column.name in table.names:
@@ -281,6 +287,7 @@ def assemble(
         label=table.label,
         warnings=tuple(dict.fromkeys([*earlier, *notes, *coder.warnings()])),
         locate=table.locate,
+        elsewhere={c.name: (c.table.label, c.table.locate) for c in beside if c.table is not table},
         codings=coder.codings,
         variants=table.variants and table.variants.take(kept),
         absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
@@ -293,6 +300,20 @@ def assemble(
         else:
             data = grouped(data, role, Groups.by(column.name, _labels(column)))
     return data
+
+
+def _from_file(finder: _Finder, options: ReadOptions, responses: list[_Column]) -> list[_Column]:
+    """The columns of `--covariates`, but for IDs and those that have another role."""
+    taken = {*split_names([*options.beside, *options.ignore], finder), *(c.name for c in responses)}
+    found = finder.find("covariates")
+    ids = {*PEDIGREE[:4], *found[0].table.identifiers()} if found else ()
+
+    def is_covariate(column: _Column) -> bool:
+        kind = column.remark and column.remark.kind
+        labels = kind is Kind.LABELS and not is_id_name(column.name)
+        return kind not in (Kind.IDS, Kind.PADDING) and (labels or column.name not in ids)
+
+    return [column for column in found if column.name not in taken and is_covariate(column)]
 
 
 def _first_labels(tables: list[Table], options: ReadOptions) -> dict[str, Any]:
@@ -328,7 +349,9 @@ def _labels(column: _Column) -> Floats | list[str]:
     table, remark = column.table, column.remark
     text = table.identifiers().get(column.name) if remark and not remark.labels else None
     if text is not None and len(text) == table.source.shape[0]:
-        return text
+        return (
+            text if isinstance(text, list) else np.where((codes := text.codes()) < 0, np.nan, codes)
+        )
     if remark and not (remark.numbers or remark.labels):
         raise PcdistError(
             f"The labels of '{column.name}' in {table.label} cannot be read as groups. "

@@ -1,7 +1,8 @@
-"""Sparse matrices, compressed by rows (CSR) or by columns (CSC), in memory or in Zarr."""
+"""Sparse matrices, compressed by rows (CSR) or by columns (CSC), in memory or stored."""
 
 import hashlib
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from pcdist.errors import PcdistError
 from pcdist.sources.base import Source, as_slice, by_chunk, edges
 from pcdist.support.arrays import Index
 
+STORED_PARTS = "data", "indices", "indptr"
+_FIRST = np.arange(1)
 _BAND = 2**20  # Stored values in a band of lines, which is what a read takes in at once.
 
 
@@ -103,3 +106,47 @@ class SciPySource(CompressedSource):
         for part in (self.matrix.data, self.matrix.indices, self.matrix.indptr):
             digest.update(np.ascontiguousarray(part).data)
         return f"{self.matrix.format} {self.shape} {digest.hexdigest()}"
+
+
+class StoredSparse(CompressedSource):
+    """A group with the arrays of `STORED_PARTS`, as AnnData writes it."""
+
+    def __init__(self, parts: Sequence[Source], attrs: Mapping[str, Any], label: str) -> None:
+        self.label = label
+        self.data, self.indices, self.indptr = self.parts = list(parts)
+        shape, by_row = (
+            np.ravel(attrs.get("shape", ())).tolist(),
+            attrs["encoding-type"] == "csr_matrix",
+        )
+        pointers = self.indptr.read(slice(0, self.indptr.shape[0]), _FIRST)[:, 0].astype(np.int64)
+        if (
+            len(shape) != 2
+            or len(pointers) != shape[0 if by_row else 1] + 1
+            or pointers[0] != 0
+            or (np.diff(pointers) < 0).any()
+            or not pointers[-1] == self.data.shape[0] == self.indices.shape[0]
+        ):
+            raise PcdistError(
+                f"{label} is damaged or still being written: its indptr, data and shape disagree."
+            )
+        super().__init__((shape[0], shape[1]), by_row, pointers, int(self.data.cell_bytes))
+        self.decode_bytes += max(part.decode_bytes for part in self.parts)
+        self.portable = self.data.portable
+        self.paths = tuple(dict.fromkeys(path for part in self.parts for path in part.paths))
+
+    def lines(self, start: int, stop: int) -> Any:
+        pointers = self.indptr.read(slice(start, stop + 1), _FIRST)[:, 0].astype(np.int64)
+        stored = slice(int(pointers[0]), int(pointers[-1]))
+        data, indices = (part.read(stored, _FIRST)[:, 0] for part in (self.data, self.indices))
+        return checked_lines(data, indices, pointers, self.length, self.label)
+
+    def rows_holding(self, start: int, stop: int) -> tuple[int, int]:
+        """The rows in which a range of the stored values may lie."""
+        if not self.by_row:
+            return 0, self.shape[0]
+        pointers = self.indptr.read(slice(0, self.shape[0] + 1), _FIRST)[:, 0]
+        first = np.searchsorted(pointers, start, side="right") - 1
+        return int(first), int(np.searchsorted(pointers, stop))
+
+    def fingerprint(self) -> str:
+        return " ".join(part.fingerprint() for part in self.parts)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,11 @@ from pcdist.sources.options import ReadOptions
 from pcdist.sources.variants import Variants
 from pcdist.support.arrays import Index
 
+if TYPE_CHECKING:
+    from pcdist.sources.cells import Cells
+
 ROW_NAMES = "(row names)"  # The name of a first column, or an index, that has none.
+PEDIGREE = ("FID", "IID", "PAT", "MAT", "SEX", "PHENOTYPE")  # PLINK's fields of a sample.
 MARKERS = ("zarr.json", ".zgroup", ".zarray")  # The files that make a folder a Zarr store.
 
 
@@ -28,6 +32,7 @@ class Kind(Enum):
     TEXT = "text"
     DATES = "dates"
     IDS = "IDs"
+    PEDIGREE = "PLINK's sample fields"
     EMPTY = "no values"
     OTHER = "neither numbers nor text"
     FAULTY = "numbers and words"
@@ -70,7 +75,7 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     locate: Callable[[int], str] = row_number
     # By name, each column that may identify the samples, as text. A missing ID is "".
-    identifiers: Callable[[], dict[str, list[str]]] = dict
+    identifiers: Callable[[], Mapping[str, "list[str] | Cells"]] = dict
     # By name, the `FIRST_ROWS` of columns that look like IDs and are text.
     first_text: dict[str, list[str]] = field(default_factory=dict)
     # Further arrays with the same rows, opened on demand. They are never candidates.
@@ -165,8 +170,8 @@ def label_key(label: str) -> str:
 
 
 _ID_NAME = re.compile(
-    r"(?i:#?[ife]?id|index|row(\.?names?)?|(sample|subject|patient|participant)(id)?|.*[ _.-]id)"
-    r"|.*[a-z]I[Dd]"
+    r"(?i:#?[ife]?id|id_[12]|index|row(\.?names?)?|(sample|subject|patient|participant)(id)?"
+    r"|.*[ _.-]id)|.*[a-z]I[Dd]"
 )
 
 

@@ -22,7 +22,9 @@ from pcdist.models import estimators
 )
 def test_check_estimator(estimator):
     why = "the weights are precisions, and a test counts each row once"
-    counts = {f"check_sample_weight_equivalence_on_{kind}_data": why for kind in ("dense", "sparse")}
+    counts = {
+        f"check_sample_weight_equivalence_on_{kind}_data": why for kind in ("dense", "sparse")
+    }
     results = check_estimator(estimator, expected_failed_checks=counts, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 40
 

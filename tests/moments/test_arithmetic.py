@@ -10,7 +10,7 @@ from hypothesis import given, settings, strategies as st
 
 import pcdist
 from pcdist import Moments, PcdistError
-from pcdist.moments.block import Block, Keep, SparseBlock, summarise
+from pcdist.moments.block import Keep, summarise
 from pcdist.moments.rows import Parts
 from tests import reference
 
@@ -61,9 +61,9 @@ def test_every_kind_of_block_gives_the_same_sums(height, responses):
     x[:, 0], x[:, 1] = 0, 100 + rng.integers(2, size=height)
     side = rng.standard_normal((height, responses))
     centred = np.hstack([x - x.mean(axis=0), side - side.mean(axis=0)])
-    blocks = [Block(np.asarray(x, t, order)) for t in ("i1", ">i4", "f2", "f8") for order in "CF"]
-    for block in [*blocks, SparseBlock(scipy.sparse.csr_array(x))]:
-        sums = summarise(block, Block(side), Keep.NOTHING)
+    blocks = [np.asarray(x, t, order) for t in ("i1", ">i4", "f2", "f8") for order in "CF"]
+    for block in [*blocks, scipy.sparse.csr_array(x)]:
+        sums = summarise(block, side, Keep.NOTHING, None)
         np.testing.assert_allclose(sums.squares, (centred**2).sum(axis=0), atol=1e-9)
         np.testing.assert_allclose(sums.cross, centred.T @ centred[:, 9:], atol=1e-9)
         assert (sums.low[:9] == x.min(axis=0)).all()

@@ -115,12 +115,12 @@ def test_damaged_metadata_is_refused_and_can_be_replaced(store):
 
 def test_a_newer_format_is_refused(store):
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["pcdist_statistics"] = {"format": 2}
+    metadata["attributes"]["pcdist_statistics"] = {"format": 3}
     (store / "zarr.json").write_text(json.dumps(metadata))
     for command in ("select", "info"):
         result = run(command, store)
         assert result.exit_code == 2
-        assert "has store format 2" in result.stderr and "Upgrade pcdist" in result.stderr
+        assert "has store format 3" in result.stderr and "Upgrade pcdist" in result.stderr
 
 
 def test_no_path_is_replaced_unasked(store, tmp_path):

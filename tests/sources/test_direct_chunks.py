@@ -12,18 +12,18 @@ from pcdist.sources.zarr.direct import DirectChunks
 
 STYLES = {
     "zstd": (True, {}),
-    "blosc": (False, {"compressors": codecs.BloscCodec()}),
+    "blosc": (True, {"compressors": codecs.BloscCodec()}),
     "gzip": (True, {"compressors": codecs.GzipCodec()}),
     "raw": (True, {"compressors": None}),
     "format 2": (True, {"zarr_format": 2, "compressors": numcodecs.Zstd()}),
-    "format 2, blosc": (False, {"zarr_format": 2, "compressors": numcodecs.Blosc()}),
+    "format 2, blosc": (True, {"zarr_format": 2, "compressors": numcodecs.Blosc()}),
     "dotted keys": (True, {"chunk_key_encoding": {"name": "v2", "separator": "."}}),
-    "column order": (False, {"zarr_format": 2, "order": "F"}),
+    "column order": (True, {"zarr_format": 2, "order": "F"}),
     "filter": (False, {"zarr_format": 2, "filters": [numcodecs.Delta("<i4")]}),
     "transposed": (False, {"filters": [codecs.TransposeCodec(order=(1, 0))]}),
     "big-endian": (False, {"serializer": codecs.BytesCodec(endian="big")}),
-    "checksum": (False, {"compressors": [codecs.ZstdCodec(), codecs.Crc32cCodec()]}),
-    "sharded": (False, {"shards": (14, 8)}),
+    "checksum": (True, {"compressors": [codecs.ZstdCodec(), codecs.Crc32cCodec()]}),
+    "sharded": (True, {"shards": (14, 8)}),
 }
 
 

@@ -18,7 +18,6 @@ from scipy import sparse
 
 from pcdist.errors import PcdistError
 from pcdist.sources import limits, sparse as sparse_sources
-from pcdist.sources.zarr.direct import DirectChunks
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 formats = pytest.mark.parametrize("version", [2, 3])
@@ -101,20 +100,6 @@ def test_a_damaged_chunk_is_named(frame, path, read):
     write_plain(path, frame)
     (path / "X/c/2/1").write_bytes(b"junk")
     with pytest.raises(PcdistError, match=r"chunk c/2/1 \(rows 20 to 29\)"):
-        read(path)
-
-
-def test_ctrl_c_while_tensorstore_loads_is_not_a_read_error(frame, path, read, monkeypatch):
-    class Interrupting:
-        def find_spec(self, name, *_):
-            if name == "tensorstore":
-                raise ImportError("initialization failed") from KeyboardInterrupt()
-
-    write_plain(path, frame)
-    monkeypatch.setattr(DirectChunks, "of", lambda array, folder: None)
-    monkeypatch.delitem(sys.modules, "tensorstore", raising=False)
-    monkeypatch.setattr(sys, "meta_path", [Interrupting(), *sys.meta_path])
-    with pytest.raises(KeyboardInterrupt):
         read(path)
 
 
@@ -294,7 +279,7 @@ def test_bad_anndata(frame, ids, path, read, monkeypatch):
     with pytest.raises(PcdistError, match="indices outside its shape"):
         read(path)
     monkeypatch.setitem(sys.modules, "anndata.io", None)
-    with pytest.raises(PcdistError, match=r"pip install 'pcdist\[anndata\]'"):
+    with pytest.raises(PcdistError, match=r"pip install '\.\[anndata\]'"):
         read(path)
 
 

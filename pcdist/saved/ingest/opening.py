@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -233,7 +233,7 @@ def _open_first(
             each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
     dataset = assemble(table, separate, options)
     aside = [table.names[j] for j in empty if dataset.codings.get(table.names[j]) == ()]
-    return replace(dataset, side=loaded_if_costly(dataset.side, executor)), aside
+    return _as_batch(dataset, table, options, executor), aside
 
 
 def _open_later(
@@ -269,7 +269,19 @@ def _open_later(
                 raise
     if empty:
         _require_still_empty(table, empty, dataset)
-    return replace(dataset, side=loaded_if_costly(dataset.side, executor)), max(lengths) - rows
+    return _as_batch(dataset, table, options, executor), max(lengths) - rows
+
+
+def _as_batch(dataset: Dataset, table: Table, options: ReadOptions, executor: Executor) -> Dataset:
+    @cache
+    def ids() -> Any:
+        if table.identifiers is dict:
+            return ()
+        from pcdist.sources.join import sample_ids
+
+        return sample_ids(table, options.sample_id).arrow()[: dataset.x.shape[0]]
+
+    return replace(dataset, side=loaded_if_costly(dataset.side, executor), ids=ids)
 
 
 def _cut(table: Table, rows: int) -> Table:

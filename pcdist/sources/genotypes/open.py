@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 
 from pcdist.errors import PcdistError, counted
+from pcdist.sources.conventions import with_cases
 from pcdist.sources.genotypes.files import open_calls
 from pcdist.sources.genotypes.lists import FileSet, file_sets, read_samples, read_variants
 from pcdist.sources.genotypes.source import GenotypeSource
 from pcdist.sources.limits import MAX_LABELS, require_columns
 from pcdist.sources.location import Location
+from pcdist.sources.masking import is_among
 from pcdist.sources.memory import ArraySource
 from pcdist.sources.narrowing import narrow
+from pcdist.sources.options import ReadOptions
 from pcdist.sources.table import Kind, Remark, Request, Table
 from pcdist.sources.variants import Variants
 
@@ -50,7 +53,7 @@ def open_plink(members: Sequence[Location], label: str, request: Request) -> Tab
     table = Table(source, names, label, noun="sample field or variant", variants=variants)
     table.locate = lambda row: f"sample {samples['IID'][row]}"
     table.identifiers = lambda: {name: samples[name] for name in ("FID", "IID") if name in samples}
-    table.beside = _fields(samples, sets[0].samples.label)
+    table.beside = _fields(samples, sets[0].samples.label, request.options)
     if "y" not in table.beside:
         table.no_response = (
             f"{sets[0].samples.label} holds no single phenotype. Give a file of phenotypes with "
@@ -88,7 +91,9 @@ def _about_missing(source: GenotypeSource, columns: np.ndarray, label: str) -> l
     return [f"{label} has {counted(missing, 'missing call')}. Each takes its variant's mean."]
 
 
-def _fields(samples: dict[str, list[str]], label: str) -> dict[str, Callable[[], Table]]:
+def _fields(
+    samples: dict[str, list[str]], label: str, options: ReadOptions
+) -> dict[str, Callable[[], Table]]:
     """The samples' columns. A phenotype that is the only one is also `y`."""
     phenotypes = [
         name
@@ -96,37 +101,33 @@ def _fields(samples: dict[str, list[str]], label: str) -> dict[str, Callable[[],
         if name not in _NO_PHENOTYPES and not set(texts) <= _ABSENT | {"0"}
     ]
     fields: dict[str, Callable[[], Table]] = {
-        name: partial(_field, name, samples[name], label)
+        name: partial(_field, name, samples[name], label, options)
         for name in samples
         if name in phenotypes or name in ("FID", "SEX")
     }
     return {"y": fields[phenotypes[0]], **fields} if len(phenotypes) == 1 else fields
 
 
-def _field(name: str, texts: list[str], label: str) -> Table:
+def _field(name: str, texts: list[str], label: str, options: ReadOptions) -> Table:
     """One column, by PLINK's conventions."""
+    absent, codes = (_ABSENT | set(options.na)) - set(options.not_na), options.missing_numbers([-9])
     if name == "SEX":
         texts = [{"M": "1", "F": "2"}.get(text.upper(), text) for text in texts]
     table = Table(ArraySource(np.empty((len(texts), 0))), [name], label)
     try:
-        values = np.array([np.nan if text in _ABSENT else float(text) for text in texts])
+        values = np.array([np.nan if text in absent else float(text) for text in texts])
     except ValueError:
         values = None
     if values is None or name == "FID":
-        labels = sorted(set(texts) - _ABSENT)
-        codes = {text: code for code, text in enumerate(labels)}
-        values = np.array([codes.get(text, np.nan) for text in texts], np.float64)
+        labels = sorted(set(texts) - absent)
+        places = {text: code for code, text in enumerate(labels)}
+        values = np.array([places.get(text, np.nan) for text in texts], np.float64)
         few = len(labels) <= MAX_LABELS
         table.remarks[0] = Remark(Kind.LABELS, tuple(labels)) if few else Remark(Kind.IDS)
         table.identifiers = lambda: {name: texts}
-    elif np.isin(values[~np.isnan(values) & (values != -9)], (0, 1, 2)).all():
-        values[(values == 0) | (values == -9)] = np.nan
-        if name != "SEX":
-            values -= 1
-            table.warnings.append(
-                f"{name} of {label} is read as PLINK does: 1 is a control (0), 2 a case (1), "
-                "and 0 and -9 are missing."
-            )
     else:
-        values[values == -9] = np.nan
-    return replace(table, source=ArraySource(values[:, None]))
+        values[is_among(values, codes)] = np.nan
+        if name == "SEX":
+            values[values == 0] = np.nan
+    table = replace(table, source=ArraySource(values[:, None]))
+    return table if name == "SEX" else with_cases(table, [name], options)

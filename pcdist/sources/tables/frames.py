@@ -1,7 +1,7 @@
 """Data frames in memory: pandas, and through Arrow also Polars and PyArrow tables."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -105,30 +105,40 @@ def open_pandas(frame: "pd.DataFrame", label: str, request: Request) -> Table:
     table = typed.typed_table(names, label, kinds, numbers, [_pandas_text(frame, kinds)], request)
     in_columns, index = table.identifiers, frame.index
 
-    def identifiers() -> dict[str, list[str]]:
+    def identifiers() -> dict[str, Any]:
         name = ROW_NAMES if index.name is None else str(index.name)
-        return {name: as_text(index)} | in_columns()
+        return {name: as_text(index), **in_columns()}
 
     table.identifiers, table.named = identifiers, named
     return table
 
 
 def open_dask_frame(frame: Any, label: str, request: Request) -> Table:
-    """Computes each partition once, and spools its numbers and then its text."""
-    names, named = _pandas_names(frame)
-    kinds = typed.with_ids_as_text(_pandas_kinds(frame), names, request)
-    positions = typed.number_positions(len(names), kinds)
-    executor, text = request.executor, []
-    spool = SpoolWriter(len(positions), executor)
-    with executor.progress.stage(f"Computing {label}", frame.npartitions):
+    """Computes each partition once."""
+    executor = request.executor
+
+    def pieces() -> Iterator["pd.DataFrame"]:
         for partition in frame.to_delayed():
-            executor.check_time()
-            part = partition.compute(scheduler=executor.options.client or None)
-            spool.add_rows(_floats(part.iloc[:, positions]))
-            text.append(_pandas_text(part, kinds))
+            yield partition.compute(scheduler=executor.options.client or None)
             executor.progress.advance()
-    numbers = spool.finish({}, str(frame.__dask_tokenize__()))
-    table = typed.typed_table(names, label, kinds, numbers, text, request)
+
+    with executor.progress.stage(f"Computing {label}", frame.npartitions):
+        return open_pieces(frame, pieces(), str(frame.__dask_tokenize__()), label, request)
+
+
+def open_pieces(
+    like: Any, pieces: Iterable["pd.DataFrame"], fingerprint: str, label: str, request: Request
+) -> Table:
+    """Runs of rows with the columns of the frame `like`. Spools the numbers, then the text."""
+    names, named = _pandas_names(like)
+    kinds = typed.with_ids_as_text(_pandas_kinds(like), names, request)
+    positions = typed.number_positions(len(names), kinds)
+    spool, text = SpoolWriter(len(positions), request.executor), []
+    for piece in pieces:
+        request.executor.check_time()
+        spool.add_rows(_floats(piece.iloc[:, positions]))
+        text.append(_pandas_text(piece, kinds))
+    table = typed.typed_table(names, label, kinds, spool.finish({}, fingerprint), text, request)
     table.named = named
     return table
 

@@ -14,7 +14,7 @@ _ROWS_LOOKED_AT = 10_000
 # How the names end that `is_id_name` or `_DATE_NAME` accept, in lower case.
 _ENDINGS = (
     "id", "index", "row", "name", "names", "names)", "sample", "subject", "patient", "participant",
-    "date", "timestamp",
+    "id_1", "id_2", "date", "timestamp",
 )  # fmt: skip
 _DATE_NAME = re.compile(r"(.*[ _.-])?(date|timestamp)", re.IGNORECASE)
 
@@ -62,7 +62,8 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
             marked = bool((values == np.round(values)).all()) and (
                 may_repeat or different == len(values)
             )
-        if marked or name == ROW_NAMES:
+        of_plink = name in ("FID", "IID") and {"FID", "IID"} <= set(table.names[:16])
+        if marked or of_plink or name == ROW_NAMES:
             table.remarks[position] = Remark(Kind.DATES if dated else Kind.IDS, numbers=True)
     if options.sample_id in table.names:
         position = table.names.index(options.sample_id)

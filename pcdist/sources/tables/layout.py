@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from pcdist.errors import PcdistError, counted
-from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import ROW_NAMES, numbered
+from pcdist.sources.limits import MAX_COLUMNS, require_columns
+from pcdist.sources.table import PEDIGREE, ROW_NAMES, Kind, Remark, Request, is_id_name, numbered
 from pcdist.sources.tables import words
 from pcdist.sources.tables.lines import Lines
 from pcdist.sources.tables.records import record_reader, text_lines, unsplittable
@@ -16,6 +16,7 @@ from pcdist.sources.tables.records import record_reader, text_lines, unsplittabl
 _DELIMITERS = "\t;|,"  # On a tie the earlier wins, as commas also stand inside fields.
 _HEAD_BYTES, _HEAD_LINES, _MOST_HEAD_BYTES = 2**17, 12, 2**24
 _PROBED_COLUMNS, _PROBED_ROWS = 100, 20
+_TYPES = re.compile(r"0( 0)*( [DCPB])+")
 _UNNAMED = re.compile(r"|Unnamed: 0|\.\.\.1")  # A first column, from R or pandas.
 
 
@@ -26,6 +27,15 @@ class TextLayout:
     named: bool  # False where the table has no header.
     unnamed: frozenset[int]  # Columns for which the header has no name.
     warnings: list[str]
+
+    @property
+    def usual_decimal(self) -> str:
+        return "," if self.delimiter == ";" else "."
+
+    def mark_padding(self, remarks: dict[int, Remark]) -> None:
+        for column in self.unnamed:
+            if column in remarks and remarks[column].kind is Kind.EMPTY:
+                remarks[column] = Remark(Kind.PADDING)
 
 
 @dataclass(frozen=True)
@@ -39,8 +49,8 @@ class _Record:
 
     def word_at(self, column: int) -> bool:
         text = self.fields[column].lower() if column < len(self.fields) else ""
-        absent = text in words.MISSING or text in words.MISSING_AMONG_NUMBERS
-        return not absent and not words.is_number(text)
+        absent = text in words.MISSING_AMONG_NUMBERS or words.SPREADSHEET_ERROR.match(text.upper())
+        return not absent and all(words.value_of(text, mark) is None for mark in ".,")
 
     @property
     def mostly_empty(self) -> bool:
@@ -48,7 +58,7 @@ class _Record:
 
     @property
     def comment(self) -> bool:
-        return self.fields[0].startswith("#")
+        return self.fields[0].startswith("#") and self.word_at(0)
 
 
 class _Head:
@@ -90,8 +100,9 @@ class _Head:
         return numbers > 0 and numbers >= sum(map(record.word_at, self.numeric))
 
 
-def read_layout(lines: Lines, options: ReadOptions) -> TextLayout:
+def read_layout(lines: Lines, request: Request) -> TextLayout:
     """Find the layout, and leave `lines` at the first row of data."""
+    options = request.options
     for _ in range(1, options.header_line or 0):
         if not lines.block(1):
             break
@@ -104,6 +115,9 @@ def read_layout(lines: Lines, options: ReadOptions) -> TextLayout:
     if lines.number - first < 3:
         block += lines.block(1) + lines.block(1)
     texts, delimiter = text_lines(block), options.delimiter
+    for text in (text for text in texts if len(text) > MAX_COLUMNS):  # Before it is split.
+        width = max(map(text.count, delimiter or f"{_DELIMITERS} ")) + 1
+        require_columns(width, lines.label, request.executor.budget)
     if texts and (hint := re.fullmatch(r'"?sep=([ -~\t])"?\W*', texts[0])):  # Excel's convention.
         texts[0], delimiter = "", delimiter or hint[1]
     head = _Head(texts, first, delimiter) if delimiter else _best_split(texts, first)
@@ -114,21 +128,34 @@ def read_layout(lines: Lines, options: ReadOptions) -> TextLayout:
         raise PcdistError(f"{lines.label} is empty{where}.")
 
     warnings: list[str] = []
-    if options.header_line == 0:
+    bare = request.separate and options.header_line is None and _lacks_header(head)
+    if options.header_line == 0 or bare:
         header, start = None, head.full[0].line if head.records[0].comment else head.records[0].line
     else:
         header = head.records[0] if options.header_line else _find_header(head, lines.label)
-        start = _skip_units(head, header, lines.label, warnings)
+        start = header.next_line
+        if options.data_line is None:
+            start = _skip_units(head, header, lines.label, warnings)
         skipped = [record for record in head.records if record.line < header.line]
         if any(not record.comment for record in skipped):
             warnings.insert(
                 0,
                 f"The header of {lines.label} is taken to be line {header.line}, and "
-                f"{counted(len(skipped), 'line')} of text above it went unread.",
+                f"{counted(len(skipped), 'line')} of text above it went unread. "
+                "--header-line overrules that.",
             )
     lines.put_back(block.split(b"\n", start - first)[-1])
+    while lines.number < (options.data_line or 0) and lines.block(1):
+        pass
     if header is None:
-        return TextLayout(head.delimiter, numbered(head.width), False, frozenset(), warnings)
+        ids = _leading_ids(head, lines.label, bare) if request.separate else []
+        if bare:
+            warnings.append(
+                f"{lines.label} has no header, and is read as {', '.join([*ids, 'values'])}. "
+                "If its first line holds names, give --y-header-line 1."
+            )
+        names = ids + numbered(head.width)[len(ids) :]
+        return TextLayout(head.delimiter, names, False, frozenset(), warnings)
     names = _names(head, header)
     unnamed = frozenset(j for j, name in enumerate(names) if not name)
     names = [name or f"x{j}" for j, name in enumerate(names)]
@@ -143,6 +170,38 @@ def _best_split(texts: list[str], first: int) -> _Head:
         return best
     spaced = _Head(texts, first, " ")
     return spaced if spaced.width > 1 and spaced.numeric and spaced.fit >= 0.5 else best
+
+
+def _lacks_header(head: _Head) -> bool:
+    """Whether the first line is like the others: no word stands where they have numbers."""
+    first = next((record for record in head.records if not record.comment), None)
+    if first is None or not head.numeric or len(first.fields) != head.width:
+        return False
+    if any(len(record.fields) == head.width for record in head.records if record.line < first.line):
+        return False
+    named = not first.fields[0] or is_id_name(first.fields[0]) or _numbers_as_names(head, first)
+    return not named and not any(map(first.word_at, head.numeric))
+
+
+def _leading_ids(head: _Head, label: str, guessed: bool) -> list[str]:
+    """The names of the columns before the values, in a table of phenotypes that has no header."""
+    if label.endswith(".fam") and head.width == len(PEDIGREE):
+        return list(PEDIGREE)
+
+    def holds_ids(column: int) -> bool:
+        cells = [record.fields[column] for record in head.full]
+        return column not in head.numeric or (guessed and all(map(str.isdecimal, cells)))
+
+    for ids in (["FID", "IID"], ["IID"]):
+        keys = [tuple(record.fields[: len(ids)]) for record in head.full]
+        if head.width <= len(ids) or 2 * len(set(keys)) <= len(keys):
+            continue
+        # Beside a first column that tells the samples apart, 0, 1 and 2 are values.
+        last = {key[-1] for key in keys}
+        values = len({key[0] for key in keys}) == len(keys) and 2 * len(last) <= len(keys)
+        if holds_ids(len(ids) - 1) and (len(ids) == 1 or not values):
+            return ids
+    return []
 
 
 def _find_header(head: _Head, label: str) -> _Record:
@@ -197,12 +256,18 @@ def _skip_units(head: _Head, header: _Record, label: str, warnings: list[str]) -
     below = next((record for record in head.records if record.line > header.line), None)
     if below is None or below.comment or len(below.fields) != head.width:
         return header.next_line
+    if header.fields[0].upper() in ("ID", "ID_1") and _TYPES.fullmatch(" ".join(below.fields)):
+        warnings.append(
+            f"Line {below.line} of {label} is taken for the column types of an Oxford sample file, "
+            "and left out. --data-line overrules that."
+        )
+        return below.next_line
     worded = len(head.numeric) > 1 and any(map(below.word_at, head.numeric))
     if not worded or any(map(words.is_number, below.fields)):
         return header.next_line
     warnings.append(
         f"Line {below.line} of {label} has words where the numbers should be. "
-        "It is taken for a row of units, and left out."
+        "It is taken for a row of units, and left out. --data-line overrules that."
     )
     return below.next_line
 

@@ -21,12 +21,12 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_EXCEL = "an Excel workbook. Save the sheet as CSV"
+_EXCEL = "a workbook that is compressed or piped. Give the plain file"
 _JSON = "a JSON file. Write it as CSV or Parquet"
 _R_DATA = "an R data file. Write it with write.csv"
 _VCF = "a VCF file. Turn it into VCF Zarr with `vcf2zarr convert`, from bio2zarr"
 _OTHER_FORMATS = {
-    b"\x89HDF": "an HDF5 file. Write it to Zarr with anndata's write_zarr or xarray's to_zarr",
+    b"\x89HDF": "an HDF5 file. pcdist reads a single, plain .h5ad file",
     b"CDF\x01": "a netCDF file. Write it to Zarr with xarray's to_zarr",
     b"CDF\x02": "a netCDF file. Write it to Zarr with xarray's to_zarr",
     b"\xd0\xcf\x11\xe0": _EXCEL,
@@ -103,7 +103,7 @@ class Lines:
             line = self.number + text.count("\n", 0, text.index("\0"))
             raise PcdistError(
                 f"Line {line:,} of {self.label} has a NUL byte: the file is damaged, or it is not "
-                "a table. pcdist reads Zarr, CSV, TSV, Parquet and .npy."
+                "a table. docs/input-formats.md lists what pcdist reads."
             )
         if not text.endswith("\n"):
             text = text.removesuffix("\x1a")  # The end-of-file mark of DOS.

@@ -4,6 +4,7 @@ import functools
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 from urllib.parse import unquote
 
@@ -63,26 +64,25 @@ class ParquetSource(Source):
         self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest)
         self.paths = tuple(path for file in files for path in file.location.paths)
 
-    def pieces(self, group: int, columns: Index) -> Iterator[np.ndarray]:
-        """The given columns of a row group, a few at a time, each as columns by rows."""
+    def pieces(self, group: int, columns: Index) -> Iterator[list[pa.ChunkedArray]]:
+        """The given columns of a row group, a few at a time."""
         number, own = self.groups[group]
         height = int(self.row_edges[group + 1] - self.row_edges[group])
         with self.files[number].open() as file:
             for few in spans(edges(len(columns), _AT_ONCE // (8 * height))):
                 names = [self.names[j] for j in columns[few].tolist()]
                 found = file.read_row_group(own, names, use_threads=False)
-                yield typed.columns_by_rows([found[name] for name in names], height)
+                yield [found[name] for name in names]
 
     def read(self, rows: slice, columns: Index) -> Any:
         out = np.empty((len(columns), rows.stop - rows.start))
         first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
         for group in range(first, int(np.searchsorted(self.row_edges, rows.stop))):
-            top, done = int(self.row_edges[group]), 0
+            top = int(self.row_edges[group])
             start, stop = max(rows.start, top), min(rows.stop, int(self.row_edges[group + 1]))
             into = out[:, start - rows.start : stop - rows.start]
-            for piece in self.pieces(group, columns):
-                into[done : done + len(piece)] = piece[:, start - top : stop - top]
-                done += len(piece)
+            for j, column in enumerate(chain.from_iterable(self.pieces(group, columns))):
+                typed.copy_floats(column[start - top : stop - top], into[j])
         return out.T
 
     def fingerprint(self) -> str:
@@ -102,8 +102,8 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     def pieces(group: int) -> Iterator[np.ndarray]:
         for piece in source.pieces(group, np.arange(width)):
             executor.check_time()
-            executor.progress.advance(piece.size)
-            yield piece
+            executor.progress.advance(len(piece) * len(piece[0]))
+            yield typed.columns_by_rows(piece, len(piece[0]))
 
     with executor.progress.stage(f"Unpacking {label}", source.shape[0] * width):
         for group, height in enumerate(np.diff(source.row_edges).tolist()):

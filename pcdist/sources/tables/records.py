@@ -2,13 +2,14 @@
 
 import csv
 import re
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted
-from pcdist.sources.tables.cells import Cells
+from pcdist.sources.cells import Cells
 from pcdist.sources.tables.lines import Lines
 from pcdist.support.arrays import Index
 
@@ -148,3 +149,33 @@ def unsplittable(error: csv.Error, line: int, label: str) -> PcdistError:
             f"a quote that is not closed, or a field of over {csv.field_size_limit():,} characters"
         )
     return PcdistError(f"Line {line:,} of {label} has {cause}. Correct that line.")
+
+
+class RowPlaces:
+    """Where each row stands. Only rows that do not follow the line before are recorded."""
+
+    def __init__(self, several: bool) -> None:
+        self.several, self.count = several, 0
+        self._file_rows: list[int] = []
+        self._labels: list[str] = []
+        self._block_rows: list[int] = []
+        self._jumps: list[tuple[Index, Index]] = []
+
+    def start_file(self, label: str) -> None:
+        self._file_rows.append(self.count)
+        self._labels.append(label)
+
+    def add(self, lines: Index) -> None:
+        jumps = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
+        self._block_rows.append(self.count)
+        self._jumps.append((self.count + jumps, lines[jumps]))
+        self.count += len(lines)
+
+    def __call__(self, row: int) -> str:
+        rows, lines = self._jumps[bisect_right(self._block_rows, row) - 1]
+        jump = np.searchsorted(rows, row, side="right") - 1
+        file = bisect_right(self._file_rows, row) - 1
+        place = (
+            f"data row {row - self._file_rows[file] + 1} (line {lines[jump] + row - rows[jump]})"
+        )
+        return f"{place} of {self._labels[file]}" if self.several else place

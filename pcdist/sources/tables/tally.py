@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdist.sources.base import FIRST_ROWS
+from pcdist.errors import listing
+from pcdist.sources.cells import Cells
 from pcdist.sources.limits import MAX_LABELS
+from pcdist.sources.masking import is_among
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Kind, Remark, Request, Table, is_id_name, label_key
+from pcdist.sources.table import Kind, Remark, is_id_name, label_key
 from pcdist.sources.tables import words
-from pcdist.sources.tables.cells import Cells
-from pcdist.sources.tables.identifiers import MOST_ID_COLUMNS, may_identify
 from pcdist.sources.tables.spool import word_cells
 from pcdist.support.arrays import Floats, Index, Mask
 
@@ -44,14 +44,19 @@ class Tally:
         self.names, self.label, self.locate = names, label, locate
         self.rows = 0
         self.warnings: list[str] = []
+        self._na, self._not_na = frozenset(options.na), frozenset(options.not_na)
+        self._codes = options.missing_numbers()
+        self._errors: list[str] = []  # The first of a spreadsheet's errors.
         self._imposed = options.codings or {}
-        self._decimal, self._usual_decimal = options.decimal, usual_decimal
+        self.decimal, self._usual_decimal = options.decimal, usual_decimal
         self._told_of_thousands = options.decimal is not None
         width = len(names)
         self._categorical = np.zeros(width, bool) if categorical is None else categorical
         self._most_labels = max(8, min(MAX_LABELS, _ALL_LABELS // max(width, 1)))
         self._number_counts = np.zeros(width, np.int64)
         self._word_counts = np.zeros(width, np.int64)
+        self._percent_counts = np.zeros(width, np.int64)
+        self._first_percent: dict[int, tuple[str, int]] = {}
         self._words: dict[int, _Words] = {}
         # Columns with cells such as 2024-01-31, which pass the quick test for a number.
         self._deceptive = np.zeros(width, bool)
@@ -68,15 +73,15 @@ class Tally:
         filled = np.diff(cells.offsets) > 0
         chosen = cells.like_numbers(filled)
         chosen.reshape(-1, width)[:, self._categorical] = False
-        if self._decimal is None:
+        if self.decimal is None:
             marked = _with_marks(cells, chosen)
-            self._decimal = words.decimal_mark(marked, self._usual_decimal, self._place)
-        values = self._numbers(
-            cells.with_marks_swapped() if self._decimal == "," else cells, chosen
-        )
+            self.decimal = words.decimal_mark(marked, self._usual_decimal, self._place)
+        values = self._numbers(cells.with_marks_swapped() if self.decimal == "," else cells, chosen)
         rest = np.flatnonzero(filled & ~chosen)
         if len(rest):
             values[rest] = self._others(cells.take(rest), rest)
+        if self._codes:
+            values[is_among(values, self._codes)] = np.nan
         block = values.reshape(-1, width)
         self._number_counts += len(block) - np.isnan(block).sum(axis=0)
         self.rows += len(block)
@@ -110,7 +115,7 @@ class Tally:
         width = len(self.names)
         columns = places % width
         texts, which = cells.distinct()
-        meanings = [words.value_of(text, self._decimal or ".") for text in texts]
+        meanings = [self._meaning(text) for text in texts]
         values = np.array(meanings, dtype=np.float64)[which]
         is_word = np.array([meaning is None for meaning in meanings])[which]
         is_word |= self._categorical[columns] & ~np.isnan(values)
@@ -120,18 +125,47 @@ class Tally:
                     self._told_of_thousands = True
                     self.warnings.append(
                         f"{self._place(int(places[place]))} holds '{text}', which is read as "
-                        f"{values[place]:.0f}: the decimal mark elsewhere is '{self._decimal}'."
+                        f"{values[place]:.0f}: the decimal mark elsewhere is '{self.decimal}'."
                     )
                     break
+        self._note_spreadsheet_cells(texts, which[~is_word], places[~is_word])
         at = np.flatnonzero(is_word)
         if len(at):
             values[at] = word_cells(self._number_words(texts, which[at], places[at]))
         return values
 
+    def _meaning(self, text: str) -> float | None:
+        if text in self._na:
+            return np.nan
+        value = words.value_of(text, self.decimal or ".")
+        return None if text in self._not_na and value != value else value
+
+    def _is_weak(self, word: str) -> bool:
+        """Whether a word is missing among numbers, and may be a label elsewhere."""
+        spared = word in self._not_na and word.lower() in words.MISSING
+        return spared or word.lower() in words.MISSING_AMONG_NUMBERS
+
+    def _note_spreadsheet_cells(self, texts: list[str], which: Index, places: Index) -> None:
+        """Errors and percentages, among the cells that are no words."""
+        marks = [k for k, text in enumerate(texts) if text[-1:] in "%!?" or text[:4] == "Err:"]
+        marks = [k for k in marks if texts[k] not in self._na]
+        errors = [k for k in marks if words.SPREADSHEET_ERROR.fullmatch(texts[k])]
+        if not self._errors and len(at := np.flatnonzero(np.isin(which, errors))):
+            self._errors.append(
+                f"{self._place(int(places[at[0]]))} holds the spreadsheet error "
+                f"'{texts[which[at[0]]]}'. All such cells are taken for missing."
+            )
+        at = np.flatnonzero(np.isin(which, [k for k in marks if texts[k].endswith("%")]))
+        rows, columns = np.divmod(places[at], len(self.names))
+        self._percent_counts += np.bincount(columns, minlength=len(self.names))
+        for column, first in zip(*np.unique(columns, return_index=True), strict=True):
+            cell = texts[which[at[first]]], self.rows + int(rows[first])
+            self._first_percent.setdefault(int(column), cell)
+
     def _number_words(self, texts: list[str], which: Index, places: Index) -> Index:
         """The number of each word within its column, or 0 in a column of many."""
         rows, columns = np.divmod(places, len(self.names))
-        weak = np.array([text.lower() in words.MISSING_AMONG_NUMBERS for text in texts])
+        weak = np.array([self._is_weak(text) for text in texts])
         telling = np.flatnonzero(~weak[which])
         self._word_counts += np.bincount(columns[telling], minlength=len(self.names))
         for column, first in zip(*np.unique(columns[telling], return_index=True), strict=True):
@@ -168,19 +202,32 @@ class Tally:
                 labels, lookups[column] = self._labels(column, list(seen.numbers))
                 if labels is not None:
                     remarks[column] = self._text(column, seen, labels)
+        shares = []
+        for column, (word, row) in sorted(self._first_percent.items()):
+            if self._percent_counts[column] < self._number_counts[column]:
+                fault = (
+                    f"{self._cell_name(row, column)} holds '{word}', and other cells there are "
+                    "plain numbers. Write them all in one way."
+                )
+                remarks.setdefault(column, Remark(Kind.FAULTY, fault=fault))
+            elif column not in remarks:
+                shares.append(self.names[column])
+        self.warnings += self._errors
+        if shares:
+            self.warnings.append(f"Percentages are read as shares, 5% as 0.05: {listing(shares)}.")
         return remarks, lookups
 
     def _labels(self, column: int, found: list[str]) -> tuple[tuple[str, ...] | None, Floats]:
         """The sorted labels, or None for true and false, and the value of each word."""
         imposed = self._imposed.get(self.names[column], ())
-        telling = [word for word in found if word.lower() not in words.MISSING_AMONG_NUMBERS]
+        telling = [word for word in found if not self._is_weak(word)]
         if telling and all(word.lower() in words.TRUTH for word in telling):
             return None, np.array([np.nan, *(words.TRUTH.get(w.lower(), np.nan) for w in found)])
         kept = [
             word
             for word in found
-            if word.lower() not in words.MISSING_AMONG_NUMBERS
-            or word in imposed
+            if not self._is_weak(word)
+            or word in (*imposed, *self._not_na)
             or (telling if word.lower() == "none" else "+" in found)
         ]
         # Male, male and Female are two labels. AA, Aa and aa are three.
@@ -204,13 +251,13 @@ class Tally:
             return Remark(Kind.IDS, labels)
         dressed = all(map(words.is_dressed_number, labels or [word]))
         if dressed and len(labels) != 1 and not self._categorical[column]:
-            return Remark(Kind.FAULTY, labels, self._fault(column, seen))
+            return Remark(Kind.FAULTY, labels, self.fault(column))
         return Remark(Kind.LABELS if 0 < 2 * len(labels) <= count else Kind.TEXT, labels)
 
     def _mixed(self, column: int, seen: _Words) -> Remark:
         """A column with both numbers and words."""
         assert seen.first is not None
-        numbers, fault = self._number_counts[column], self._fault(column, seen)
+        numbers, fault = self._number_counts[column], self.fault(column)
         if is_id_name(self.names[column]):
             return Remark(Kind.IDS, fault=fault)
         if numbers >= _NUMERIC_SHARE * (numbers + self._word_counts[column]):
@@ -219,56 +266,20 @@ class Tally:
             Kind.FAULTY if words.is_dressed_number(seen.first[0]) else Kind.TEXT, (), fault
         )
 
-    def _fault(self, column: int, seen: _Words) -> str:
+    def fault(self, column: int) -> str:
+        """The error for a column that has a word where numbers are needed."""
+        seen = self._words[column]
         assert seen.first is not None
         word, row = seen.first
-        fix = "Write a plain number there, or NA for a missing one."
+        fix = "Write a plain number there, or NA for a missing one; --na declares other codes."
         if words.is_number(word):
-            fix = f"The decimal mark is taken to be '{self._decimal or '.'}': see --decimal."
+            fix = f"The decimal mark is taken to be '{self.decimal or '.'}': see --decimal."
         others = int(self._word_counts[column]) - 1
         more = (
             f" Nor {'is' if others == 1 else 'are'} {others:,} more of its cells." if others else ""
         )
         shown = word if len(word) <= 40 else f"{word[:40]}..."
         return f"{self._cell_name(row, column)} holds '{shown}', which is not a number.{more} {fix}"
-
-
-class KeptText:
-    """The text of the columns that may identify samples, where the request wants IDs."""
-
-    def __init__(self, names: list[str], request: Request) -> None:
-        self.names, self.request = names, request
-        self._blocks: dict[int, list[Cells]] | None = None
-        self.first: dict[str, list[str]] = {}
-
-    def add(self, cells: Cells, tally: Tally) -> None:
-        width = len(self.names)
-        if (wanted := FIRST_ROWS - (tally.rows - len(cells) // width)) > 0:
-            for j in [j for j in tally.worded() if is_id_name(self.names[j])][:MOST_ID_COLUMNS]:
-                text = cells.take(np.arange(j, len(cells), width)[:wanted]).strings()
-                self.first.setdefault(self.names[j], []).extend(text)
-        if not self.request.wants_ids:
-            return
-        if self._blocks is None:
-            names, given = list(enumerate(self.names)), self.request.options.sample_id
-            named = [j for j, name in names if name == given]
-            likely = [j for j, name in names if is_id_name(name)]
-            likely += tally.worded()
-            grouping = [j for j, name in names if name in self.request.options.grouping.values()]
-            self._blocks = {j: [] for j in (*(named or likely[:MOST_ID_COLUMNS]), *grouping)}
-        for column, blocks in self._blocks.items():
-            blocks.append(cells.take(np.arange(column, len(cells), len(self.names))))
-
-    def identifiers(self, table: Table) -> dict[str, list[str]]:
-        return {
-            self.names[column]: [
-                "" if text.lower() in words.MISSING else text
-                for block in blocks
-                for text in block.strings()
-            ]
-            for column, blocks in (self._blocks or {}).items()
-            if may_identify(table, table.names.index(self.names[column]))
-        }
 
 
 def _with_marks(cells: Cells, chosen: Mask) -> Iterator[tuple[str, int]]:

@@ -11,12 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pcdist.sources.base import Source, edges, row_number, spans
+from pcdist.sources.cells import Cells
 from pcdist.sources.combine import Gathered
 from pcdist.sources.table import Kind, Remark, Request, Table, as_text
-from pcdist.sources.tables.cells import Cells
 from pcdist.sources.tables.identifiers import mark_identifiers, named_as_ids, numeric_identifiers
+from pcdist.sources.tables.kept import KeptText
 from pcdist.sources.tables.spool import SpoolWriter
-from pcdist.sources.tables.tally import KeptText, Tally
+from pcdist.sources.tables.tally import Tally
 from pcdist.support.arrays import Index
 
 _CELLS = 2**17  # Cells of text converted at once.
@@ -38,29 +39,37 @@ def kind_of(column: pa.DataType) -> Kind | None:
     return Kind.DATES if types.is_temporal(column) else Kind.OTHER
 
 
-def floats(column: pa.ChunkedArray) -> np.ndarray:
-    """A column of numbers, with NaN for null."""
+def copy_floats(column: pa.ChunkedArray, out: np.ndarray) -> None:
+    """A column of numbers, with NaN for null. `to_numpy` would import pandas."""
     if pa.types.is_decimal(column.type):  # Through text, as the direct cast does not round right.
         column = column.cast(pa.string())
-    return column.cast(pa.float64(), safe=False).to_numpy()
+    if column.type != pa.float64():
+        column = column.cast(pa.float64(), safe=False)
+    for chunk in filter(len, column.chunks):
+        (valid, data), size, start = chunk.buffers(), len(chunk), chunk.offset
+        part, out = out[:size], out[size:]
+        part[:] = np.frombuffer(data, np.float64, size, 8 * start)
+        if chunk.null_count:
+            bits = np.frombuffer(valid, np.uint8)[start // 8 : (start + size) // 8 + 1]
+            part[np.unpackbits(bits, bitorder="little")[start % 8 :][:size] == 0] = np.nan
 
 
 def columns_by_rows(columns: Sequence[pa.ChunkedArray], height: int) -> np.ndarray:
     """Columns of numbers as the lines of one array."""
     out = np.empty((len(columns), height))
     for line, column in zip(out, columns, strict=True):
-        line[:] = floats(column)
+        copy_floats(column, line)
     return out
 
 
 def _cells(columns: Sequence[Any], rows: slice) -> Cells:
     """Some rows of columns of text, row by row."""
-    pieces = []
+    pieces, empty = [], Cells.from_strings([""]).arrow()[0]
     for column in columns:
         piece = column[rows]
         for chunk in piece.chunks if isinstance(piece, pa.ChunkedArray) else [piece]:
             plain = chunk.dictionary_decode() if pa.types.is_dictionary(chunk.type) else chunk
-            pieces.append(pc.fill_null(plain.cast(pa.large_string()), ""))
+            pieces.append(pc.fill_null(plain.cast(pa.large_string()), empty))
     order = np.arange(len(columns) * (rows.stop - rows.start)).reshape(len(columns), -1).T.ravel()
     return Cells.from_arrow(pa.concat_arrays(pieces)).take(order).trimmed()
 
@@ -108,7 +117,7 @@ def typed_table(
             own = [table.names[position] for position in worded]
             categorical = np.array([kinds[position] is Kind.LABELS for position in worded])
             tally = Tally(own, label, locate, request.options, categorical=categorical)
-            kept = KeptText(own, request)
+            kept = KeptText(own, worded, request)
             spool, remarks = _parse(text, tally, kept, request)
             table.remarks |= {worded[column]: remark for column, remark in remarks.items()}
             table.warnings, table.first_text = table.warnings + tally.warnings, kept.first
@@ -120,8 +129,8 @@ def typed_table(
     return table
 
 
-def _identifiers(table: Table, kept: KeptText | None) -> dict[str, list[str]]:
-    return numeric_identifiers(table) | (kept.identifiers(table) if kept else {})
+def _identifiers(table: Table, kept: KeptText | None) -> dict[str, list[str] | Cells]:
+    return {**numeric_identifiers(table), **(kept.identifiers(table) if kept else {})}
 
 
 def _parse(

@@ -14,10 +14,11 @@ MISSING = frozenset(
 # Missing among numbers, but labels in their own right elsewhere: none/some, +/-.
 MISSING_AMONG_NUMBERS = frozenset(("none", "-", "\N{EN DASH}", "\N{EM DASH}"))
 TRUTH = {"false": 0.0, "true": 1.0}
-TOTALS = frozenset(("total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt"))
+SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|Err:\d{3}")
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+_PERCENT = re.compile(r"([+-]?(\d+\.?\d*|\.\d+)) ?%", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019])\d{3}(\1\d{3})*(\.\d*)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _AMOUNT = r"[+-]?(\d+([.,]\d+)?|\d{1,3}([ ,.']\d{3})+([.,]\d+)?)"
@@ -41,9 +42,11 @@ def _plain(word: str, decimal: str) -> str:
 
 def value_of(word: str, decimal: str) -> float | None:
     """The number that a cell spells, NaN if it says that there is none, or None for other text."""
-    if word.lower() in MISSING:
+    if word.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(word):
         return math.nan
     plain = _plain(word, decimal)
+    if percent := _PERCENT.fullmatch(plain):
+        return float(f"{percent[1]}e-2")
     if _NUMBER.fullmatch(plain):
         return float(plain)
     grouped = _GROUPED.fullmatch(plain)
@@ -52,7 +55,7 @@ def value_of(word: str, decimal: str) -> float | None:
 
 def is_number(word: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return word.lower() not in MISSING and any(value_of(word, mark) is not None for mark in ".,")
+    return any((value := value_of(word, mark)) is not None and value == value for mark in ".,")
 
 
 def is_date(word: str) -> bool:
@@ -60,7 +63,7 @@ def is_date(word: str) -> bool:
 
 
 def is_dressed_number(word: str) -> bool:
-    """Whether a cell is a number with something on it, as in `$12`, `5%`, `(3.2)` or `7 kg`."""
+    """Whether a cell is a number with something on it, as in `$12`, `(3.2)` or `7 kg`."""
     return _DRESSED_NUMBER.fullmatch(_plain(word, ".")) is not None
 
 

@@ -20,7 +20,7 @@ _STARTS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-.,"))
 _ENDS_NUMBER = np.isin(np.arange(256), list(b"0123456789"))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cells:
     """Strings in UTF-8: cell i is `data[offsets[i]:offsets[i + 1]]`."""
 
@@ -41,6 +41,20 @@ class Cells:
         _, offsets, data = array.buffers()
         cuts = np.frombuffer(offsets, np.int64, len(array) + 1, 8 * array.offset)
         return cls(data[cuts[0] : cuts[-1]].to_pybytes() if data else b"", cuts - cuts[0])
+
+    @classmethod
+    def of(cls, texts: "Sequence[str] | Cells") -> "Cells":
+        return texts if isinstance(texts, Cells) else cls.from_strings(texts)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Cells"]) -> Self:
+        starts = np.cumsum([0, *(len(part.data) for part in parts)])
+        offsets = [part.offsets[1:] + start for part, start in zip(parts, starts, strict=False)]
+        return cls(b"".join(part.data for part in parts), np.concatenate([starts[:1], *offsets]))
+
+    def __eq__(self, other: object) -> bool:
+        same = isinstance(other, Cells) and self.data == other.data
+        return same and np.array_equal(self.offsets, other.offsets)  # type: ignore[attr-defined]
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -76,6 +90,25 @@ class Cells:
         positions = np.frombuffer(encoded.indices.buffers()[1], np.int32, len(self))
         return encoded.dictionary.to_pylist(), positions.astype(np.int64)
 
+    def codes(self) -> Index:
+        """A number for each different string, and -1 for an empty one."""
+        indices = self.arrow().dictionary_encode().indices
+        codes = np.frombuffer(indices.buffers()[1] or b"", np.int32, len(self))
+        return np.where(np.diff(self.offsets) > 0, codes, -1)
+
+    def matching(self, pattern: str) -> Mask:
+        found = pc.match_substring_regex(self.arrow(), pattern)
+        bits = np.frombuffer(found.buffers()[1] or b"", np.uint8)
+        return np.unpackbits(bits, count=len(self), bitorder="little").view(bool)
+
+    def replaced(self, pattern: str, new: str) -> "Cells":
+        return Cells.from_arrow(pc.replace_substring_regex(self.arrow(), pattern, new))
+
+    def paired(self, other: "Cells") -> "Cells":
+        """Each cell, a space, and the other's cell in the same place."""
+        space = Cells.from_strings([" "]).arrow()[0]
+        return Cells.from_arrow(pc.binary_join_element_wise(self.arrow(), other.arrow(), space))
+
     def like_numbers(self, filled: Mask) -> Mask:
         """The cells that start and end as numbers do: a quick test that lets dates through."""
         codes = np.frombuffer(self.data or b" ", np.uint8)
@@ -85,9 +118,7 @@ class Cells:
 
     def are_numbers(self) -> Mask:
         """The cells that `numbers` accepts: an exact test, and a slow one."""
-        found = pc.match_substring_regex(self.arrow(), _PLAIN_NUMBER)
-        bits = np.frombuffer(found.buffers()[1], np.uint8)
-        return np.unpackbits(bits, count=len(self), bitorder="little").view(bool)
+        return self.matching(_PLAIN_NUMBER)
 
     def numbers(self, chosen: Mask) -> Floats | None:
         """The chosen cells, correctly rounded, and NaN elsewhere. None if one is no number."""

@@ -1,0 +1,80 @@
+"""Values that are probably no measurements: codes for a missing one, and summaries of the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdist.errors import listing
+from pcdist.moments.moments import Moments
+from pcdist.moments.reader import Reader
+from pcdist.moments.rows import sample_of
+from pcdist.moments.sums import Sums, scale_of
+from pcdist.support.arrays import Floats, Index
+
+_CODES = np.array([9, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999])
+_CLOSE = 0.02  # Standard deviations, within which a value equals a summary.
+
+
+def _mean_and_deviation(sums: Sums, at: Index) -> tuple[Floats, Floats]:
+    deviation = np.sqrt(sums.squares[at] / sums.mass) / scale_of(sums.low[at], sums.high[at])
+    return sums.low[at] + sums.offset[at], deviation
+
+
+def about_codes(moments: Moments) -> Iterator[str]:
+    """A column's range ends at a usual code, which lies apart from its other values."""
+    sums, names, found = moments.sums, list[str](), list[str]()
+    for sign, ends, others in ((-1, sums.low, sums.high), (1, sums.high, sums.low)):
+        at = np.flatnonzero(sign * ends >= (9 if sign < 0 else 99))
+        nearest = _CODES[np.searchsorted(_CODES[:-1], sign * ends[at] * (1 - 1e-7))]
+        at = at[(np.abs(sign * ends[at] - nearest) < 1e-7 * nearest) & (ends[at] != others[at])]
+        if not len(at):
+            continue
+        mean, deviation = _mean_and_deviation(sums, at)
+        far, near, size = np.abs(ends[at] - mean), np.abs(others[at] - mean), np.abs(ends[at])
+        # The variance is at most far * near, and is that where all values are at the two ends.
+        split = (deviation / far) * (deviation / np.maximum(near, 1e-300))
+        apart = (split > np.where(size < 999, 0.7, 0.4)) & (size > 9)
+        apart |= (sign < 0) & (far > 2 * near) & (others[at] > 0)
+        for j in at[apart].tolist():
+            name = (
+                moments.names[j]
+                if j < sums.p
+                else (moments.response, *moments.covariates)[j - sums.p]
+            )
+            found.append(f"{ends[j]:.7g}")
+            names.append(f"{found[-1]} in {name}")
+    if found:
+        yield (
+            f"This looks like a code for a missing value, and is read as a number: "
+            f"{listing(names, 5)}. If it is one, give --na {','.join(dict.fromkeys(found))}."
+        )
+
+
+def about_last_rows(reader: Reader, response: int, moments: Moments) -> Iterator[str]:
+    """The first of the last few rows holds the sums, means or deviations of those above it."""
+    sums, (rows, x, side, weights) = moments.sums, reader.sample(response)
+    at = np.append(sample_of(reader.n, reader.p)[1], reader.p)
+    varies = sums.high[at] > sums.low[at]
+    if weights is not None or varies.sum() < 3 or len(rows) < 12 or rows[-1] != reader.n - 1:
+        return
+    mean, deviation = _mean_and_deviation(sums, at[varies])
+    last = np.column_stack([x[-4:], side[-4:, response]])[::-1, varies] / deviation
+    mean, rest = mean / deviation, sums.n - np.arange(1, 5)[:, None]
+    centre = (sums.n * mean - last.cumsum(axis=0)) / rest
+    squares = sums.n - ((last - mean) ** 2).cumsum(axis=0) - rest * (centre - mean) ** 2
+    spread = np.sqrt(np.maximum(squares, 0) / (rest - 1))
+    for what, summary in (
+        ("means", centre),
+        ("sums", rest * centre),
+        ("standard deviations", spread),
+    ):
+        close = np.abs(last - summary) <= _CLOSE * spread * (
+            1 + 0.02 * (what == "sums") * np.sqrt(rest)
+        )
+        for k in np.flatnonzero(close.all(axis=1))[-1:].tolist():
+            yield (
+                f"In {reader.data.label}, {reader.data.locate(int(rows[-1 - k]))} holds the "
+                f"{what} of the rows above it, and counts as a sample. If it is a summary, remove "
+                f"it, or for a text table give --footer {k + 1}."
+            )
+            return

@@ -1,0 +1,54 @@
+"""Spreadsheets. A sheet is written out as text, and then read as any text table is."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from pcdist.errors import PcdistError, listing, not_found
+from pcdist.sources.limits import import_extra
+from pcdist.sources.location import Location, reading
+from pcdist.sources.table import Request, Table
+from pcdist.sources.tables.text import open_text
+
+
+def open_workbooks(files: Sequence[Location], label: str, request: Request) -> Table:
+    calamine = import_extra("python_calamine", "excel", f"Reading the workbook {label}")
+    folder, copies, notes = request.executor.scratch(), [], []
+    for number, file in enumerate(files):
+        with reading(file.label, "It is damaged, locked, or no workbook."), file.open() as stream:
+            book = calamine.CalamineWorkbook.from_filelike(stream)
+            name, others = _sheet(book, request, file.label)
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            with (folder / str(number)).open("w", encoding="utf-8", newline="") as copy:
+                csv.writer(copy, delimiter="\t").writerows(map(_text, row) for row in rows)
+        copies.append(Location(str(folder / str(number)), file.label))
+        if others:
+            notes.append(
+                f"The sheet '{name}' of {file.label} is read, and not {listing(others)}. "
+                f"{'--y-sheet' if request.separate else '--sheet'} names another."
+            )
+    options = replace(request.options, delimiter="\t", encoding="utf-8")
+    table = open_text(copies, label, replace(request, options=options))
+    table.warnings = notes + table.warnings
+    return table
+
+
+def _sheet(book: Any, request: Request, label: str) -> tuple[str, list[str]]:
+    """The sheet that is named, or else the first visible one with cells; and any passed over."""
+    if (given := request.options.sheet) is not None:
+        if given not in book.sheet_names:
+            raise not_found("sheet", str(given), book.sheet_names, label)
+        return given, []
+    sheets = sorted(book.sheets_metadata, key=lambda sheet: "Hidden" in str(sheet.visible))
+    names = [sheet.name for sheet in sheets if "WorkSheet" in str(sheet.typ)]
+    for name in names:
+        if book.get_sheet_by_name(name).height:
+            return name, [other for other in names if other != name]
+    raise PcdistError(f"{label} is empty.")
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    return " ".join(str(cell).splitlines())  # So that a line's number is the row's.

@@ -1,5 +1,7 @@
-import hashlib
+import functools
+import http.server
 import os
+import threading
 from pathlib import Path
 
 import pytest
@@ -10,11 +12,7 @@ ROOT = Path(__file__).parent.parent
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-# Numba notices a change to a kernel's own file, but not to the files of the kernels that it calls.
-_kernels = sorted([*ROOT.glob("pcdist/*/kernels.py"), *ROOT.glob("pcdist/*/kernels/*.py")])
-_kernels.append(ROOT / "pcdist/moments/correlations.py")  # It has a constant that they compile in.
-_stamp = hashlib.sha256(b"".join(path.read_bytes() for path in _kernels)).hexdigest()[:16]
-os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".pytest_cache" / f"numba-{_stamp}"))
+os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".pytest_cache" / "numba"))
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +22,18 @@ def shared():
     if not (folder / "data").is_dir() or not (folder / "inputs").is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("../shared is absent")
     return folder
+
+
+@pytest.fixture
+def served(tmp_path):
+    """The URL at which a web server on loopback shows the test's folder."""
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+    handler = functools.partial(Handler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()

@@ -1,6 +1,7 @@
 """Values that are probably no measurements: codes for a missing one, and summaries of the rows."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -63,15 +64,10 @@ def about_last_rows(reader: Reader, response: int, moments: Moments) -> Iterator
     centre = (sums.n * mean - last.cumsum(axis=0)) / rest
     squares = sums.n - ((last - mean) ** 2).cumsum(axis=0) - rest * (centre - mean) ** 2
     spread = np.sqrt(np.maximum(squares, 0) / (rest - 1))
-    for what, summary in (
-        ("means", centre),
-        ("sums", rest * centre),
-        ("standard deviations", spread),
-    ):
-        close = np.abs(last - summary) <= _CLOSE * spread * (
-            1 + 0.02 * (what == "sums") * np.sqrt(rest)
-        )
-        for k in np.flatnonzero(close.all(axis=1))[-1:].tolist():
+    summaries = {"means": centre, "sums": rest * centre, "standard deviations": spread}
+    for k, (what, summary) in product(reversed(range(4)), summaries.items()):
+        rounding = 1 + 0.02 * np.sqrt(rest[k]) * (what == "sums")
+        if (np.abs(last[k] - summary[k]) <= _CLOSE * spread[k] * rounding).all():
             yield (
                 f"In {reader.data.label}, {reader.data.locate(int(rows[-1 - k]))} holds the "
                 f"{what} of the rows above it, and counts as a sample. If it is a summary, remove "

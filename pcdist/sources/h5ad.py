@@ -21,12 +21,12 @@ _BAND = 2**22  # Bytes that are read at once from an array without chunks.
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     h5py = import_extra("h5py", "anndata", f"Reading {location.label}")
-    with reading(location.label, "It is damaged, cut short, or still being written."):
+    with reading(location.label, "This HDF5 file is damaged, or still being written."):
         if location.remote:
             with location.open(ahead=False) as stream, h5py.File(stream, "r") as file:
                 yield file
         else:
-            with h5py.File(location.address, "r", locking=False) as file:
+            with h5py.File(location.address, "r") as file:
                 yield file
 
 

@@ -82,6 +82,17 @@ def test_local_workers_end_with_a_killed_client(endless, probe, launch, tmp_path
     until(lambda: not alive(family), 2)
 
 
+def test_sigterm_to_a_script_leaves_no_folder(endless, probe, launch, tmp_path):
+    (scratch := tmp_path / "scratch").mkdir()
+    script = "import sys, pcdist; pcdist.select(sys.argv[1], search='enumerate', workers=1)"
+    run = launch([sys.executable, "-c", script, endless], probe, TMPDIR=str(scratch))
+    until(lambda: probe.pids("search"))
+    family = children(run)
+    run.terminate()
+    run.communicate(timeout=30)
+    assert (run.returncode, alive(family), list(scratch.iterdir())) == (-signal.SIGTERM, [], [])
+
+
 def test_a_script_needs_no_guard_and_a_killed_worker_is_replaced(
     study, expected, probe, launch, tmp_path
 ):

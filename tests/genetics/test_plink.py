@@ -13,6 +13,7 @@ from pcdist import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.sources.open import open_dataset
 from pcdist.sources.options import ReadOptions
+from tests.moments.test_read_plans import planned
 
 
 def opened(path, y=None, **options):
@@ -220,3 +221,37 @@ def test_vcf_zarr_has_variants_and_missing_integers(tmp_path):
     assert opened(tmp_path / "a.vcz", response="status", maf=0.21, region="23").names == [
         "chrX:7:G:T"
     ]
+
+
+@pytest.mark.parametrize("plan", ["tall", "wide"])
+@pytest.mark.parametrize("responses", [1, 3, 25])
+@pytest.mark.parametrize("extra", ["", "weights", "adjust", "gaps"])
+def test_packed_sums_equal_those_of_an_array(tmp_path, plan, responses, extra):
+    calls, y = cohort(missing=0.02)
+    rng = np.random.default_rng(responses)
+    side = pd.DataFrame(y[:, None] + rng.standard_normal((len(y), responses))).add_prefix("y")
+    options = {"response": list(side), "alpha": 0.001}
+    if extra == "gaps":
+        side = side.mask(rng.random(side.shape) < 0.05)
+    elif extra:
+        side["other"], options[extra] = rng.random(len(y)) + 0.1, "other"
+    with planned(plan):
+        found = pcdist.select(write_bed(tmp_path / "g", calls), side, **options)
+    expected = pcdist.select(filled(calls), side, **options)
+    for name in options["response"]:
+        assert_same(*(each[name] if responses > 1 else each for each in (found, expected)))
+
+
+def test_separate_phenotypes_and_covariates_follow_plinks_conventions(tmp_path):
+    calls, y = cohort()
+    status, age = 1 + (y > np.median(y)), np.arange(len(y)) % 50 + 20
+    status[:4], age[10] = [0, 0, -9, -9], -9
+    for name, values in (("status", status), ("age", age)):
+        lines = [f"f{i // 2} s{i} {value}\n" for i, value in enumerate(values)]
+        (tmp_path / name).write_text("".join(lines[::-1]))
+    bed = write_bed(tmp_path / "g", calls)
+    result = pcdist.select(bed, tmp_path / "status", covariates=tmp_path / "age")
+    known = (status > 0) & (age > 0)
+    side = pd.DataFrame({"y": status, "age": age})[known]
+    assert_same(result, pcdist.select(calls[known], side, adjust="age"))
+    assert "1 is a control" in " ".join(result.warnings)

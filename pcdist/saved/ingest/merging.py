@@ -21,7 +21,7 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
     """The state with the batches of all, in their order, and warnings. One is read at a time."""
     first = read(locations[0], lambda state: replace(state, total=state.columns.no_rows()))
     result = State(first.columns, first.total, keep_batches=first.keep_batches, track=first.track)
-    result.location = folder.location
+    result.location = replace(folder.location, address=str(folder.path))  # Until it is in place.
     batches: list[Batch] = []
     overlaps, keeping = _Overlaps(result), False
     for location in locations:
@@ -38,7 +38,7 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
     )
     result.uncounted = dict(_uncounted(batches))
     result.parts = {k: v for k, v in result.parts.items() if len(v["have"]) < v["of"]}
-    warnings = list(result.shortfalls())
+    result.location, warnings = folder.location, list(result.shortfalls())
     if keeping and not result.keep_batches:
         warnings.append(f"Not all the stores keep their batches, so {result.label} keeps none.")
     return result, warnings

@@ -30,13 +30,13 @@ def parse_decimals(text: np.ndarray, delimiter: int, mark: int, slots: Index, ou
                 negative = text[at] == _MINUS
                 at += np.uint64(negative)
                 start, digits, decimals = at, 0, np.uint64(0)
-                while 0 <= (digit := np.int64(text[at]) - _ZERO) <= 9:
-                    digits, at = 10 * digits + digit, at + one
+                while np.uint8(text[at] - _ZERO) < 10:
+                    digits, at = 10 * digits + text[at] - _ZERO, at + one
                 count = at - start
                 if text[at] == mark and count:
                     at += one
-                    while 0 <= (digit := np.int64(text[at]) - _ZERO) <= 9:
-                        digits, at = 10 * digits + digit, at + one
+                    while np.uint8(text[at] - _ZERO) < 10:
+                        digits, at = 10 * digits + text[at] - _ZERO, at + one
                     decimals = at - start - count - one
                 if count + decimals > 15 or (negative and not count):
                     return False

@@ -38,6 +38,8 @@ def open_statistical(files: Sequence[Location], label: str, request: Request) ->
                 done += len(piece)
                 if len(piece) < step:
                     break
+        if ending == "xpt" and file.size() % 80:  # It has no count of rows, but whole records.
+            raise PcdistError(f"{file.label} is cut short: its last record is not whole.")
         if done < (about.number_rows or 0):
             raise PcdistError(
                 f"{file.label} is cut short: it has {done:,} of its {about.number_rows:,} rows."

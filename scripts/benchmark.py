@@ -6,10 +6,7 @@ The stores take 25 GB in FOLDER, where they are kept for the next run; the part 
 further 1.1 times the machine's memory while it runs. With no FOLDER, all is removed at the end.
 """
 
-import argparse
-import importlib.util
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -23,7 +20,7 @@ import pandas as pd
 import psutil
 import tensorstore
 import zarr
-from measuring import DATA, PCDIST, measured, row, store, timed
+from measuring import DATA, PCDIST, in_turns, measured, row, run_parts, store, timed
 from threadpoolctl import threadpool_limits
 
 import pcdist
@@ -34,7 +31,6 @@ from pcdist.sources.base import spans
 from pcdist.sources.open import open_dataset
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.zarr.array import ZarrSource
-from pcdist.sources.zarr.direct import DirectChunks
 
 DASK_COV = """
 import sys, time, dask.array as da, numpy as np
@@ -50,6 +46,12 @@ start = time.perf_counter()
 moments = pcdist.Moments.from_arrays(sys.argv[1])
 print(time.perf_counter() - start, float(moments.correlation(np.arange(2))[0, 1]))
 """
+POLARS_COV = """
+import sys, numpy as np, polars
+frame = (polars.read_csv if sys.argv[1].endswith("csv") else polars.read_parquet)(sys.argv[1])
+cov = np.cov(frame.to_numpy().T)
+print(*(frame.columns[j] for j in np.sort(np.argsort(-np.abs(cov[-1, :-1]))[:5])))
+"""
 PCALG = """
 given <- commandArgs(TRUE)
 data <- as.matrix(read.csv(given[1], check.names = FALSE))
@@ -64,16 +66,9 @@ def chunks_of(path):
     return [(r, c) for r in spans(source.row_edges) for c in spans(source.column_edges)]
 
 
-def decoding(path, library="tensorstore"):
-    """Core seconds to decode every chunk once, and nothing else."""
-    if library == "tensorstore":
-        array = tensorstore.open({"driver": "zarr3", "kvstore": f"file://{path}/X/"}).result()
-    elif library == "direct":
-        array = DirectChunks.of(zarr.open_array(path / "X", mode="r"), path / "X")
-    else:
-        codecs = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"} if library == "zarrs" else {}
-        with zarr.config.set(codecs):
-            array = zarr.open_array(path / "X", mode="r")
+def decoding(path):
+    """Core seconds for TensorStore to decode every chunk once, and nothing else."""
+    array = tensorstore.open({"driver": "zarr3", "kvstore": f"file://{path}/X/"}).result()
     keys = chunks_of(path)
     with ThreadPoolExecutor(cores()) as pool:
 
@@ -132,16 +127,42 @@ def wide(folder):
         )
 
 
-def readers(folder):
-    libraries = ["zarr", "tensorstore", "direct"]
-    libraries += ["zarrs"] * bool(importlib.util.find_spec("zarrs"))
-    row("chunks", *libraries)
-    large = store(folder, 420_000, 500)
-    with tempfile.TemporaryDirectory(dir=folder) as small:
-        rows = zarr.open_array(large / "X", mode="r")[:100_000]
-        zarr.create_array(Path(small) / "X", data=rows, chunks=(250, 100))
-        for label, path in (("4 MB", large), ("100 kB", Path(small))):
-            row(label, *(f"{decoding(path, library):.2f} s" for library in libraries))
+def tables(folder):
+    """Whole commands. Both sides name the five columns that correlate most with y."""
+    import polars
+
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((600_000, 100))
+    y = X[:, :5].sum(axis=1) + rng.standard_normal(len(X))
+    frame = polars.DataFrame(
+        np.column_stack([X, y]).round(5), [*(f"x{j}" for j in range(100)), "y"]
+    )
+    frame.write_csv(folder / "tall.csv", float_precision=5)
+    frame.write_parquet(folder / "tall.parquet")
+    frame.select(polars.all() / 3).write_csv(folder / "17 digits.csv")
+    row("table", "pcdist", "Polars and np.cov", "ratio")
+    for name in ("tall.csv", "17 digits.csv", "tall.parquet"):
+        ours = *PCDIST, "select", folder / name, "--alpha", 1e-6, "--json"
+        runs = in_turns(ours, (sys.executable, "-c", POLARS_COV, folder / name), runs=7)
+        if json.loads(runs[0].stdout)["selected"] != runs[1].stdout.split():
+            raise SystemExit(f"The answers differ on {name}.")
+        cells = (f"{run.seconds:.1f} s, {run.mebibytes:,.0f} MiB" for run in runs)
+        row(name, *cells, f"{runs[0].seconds / runs[1].seconds:.2f}")
+
+
+def responses(folder):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((1000, 20_000))
+    Y = 0.4 * (X[:, :1000] + X[:, 1000:2000]) + rng.standard_normal((1000, 1000))
+    one, _ = timed(lambda: pcdist.select(X, Y[:, 0], alpha=1e-4), 10)
+    many, results = timed(lambda: pcdist.select(X, Y, alpha=1e-4), 3)
+    for k in range(0, 1000, 20):
+        if results[f"y{k}"].active_sets != pcdist.select(X, Y[:, k], alpha=1e-4).active_sets:
+            raise SystemExit(f"Response {k} has another answer by itself.")
+    with threadpool_limits(cores()):
+        product, _ = timed(lambda: X.T @ Y, 3)
+    row("1,000 x 20,000", "one response", "1,000", "ratio", "X'Y alone")
+    row("", f"{one:.3f} s", f"{many:.2f} s", f"{many / one:.0f}", f"{product:.2f} s")
 
 
 def covariance(folder):
@@ -186,14 +207,19 @@ def startup(folder):
         pd.DataFrame(X).add_prefix("x").assign(y=X[:, :5].sum(axis=1) + X[::-1, 0]).to_csv(table)
         fresh = {"NUMBA_CACHE_DIR": scratch, "PYTHONDONTWRITEBYTECODE": ""}
         first = measured(*PCDIST, "select", table, **fresh)
-        later = min(measured(*PCDIST, "select", table, **fresh).seconds for _ in range(5))
+        bare = sys.executable, "-c", "import numpy, numba"
+        later, floor = (run.seconds for run in in_turns((*PCDIST, "select", table), bare, runs=11))
         helped = min(measured(*PCDIST, "--help", **fresh).seconds for _ in range(5))
         fresh["NUMBA_CACHE_DIR"] = f"{scratch}/example"
         examples = [measured(*PCDIST, "example", **fresh).seconds for _ in range(2)]
     if "Compiling" not in first.stderr:
         raise SystemExit("The first run did not announce its compiling.")
     row("pcdist --help", f"{helped:.2f} s")
-    row("select on a small CSV", f"{later:.2f} s")
+    row(
+        "select on a small CSV",
+        f"{later:.2f} s",
+        f"{later / floor:.2f} times `import numpy, numba`",
+    )
     row("compiling in its first run", f"{first.seconds - later:.1f} s")
     row("compiling in the first `pcdist example`", f"{examples[0] - examples[1]:.1f} s")
 
@@ -265,16 +291,5 @@ def others(folder):
 
 
 if __name__ == "__main__":
-    parts = [tall, wide, readers, covariance, pcalg, startup, memory, scale, others]
-    by_name = {part.__name__: part for part in parts}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
-    parser.add_argument("--data", type=Path, metavar="FOLDER")
-    given = parser.parse_args()
-    if unknown := set(given.parts) - set(by_name):
-        parser.error(f"no such part: {', '.join(unknown)}")
-    print(f"{cores()} cores; load {os.getloadavg()[0]:.1f}")
-    with tempfile.TemporaryDirectory() as temporary:
-        for name in given.parts or by_name:
-            print(f"\n## {name}", flush=True)
-            by_name[name]((given.data or Path(temporary)).resolve())
+    parts = [tall, wide, tables, responses, covariance, pcalg, startup, memory, scale, others]
+    run_parts(__doc__, parts)

@@ -71,3 +71,33 @@ def faulty(fault, rng, n=5000, p=2000, true=0, size=0.3):
         row = rng.integers(n)
         X[row], y[row] = 100 * X[row], 100.0
     return X, y, columns
+
+
+def genotypes(seed, people, length=1e6):
+    """Calls in linkage from a coalescent, with a minor allele above 2%, and their positions."""
+    import msprime
+
+    ancestry = msprime.sim_ancestry(
+        people, sequence_length=length, recombination_rate=1e-8, population_size=1e4,
+        random_seed=seed + 1,
+    )  # fmt: skip
+    trees = msprime.sim_mutations(ancestry, rate=1.3e-8, model="binary", random_seed=seed + 1)
+    calls, positions = [], []
+    for variant in trees.variants():
+        if 0.02 < variant.genotypes.mean() < 0.98:
+            calls.append((variant.genotypes[::2] + variant.genotypes[1::2]).astype(np.int8))
+            positions.append(int(variant.site.position) + 1)
+    return np.array(calls).T, np.array(positions)
+
+
+def trait(calls, rng, count=8, sizes=(0.07, 0.15)):
+    """The true variants, and a trait. Effects are in deviations of the variant and of the noise."""
+    true = rng.choice(calls.shape[1], count, replace=False)
+    effects = rng.uniform(*sizes, count) * rng.choice([-1, 1], count) / calls[:, true].std(axis=0)
+    return true, calls[:, true] @ effects + rng.standard_normal(len(calls))
+
+
+def tagging(calls, true, kept):
+    """How many true variants a kept one tags at r² > 0.8, and how many kept ones tag none."""
+    r = np.corrcoef(calls[:, [*true, *kept]].T)[: len(true), len(true) :]
+    return int((r**2 > 0.8).any(axis=1).sum()), int((r**2 <= 0.8).all(axis=0).sum())

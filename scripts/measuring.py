@@ -1,5 +1,6 @@
 """What the benchmarks share: simulated stores, and the time and memory of a process."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -61,6 +62,30 @@ def store(folder, n, p, design="independent"):
     if not path.exists():
         measured(*PCDIST, "simulate", path, "--n", n, "--p", p, "--design", design, "--true", 10)
     return path
+
+
+def run_parts(description, parts):
+    """Run the parts that the command line names, or all. Each is given the folder for its data."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(by_name))
+    parser.add_argument("--data", type=Path, metavar="FOLDER")
+    given = parser.parse_args()
+    if unknown := set(given.parts) - set(by_name):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(f"{os.cpu_count()} cores; load {os.getloadavg()[0]:.1f}")
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in given.parts or by_name:
+            print(f"\n## {name}", flush=True)
+            by_name[name]((given.data or Path(temporary)).resolve())
+
+
+def in_turns(*commands, runs=5):
+    """For each command, its run of median time. They take turns, as the machine's speed drifts."""
+    rounds = [[measured(*command) for command in commands] for _ in range(runs + 1)][1:]
+    return [
+        sorted(own, key=lambda run: run.seconds)[runs // 2] for own in zip(*rounds, strict=True)
+    ]
 
 
 def row(*cells):

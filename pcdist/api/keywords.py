@@ -44,6 +44,8 @@ class _SelectKeywords(TestKeywords, ReadKeywords, RunKeywords, total=False):
     time_limit: float | None
     search: Literal["auto", "enumerate"]
     tolerance: float
+    ld: Any
+    n: int | None
     checkpoint: str | Path | None
 
 

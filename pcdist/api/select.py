@@ -45,6 +45,9 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
         "auto" proves where it can; "enumerate" visits every set. The answer is the same.
     tolerance : default 1e-9
         For a population covariance, the partial correlation that counts as zero.
+    ld, n
+        With `data` a table of summary statistics: the reference panel (genotypes, or a matrix of
+        correlations), and the study's sample size if the table lacks it.
     checkpoint
         A folder that keeps finished work, so that the same call resumes after a kill.
     **options
@@ -55,5 +58,10 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
     -------
     A `Selection`; for several responses, a dict from each one's name to its `Selection`.
     """
-    results = select_each(Call.of(data, y, **options))
+    call = Call.of(data, y, **options)
+    if call.reading.keys() & {"ld", "n"}:
+        from pcdist.sumstats.selection import select_from_summaries
+
+        return select_from_summaries(call)
+    results = select_each(call)
     return results if len(results) > 1 else next(iter(results.values()))

@@ -17,6 +17,7 @@ from pcdist.cli.flags import (
     WINDOW,
     choice,
     flags,
+    value,
 )
 from pcdist.cli.output import print_json, warn
 from pcdist.cli.reading import READING
@@ -27,6 +28,10 @@ _OWN = {
         "auto enumerate",
         "Prove where possible, or visit every set. The answer is the same.  [default: auto]",
     ),
+    "ld": value(
+        "PANEL", str, "DATA is summary statistics, and this their genotypes or correlations."
+    ),
+    "n": value("N", int, "The sample size of summary statistics.  [default: their column N]"),
 }
 
 
@@ -36,7 +41,7 @@ _OWN = {
 def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
     """Select the columns that stay associated with the response.
 
-    DATA is a Zarr store, a table or a statistics store.
+    DATA is a Zarr store, a table, a set of PLINK files or a statistics store.
     """
     try:
         result = pcdist.select(data, **given)

@@ -43,16 +43,22 @@ class Call:
 
     @contextmanager
     def open(self, parts: Parts | None = None) -> Iterator[tuple[Supply, Executor]]:
-        """Start the clock and the workers, and open the data. No row is read yet."""
+        """Start, and open the data. No row is read yet."""
+        with self.started() as executor, ExitStack() as stack:
+            supply = open_supply(self.data, self.y, self.reading, executor, parts)
+            if self.search.robust and not isinstance(supply, Reader):
+                raise needs_rows("--robust")
+            if self.checkpoint is not None:
+                stack.enter_context(executor.resuming(self.checkpoint, self._identity(supply)))
+            yield supply, executor
+
+    @contextmanager
+    def started(self) -> Iterator[Executor]:
+        """Start the clock and the workers."""
         deadline = None if self.time_limit is None else CLOCK.now() + self.time_limit
         try:
-            with start(self.running, deadline) as executor, ExitStack() as stack:
-                supply = open_supply(self.data, self.y, self.reading, executor, parts)
-                if self.search.robust and not isinstance(supply, Reader):
-                    raise needs_rows("--robust")
-                if self.checkpoint is not None:
-                    stack.enter_context(executor.resuming(self.checkpoint, self._identity(supply)))
-                yield supply, executor
+            with start(self.running, deadline) as executor:
+                yield executor
         except OutOfTime:
             raise TimeLimitError(
                 "The time limit passed before there was a result. Allow more time."

@@ -180,7 +180,13 @@ def _lacks_header(head: _Head) -> bool:
     if any(len(record.fields) == head.width for record in head.records if record.line < first.line):
         return False
     named = not first.fields[0] or is_id_name(first.fields[0]) or _numbers_as_names(head, first)
-    return not named and not any(map(first.word_at, head.numeric))
+    titled = (
+        first.mostly_empty
+        or any(  # A row of names may follow a title.
+            all(map(record.word_at, head.numeric)) for record in head.full[1:_PROBED_ROWS]
+        )
+    )
+    return not (named or titled or any(map(first.word_at, head.numeric)))
 
 
 def _leading_ids(head: _Head, label: str, guessed: bool) -> list[str]:

@@ -35,17 +35,24 @@ def open_workbooks(files: Sequence[Location], label: str, request: Request) -> T
 
 
 def _sheet(book: Any, request: Request, label: str) -> tuple[str, list[str]]:
-    """The sheet that is named, or else the first visible one with cells; and any passed over."""
+    """The sheet that is named, or else the largest visible one; and any passed over."""
     if (given := request.options.sheet) is not None:
         if given not in book.sheet_names:
             raise not_found("sheet", str(given), book.sheet_names, label)
         return given, []
-    sheets = sorted(book.sheets_metadata, key=lambda sheet: "Hidden" in str(sheet.visible))
-    names = [sheet.name for sheet in sheets if "WorkSheet" in str(sheet.typ)]
-    for name in names:
-        if book.get_sheet_by_name(name).height:
-            return name, [other for other in names if other != name]
-    raise PcdistError(f"{label} is empty.")
+    sheets = [sheet for sheet in book.sheets_metadata if "WorkSheet" in str(sheet.typ)]
+    rank = {}
+    for sheet in sheets:
+        cells = book.get_sheet_by_name(sheet.name)
+        rank[sheet.name] = (
+            cells.height > 0,
+            "Hidden" not in str(sheet.visible),
+            cells.height * cells.width,
+        )
+    if not any(filled for filled, *_ in rank.values()):
+        raise PcdistError(f"{label} is empty.")
+    best = max(rank, key=rank.__getitem__)
+    return best, [name for name in rank if name != best and rank[name][0]]
 
 
 def _text(cell: object) -> str:

@@ -1,0 +1,1 @@
+"""Selection from published summary statistics, with correlations from a reference panel."""

@@ -4,7 +4,7 @@
 \b
     launch.py slurm --jobs 8 --cores 16 --memory 64GB -- select DATA [FLAGS]
 
-Run it from a folder that all nodes share. It needs `pip install "pcdist[cluster]"`.
+Run it from a folder that all nodes share. It needs the extra `cluster`.
 """
 
 import logging
@@ -90,7 +90,9 @@ def main(system: str, command: tuple[str, ...], **given: Any) -> None:
         import dask
         import dask_jobqueue
     except ImportError as error:
-        raise click.UsageError(f'{error}. Run: pip install "pcdist[cluster]"') from error
+        raise click.UsageError(
+            f"{error}. In pcdist's source, run: pip install '.[cluster]'"
+        ) from error
 
     # Importing dask_jobqueue replaces the handler of Ctrl-C.
     for number in (signal.SIGINT, signal.SIGTERM):

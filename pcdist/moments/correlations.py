@@ -110,29 +110,42 @@ class Adjusted:
         self.sums = sums
         p = sums.p
         self.constant = sums.high == sums.low
-        norms = np.where(self.constant, np.inf, np.sqrt(sums.squares))
-        with_side = sums.cross / norms[:, None] / norms[p:]
-        variance = np.where(self.constant, 0.0, 1.0)
-        loadings = np.empty((len(norms), 0))
+        norms = np.sqrt(sums.squares)
+        norms[self.constant] = np.inf
+        with_side = sums.cross / norms[:, None]
+        with_side /= norms[p:]
         self.redundant: list[int] = []  # Covariates that are constant or follow from earlier ones.
-        for c in range(1, sums.cross.shape[1]):
+        loadings, self.determined, with_y = (
+            np.empty((len(norms), 0)),
+            self.constant,
+            with_side[:p, 0],
+        )
+        if sums.cross.shape[1] > 1:
+            loadings, variance = self._explained(with_side)
+            self.determined = variance <= DETERMINED
+        self.rank = loadings.shape[1]
+        self._used = np.delete(np.arange(len(norms) - p - 1), self.redundant) + 1
+        self._basis, self.loadings, self.unit = loadings[p + self._used], loadings, 1 / norms
+        if sums.cross.shape[1] > 1:
+            spread = np.sqrt(np.where(self.determined, np.inf, variance))
+            self.unit, self.loadings = 1 / (norms * spread), loadings / spread[:, None]
+            with_y = with_y / (spread[:p] * spread[p]) - self.loadings[:p] @ self.loadings[p]
+        # The scale of y, and of each covariate for `on_side`.
+        self.side_unit = np.concatenate([self.unit[p : p + 1], 1 / norms[p + 1 :]])
+        self.with_y: Floats = np.clip(with_y, -1, 1)
+
+    def _explained(self, with_side: Floats) -> tuple[Floats, Floats]:
+        """Each column's loadings on the covariates, and the share of its variance that is left."""
+        p, variance = self.sums.p, np.where(self.constant, 0.0, 1.0)
+        loadings = np.empty((len(variance), 0))
+        for c in range(1, with_side.shape[1]):
             if variance[p + c] <= DETERMINED:
                 self.redundant.append(c - 1)
                 continue
             step = (with_side[:, c] - loadings @ loadings[p + c]) / np.sqrt(variance[p + c])
             loadings = np.column_stack([loadings, step])
             variance = variance - step * step
-        self.rank = loadings.shape[1]
-        self.determined = variance <= DETERMINED
-        spread = np.sqrt(np.where(self.determined, np.inf, variance))
-        self.unit = 1 / (norms * spread)
-        # The scale of y, and of each covariate for `on_side`.
-        self.side_unit = np.concatenate([self.unit[p : p + 1], 1 / norms[p + 1 :]])
-        self._used = np.setdiff1d(np.arange(len(norms) - p - 1), self.redundant) + 1
-        self._basis = loadings[p + self._used]
-        self.loadings = loadings / spread[:, None]
-        with_y = with_side[:p, 0] / (spread[:p] * spread[p]) - self.loadings[:p] @ self.loadings[p]
-        self.with_y: Floats = np.clip(with_y, -1, 1)
+        return loadings, variance
 
     def standardised(self, products: Floats, rows: Index, columns: Index) -> Floats:
         """Turn the co-moments between two sets of columns into correlations, in place."""

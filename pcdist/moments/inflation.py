@@ -50,6 +50,7 @@ class _Sample:
         weights = np.ones(len(rows)) if weights is None else weights
         self.complete = np.isfinite(x).all(axis=1) & np.isfinite(fixed).all(axis=1)
         self.rows, self.responses = rows[self.complete], side[self.complete].T.copy()
+        self.last = x[self.complete][-4:]
         self.root = np.sqrt(weights[self.complete, None])
         if len(self.rows) < _FEWEST_ROWS + 2 * fixed.shape[1]:
             self.x = np.empty((0, 0))
@@ -181,8 +182,10 @@ class Sampler:
         elif _too_large(scale, 2 / math.sqrt(len(y))):
             fault = f"The rows differ in scale, {_inflated(scale)}"
             causes.append(Cause(fault, "Run again with --robust.", cured=True))
-        summaries = [Cause(fault, "") for fault in about_last_rows(self.reader, response, moments)]
-        return Inflation(factor, summaries + causes)
+        if sample.rows[-4] == self.reader.n - 4:
+            last = np.column_stack([sample.last, sample.responses[response][-4:]])
+            causes[:0] = [Cause(fault, "") for fault in about_last_rows(self.reader, last, moments)]
+        return Inflation(factor, causes)
 
     def _dependence(
         self, sample: _Sample, y: Floats, moments: Moments

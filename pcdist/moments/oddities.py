@@ -1,7 +1,6 @@
 """Values that are probably no measurements: codes for a missing one, and summaries of the rows."""
 
 from collections.abc import Iterator
-from itertools import product
 
 import numpy as np
 
@@ -26,6 +25,8 @@ def about_codes(moments: Moments) -> Iterator[str]:
     sums, names, found = moments.sums, list[str](), list[str]()
     for sign, ends, others in ((-1, sums.low, sums.high), (1, sums.high, sums.low)):
         at = np.flatnonzero(sign * ends >= (9 if sign < 0 else 99))
+        if not len(at):
+            continue
         nearest = _CODES[np.searchsorted(_CODES[:-1], sign * ends[at] * (1 - 1e-7))]
         at = at[(np.abs(sign * ends[at] - nearest) < 1e-7 * nearest) & (ends[at] != others[at])]
         if not len(at):
@@ -51,26 +52,27 @@ def about_codes(moments: Moments) -> Iterator[str]:
         )
 
 
-def about_last_rows(reader: Reader, response: int, moments: Moments) -> Iterator[str]:
-    """The first of the last few rows holds the sums, means or deviations of those above it."""
-    sums, (rows, x, side, weights) = moments.sums, reader.sample(response)
-    at = np.append(sample_of(reader.n, reader.p)[1], reader.p)
+def about_last_rows(reader: Reader, last: Floats, moments: Moments) -> Iterator[str]:
+    """The first of the last few rows holds the sums, means or deviations of those above it.
+
+    `last` has the sampled columns and the response in the data's last four rows.
+    """
+    sums, at = moments.sums, np.append(sample_of(reader.n, reader.p)[1], reader.p)
     varies = sums.high[at] > sums.low[at]
-    if weights is not None or varies.sum() < 3 or len(rows) < 12 or rows[-1] != reader.n - 1:
+    if sums.weight is not None or varies.sum() < 3:
         return
     mean, deviation = _mean_and_deviation(sums, at[varies])
-    last = np.column_stack([x[-4:], side[-4:, response]])[::-1, varies] / deviation
+    last = last[::-1, varies] / deviation
     mean, rest = mean / deviation, sums.n - np.arange(1, 5)[:, None]
     centre = (sums.n * mean - last.cumsum(axis=0)) / rest
     squares = sums.n - ((last - mean) ** 2).cumsum(axis=0) - rest * (centre - mean) ** 2
     spread = np.sqrt(np.maximum(squares, 0) / (rest - 1))
     summaries = {"means": centre, "sums": rest * centre, "standard deviations": spread}
-    for k, (what, summary) in product(reversed(range(4)), summaries.items()):
-        rounding = 1 + 0.02 * np.sqrt(rest[k]) * (what == "sums")
-        if (np.abs(last[k] - summary[k]) <= _CLOSE * spread[k] * rounding).all():
-            yield (
-                f"In {reader.data.label}, {reader.data.locate(int(rows[-1 - k]))} holds the "
-                f"{what} of the rows above it, and counts as a sample. If it is a summary, remove "
-                f"it, or for a text table give --footer {k + 1}."
-            )
-            return
+    rounding = np.stack([np.ones_like(rest), 1 + 0.02 * np.sqrt(rest), np.ones_like(rest)])
+    close = np.abs(last - np.stack(list(summaries.values()))) <= _CLOSE * spread * rounding
+    for k, kind in np.argwhere(close.all(axis=2).T)[-1:].tolist():
+        yield (
+            f"In {reader.data.label}, {reader.data.locate(reader.n - 1 - k)} holds the "
+            f"{list(summaries)[kind]} of the rows above it, and counts as a sample. If it is a "
+            f"summary, remove it, or for a text table give --footer {k + 1}."
+        )

@@ -20,7 +20,7 @@ from pcdist.moments.layout import READ_BYTES, PassLayout, Piece, coarsen, lay_ou
 from pcdist.moments.moments import Moments
 from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View, sample_of
 from pcdist.moments.sums import NONE, Sums, merge
-from pcdist.sources.base import Dataset, Source, Window, spans
+from pcdist.sources.base import Dataset, Source, Window, edges, spans
 from pcdist.sources.combine import Gathered, dense
 from pcdist.sources.content import content_digest
 from pcdist.sources.memory import ArraySource
@@ -115,6 +115,8 @@ class Reader:
             self._sums = self._sum("Reading", everything, keep, False)
         self._sample, self._sums[0] = self._sums[0].sample, replace(self._sums[0], sample=None)
         self._rows = replace(self._rows, sampled=False)
+        if len(self.responses) > 8:  # Each response then takes its own column of them.
+            self._sums = [replace(sums, cross=_by_column(sums.cross)) for sums in self._sums]
         for v, counts in enumerate(self._census or ()):
             first = v * self._rows.parts.count
             missing, incomplete = counts.answered - counts.present, len(counts.incomplete)
@@ -465,6 +467,14 @@ class Reader:
             f"The data in {self.data.label} changed while it was being read. Run again once it is "
             "written, or follow growing data with `pcdist stats` and `pcdist update`."
         )
+
+
+def _by_column(matrix: Floats) -> Floats:
+    """`np.asfortranarray`, by stripes that stay in cache."""
+    out = np.empty(matrix.shape, order="F")
+    for rows in spans(edges(len(matrix), 64)):
+        out[rows] = matrix[rows]
+    return out
 
 
 def _agree(a: Sums, b: Sums) -> bool:

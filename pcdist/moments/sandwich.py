@@ -133,11 +133,11 @@ def _joined(parts: list[GroupSums]) -> GroupSums:
 
 
 @dataclass(frozen=True)
-class _Task(Piece):
+class _TestPiece(Piece):
     residuals: Residuals
 
 
-def _sum_piece(rows: Rows, task: _Task) -> list[GroupSums]:
+def _sum_piece(rows: Rows, task: _TestPiece) -> list[GroupSums]:
     groups, view, count = rows.groups, rows.views[0], len(task.residuals.tested)
     columns = rows.columns(task, view)
     parts, pending = [GroupSums.of(np.empty((0, count)))], 0
@@ -182,7 +182,9 @@ def measure(reader: Reader, regressions: Regressions) -> tuple[Floats, int | Non
         for some in strips:
             read, residuals = regressions.residuals(some)
             layout = lay_out(reader.x, read, Keep.PRODUCTS, room)
-            grid.append([_Task(**vars(piece), residuals=residuals) for piece in layout.grid[0]])
+            grid.append(
+                [_TestPiece(**vars(piece), residuals=residuals) for piece in layout.grid[0]]
+            )
             task_bytes = max(task_bytes, layout.task_bytes)
         order = np.concatenate(strips)
         found = run(grid, task_bytes, (tests.kept, tests.places[order], tests.columns[order]))

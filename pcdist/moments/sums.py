@@ -86,7 +86,10 @@ class Sums:
         return (self.inner[:, down].T @ self.inner)[:, over]  # This copies no factor.
 
     def tracks(self, columns: Index) -> bool:
-        return len(self.tracked) == self.p or bool(np.isin(columns, self.tracked).all())
+        if len(self.tracked) in (0, self.p):
+            return len(self.tracked) == self.p or not len(columns)
+        at = np.searchsorted(self.tracked[:-1], columns)
+        return bool((self.tracked[at] == columns).all())
 
     def places(self, columns: Index) -> Index:
         """Where tracked columns are in `inner`."""

@@ -32,8 +32,8 @@ class Check:
 
 def check(pool: Pool, selected: Index) -> tuple[Effects, Check]:
     kept = pool.independent(selected)
-    fit = pool.fit(kept)
-    z = fit.beside(pool.rows(kept), pool.with_y).z
+    rows, fit = pool.rows(kept), pool.fit(kept)
+    z = fit.beside(rows, pool.with_y).z
     z[pool.places(selected)] = 0
     at = np.flatnonzero(z > pool.test.cutoff)
     at = at[np.argsort(-z[at].round(9), kind="stable")]

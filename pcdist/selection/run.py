@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from pcdist.search.driver import Findings, Search
 from pcdist.search.fisher import Fisher, cutoff_at
 from pcdist.search.options import SearchOptions
 from pcdist.selection import advice, diagnose
-from pcdist.support.arrays import Index
+from pcdist.support.arrays import Floats, Index
 
 log = logging.getLogger("pcdist")
 _MOST_FITTED = 300  # A larger selection that is not refined gets no joint fit.
@@ -53,13 +54,19 @@ class Screen:
             )
         used = 3 + adjusted.rank + moments.absorbed
         self.freedom = None if moments.n is None else moments.n - used
-        self.statistic = Fisher(0.0, self.freedom).given(0, adjusted.with_y)
+
+    @cached_property
+    def statistic(self) -> Floats:
+        return Fisher(0.0, self.freedom).given(0, self.adjusted.with_y)
 
     def test(self, level: float, options: SearchOptions) -> Fisher:
         return Fisher(options.tolerance if self.freedom is None else cutoff_at(level), self.freedom)
 
     def survivors(self, options: SearchOptions) -> Index:
-        return np.flatnonzero(self.statistic > self.test(options.alpha, options).cutoff)
+        test, with_y = self.test(options.alpha, options), self.adjusted.with_y
+        # The logarithms of all columns' statistics would cost more than a small search.
+        near = np.flatnonzero(np.abs(with_y) >= 0.99 * np.tanh(test.cutoff / test.weights(0)[0]))
+        return near[test.given(0, with_y[near]) > test.cutoff]
 
 
 def track_for_all(supply: Supply, wanted: Index, options: SearchOptions, n: int) -> None:

@@ -257,10 +257,11 @@ def assemble(
     others = list({id(c.table): c.table for c in beside if c.table is not table}.values())
 
     taken = _ignored(finder, options)
+    twins = {column.name for column in beside}.intersection(table.names)
     for column in beside:
         if column.table is table:
             taken.add(column.position)
-        elif column.name in table.names:
+        elif column.name in twins:
             taken.add(table.names.index(column.name))
             notes.append(
                 f"'{column.name}' is read from {column.table.label}. "

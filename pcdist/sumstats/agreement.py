@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcdist.errors import PcdistError
-from pcdist.sumstats.matching import Study
+from pcdist.sumstats.matching import Associations
 from pcdist.sumstats.panel import Panel
 from pcdist.support.arrays import Floats, Index
 
@@ -20,7 +20,7 @@ _LEAST_NOISE, _MOST_NOISE = 0.002, 0.2
 _MEDIAN_CHI2 = 0.455
 
 
-def refuse_squares(study: Study, panel: Panel) -> None:
+def refuse_squares(study: Associations, panel: Panel) -> None:
     """Measured r scatters around 0, and the z of close variants have the sign of their r."""
     if panel.matrix is None or panel.matrix.min() < -1e-6:
         return
@@ -34,7 +34,7 @@ def refuse_squares(study: Study, panel: Panel) -> None:
         )
 
 
-def is_own(study: Study, panel: Panel) -> bool:
+def is_own(study: Associations, panel: Panel) -> bool:
     """Whether the panel is the study's own people, as far as the strongest block can tell."""
     if panel.people not in (None, study.n):
         return False
@@ -50,7 +50,7 @@ def is_own(study: Study, panel: Panel) -> bool:
 class Evidence:
     """A study with a panel, and what must be allowed for between the two."""
 
-    study: Study
+    study: Associations
     panel: Panel
     own: bool
 

@@ -22,7 +22,7 @@ _LEAST_SHARE = 2 / 3  # Of the usual sample size.
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Associations:
     """The variants that can be used, in the panel's order."""
 
     columns: Index  # In the panel.
@@ -38,15 +38,15 @@ class Study:
         """The correlations with the trait whose t statistics are `z`."""
         return self.z / np.hypot(self.z, (self.n - 2) ** 0.5)
 
-    def take(self, kept: Index) -> "Study":
+    def take(self, kept: Index) -> "Associations":
         parts = {name: getattr(self, name)[kept] for name in ("columns", "names", "z", "share")}
         return replace(self, variants=self.variants and self.variants.take(kept), **parts)
 
 
 def match(
     blocks: Iterable[pd.DataFrame], panel: Panel, n: float | None, label: str, ignore: Iterable[str]
-) -> Study:
-    finder, dropped, parts = _Finder(panel, label), Counter[str](), []
+) -> Associations:
+    finder, dropped, parts = _VariantFinder(panel, label), Counter[str](), []
     for block in blocks:
         found = finder.find(block)
         dropped["not in the panel"] += len(block) - len(found)
@@ -117,7 +117,9 @@ def match(
     variants = panel.variants.take(columns) if panel.variants else _own_variants(rows)
     own_names = "id" in rows and not panel.named
     names = rows["id"].to_numpy() if own_names else np.array(panel.names, object)[columns]
-    return Study(columns, names, (rows["z"] * rows["sign"]).to_numpy(), n, share, variants, (note,))
+    return Associations(
+        columns, names, (rows["z"] * rows["sign"]).to_numpy(), n, share, variants, (note,)
+    )
 
 
 def _tally(dropped: Counter[str]) -> str:
@@ -146,7 +148,7 @@ def _own_variants(rows: pd.DataFrame) -> Variants | None:
     return Variants(text[0], rows["position"].to_numpy(np.int64), text[1], text[2])
 
 
-class _Finder:
+class _VariantFinder:
     """Looks variants up by ID, and failing that by position and alleles."""
 
     def __init__(self, panel: Panel, label: str) -> None:

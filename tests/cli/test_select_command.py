@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -38,7 +39,7 @@ def endless(tmp_path_factory):
 def test_the_example_finds_its_truth():
     done = run("example")
     assert done.exit_code == 0
-    assert "the selected are exactly those" in done.stdout
+    assert re.findall(r"That is (\d) of the 6 true columns, and 0", done.stdout) == ["4", "6"]
 
 
 @pytest.mark.parametrize("design", ["independent", "toeplitz", "equicorrelated", "genotypes"])

@@ -1,39 +1,71 @@
-"""The README's examples run, and the manual keeps up with the commands."""
+"""The manual's examples run, and the manual keeps up with the commands."""
 
-import os
 import re
-import subprocess
-import sys
+import shlex
 from pathlib import Path
 
 import click
+import numpy as np
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 import pcdist
 from pcdist.cli.main import cli
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Their commands are benchmarks, or need a cluster, a writer or minutes. Other tests cover them.
+NOT_RUN = {"benchmarks.md", "paper.md", "clusters.md"}
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
-def test_the_readmes_examples_run(tmp_path):
-    install, test, *examples = blocks("README.md", "sh")
-    assert install.rstrip().endswith("pcdist example")  # scripts/check_install covers installing.
-    assert test.split()[0] in (ROOT / ".ci" / "run").read_text()
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    commands = [["bash", "-ec", example] for example in examples]
-    commands += [[sys.executable, "-c", example] for example in blocks("README.md", "python")]
-    assert len(commands) >= 2
-    for command in commands:
-        done = subprocess.run(
-            command, cwd=tmp_path, env={**os.environ, "PATH": path}, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-        assert "x0" in done.stdout
+@pytest.fixture
+def folder(shared, tmp_path, monkeypatch):
+    """The files that the manual speaks of."""
+    monkeypatch.chdir(tmp_path)
+    for file in (*shared.glob("data/*.gz"), *shared.glob("data/kg_chr22/*")):
+        Path(file.name).symlink_to(file)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 8))).add_prefix("x")
+    frame["y"] = frame.x0 + frame.x1 - np.roll(frame.x2, 1)
+    people = frame.rename(columns={"y": "height", "x7": "age"}).assign(sex=["f", "m"] * 100)
+    for name in ("study", "new"):
+        people.to_csv(f"{name}.csv", index_label="id")
+    for name, rows in (("xy", frame), ("january", frame[:100]), ("february", frame[100:])):
+        rows.to_csv(f"{name}.csv", index=False)
+
+
+def run(line):
+    name, *arguments = shlex.split(line, comments=True)
+    done = CliRunner().invoke(cli, arguments, catch_exceptions=False)
+    assert (name, done.exit_code) == ("pcdist", 0), done.output
+    return done.output.splitlines()
+
+
+@pytest.mark.usefixtures("folder")
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name not in NOT_RUN], ids=lambda p: p.name)
+def test_the_examples_run_and_print_what_they_show(page):
+    scripts, sessions = blocks(page, "sh"), blocks(page, "console")
+    if page.name == "README.md":  # scripts/check_install covers installing.
+        install, test, *scripts = scripts
+        assert install.rstrip().endswith("pcdist example")
+        assert test.split()[0] in (ROOT / ".ci" / "run").read_text()
+    elif "study." in page.read_text():
+        pcdist.simulate("study.zarr", n=400, p=20)
+        pcdist.stats("study.zarr", "study.stats")
+    for session in sessions if page.name != "updates.md" else ():
+        for line in session.splitlines():
+            if line.startswith("$ "):
+                printed = run(line[2:])
+            else:
+                assert line in (*printed, "..."), "\n".join(printed)
+    for line in (line for script in scripts for line in script.splitlines()):
+        assert run(line) or "predict" in line
+    for script in blocks(page, "python"):
+        exec(script, {})
 
 
 def test_the_unfaithful_example_of_the_method_page_misses_x1(capsys):

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from pcdist.errors import counted, listing
+from pcdist.errors import counted, listing, percent
 from pcdist.report import records
 from pcdist.report.display import MOST_ROWS, Display, Grid
 from pcdist.results.selection import Selection
@@ -104,8 +104,8 @@ class SelectionDisplay(Display):
         if len(result.kept) and result.r2 is not None:
             left = " that the covariates leave" * bool(result.covariates)
             notes.append(
-                f"The selection explains {result.r2:.1%} of the variance of {result.response}"
-                f"{left}. Effects are in standard deviations."
+                f"The selection explains {percent(result.r2)} of the variance of "
+                f"{result.response}{left}. Effects are in standard deviations."
             )
         elif len(result.kept) and result.joint:
             notes.append("No joint fit was made: each effect is the column's own correlation.")

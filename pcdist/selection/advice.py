@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pcdist.errors import counted, listing
+from pcdist.errors import counted, listing, percent
 from pcdist.moments.inflation import Inflation
 from pcdist.results.selection import Selection
 from pcdist.search.fisher import cutoff_at
@@ -69,8 +69,8 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
         yield (
             f"PC-simple dropped {counted(len(check.missed), 'column')} that "
             f"{'is' if len(check.missed) == 1 else 'are'} significant given the selected ones: "
-            f"{names}. Adding from them explains {check.r2:.1%} of {result.response}, "
-            f"not {result.r2:.1%}.{mutual}",
+            f"{names}. Adding from them explains {percent(check.r2)} of {result.response}, "
+            f"not {percent(result.r2)}.{mutual}",
             "Run again with --refine.",
         )
     if result.stopped == "sample_size":

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.sources.options import split_names
+from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.variants import Variants
 from pcdist.sumstats.panel import Panel
 from pcdist.support.arrays import Floats, Index
@@ -44,12 +44,13 @@ class Associations:
 
 
 def match(
-    blocks: Iterable[pd.DataFrame], panel: Panel, n: float | None, label: str, ignore: Iterable[str]
+    blocks: Iterable[pd.DataFrame], panel: Panel, n: float | None, label: str, options: ReadOptions
 ) -> Associations:
     finder, dropped, parts = _VariantFinder(panel, label), Counter[str](), []
+    absent = "not in the panel" + " as narrowed" * bool(options.region or options.maf)
     for block in blocks:
         found = finder.find(block)
-        dropped["not in the panel"] += len(block) - len(found)
+        dropped[absent] += len(block) - len(found)
         parts.append(found)
     total = dropped.total() + sum(map(len, parts))
     if total == dropped.total():
@@ -72,7 +73,7 @@ def match(
         if rows.empty:
             raise PcdistError(f"No variant of {label} can be used: {_tally(dropped)}.")
 
-    if left_out := split_names(ignore, ()):
+    if left_out := split_names(options.ignore, ()):
         drop("ignored", rows["column"].isin(pd.Index(panel.names).get_indexer(left_out)))
     drop("without a statistic", ~np.isfinite(rows["z"]))
     drop("with other alleles than the panel's", rows["sign"] == 0)

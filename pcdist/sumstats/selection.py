@@ -77,7 +77,7 @@ def _evidence(
     blocks = read_blocks(data, options)
     blocks = chain([next(blocks)], blocks)  # A wrong table is refused before the panel is read.
     panel = open_panel(ld, replace(options, encoding=None, delimiter=None), executor)
-    study = match(blocks, panel, n, label_of(data, "the table"), options.ignore)
+    study = match(blocks, panel, n, label_of(data, "the table"), options)
     refuse_squares(study, panel)
     evidence = Evidence(study, panel, is_own(study, panel))
     notes, wrong = list(study.notes), evidence.inconsistent()

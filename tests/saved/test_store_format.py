@@ -130,3 +130,16 @@ def test_keys_and_signatures_are_as_the_docs_define_them(tmp_path):
     terms = unit.mean(axis=0), unit.var(axis=0), np.cov(unit.T, bias=True)[-1]
     weights = np.cos(np.arange(41)) / np.sqrt(41)
     assert batch["sketch"] == pytest.approx(list(terms @ weights), abs=1e-13)
+
+
+def test_the_committed_store_of_format_2_opens_and_knows_its_samples(tmp_path):
+    """It holds the first two batches, with weights and IDs. Never write it again either."""
+    frame = rows(1, 2, 4)[["x0", "x1", "age", "y"]].rename("s{}".format).rename_axis("id")
+    store = shutil.copytree(HERE / "format-2.stats", tmp_path / "s")
+    counted = len(rows(1, 2))
+    assert pcdist.info(store)["format"] == 2
+    with pytest.raises(pcdist.PcdistError, match="would count twice"):
+        pcdist.update(store, frame[10:20])
+    pcdist.update(store, frame[counted:])
+    expected = pcdist.select(frame, weights="age")
+    np.testing.assert_allclose(pcdist.select(store).z_min, expected.z_min, atol=1e-9)

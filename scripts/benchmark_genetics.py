@@ -19,15 +19,17 @@ from pcdist.execution.budget import cores
 PEOPLE, TRUE, RESPONSES, COVARIATES = 50_000, 20, 20, 10
 
 
-def cohort(folder, p, missing=0.005):
-    """Unlinked variants of frequency 1% to 50%, each a random stretch of a pool of such calls."""
+def cohort(folder, p):
+    """Unlinked variants of frequency 1% to 50%, each a random stretch of a pool of such calls.
+
+    No call is missing, which is plink2's quick case.
+    """
     stem, rng, width = Path(folder) / f"cohort-{p}", np.random.default_rng(0), PEOPLE // 4
     if stem.with_suffix(".covar").exists():
         return stem
     pools = []
     for frequency in np.geomspace(0.01, 0.5, 64):
         codes = np.array([3, 2, 0], np.uint8)[rng.binomial(2, frequency, (2**21, 4))]
-        codes[rng.random(codes.shape) < missing] = 1
         pools.append((codes << np.arange(0, 8, 2, dtype=np.uint8)).sum(axis=1, dtype=np.uint8))
     causal, copies = set(rng.choice(p, TRUE * RESPONSES, replace=False).tolist()), []
     with stem.with_suffix(".bed").open("wb") as file:
@@ -66,17 +68,8 @@ def best(*command):
 def ours(stem, phenotypes, *more):
     names = ",".join(f"y{k}" for k in range(RESPONSES if phenotypes == ".many" else 1))
     given = "--y", stem.with_suffix(phenotypes), "--response", names, *more
-    return best(
-        *PCDIST,
-        "select",
-        stem.with_suffix(".bed"),
-        *given,
-        "--alpha",
-        1e-5,
-        "--memory-limit",
-        "1GiB",
-        "--json",
-    )
+    flags = "--alpha", 1e-5, "--memory-limit", "1GiB", "--json"
+    return best(*PCDIST, "select", stem.with_suffix(".bed"), *given, *flags)
 
 
 def compare(stem):
@@ -109,10 +102,5 @@ if __name__ == "__main__":
     compare(cohort(given.folder, 100_000))
     if given.ten_times:
         small, large = (ours(cohort(given.folder, p), ".one") for p in (100_000, 1_000_000))
-        row(
-            "ten times the variants",
-            "",
-            f"{large.seconds:.1f} s",
-            f"{large.seconds / small.seconds:.1f}",
-            f"{large.mebibytes:.0f} MiB",
-        )
+        ratio, memory = f"{large.seconds / small.seconds:.1f}", f"{large.mebibytes:.0f} MiB"
+        row("ten times the variants", "", f"{large.seconds:.1f} s", ratio, memory)

@@ -3,6 +3,7 @@
 import asyncio
 import concurrent.futures
 import json
+import logging
 import pickle
 import threading
 import time
@@ -351,9 +352,16 @@ def _key(name: str) -> tuple[str, int]:
 
 
 def _close(client: distributed.Client) -> None:
+    def without_traceback(record: logging.LogRecord) -> bool:
+        return record.exc_info is None
+
     def close() -> None:
+        # Closing cancels any attempt to reconnect, and Dask would log that as a crash.
+        logger = logging.getLogger("distributed.client")
+        logger.addFilter(without_traceback)
         with suppress(Exception):
             client.close()
+        logger.removeFilter(without_traceback)
 
     # The scheduler may be gone or frozen, and then an orderly close takes long.
     thread = threading.Thread(target=close, name="pcdist-close", daemon=True)

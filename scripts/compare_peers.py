@@ -24,10 +24,17 @@ from sklearn.model_selection import KFold
 
 import pcdist
 
+
+def by_abess(X, y):
+    """With many rows it would try every size up to p, for minutes. It is told to stop at 60."""
+    sizes = range(61) if len(X) > 10_000 else None
+    return np.flatnonzero(abess.LinearRegression(support_size=sizes).fit(X, y).coef_)
+
+
 METHODS = {
     "stable": lambda X, y: pcdist.select(X, y, time_limit=20).indices,
     "refined": lambda X, y: pcdist.select(X, y, refine=True).indices,
-    "abess": lambda X, y: np.flatnonzero(abess.LinearRegression().fit(X, y).coef_),
+    "abess": by_abess,
     "LassoCV": lambda X, y: np.flatnonzero(LassoCV(cv=5).fit(X, y).coef_),
 }
 
@@ -46,7 +53,7 @@ def gaussian(_):
                 counts[name].append((len(kept & true), len(kept - true)))
             nulls = pcdist.select(X, rng.standard_normal((len(X), 10)), refine=True)
             kept_any += sum(bool(result.selected) for result in nulls.values())
-        means = ("{:.3g} / {:.2g}".format(*np.mean(counts[name], axis=0)) for name in METHODS)
+        means = ("{:.3g} / {:.3g}".format(*np.mean(counts[name], axis=0)) for name in METHODS)
         row(design, *means, f"{kept_any} of 200")
 
 

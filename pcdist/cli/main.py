@@ -1,6 +1,8 @@
 """The command group, and how errors and signals become exit statuses."""
 
+import atexit
 import ctypes
+import gc
 import importlib
 import logging
 import os
@@ -75,6 +77,10 @@ def _share_one_heap() -> None:
 
 def main() -> None:
     _share_one_heap()
+    # Looking for cycles among the libraries' objects, as they load and again at the exit, would
+    # take a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     log = logging.getLogger("pcdist")
     log.addHandler(_Notes())
     log.setLevel(logging.INFO)

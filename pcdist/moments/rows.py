@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -169,6 +170,7 @@ class Rows:
         return np.concatenate([piece.columns, self.x.shape[1] + view.side])
 
 
+@lru_cache(maxsize=4)
 def sample_of(n: int, p: int) -> tuple[Index, Index]:
     """The rows and the columns that show whether the rows are well behaved: two runs of each."""
 

@@ -86,9 +86,8 @@ def compare(stem):
         run = ours(stem, phenotypes, *["--covariates", covariates] * adjusted)
         result = json.loads(run.stdout)
         scan = pd.read_csv(f"{out}.y0.glm.linear", sep="\t")
-        if not set(scan.ID[scan.P < 1e-9]) <= set(
-            result.get("responses", {"y0": result})["y0"]["selected"]
-        ):
+        first = result.get("responses", {"y0": result})["y0"]
+        if set(scan.ID[scan.P < 1e-9]).difference(first["selected"], *first["aliases"].values()):
             raise SystemExit("plink2 finds a strong variant that pcdist did not select.")
         times = (f"{each.seconds:.1f} s" for each in (theirs, run))
         row(label, *times, f"{theirs.seconds / run.seconds:.1f}", f"{run.mebibytes:.0f} MiB")

@@ -19,6 +19,8 @@ from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles import assemble, require_same_rows
 from pcdist.sources.table import PEDIGREE, Kind, Request, Table, response_names
 
+_SMALL_SIDE = 2**20  # Cells.
+
 
 def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) -> Dataset:
     """Open a path, URL, glob or object in memory, and give its columns their roles.
@@ -28,7 +30,10 @@ def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) ->
     dataset = assemble(
         *open_tables(data, y, Request(options, executor, wants_ids=bool(options.grouping)))
     )
-    return replace(dataset, side=loaded_if_costly(dataset.side, executor))
+    (n, p), side = dataset.x.shape, dataset.side
+    # Each strip of wide data would read the response again.
+    often = p > n and n * side.shape[1] <= _SMALL_SIDE
+    return replace(dataset, side=(_loaded if often else loaded_if_costly)(side, executor))
 
 
 def loaded_if_costly(side: Source, executor: Executor) -> Source:
@@ -36,6 +41,10 @@ def loaded_if_costly(side: Source, executor: Executor) -> Source:
     parts = [part for part in getattr(side, "parts", ()) if not isinstance(part, ArraySource)]
     if not any(part.sparse or part.deferred or not part.portable for part in parts):
         return side
+    return _loaded(side, executor)
+
+
+def _loaded(side: Source, executor: Executor) -> Source:
     values, columns = np.empty(side.shape), np.arange(side.shape[1])
     with executor.progress.stage("Reading the response", side.shape[0]):
         for rows in spans(side.row_edges):

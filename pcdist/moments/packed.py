@@ -18,6 +18,7 @@ from pcdist.support.arrays import Floats, Index
 from pcdist.support.jit import kernel
 
 _LANES = 8
+_COPIES = np.array([2.0, 0.0, 1.0, 0.0])  # By code. The second is a gap.
 _VARIANTS = 512  # That share a table. Their sums stay in cache.
 
 
@@ -86,6 +87,30 @@ def _products(words: Index, side: Floats, two: Floats, tables: Floats, sums: Flo
 
 
 @kernel
+def _one_product(words: Index, side: Floats, halves: Floats, tables: Floats, sums: Floats) -> None:
+    """The same for a side of one column, whose tables are small enough to cover four calls."""
+    byte = np.uint64(255)
+    for start in range(0, len(words), 2 * _VARIANTS):
+        for w in range(words.shape[1]):
+            for k in range(16):
+                a, b = side[32 * w + 2 * k], side[32 * w + 2 * k + 1]
+                for code in range(16):
+                    halves[k, code] = _COPIES[code & 3] * a + _COPIES[code >> 2] * b
+            for k in range(8):
+                for high in range(16):
+                    for low in range(16):
+                        tables[256 * k + 16 * high + low] = (
+                            halves[2 * k + 1, high] + halves[2 * k, low]
+                        )
+            for j in range(np.uint64(start), np.uint64(min(start + 2 * _VARIANTS, len(words)))):
+                word, even, odd = words[j, w], 0.0, 0.0
+                for k in range(4):
+                    even += tables[np.uint64(512 * k) + (word >> np.uint64(16 * k) & byte)]
+                    odd += tables[np.uint64(512 * k + 256) + (word >> np.uint64(16 * k + 8) & byte)]
+                sums[j] += even + odd
+
+
+@kernel
 def _count(words: Index, mask: Index, side: Floats, counts: Index, in_gaps: Floats) -> None:
     """Of the calls in `mask`: how many are missing, 1 and 0, and the side's sum in the missing."""
     one = np.uint64(1)
@@ -113,6 +138,20 @@ def _aligned(*shape: int) -> Floats:
     return room[start : start + size].reshape(shape)
 
 
+def _all_products(words: Index, side: Floats, two: Floats) -> Floats:
+    if side.shape[1] == 1:
+        sums = np.zeros(len(words))
+        _one_product(words, side.ravel(), np.empty((16, 16)), _aligned(8 * 256), sums)
+        return sums[:, None]
+    found = []
+    for at in range(0, side.shape[1], _LANES):
+        lanes, sums = np.zeros((len(side), _LANES)), _aligned(len(words), _LANES)
+        lanes[:, : side.shape[1] - at] = side[:, at : at + _LANES]
+        _products(words, lanes, two[at : at + _LANES], _aligned(16, 16, _LANES), sums)
+        found.append(sums)
+    return np.hstack(found)[:, : side.shape[1]]
+
+
 def sum_calls(calls: Calls, side: Floats, root: Floats | None) -> tuple[Floats, ...]:
     """The fields of `block.Swept`. `side` is centred, and times `root` if there are weights."""
     words, (n, count) = calls.bits.view("<u8"), side.shape
@@ -130,13 +169,7 @@ def sum_calls(calls: Calls, side: Floats, root: Floats | None) -> tuple[Floats, 
     fill = (2 * twos + ones) / np.maximum(n - missing, 1)
     if n < calls.held or calls.fill is not None:
         fill = calls.fills() if missing.any() else fill
-    found = []
-    for at in range(0, side.shape[1], _LANES):
-        lanes, sums = np.zeros((len(spread), _LANES)), _aligned(len(words), _LANES)
-        lanes[:, : side.shape[1] - at] = spread[:, at : at + _LANES]
-        _products(words, lanes, two[at : at + _LANES], _aligned(16, 16, _LANES), sums)
-        found.append(sums)
-    products = np.hstack(found)[:, : side.shape[1]]
+    products = _all_products(words, spread, two)
     values = np.array(np.broadcast_arrays(0.0, 1.0, 2.0, fill))
     mass = np.array([zeros, ones, twos, missing], np.float64)
     low, high = (

@@ -42,6 +42,8 @@ def _plain(word: str, decimal: str) -> str:
 
 def value_of(word: str, decimal: str) -> float | None:
     """The number that a cell spells, NaN if it says that there is none, or None for other text."""
+    if word[:1].isalpha() and word[-1].isdigit() and ":" not in word:  # As most IDs are.
+        return None
     if word.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(word):
         return math.nan
     plain = _plain(word, decimal)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measuring import PCDIST, measured, row
+from measuring import PCDIST, in_turns, row
 
 from pcdist.execution.budget import cores
 
@@ -61,36 +61,24 @@ def cohort(folder, p):
     return stem
 
 
-def best(*command):
-    return min((measured(*command) for _ in range(3)), key=lambda run: run.seconds)
-
-
-def ours(stem, phenotypes, *more):
-    names = ",".join(f"y{k}" for k in range(RESPONSES if phenotypes == ".many" else 1))
-    given = "--y", stem.with_suffix(phenotypes), "--response", names, *more
-    flags = "--alpha", 1e-5, "--memory-limit", "1GiB", "--json"
-    return best(*PCDIST, "select", stem.with_suffix(".bed"), *given, *flags)
-
-
-def compare(stem):
-    row("50,000 x 100,000", "plink2 --glm", "pcdist", "ratio", "peak memory")
+def compare(label, stem, phenotypes, adjusted=False, runs=3):
     out, covariates = stem.with_name("plink2"), stem.with_suffix(".covar")
-    for label, phenotypes, adjusted in (
-        ("one response", ".one", False),
-        ("20 responses", ".many", False),
-        ("10 covariates", ".one", True),
-    ):
-        model = ["hide-covar", "--covar", covariates] if adjusted else ["allow-no-covars"]
-        given = "--bfile", stem, "--pheno", stem.with_suffix(phenotypes), "--glm", *model
-        theirs = measured(shutil.which("plink2"), *given, "--threads", cores(), "--out", out)
-        run = ours(stem, phenotypes, *["--covariates", covariates] * adjusted)
-        result = json.loads(run.stdout)
-        scan = pd.read_csv(f"{out}.y0.glm.linear", sep="\t")
-        first = result.get("responses", {"y0": result})["y0"]
-        if set(scan.ID[scan.P < 1e-9]).difference(first["selected"], *first["aliases"].values()):
-            raise SystemExit("plink2 finds a strong variant that pcdist did not select.")
-        times = (f"{each.seconds:.1f} s" for each in (theirs, run))
-        row(label, *times, f"{theirs.seconds / run.seconds:.1f}", f"{run.mebibytes:.0f} MiB")
+    model = ["hide-covar", "--covar", covariates] if adjusted else ["allow-no-covars"]
+    given = "--bfile", stem, "--pheno", stem.with_suffix(phenotypes), "--glm", *model
+    names = ",".join(f"y{k}" for k in range(RESPONSES if phenotypes == ".many" else 1))
+    tables = "--y", stem.with_suffix(phenotypes), *["--covariates", covariates] * adjusted
+    flags = "--response", names, "--alpha", 1e-5, "--memory-limit", "1GiB", "--json"
+    theirs, ours = in_turns(
+        (shutil.which("plink2"), *given, "--threads", cores(), "--out", out),
+        (*PCDIST, "select", stem.with_suffix(".bed"), *tables, *flags),
+        runs=runs,
+    )
+    result, scan = json.loads(ours.stdout), pd.read_csv(f"{out}.y0.glm.linear", sep="\t")
+    first = result.get("responses", {"y0": result})["y0"]
+    if set(scan.ID[scan.P < 1e-9]).difference(first["selected"], *first["aliases"].values()):
+        raise SystemExit("plink2 finds a strong variant that pcdist did not select.")
+    times = (f"{each.seconds:.1f} s" for each in (theirs, ours))
+    row(label, *times, f"{theirs.seconds / ours.seconds:.1f}", f"{ours.mebibytes:.0f} MiB")
 
 
 if __name__ == "__main__":
@@ -98,8 +86,10 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--ten-times", action="store_true")
     given = parser.parse_args()
-    compare(cohort(given.folder, 100_000))
+    stem = cohort(given.folder, 100_000)
+    row("50,000 x 100,000", "plink2 --glm", "pcdist", "ratio", "peak memory")
+    compare("one response", stem, ".one", runs=7)
+    compare("20 responses", stem, ".many")
+    compare("10 covariates", stem, ".one", adjusted=True)
     if given.ten_times:
-        small, large = (ours(cohort(given.folder, p), ".one") for p in (100_000, 1_000_000))
-        ratio, memory = f"{large.seconds / small.seconds:.1f}", f"{large.mebibytes:.0f} MiB"
-        row("ten times the variants", "", f"{large.seconds:.1f} s", ratio, memory)
+        compare("ten times the variants", cohort(given.folder, 1_000_000), ".one", runs=1)

@@ -50,7 +50,7 @@ class Context:
 
 
 @dataclass(frozen=True, eq=False)
-class Others:
+class OrderPool:
     """The columns that an order conditions on.
 
     If they are many, `crowding` bounds, by column number, each one's |correlations| with the
@@ -61,9 +61,9 @@ class Others:
     columns: Index
     crowding: Floats | None = None
 
-    def where(self, present: Mask) -> "Others":
+    def where(self, present: Mask) -> "OrderPool":
         """Those that `present` marks. Crowding among more columns still bounds theirs."""
-        return Others(self.order, self.columns[present[self.columns]], self.crowding)
+        return OrderPool(self.order, self.columns[present[self.columns]], self.crowding)
 
     def besides(self, column: int) -> Index:
         return self.columns[self.columns != column]

@@ -11,7 +11,7 @@ import numpy as np
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.correlations import Correlations
 from pcdist.search import minimum, stripes
-from pcdist.search.context import FEW, Columns, Context, Others
+from pcdist.search.context import FEW, Columns, Context, OrderPool
 from pcdist.search.fisher import Fisher
 from pcdist.search.jobs import SLICE, Job
 from pcdist.search.kernels.tree import MOST_SWEPT
@@ -81,7 +81,7 @@ class Search:
         self._key = found.statistic.copy()  # What `ranked` sorts by.
         self._safe = np.zeros(count, np.int64)  # The order up to which each column is proved.
         self._ahead, self._credit = np.full(count, _FIRST_AHEAD), np.full(count, _FIRST_AHEAD)
-        self._unvisited: dict[int, list[Others]] = {}
+        self._unvisited: dict[int, list[OrderPool]] = {}
 
     def run(self) -> None:
         found, settled = self.found, None
@@ -162,7 +162,7 @@ class Search:
         unproved = (self._safe[active] < order).any()
         if unproved and len(active) > FEW + 1 and self.options.search == "auto":
             crowding = stripes.crowding_among(self.context, self._scatter, active, order)
-        pool = Others(order, active, crowding)
+        pool = OrderPool(order, active, crowding)
         for window in self._windows(self._sequence(active).tolist()):
             jobs = [self._job(column, pool) for column in window if self._safe[column] < order]
             verdicts: dict[int, Verdict] = {}
@@ -184,7 +184,7 @@ class Search:
             yield sequence[start:stop]
             start, stop = stop, 2 * stop
 
-    def _job(self, column: int, pool: Others) -> Job:
+    def _job(self, column: int, pool: OrderPool) -> Job:
         """Looking ahead gets as much work as the column's single orders have cost, and doubles."""
         ahead, due = 0.0, max(float(self._ahead[column]), len(pool.columns) ** 3 / 2)
         if (
@@ -198,7 +198,7 @@ class Search:
         return Job(column, float(self.found.statistic[column]), ahead=ahead)
 
     def _commit(
-        self, pool: Others, sequence: list[int], verdicts: dict[int, Verdict], may_search: bool
+        self, pool: OrderPool, sequence: list[int], verdicts: dict[int, Verdict], may_search: bool
     ) -> None:
         """Under a sequential rule, a verdict that relies on a removed column is searched again.
 
@@ -232,7 +232,7 @@ class Search:
             elif sequential:
                 return
 
-    def _keep(self, column: int, verdict: Verdict, pool: Others) -> None:
+    def _keep(self, column: int, verdict: Verdict, pool: OrderPool) -> None:
         found = self.found
         self._safe[column] = max(self._safe[column], verdict.safe)
         self._credit[column] += verdict.work + JOB

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcdist.search.context import FEW, Columns, Context, Others
+from pcdist.search.context import FEW, Columns, Context, OrderPool
 from pcdist.search.kernels.greedy import greedy
 from pcdist.search.kernels.plain import weakest
 from pcdist.search.kernels.tree import Goal
@@ -35,7 +35,7 @@ class Job(NamedTuple):
     ahead: float = 0.0  # Work to spend on proving the higher orders too.
 
 
-def run_batch(context: Context, pool: Others, jobs: list[Job]) -> list[Outcome]:
+def run_batch(context: Context, pool: OrderPool, jobs: list[Job]) -> list[Outcome]:
     """The outcomes of as many of the jobs, from the first, as start within a slice of time."""
     end = time.monotonic() + _SLICE_SECONDS
     outcomes = [run_job(context, pool, jobs[0])]
@@ -44,7 +44,7 @@ def run_batch(context: Context, pool: Others, jobs: list[Job]) -> list[Outcome]:
     return outcomes
 
 
-def run_job(context: Context, pool: Others, job: Job) -> Outcome:
+def run_job(context: Context, pool: OrderPool, job: Job) -> Outcome:
     k, options, whole = pool.order, context.options, job.undecided is None
     bounds = options.search == "auto"
     sets = math.comb(len(pool.columns) - 1, k)
@@ -82,7 +82,7 @@ def run_job(context: Context, pool: Others, job: Job) -> Outcome:
     return glance if glance and not glance.subtrees else search(goal)
 
 
-def _plain(context: Context, pool: Others, job: Job, sets: int) -> Outcome:
+def _plain(context: Context, pool: OrderPool, job: Job, sets: int) -> Outcome:
     k, options = pool.order, context.options
     found = Outcome(job.smallest, exact=options.statistics, safe=k, nodes=1)
     if not sets:
@@ -98,7 +98,7 @@ def _plain(context: Context, pool: Others, job: Job, sets: int) -> Outcome:
     return found
 
 
-def _greedy(context: Context, pool: Others, column: int) -> Columns | None:
+def _greedy(context: Context, pool: OrderPool, column: int) -> Columns | None:
     """Look among the columns that lower |r| most when alone: first a few, then more."""
     k, with_y, candidates = pool.order, context.correlations.with_y, pool.besides(column)
     few = 2 * k + 16

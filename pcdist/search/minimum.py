@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.search.context import Context, Others
+from pcdist.search.context import Context, OrderPool
 from pcdist.search.kernels.tree import Goal
 from pcdist.search.subtree import Outcome, Subtree
 
@@ -17,7 +17,7 @@ _ALL_COLUMNS, _LEAST, _MOST = 2e9, 2e6, 2e8  # Work for each try.
 class Question:
     column: int
     smallest: float
-    pools: list[Others]  # By order, as they stood at the column's turn.
+    pools: list[OrderPool]  # By order, as they stood at the column's turn.
     budget: float
 
 
@@ -47,9 +47,9 @@ def bracket(context: Context, question: Question) -> tuple[float, float, int]:
     return min(lower, smallest), smallest, nodes
 
 
-def _runs(pools: list[Others]) -> list[tuple[int, Others]]:
+def _runs(pools: list[OrderPool]) -> list[tuple[int, OrderPool]]:
     """Join successive orders that had the same columns: the first such order, and the last pool."""
-    runs: list[tuple[int, Others]] = []
+    runs: list[tuple[int, OrderPool]] = []
     for pool in pools:
         if runs and runs[-1][1].order + 1 == pool.order:
             first, last = runs[-1]

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from pcdist.execution.executor import Executor
-from pcdist.search.context import Columns, Context, Others
+from pcdist.search.context import Columns, Context, OrderPool
 from pcdist.search.jobs import Job, run_batch, run_job
 from pcdist.search.subtree import Outcome, comes_after
 
@@ -58,7 +58,7 @@ class Scatter:
         return self._shared
 
     def run(
-        self, context: Context, pool: Others, jobs: list[Job], verdicts: dict[int, Verdict]
+        self, context: Context, pool: OrderPool, jobs: list[Job], verdicts: dict[int, Verdict]
     ) -> None:
         """Settle each job's column in `verdicts`, which stays truthful if this is interrupted."""
         executor = self.executor

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcdist.search.context import FEW, Columns, Context, Others
+from pcdist.search.context import FEW, Columns, Context, OrderPool
 from pcdist.search.kernels import leaves, tree
 from pcdist.search.kernels.bounds import SCORE, SIZED_SPACE, conditioned, sized_gap
 from pcdist.search.kernels.partial import threshold
@@ -42,7 +42,7 @@ def comes_after(witness: Columns | None, forced: Columns, undecided: Columns | I
 class Subtree:
     """One call of `search` works until the subtree is settled or the goal's budget is spent."""
 
-    def __init__(self, context: Context, pool: Others, column: int, goal: Goal, found: Outcome):
+    def __init__(self, context: Context, pool: OrderPool, column: int, goal: Goal, found: Outcome):
         self.context, self.pool, self.column, self.goal = context, pool, column, goal
         self.found = found
         found.exact, found.safe = goal.share == 1, goal.largest

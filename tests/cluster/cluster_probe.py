@@ -40,7 +40,7 @@ def _logged(kind, function, describe):
 
 
 def _arrive(self, state):
-    _event(type(self).__name__.lower())
+    _event(type(self).__name__.lower().removeprefix("order"))
     self.__dict__.update(state)
 
 
@@ -58,4 +58,4 @@ def dask_setup(worker=None):
     accumulate.sum_piece = _logged("read", accumulate.sum_piece, piece)
     tiles.write_tile = _logged("tile", tiles.write_tile, piece)
     jobs.run_job = scatter.run_job = _logged("search", jobs.run_job, job)
-    context.Context.__setstate__ = context.Others.__setstate__ = _arrive
+    context.Context.__setstate__ = context.OrderPool.__setstate__ = _arrive

@@ -178,8 +178,16 @@ def _open(data: Any, place: Location | None, node: Any, label: str, request: Req
     if node is not None:
         from pcdist.sources.zarr.open import open_zarr
 
-        return open_zarr(node, label, request)
-    return detect.open_path(place, request) if place else open_object(data, label, request)
+        table = open_zarr(node, label, request)
+    else:
+        table = detect.open_path(place, request) if place else open_object(data, label, request)
+    options = request.options  # A later batch may inherit them from one of another format.
+    if (options.footer or options.data_line) and not table.has_lines and options.codings is None:
+        raise PcdistError(
+            f"--footer and --data-line are for text tables and workbooks, and {label} is neither. "
+            "Remove its rows beforehand."
+        )
+    return table
 
 
 def _open_separate(y: Any, store: Any, store_label: str, request: Request, flag: str) -> Table:

@@ -85,6 +85,7 @@ class Table:
     repeated: frozenset[str] = frozenset()
     dimension: str | None = None  # The name of the dimension of the samples, if it has one.
     named: bool = True  # False where the names were made up.
+    has_lines: bool = False  # Whether it was text or a sheet, whose lines can be left out.
     noun: str = "column"  # What messages call the things that a name can refer to.
     variants: Variants | None = None  # Of genotypes, which apply `maf` and `region` as they open.
     no_response: str = ""  # The error where no response is named, if the format has a better one.

@@ -75,7 +75,9 @@ def _evidence(
     """The variants that both have and agree on, what to say of them, and those that disagree."""
     options = ReadOptions.from_keywords(**given)
     blocks = read_blocks(data, options)
-    blocks = chain([next(blocks)], blocks)  # A wrong table is refused before the panel is read.
+    if (first := next(blocks, None)) is None:  # A wrong table is refused before the panel is read.
+        raise PcdistError(f"{label_of(data, 'The table')} has a header and no variants.")
+    blocks = chain([first], blocks)
     panel = open_panel(ld, replace(options, encoding=None, delimiter=None), executor)
     study = match(blocks, panel, n, label_of(data, "the table"), options)
     refuse_squares(study, panel)

@@ -98,7 +98,9 @@ def test_distant_variants_count_as_unlinked(tmp_path):
 def test_what_cannot_be_right_is_refused(tmp_path):
     calls, y = cohort(n=3500)
     table, matrix = summary(calls[:3000], y[:3000]), np.corrcoef(calls[3000:].T)
+    (tmp_path / "empty").write_text("SNP z\n")
     for data, options, message in (
+        (tmp_path / "empty", {"ld": matrix}, "no variants"),
         (table, {"ld": matrix**2}, "r² or"),
         (table, {"ld": np.triu(matrix)}, "mirror image"),
         (table, {"ld": matrix[:50, :50]}, "same ones in the same order"),

@@ -181,3 +181,10 @@ def test_too_many_fields_are_refused_before_they_are_split(saved, read, monkeypa
     monkeypatch.delattr(layout, "_Head")
     with pytest.raises(PcdistError, match="2,001 columns, and the limit is 1,000"):
         read(saved("1," * 2000 + "1\n"))
+
+
+def test_lines_cannot_be_left_out_of_what_has_none(frame, saved, read):
+    with pytest.raises(PcdistError, match="for text tables and workbooks"):
+        read(frame, footer=2)
+    with pytest.raises(PcdistError, match="Check --footer"):
+        read(saved(frame.to_csv(index=False)), footer=60)

@@ -211,7 +211,7 @@ def _open(files: Sequence[Location], label: str, request: Request) -> Table:
     table = typed.typed_table(names, label, kinds, numbers, text(), request, places)
     layout.mark_padding(table.remarks)
     table.warnings = [warning for each in layouts for warning in each.warnings] + table.warnings
-    table.named = layout.named
+    table.named, table.has_lines = layout.named, True
     return table
 
 

@@ -68,7 +68,9 @@ class _Parser:
 
     def table(self) -> Table:
         if self.tally.rows == 0:
-            raise PcdistError(f"{self.label} has a header and no rows of data.")
+            options = self.request.options
+            cut = " Check --footer and --data-line." * bool(options.footer or options.data_line)
+            raise PcdistError(f"{self.label} has a header and no rows of data.{cut}")
         remarks, lookups = self.tally.finish()
         self.layout.mark_padding(remarks)
         self.digest.update(repr(self.request.options.of_cells).encode())
@@ -80,6 +82,7 @@ class _Parser:
             self.warnings + self.tally.warnings,
             self.places,
             named=self.layout.named,
+            has_lines=True,
             first_text=self.kept.first,
         )
         mark_identifiers(table, self.request.options)

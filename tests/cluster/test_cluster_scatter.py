@@ -5,7 +5,7 @@ from concurrent.futures import Future
 import numpy as np
 
 from pcdist.execution.executor import Executor
-from pcdist.search.context import Others
+from pcdist.search.context import OrderPool
 from pcdist.search.jobs import Job
 from pcdist.search.scatter import Scatter
 from pcdist.search.subtree import Outcome
@@ -41,6 +41,6 @@ class Scripted(Executor):
 def test_a_witness_cancels_later_subtrees_and_waits_for_earlier_ones():
     executor, verdicts = Scripted(), {}
     jobs = [Job(0, 9.0), Job(1, 9.0)]
-    Scatter(executor, "abcdefgh").run(object(), Others(2, np.arange(8)), jobs, verdicts)
+    Scatter(executor, "abcdefgh").run(object(), OrderPool(2, np.arange(8)), jobs, verdicts)
     assert [key for key, task in executor.tasks.items() if task.cancelled()] == [(0, (4,))]
     assert (verdicts[0].witness, verdicts[0].open) == ((2, 7), 0)

@@ -15,7 +15,6 @@ from pcdist.moments.moments import Moments
 from pcdist.moments.oddities import about_last_rows
 from pcdist.moments.reader import Reader
 from pcdist.moments.rows import sample_of
-from pcdist.moments.sums import scale_of
 from pcdist.sources.base import spans
 from pcdist.support.arrays import Floats, Index
 
@@ -251,7 +250,7 @@ class _Spread:
 
     def standard(self, values: Floats, columns: Index | int) -> Floats:
         sums, at = self.sums, np.atleast_1d(columns)
-        deviation = np.sqrt(sums.squares[at] / sums.mass) / scale_of(sums.low[at], sums.high[at])
+        deviation = sums.deviations(at)
         return (values - sums.low[at] - sums.offset[at]) / np.where(
             deviation > 0, deviation, np.inf
         )

@@ -107,7 +107,7 @@ class Moments:
     @property
     def deviations(self) -> Floats:
         """Standard deviations with divisor n, in the order of `means`."""
-        return np.sqrt(self.sums.squares / self.sums.mass) / self.sums.scale
+        return self.sums.deviations(slice(None))
 
     def correlation(self, columns: Index) -> Floats:
         """Among tracked `columns`, the response and the covariates; 0 for constants."""

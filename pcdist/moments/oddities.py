@@ -8,7 +8,7 @@ from pcdist.errors import listing
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
 from pcdist.moments.rows import sample_of
-from pcdist.moments.sums import Sums, scale_of
+from pcdist.moments.sums import Sums
 from pcdist.support.arrays import Floats, Index
 
 _CODES = np.array([9, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999])
@@ -16,8 +16,7 @@ _CLOSE = 0.02  # Standard deviations, within which a value equals a summary.
 
 
 def _mean_and_deviation(sums: Sums, at: Index) -> tuple[Floats, Floats]:
-    deviation = np.sqrt(sums.squares[at] / sums.mass) / scale_of(sums.low[at], sums.high[at])
-    return sums.low[at] + sums.offset[at], deviation
+    return sums.low[at] + sums.offset[at], sums.deviations(at)
 
 
 def about_codes(moments: Moments) -> Iterator[str]:

@@ -122,9 +122,9 @@ class Rows:
 
         def read(rows: slice, columns: Index) -> tuple[Any, Floats]:
             x = read_x(rows, columns)
-            return x, self.side_of(rows) if whole is None else whole[
-                rows.start - top : rows.stop - top
-            ]
+            if whole is None:
+                return x, self.side_of(rows)
+            return x, whole[rows.start - top : rows.stop - top]
 
         for rows, (x, side) in self._reads(piece, read):
             height = rows.stop - rows.start

@@ -68,6 +68,10 @@ class Sums:
     def scale(self) -> Floats:
         return scale_of(self.low, self.high)
 
+    def deviations(self, at: Index | slice) -> Floats:
+        """The standard deviations of some columns, with divisor n."""
+        return np.sqrt(self.squares[at] / self.mass) / scale_of(self.low[at], self.high[at])
+
     def products(self, columns: Index) -> Floats:
         """The co-moments among tracked columns, as a new matrix."""
         at = self.places(columns)

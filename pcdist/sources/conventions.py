@@ -11,7 +11,7 @@ from pcdist.sources.base import spans
 from pcdist.sources.combine import dense
 from pcdist.sources.masking import Masking, masked
 from pcdist.sources.options import ReadOptions, split_names
-from pcdist.sources.table import PEDIGREE, Kind, Remark, Table
+from pcdist.sources.table import PEDIGREE, Kind, Remark, Table, has_plink_ids
 from pcdist.support.arrays import Index
 
 
@@ -32,7 +32,7 @@ def with_conventions(table: Table, options: ReadOptions, of_plink: bool = False)
         }
     if table.variants is not None:
         return table
-    of_plink |= {"FID", "IID"} <= set(table.names[:16])
+    of_plink |= has_plink_ids(table.names)
     if of_plink and -9 not in codes and -9 in options.missing_numbers([-9]):
         counts = _count(table, numbers := _numbers(table), [-9])[0]
         if counts.any():

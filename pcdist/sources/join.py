@@ -52,6 +52,10 @@ def _different(ids: Cells) -> int:
     return int(np.count_nonzero(np.bincount(ids.codes() + 1)[1:]))
 
 
+def _are_whole(ids: Cells) -> bool:
+    return bool(ids.matching(f"^$|{_WHOLE_NUMBER}").all())
+
+
 def _counts_rows(name: str, ids: Cells) -> bool:
     """Whether row names only number the rows, as R's and pandas' do by default."""
     if name != ROW_NAMES or not ids.matching(r"^(0|[1-9][0-9]*)$").all():
@@ -66,7 +70,7 @@ def _coded(left: Cells, right: Cells) -> tuple[Index, Index]:
     Whole numbers lose their leading zeros, which spreadsheets drop, unless those tell IDs apart.
     """
     both = [left, right]
-    if all(ids.matching(f"^$|{_WHOLE_NUMBER}").all() for ids in both):
+    if all(map(_are_whole, both)):
         plain = [ids.replaced(_WHOLE_NUMBER, r"\1") for ids in both]
         if list(map(_different, plain)) == list(map(_different, both)):
             both = plain
@@ -122,8 +126,9 @@ def find_unnamed_ids(table: Table, other: Table) -> None:
     """Where one table has IDs and the other none, look for them in its first columns of numbers."""
     ours, theirs = (_usable(_identifiers(each), None) for each in (table, other))
     bare, known = (other, ours) if ours else (table, theirs)
-    wholes = [ids for ids in known.values() if ids.matching(f"^$|{_WHOLE_NUMBER}").all()]
-    if (ours and theirs) or not wholes or not bare.named or bare.identifiers is dict:
+    if (ours and theirs) or not bare.named or bare.identifiers is dict:
+        return
+    if not (wholes := list(filter(_are_whole, known.values()))):
         return
     for position in (j for j in range(min(len(bare.names) - 1, 3)) if j not in bare.remarks):
         values, name = column_of(bare.source, position), bare.names[position]

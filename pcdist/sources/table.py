@@ -179,3 +179,8 @@ _ID_NAME = re.compile(
 def is_id_name(name: str) -> bool:
     """Whether a name such as `id`, `IID`, `sample_id` or `PatientID` announces identifiers."""
     return name == ROW_NAMES or _ID_NAME.fullmatch(name) is not None
+
+
+def has_plink_ids(names: list[str]) -> bool:
+    """Whether FID and IID are among the first columns."""
+    return {"FID", "IID"} <= set(names[:16])

@@ -12,6 +12,7 @@ from pcdist.execution.executor import Executor
 from pcdist.moments.reader import Reader
 from pcdist.sources.base import Dataset, Window
 from pcdist.sources.cells import Cells
+from pcdist.sources.combine import dense
 from pcdist.sources.location import Location
 from pcdist.sources.memory import ArraySource
 from pcdist.sources.open import open_tables
@@ -83,8 +84,7 @@ def _starts_with_numbers(place: Location) -> bool:
 
 
 def _read(table: Table, rows: int, columns: Index) -> Floats:
-    values = table.source.read(slice(0, rows), columns)
-    return np.array(values.toarray() if table.source.sparse else values, np.float64)
+    return np.array(dense(table.source.read(slice(0, rows), columns)), np.float64)
 
 
 def _is_matrix(table: Table, columns: Index) -> bool:

@@ -1,4 +1,4 @@
-"""Parses short decimals, such as -12.345, straight into a block. PyArrow takes four times as long.
+"""Parses short decimals, such as -12.345, straight into a block. PyArrow takes twice as long.
 
 Up to 15 digits and their power of ten are exact as floats, so one division rounds correctly.
 """

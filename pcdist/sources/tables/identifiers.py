@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, as_text, is_id_name
+from pcdist.sources.table import ROW_NAMES, Kind, Remark, Table, as_text, has_plink_ids, is_id_name
 
 MOST_ID_COLUMNS = 8  # Columns of one table that are tried as its sample IDs.
 _ROWS_LOOKED_AT = 10_000
@@ -62,7 +62,7 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
             marked = bool((values == np.round(values)).all()) and (
                 may_repeat or different == len(values)
             )
-        of_plink = name in ("FID", "IID") and {"FID", "IID"} <= set(table.names[:16])
+        of_plink = name in ("FID", "IID") and has_plink_ids(table.names)
         if marked or of_plink or name == ROW_NAMES:
             table.remarks[position] = Remark(Kind.DATES if dated else Kind.IDS, numbers=True)
     if options.sample_id in table.names:

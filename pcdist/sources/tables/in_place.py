@@ -110,15 +110,15 @@ class TextSource(Source):
         self.decode_bytes += 16 * len(positions) * max(block.height for block in blocks)
 
     def read(self, rows: slice, columns: Index) -> Any:
+        most = 2 * len(columns) > self.shape[1]
         last = getattr(_last, "read", None)
-        if last is None or last[0] is not self or last[1] != rows:
-            whole = 2 * len(columns) > self.shape[1]
-            values, faults = self._rectangle(rows, np.arange(self.shape[1]) if whole else columns)
-            _last.read = last = (self, rows, values, faults) if whole else None
-        if last is not None:
+        if last is None or last[:2] != (self, rows):
+            last = (self, rows, *self._rectangle(rows, np.arange(self.shape[1]))) if most else None
+        _last.read = last if most else None  # The few columns that follow are its last use.
+        if last is None:
+            values, faults = self._rectangle(rows, columns)
+        else:
             values, faults = last[2][:, as_slice(columns)], last[3]
-            if 2 * len(columns) <= self.shape[1]:
-                _last.read = None
         for column in (j for j in self.positions[columns].tolist() if j in faults):
             advice = f"To leave the column out, add --ignore '{self.layout.names[column]}'."
             raise PcdistError(f"{faults[column]} {advice}")

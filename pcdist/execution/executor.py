@@ -74,6 +74,9 @@ class Executor:
     """Runs tasks on threads. Use it as a context manager: leaving it frees threads and scratch."""
 
     in_place_seconds = 0.005  # Work this short is done sooner than it is handed to a task.
+    side_by_side_seconds = (
+        0.005  # Whole searches this short are mostly Python, which threads share.
+    )
 
     def __init__(self, options: RunOptions | None = None) -> None:
         self.options = options or RunOptions()
@@ -117,8 +120,11 @@ class Executor:
         """The memory of the largest task that can run at all, if need be alone."""
         return self.budget.working
 
+    def expired(self) -> bool:
+        return CLOCK.now() >= self.deadline
+
     def check_time(self) -> None:
-        if CLOCK.now() >= self.deadline:
+        if self.expired():
             raise OutOfTime
 
     def scratch(self) -> Path:
@@ -218,3 +224,22 @@ class Executor:
         )
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         return pool
+
+
+class InTask(Executor):
+    """For work that is itself a task: all of it runs in place, quietly, for a bounded time."""
+
+    in_place_seconds = math.inf
+
+    def __init__(self, limit: int, task_bytes: int, seconds: float) -> None:
+        super().__init__(RunOptions(memory_limit=limit))
+        self.progress, self._task_bytes = Progress(False), task_bytes
+        self.deadline = CLOCK.now() + seconds
+
+    @property
+    def task_bytes(self) -> int:
+        return self._task_bytes
+
+    def expired(self) -> bool:
+        outer = getattr(_running, "executor", None)
+        return super().expired() or (outer is not None and outer.expired())

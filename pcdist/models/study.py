@@ -21,7 +21,8 @@ from pcdist.moments.supply import Supply
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
-from pcdist.selection.run import Screen, Selector, track_for_all
+from pcdist.selection.run import Selector
+from pcdist.selection.screen import Screen, track_for_all
 from pcdist.support.arrays import Floats, Index
 
 Subset = Sequence[int]  # The numbers of the parts whose rows it holds.
@@ -187,10 +188,12 @@ class Study:
         if subset is None:
             sample = partial(Sampler(supply).inflation, 0) if isinstance(supply, Reader) else None
             moments = replace(self.whole, sums=reduce(merge, parts))
-            selector = Selector(moments, self.executor, partial(supply.reader, 0), sample)
+            selector = Selector(Screen(moments), self.executor, partial(supply.reader, 0), sample)
         else:
             moments, reader = self._of(subset, _rows_of(parts)), cast(Reader, supply)
-            selector = Selector(moments, self.executor, lambda _: reader.narrowed(0, subset))
+            selector = Selector(
+                Screen(moments), self.executor, lambda _: reader.narrowed(0, subset)
+            )
         for options in grid:
             into.append(selector.select(options))
             if into[-1].stopped == "time_limit":

@@ -20,6 +20,7 @@ from pcdist.support.arrays import Floats
 _NATIVE = (np.dtype(np.float64), np.dtype(np.float32), np.dtype(np.int8))
 _FIRST_ROWS = 8
 _FAR = 64.0  # A squared distance of the mean from the shift, in variances. It costs six bits.
+_WIDE_SIDE = 64  # Columns, from which a sweep along the rows of the side vectorises.
 _TILE = 2**17  # Cells that stay in cache between their sweep and their product with the side.
 
 
@@ -39,7 +40,6 @@ class Swept:
     high: Floats
     offset: Floats
     squares: Floats
-    cross: Floats  # With the side.
     inner: Floats | None = None  # The centred values times the weights' roots, or their products.
 
 
@@ -74,8 +74,8 @@ def _swept(values: np.ndarray, shift: Floats, root: Floats, y: Floats | None) ->
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep) -> Swept:
-    """`side` is centred, and like the values it counts times `root`."""
+def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep, cross: Floats) -> Swept:
+    """Fills `cross` from `side`, which is centred, and like the values counts times `root`."""
     if values.dtype not in _NATIVE or not values.flags.aligned:  # Each type is compiled anew.
         values = values.astype(np.float32 if values.itemsize <= 2 else np.float64)
     first = values[0].astype(np.float64)
@@ -99,7 +99,10 @@ def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep) -> Swept:
         else:
             out[:, again] = centred
     squares = np.maximum(sums[1] - sums[0] * gap, 0)
-    cross = sums[2][:, None] if out is None else out.T @ side
+    if out is None:
+        cross[:, 0] = sums[2]
+    else:
+        np.matmul(side.T, out, out=cross.T)
     if side.shape[1] == 1 or keep is not Keep.NOTHING:  # The side's own sum is rounding alone.
         cross -= np.outer(gap, root @ side)
     if keep is Keep.PRODUCTS:
@@ -108,25 +111,25 @@ def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep) -> Swept:
         squares = out.diagonal()
     elif keep is Keep.FACTOR:
         out -= gap if (root == 1).all() else np.outer(root, gap)
-    return Swept(low, high, offset, squares, cross, None if keep is Keep.NOTHING else out)
+    return Swept(low, high, offset, squares, None if keep is Keep.NOTHING else out)
 
 
-def _in_tiles(values: np.ndarray, side: Floats, root: Floats) -> Swept:
-    width = max(_TILE // len(values), 2 * side.shape[1], 128)
+def _in_tiles(values: np.ndarray, side: Floats, root: Floats, cross: Floats) -> Swept:
+    width = max(_TILE // len(values), side.shape[1] // 2, 128)
     tiles = [
-        _dense(values[:, some], side, root, Keep.NOTHING)
+        _dense(values[:, some], side, root, Keep.NOTHING, cross[some])
         for some in spans(edges(values.shape[1], width))
     ]
     return Swept(
         *(
             np.concatenate([getattr(tile, name) for tile in tiles])
-            for name in list(vars(tiles[0]))[:5]
+            for name in list(vars(tiles[0]))[:4]
         )
     )
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def _sparse(matrix: Any, side: Floats, root: Floats) -> Swept:
+def _sparse(matrix: Any, side: Floats, root: Floats, cross: Floats) -> Swept:
     """A SciPy sparse array, at a cost in proportion to its stored values."""
     values = matrix.tocsc().astype(np.float64)
     values.sum_duplicates()
@@ -150,7 +153,8 @@ def _sparse(matrix: Any, side: Floats, root: Floats) -> Swept:
     squares = reduced(np.add, weights * centred * centred) + in_zeros * zero * zero
     # The side sums to zero, so shifting a column until its zeros vanish changes nothing.
     values.data = centred - np.repeat(zero, stored)
-    return Swept(low, high, offset, squares, values.T @ (side * root[:, None]))
+    cross[:] = values.T @ (side * root[:, None])
+    return Swept(low, high, offset, squares)
 
 
 def summarise(x: Any, side: Floats, keep: Keep, weights: Floats | None, among: bool = True) -> Sums:
@@ -159,30 +163,38 @@ def summarise(x: Any, side: Floats, keep: Keep, weights: Floats | None, among: b
     Without `among`, the side's co-moments with itself are left to another strip.
     """
     (height, p), root = x.shape, np.ones(len(side)) if weights is None else np.sqrt(weights)
-    beside = _dense(np.asfortranarray(side), np.empty((height, 0)), root, Keep.FACTOR)
+    count = side.shape[1]
+    side = np.asfortranarray(side) if count < _WIDE_SIDE else side
+    beside = _dense(side, np.empty((height, 0)), root, Keep.FACTOR, np.empty((count, 0)))
+    cross = np.empty((p + count, count), order="F")
     centred = beside.inner
     assert centred is not None
     if isinstance(x, Calls):
         from pcdist.moments.packed import sum_calls
 
-        own = Swept(*sum_calls(x, centred, None if weights is None else root))
+        *fields, cross[:p] = sum_calls(x, centred, None if weights is None else root)
+        own = Swept(*fields)
     elif not isinstance(x, np.ndarray):
-        own = _sparse(x, centred, root)
-    elif keep is Keep.NOTHING and side.shape[1] > 1:
-        own = _in_tiles(x, centred, root)
+        own = _sparse(x, centred, root, cross[:p])
+    elif keep is Keep.NOTHING and count > 1:
+        own = _in_tiles(x, centred, root, cross[:p])
     else:
-        own = _dense(x, centred, root, keep)
-    among_side = centred.T @ centred if among else np.diag(beside.squares)
+        own = _dense(x, centred, root, keep, cross[:p])
+    if among:
+        cross[p:] = (centred.T @ centred).T
+    else:
+        cross[p:] = 0
+        np.fill_diagonal(cross[p:], beside.squares)
     return Sums(
         n=height,
         low=np.concatenate([own.low, beside.low]),
         high=np.concatenate([own.high, beside.high]),
         offset=np.concatenate([own.offset, beside.offset]),
-        squares=np.concatenate([own.squares, among_side.diagonal()]),
-        cross=np.concatenate([own.cross, among_side]),
+        squares=np.concatenate([own.squares, cross[p:].diagonal()]),
+        cross=cross,
         tracked=NONE if own.inner is None else np.arange(p),
         inner=np.empty((0, 0)) if own.inner is None else own.inner,
         factored=keep is Keep.FACTOR,
-        missing=np.zeros(p + side.shape[1], np.int64),
+        missing=np.zeros(p + count, np.int64),
         weight=None if weights is None else float(weights.sum()),
     )

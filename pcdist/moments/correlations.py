@@ -5,6 +5,7 @@ The search numbers its columns from 0 in the order that they were given here.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -104,48 +105,59 @@ class Adjusted:
 
     A column scaled by `unit` has unit variance once the covariates' share, `loadings`, is taken
     away. Constant columns, and those that the covariates determine, have unit 0 and so r = 0.
+
+    The side of `sums` starts with so many `responses`. This is of the first, and `of` any other.
     """
 
-    def __init__(self, sums: Sums) -> None:
-        self.sums = sums
-        p = sums.p
-        self.constant = sums.high == sums.low
+    def __init__(self, sums: Sums, responses: int = 1) -> None:
+        self.sums, self.y = sums, sums.p
+        self.constant = self.determined = sums.high == sums.low
         norms = np.sqrt(sums.squares)
         norms[self.constant] = np.inf
-        with_side = sums.cross / norms[:, None]
-        with_side /= norms[p:]
+        self.unit, self.loadings = 1 / norms, np.empty((len(norms), 0))
         self.redundant: list[int] = []  # Covariates that are constant or follow from earlier ones.
-        loadings, self.determined, with_y = (
-            np.empty((len(norms), 0)),
-            self.constant,
-            with_side[:p, 0],
-        )
-        if sums.cross.shape[1] > 1:
-            loadings, variance = self._explained(with_side)
-            self.determined = variance <= DETERMINED
-        self.rank = loadings.shape[1]
-        self._used = np.delete(np.arange(len(norms) - p - 1), self.redundant) + 1
-        self._basis, self.loadings, self.unit = loadings[p + self._used], loadings, 1 / norms
-        if sums.cross.shape[1] > 1:
-            spread = np.sqrt(np.where(self.determined, np.inf, variance))
-            self.unit, self.loadings = 1 / (norms * spread), loadings / spread[:, None]
-            with_y = with_y / (spread[:p] * spread[p]) - self.loadings[:p] @ self.loadings[p]
-        # The scale of y, and of each covariate for `on_side`.
-        self.side_unit = np.concatenate([self.unit[p : p + 1], 1 / norms[p + 1 :]])
-        self.with_y: Floats = np.clip(with_y, -1, 1)
+        self._fixed = np.arange(sums.p + responses, len(norms))
+        self._fixed_unit, self._basis = self.unit[self._fixed], np.empty((0, 0))
+        if len(self._fixed):
+            self._hold_fixed(sums.cross[:, responses:])
+        self.rank = self.loadings.shape[1]
 
-    def _explained(self, with_side: Floats) -> tuple[Floats, Floats]:
-        """Each column's loadings on the covariates, and the share of its variance that is left."""
-        p, variance = self.sums.p, np.where(self.constant, 0.0, 1.0)
-        loadings = np.empty((len(variance), 0))
-        for c in range(1, with_side.shape[1]):
-            if variance[p + c] <= DETERMINED:
-                self.redundant.append(c - 1)
+    def _hold_fixed(self, cross: Floats) -> None:
+        variance, steps = np.where(self.constant, 0.0, 1.0), np.empty(cross.shape[::-1])
+        used: list[int] = []
+        for c, at in enumerate(self._fixed.tolist()):
+            if variance[at] <= DETERMINED:
+                self.redundant.append(c)
                 continue
-            step = (with_side[:, c] - loadings @ loadings[p + c]) / np.sqrt(variance[p + c])
-            loadings = np.column_stack([loadings, step])
-            variance = variance - step * step
-        return loadings, variance
+            done = steps[: len(used)]
+            step = cross[:, c] * self.unit * self.unit[at] - done[:, at] @ done
+            steps[len(used)] = step = step / np.sqrt(variance[at])
+            variance -= step * step
+            used.append(at)
+        loadings, self.determined = steps[: len(used)].T, variance <= DETERMINED
+        spread = np.sqrt(np.where(self.determined, np.inf, variance))
+        self._basis = loadings[used]
+        self.unit, self.loadings = self.unit / spread, loadings / spread[:, None]
+
+    def of(self, place: int) -> "Adjusted":
+        other = object.__new__(Adjusted)
+        vars(other).update(vars(self), y=self.sums.p + place)
+        vars(other).pop("with_y", None)
+        return other
+
+    @cached_property
+    def with_y(self) -> Floats:
+        p, y = self.sums.p, self.y
+        r = self.sums.cross[:p, y - p] * self.unit[:p]
+        r *= self.unit[y]
+        if self.rank:
+            r -= self.loadings[:p] @ self.loadings[y]
+        return r.clip(-1, 1, out=r)
+
+    @property
+    def side(self) -> tuple[Index, Floats]:
+        """The columns of y and of the covariates; and their scales, as `on_side` takes them."""
+        return np.append(self.y, self._fixed), np.append(self.unit[self.y], self._fixed_unit)
 
     def standardised(self, products: Floats, rows: Index, columns: Index) -> Floats:
         """Turn the co-moments between two sets of columns into correlations, in place."""
@@ -159,8 +171,9 @@ class Adjusted:
 
     def on_side(self, columns: Index) -> Floats:
         """The slopes of scaled columns on the covariates, with a row for each of the side."""
-        slopes = np.zeros((len(self.side_unit), len(columns)))
-        slopes[self._used] = np.linalg.solve(self._basis.T, self.loadings[columns].T)
+        slopes = np.zeros((1 + len(self._fixed), len(columns)))
+        used = np.delete(np.arange(len(self._fixed)), self.redundant)
+        slopes[1 + used] = np.linalg.solve(self._basis.T, self.loadings[columns].T)
         return slopes
 
 
@@ -178,7 +191,7 @@ class Tracked(Correlations):
     def whole(self) -> Correlations:
         """A form that is quicker to read, and holds nothing of other columns."""
         adjusted, sums, columns = self.adjusted, self.sums, self.columns
-        if sums.factored:
+        if sums.factored and len(columns) > _SQUARE:
             standard = sums.inner.T[sums.places(columns)]
             standard *= adjusted.unit[columns, None]
             return Factored(self.with_y, np.ascontiguousarray(standard), adjusted.loadings[columns])

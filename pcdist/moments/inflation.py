@@ -5,6 +5,7 @@ independent and x's spread does not go with y's. Each check estimates one way fo
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,8 +16,9 @@ from pcdist.moments.moments import Moments
 from pcdist.moments.oddities import about_last_rows
 from pcdist.moments.reader import Reader
 from pcdist.moments.rows import sample_of
+from pcdist.moments.sums import Sums
 from pcdist.sources.base import spans
-from pcdist.support.arrays import Floats, Index
+from pcdist.support.arrays import Floats, Index, Mask
 
 _FEWEST_ROWS, _FEWEST_IDS = 30, 10
 _MATTERS = 0.2  # A smaller excess of variance is not worth a warning,
@@ -40,16 +42,19 @@ class Inflation:
 
 
 class _Sample:
-    """Some columns in some rows, weighted and with the covariates held fixed."""
+    """Some columns, and the responses that use the same rows, in some of those rows.
 
-    def __init__(self, reader: Reader, response: int) -> None:
+    All are weighted, and have the covariates held fixed.
+    """
+
+    def __init__(self, reader: Reader, response: int, sums: Sums) -> None:
         self.reader, self.columns = reader, sample_of(reader.n, reader.p)[1]
         rows, x, side, weights = reader.sample(response)
         fixed = side[:, len(reader.responses) :][:, : len(reader.data.covariates)]
         weights = np.ones(len(rows)) if weights is None else weights
         self.complete = np.isfinite(x).all(axis=1) & np.isfinite(fixed).all(axis=1)
-        self.rows, self.responses = rows[self.complete], side[self.complete].T.copy()
-        self.last = x[self.complete][-4:]
+        self.rows, responses = rows[self.complete], side[self.complete][:, reader.alike(response)]
+        x = x[self.complete]
         self.root = np.sqrt(weights[self.complete, None])
         if len(self.rows) < _FEWEST_ROWS + 2 * fixed.shape[1]:
             self.x = np.empty((0, 0))
@@ -57,29 +62,40 @@ class _Sample:
         fixed = np.hstack([np.ones_like(self.root), _tamed(fixed[self.complete])]) * self.root
         basis, sizes, _ = np.linalg.svd(fixed, full_matrices=False)
         self.basis = basis[:, sizes > 1e-9 * sizes[0]]
-        self.x = self.residuals(x[self.complete])
-        self.squares = self.x**2
+        residuals, varies = self._residuals(x)
+        self.x, (self.y, self.varies) = residuals[:, varies], self._residuals(responses)
+        self.scales, self.spread = self._scales(), _Spread(sums)
+        self._last_x, self._last_y = x[-4:], responses[-4:]
+        self._summarised = self.rows[-4] == reader.n - 4 and any(
+            about_last_rows(reader, sums, self.columns, self._last_x)
+        )
 
-    def residuals(self, values: Floats) -> Floats:
-        """Scaled to a mean square of 1. Columns of which nothing is left are cut out."""
-        values = _tamed(values) * self.root
+    def _residuals(self, values: Floats) -> tuple[Floats, Mask]:
+        """Scaled to a mean square of 1; and the columns of which anything is left."""
+        values = _tamed(values)
+        values *= self.root
         whole = np.einsum("ij,ij->j", values, values)
         values -= self.basis @ (self.basis.T @ values)
         left = np.einsum("ij,ij->j", values, values)
         varies = left > 1e-12 * whole
-        return values[:, varies] * np.sqrt(len(values) / left[varies])
+        values *= np.sqrt(len(values) / np.where(varies, left, np.inf))
+        return values, varies
 
-    def y(self, response: int) -> Floats:
-        return self.residuals(self.responses[response][:, None]).ravel()
+    def _scales(self) -> list[float]:
+        """For each response, the mean of x² y², once x's own relation with y is taken out."""
+        x, y, m, squares = self.x, self.y.T, len(self.y), self.y.T**2
+        slope = y @ x / m
+        fourth = squares @ x**2 - 2 * slope * ((squares * y) @ x)
+        fourth += slope**2 * np.einsum("ij,ij->i", squares, squares)[:, None]
+        left = 1 - slope**2
+        ratios, free = fourth / (m * np.maximum(left, 1e-6)), left > 1e-6
+        return [_median(each[among]) for each, among in zip(ratios, free, strict=True)]
 
-    def scale(self, y: Floats) -> float:
-        """The mean of x² y², once x's own relation with y is taken out."""
-        m, squares = len(y), y * y
-        slope = y @ self.x / m
-        fourth = squares @ self.squares - 2 * slope * ((squares * y) @ self.x)
-        fourth += slope**2 * (squares @ squares)
-        free = 1 - slope**2 > 1e-6
-        return _median(fourth[free] / (m * (1 - slope[free] ** 2)))
+    def about_last_rows(self, moments: Moments) -> Iterator[str]:
+        if self._summarised:  # As far as the columns show. The response must agree.
+            at = np.append(self.columns, self.reader.p + moments.place)
+            last = np.column_stack([self._last_x, self._last_y[:, moments.place]])
+            yield from about_last_rows(self.reader, moments.sums, at, last)
 
     def serial(self, y: Floats) -> tuple[float, float]:
         """1 + 2 * the sum over lags of x's autocorrelation times y's, and its standard error."""
@@ -133,7 +149,8 @@ def _tamed(values: Floats) -> Floats:
     """Shifted and scaled so that no power overflows."""
     values = values - values[0]
     largest = np.abs(values).max(axis=0)
-    return values / np.where(largest > 0, largest, 1)
+    values /= np.where(largest > 0, largest, 1)
+    return values
 
 
 def _median(values: Floats) -> float:
@@ -161,18 +178,18 @@ class Sampler:
         self._samples: dict[int, _Sample] = {}
 
     def inflation(self, response: int, moments: Moments) -> Inflation | None:
-        """None where too few rows, or none that differ, are in the sample."""
+        """From `Reader.shared` moments. None if the sample has too few rows that differ."""
         if (view := self.reader.view_of(response)) not in self._samples:
-            self._samples = {view: _Sample(self.reader, response)}
-        sample = self._samples[view]
-        if not sample.x.size or not len(y := sample.y(response)):
+            self._samples = {view: _Sample(self.reader, response, moments.sums)}
+        sample, place = self._samples[view], moments.place
+        if not sample.x.size or not sample.varies[place]:
             return None
-        spread = _Spread(moments)
-        scale, (dependence, causes) = sample.scale(y), self._dependence(sample, y, moments)
+        y, scale = sample.y[:, place], sample.scales[place]
+        dependence, causes = self._dependence(sample, y, moments)
         factor = scale * dependence
-        if wild := self._wild_row(response, sample, y, spread):
+        if wild := self._wild_row(response, place, sample):
             factor, causes = wild[0] * dependence, [wild[1], *causes]
-        elif spread.skewness() > _SKEWED:
+        elif sample.spread.skewness[place] > _SKEWED:
             fault = (
                 f"{moments.response} and many columns are rare events, so a few rows decide each "
                 "test, and false columns pass."
@@ -181,9 +198,7 @@ class Sampler:
         elif _too_large(scale, 2 / math.sqrt(len(y))):
             fault = f"The rows differ in scale, {_inflated(scale)}"
             causes.append(Cause(fault, "Run again with --robust.", cured=True))
-        if sample.rows[-4] == self.reader.n - 4:
-            last = np.column_stack([sample.last, sample.responses[response][-4:]])
-            causes[:0] = [Cause(fault, "") for fault in about_last_rows(self.reader, last, moments)]
+        causes[:0] = [Cause(fault, "") for fault in sample.about_last_rows(moments)]
         return Inflation(factor, causes)
 
     def _dependence(
@@ -208,18 +223,17 @@ class Sampler:
             ]
         return factor, causes if data.groups is None else []
 
-    def _wild_row(
-        self, response: int, sample: _Sample, y: Floats, spread: "_Spread"
-    ) -> tuple[float, Cause] | None:
+    def _wild_row(self, response: int, place: int, sample: _Sample) -> tuple[float, Cause] | None:
         """The row of y's extreme, if it inflates the tests more than all the others do."""
-        reader, n, far = self.reader, spread.n, spread.farthest
-        if far[-1] < min(_WILD, 0.7 * math.sqrt(n)) or (far[-1] * _median(far[:-1])) ** 2 < n:
+        reader, spread, y = self.reader, sample.spread, sample.y[:, place]
+        n, far = spread.sums.n, spread.farthest[place]
+        if far < min(_WILD, 0.7 * math.sqrt(n)) or (far * spread.typical) ** 2 < n:
             return None
         row, distance = 0, -1.0
         for rows in spans(coarsen(reader.data.side.row_edges, 2**16)):
             used, side, _ = reader.side_at(rows, response)
-            gaps = np.abs(spread.standard(side[:, 0], reader.p))
-            gaps[gaps > far[-1]] = 0  # Such a row is incomplete.
+            gaps = np.abs(spread.standard(side[:, 0], reader.p + place))
+            gaps[gaps > far] = 0  # Such a row is incomplete.
             if len(gaps) and gaps.max() > distance:
                 row, distance = rows.start + int(np.flatnonzero(used)[gaps.argmax()]), gaps.max()
         values = reader.x_at(slice(row, row + 1), sample.columns, response)[0]
@@ -239,14 +253,26 @@ class Sampler:
 
 
 class _Spread:
-    """What the ranges show of some evenly spaced columns and, last, the response."""
+    """What the ranges show of each column of the side, beside some evenly spaced candidates."""
 
-    def __init__(self, moments: Moments) -> None:
-        sums = self.sums = moments.sums
-        at, self.n = np.append(np.arange(0, sums.p, -(-sums.p // 256)), sums.p), sums.n
-        at = at[sums.high[at] > sums.low[at]]
-        ends = np.abs([self.standard(end[at], at) for end in (sums.low, sums.high)])
-        self.nearest, self.farthest = ends.min(axis=0), ends.max(axis=0)
+    def __init__(self, sums: Sums) -> None:
+        self.sums, at = sums, np.arange(0, sums.p, -(-sums.p // 256))
+        skewed, farthest = self._ends(at[sums.high[at] > sums.low[at]])
+        self.typical = _median(farthest)
+        of_x = np.sort(skewed)[int(0.9 * len(skewed))] if len(skewed) else 0.0
+        of_side, self.farthest = self._ends(np.arange(sums.p, len(sums.low)))
+        # Of the statistic, for the most skewed tenth of the candidates.
+        self.skewness = of_x * of_side / math.sqrt(sums.n)
+
+    def _ends(self, columns: Index) -> tuple[Floats, Floats]:
+        """A lower bound on each column's skewness, and the distance to its farther end.
+
+        A variable whose nearer end is d deviations from its mean has a skewness of 1/d - d or more.
+        """
+        sums = self.sums
+        ends = np.abs([self.standard(end[columns], columns) for end in (sums.low, sums.high)])
+        nearest = np.maximum(ends.min(axis=0), 1e-9)
+        return np.maximum(1 / nearest - nearest, 0), ends.max(axis=0)
 
     def standard(self, values: Floats, columns: Index | int) -> Floats:
         sums, at = self.sums, np.atleast_1d(columns)
@@ -254,13 +280,3 @@ class _Spread:
         return (values - sums.low[at] - sums.offset[at]) / np.where(
             deviation > 0, deviation, np.inf
         )
-
-    def skewness(self) -> float:
-        """Of the statistic, for the most skewed tenth of the columns.
-
-        A variable whose nearer end is d deviations from its mean has a skewness of 1/d - d or more.
-        """
-        nearest = np.maximum(self.nearest, 1e-9)
-        least = np.maximum(1 / nearest - nearest, 0)
-        of_x = np.sort(least[:-1])[int(0.9 * (len(least) - 1))] if len(least) > 1 else 0.0
-        return float(of_x * least[-1]) / math.sqrt(self.n)

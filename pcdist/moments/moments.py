@@ -39,6 +39,8 @@ class Moments:
     absorbed: int = 0  # The degrees of freedom that fixed effects have taken, beside the mean's.
     # Of summary statistics: the variants whose z contradicts the panel.
     inconsistent: tuple[str, ...] = ()
+    # Within `select`, the side may start with several responses. This one is then at `place`.
+    place: int = 0
 
     @classmethod
     @public
@@ -98,6 +100,26 @@ class Moments:
     def n(self) -> int | None:
         """The number of rows; None for a population covariance."""
         return None if self.population else self.sums.n
+
+    @property
+    def sharers(self) -> int:
+        """How many responses the side holds."""
+        return self.sums.cross.shape[1] - len(self.covariates)
+
+    def alone(self) -> "Moments":
+        """Without the other responses."""
+        if self.sharers == 1:
+            return self
+        side = np.array([self.place, *range(self.sharers, self.sums.cross.shape[1])])
+        return replace(self, sums=self.sums.beside(side), place=0)
+
+    def name_of(self, column: int) -> str | None:
+        """Of a column of `sums`; None for another response."""
+        if (at := column - self.sums.p) < 0:
+            return self.names[column]
+        if at < self.sharers:
+            return self.response if at == self.place else None
+        return self.covariates[at - self.sharers]
 
     @property
     def means(self) -> Floats:

@@ -7,7 +7,6 @@ import numpy as np
 from pcdist.errors import listing
 from pcdist.moments.moments import Moments
 from pcdist.moments.reader import Reader
-from pcdist.moments.rows import sample_of
 from pcdist.moments.sums import Sums
 from pcdist.support.arrays import Floats, Index
 
@@ -19,9 +18,9 @@ def _mean_and_deviation(sums: Sums, at: Index) -> tuple[Floats, Floats]:
     return sums.low[at] + sums.offset[at], sums.deviations(at)
 
 
-def about_codes(moments: Moments) -> Iterator[str]:
-    """A column's range ends at a usual code, which lies apart from its other values."""
-    sums, names, found = moments.sums, list[str](), list[str]()
+def find_codes(sums: Sums) -> list[tuple[int, str]]:
+    """The columns whose range ends at a usual code, which lies apart from their other values."""
+    found = []
     for sign, ends, others in ((-1, sums.low, sums.high), (1, sums.high, sums.low)):
         at = np.flatnonzero(sign * ends >= (9 if sign < 0 else 99))
         if not len(at):
@@ -36,29 +35,27 @@ def about_codes(moments: Moments) -> Iterator[str]:
         split = (deviation / far) * (deviation / np.maximum(near, 1e-300))
         apart = (split > np.where(size < 999, 0.7, 0.4)) & (size > 9)
         apart |= (sign < 0) & (far > 2 * near) & (others[at] > 0)
-        for j in at[apart].tolist():
-            name = (
-                moments.names[j]
-                if j < sums.p
-                else (moments.response, *moments.covariates)[j - sums.p]
-            )
-            found.append(f"{ends[j]:.7g}")
-            names.append(f"{found[-1]} in {name}")
-    if found:
+        found += [(j, f"{ends[j]:.7g}") for j in at[apart].tolist()]
+    return found
+
+
+def about_codes(codes: list[tuple[int, str]], moments: Moments) -> Iterator[str]:
+    own = [(name, code) for j, code in codes if (name := moments.name_of(j)) is not None]
+    if own:
         yield (
             f"This looks like a code for a missing value, and is read as a number: "
-            f"{listing(names, 5)}. If it is one, give --na {','.join(dict.fromkeys(found))}."
+            f"{listing([f'{code} in {name}' for name, code in own], 5)}. If it is one, give "
+            f"--na {','.join(dict.fromkeys(code for _, code in own))}."
         )
 
 
-def about_last_rows(reader: Reader, last: Floats, moments: Moments) -> Iterator[str]:
+def about_last_rows(reader: Reader, sums: Sums, at: Index, last: Floats) -> Iterator[str]:
     """The first of the last few rows holds the sums, means or deviations of those above it.
 
-    `last` has the sampled columns and the response in the data's last four rows.
+    `last` has the data's last four rows, in the columns `at`.
     """
-    sums, at = moments.sums, np.append(sample_of(reader.n, reader.p)[1], reader.p)
     varies = sums.high[at] > sums.low[at]
-    if sums.weight is not None or varies.sum() < 3:
+    if sums.weight is not None or varies.sum() < 2:
         return
     mean, deviation = _mean_and_deviation(sums, at[varies])
     last = last[::-1, varies] / deviation

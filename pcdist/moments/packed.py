@@ -153,7 +153,7 @@ def _all_products(words: Index, side: Floats, two: Floats) -> Floats:
 
 
 def sum_calls(calls: Calls, side: Floats, root: Floats | None) -> tuple[Floats, ...]:
-    """The fields of `block.Swept`. `side` is centred, and times `root` if there are weights."""
+    """The fields of `block.Swept`, and the co-moments with `side`: centred, and times `root`."""
     words, (n, count) = calls.bits.view("<u8"), side.shape
     if root is not None:  # Two more columns give the weighted sums of the copies and their squares.
         side = np.column_stack([side, root, root]) * root[:, None]

@@ -20,7 +20,7 @@ from pcdist.moments.layout import READ_BYTES, PassLayout, Piece, coarsen, lay_ou
 from pcdist.moments.moments import Moments
 from pcdist.moments.rows import BadValue, NeedsCensus, Parts, Rows, View, sample_of
 from pcdist.moments.sums import NONE, Sums, merge
-from pcdist.sources.base import Dataset, Source, Window, edges, spans
+from pcdist.sources.base import Dataset, Source, Window, spans
 from pcdist.sources.combine import Gathered, dense
 from pcdist.sources.content import content_digest
 from pcdist.sources.memory import ArraySource
@@ -115,8 +115,6 @@ class Reader:
             self._sums = self._sum("Reading", everything, keep, False)
         self._sample, self._sums[0] = self._sums[0].sample, replace(self._sums[0], sample=None)
         self._rows = replace(self._rows, sampled=False)
-        if len(self.responses) > 8:  # Each response then takes its own column of them.
-            self._sums = [replace(sums, cross=_by_column(sums.cross)) for sums in self._sums]
         for v, counts in enumerate(self._census or ()):
             first = v * self._rows.parts.count
             missing, incomplete = counts.answered - counts.present, len(counts.incomplete)
@@ -124,15 +122,18 @@ class Reader:
 
     def moments(self, response: int = 0) -> list[Moments]:
         """One for each part."""
+        return [moments.alone() for moments in self.shared(response)]
+
+    def shared(self, response: int) -> list[Moments]:
+        """The same, on the sums of all responses that use the same rows. Nothing is copied."""
         v, place = self._places[response]
         count, data = self._rows.parts.count, self.data
-        parts, view = self._sums[v * count : (v + 1) * count], self._rows.views[v]
-        if (others := len(view.side) - len(data.covariates)) > 1:
-            side = np.array([place, *range(others, len(view.side))])
-            parts = [sums.beside(side) for sums in parts]
         about = data.names, data.responses[response], data.covariates, tuple(self.warnings)
         absorbed = self.absorbed(range(count))
-        return [Moments(sums, *about, variants=data.variants, absorbed=absorbed) for sums in parts]
+        return [
+            Moments(sums, *about, variants=data.variants, absorbed=absorbed, place=place)
+            for sums in self._sums[v * count : (v + 1) * count]
+        ]
 
     def absorbed(self, parts: Sequence[int]) -> int:
         """The degrees of freedom that the fixed effects take in these parts."""
@@ -147,9 +148,12 @@ class Reader:
         if self._sums[0].tracks(columns):
             return
         self._sums = [sums.tracking(columns[:0]) for sums in self._sums]
-        found = self._sum_again("Reading the survivors", columns, self._plan(len(columns)))
+        # One response says which rows count, and shows whether they are still the same.
+        views, again = self._rows.views, copy.copy(self)
+        again._rows = replace(self._rows, views=tuple(replace(v, side=v.side[:1]) for v in views))
+        found = again._sum_again("Reading the survivors", columns, self._plan(len(columns)))
         for first, second in zip(self._sums, found, strict=True):
-            if not _agree(first.take(columns, np.arange(first.cross.shape[1])), second):
+            if not _agree(first.take(columns, np.zeros(1, np.int64)), second):
                 raise self.changed()
         self._sums = [
             replace(first, tracked=columns, inner=second.inner, factored=second.factored)
@@ -228,6 +232,11 @@ class Reader:
             x = x.lazy(rows, columns).compute(scheduler=self.executor.scheduler)
         return dense(x.read(rows, columns))
 
+    def alike(self, response: int) -> Index:
+        """The responses that use the same rows as this one."""
+        side = self._rows.views[self.view_of(response)].side
+        return side[side < len(self.responses)]
+
     def view_of(self, response: int) -> int:
         """Responses with the same number use the same rows."""
         return self._places[response][0]
@@ -241,7 +250,7 @@ class Reader:
         patterns = [hashlib.sha256() for _ in range(count)]
         for rows in spans(coarsen(side.row_edges, 2**16)) if count > 1 else ():
             holes = np.isnan(side.read(rows, np.arange(count)))
-            for pattern, column in zip(patterns, holes.T, strict=True):
+            for pattern, column in zip(patterns, np.packbits(holes, axis=0).T, strict=True):
                 pattern.update(column.tobytes())
         alike: dict[bytes, list[int]] = {}
         for response, pattern in enumerate(patterns):
@@ -467,14 +476,6 @@ class Reader:
             f"The data in {self.data.label} changed while it was being read. Run again once it is "
             "written, or follow growing data with `pcdist stats` and `pcdist update`."
         )
-
-
-def _by_column(matrix: Floats) -> Floats:
-    """`np.asfortranarray`, by stripes that stay in cache."""
-    out = np.empty(matrix.shape, order="F")
-    for rows in spans(edges(len(matrix), 64)):
-        out[rows] = matrix[rows]
-    return out
 
 
 def _agree(a: Sums, b: Sums) -> bool:

@@ -70,16 +70,16 @@ class Regressions:
         """The columns to read for some of the tests, and what to do with them."""
         adjusted, sums, kept = self.adjusted, self.adjusted.sums, self.tests.kept
         columns, places = self.tests.columns[some], self.tests.places[some]
-        read, side = np.union1d(kept, columns), np.arange(sums.p, len(sums.low))
+        read, (side, side_unit) = np.union1d(kept, columns), adjusted.side
         with_columns = self.with_kept[:, np.searchsorted(self.read, columns)]
         distinct, which = np.unique(places, return_inverse=True)
         with_y = np.repeat(adjusted.with_y[kept, None], len(distinct), axis=1)
-        of_y = -self._fitted(np.full(len(distinct), sums.p), with_y, distinct)
+        of_y = -self._fitted(np.full(len(distinct), adjusted.y), with_y, distinct)
         of_y[0] = 1  # The side starts with y itself.
         everything = np.concatenate([read, side])
-        unit = np.concatenate([adjusted.unit[read], adjusted.side_unit])
+        unit = np.concatenate([adjusted.unit[read], side_unit])
         centre = sums.low[everything], sums.offset[everything], unit * sums.scale[everything]
-        basis = np.concatenate([len(read) + side - sums.p, np.searchsorted(read, kept)])
+        basis = np.concatenate([len(read) + np.arange(len(side)), np.searchsorted(read, kept)])
         fitted = self._fitted(columns, with_columns, places)
         tested = np.searchsorted(read, columns)
         return read, Residuals(np.array(centre), basis, tested, fitted, of_y, which)

@@ -37,7 +37,7 @@ class Sums:
     high: Floats  # (q,) The greatest value. A column is constant where it equals `low`.
     offset: Floats  # (q,) The mean less `low`. Held apart, the two keep twice the digits.
     squares: Floats  # (q,) Each column's co-moment with itself.
-    cross: Floats  # (q, a) Each column's co-moments with the side.
+    cross: Floats  # (q, a) Each column's co-moments with the side. A pass lays it out by column.
     tracked: Index  # (t,) The columns of X, ascending, that `inner` covers.
     inner: Floats  # (t, t) Their co-moments; or if `factored`, (rows, t) with those as F'F.
     factored: bool
@@ -183,9 +183,9 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
         )
         inner = right if spend_b else np.empty_like(right)
         kernels.merge_products(left, right, factors, factors, inner)
-    cross, whole = np.empty(a.cross.shape), np.stack([fa, fb, gap])
-    sides = (np.require(s.cross, requirements=["C", "W"]) for s in (a, b))
-    kernels.merge_products(*sides, whole, whole[:, p:].copy(), cross)
+    cross, whole = np.empty(a.cross.shape, order="F"), np.stack([fa, fb, gap])
+    sides = (np.require(s.cross.T, requirements=["C", "W"]) for s in (a, b))
+    kernels.merge_products(*sides, whole[:, p:].copy(), whole, cross.T)
     return replace(
         a,
         n=a.n + b.n,

@@ -1,15 +1,17 @@
 """What a set explains, and what the certificate's tests find against one that was not refined."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from pcdist.moments.correlations import DETERMINED
-from pcdist.refining.fit import strongest_first
+from pcdist.refining.fit import Fit, strongest_first
 from pcdist.refining.pool import Kept, Pool
 from pcdist.support.arrays import Floats, Index
 
 _MOST_ADDED = 40
+_PLAINLY_FREE = 1e-4  # The share of a column that the others leave.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +33,28 @@ class Check:
 
 
 def check(pool: Pool, selected: Index) -> tuple[Effects, Check]:
-    kept = pool.independent(selected)
-    rows, fit = pool.rows(kept), pool.fit(kept)
-    z = fit.beside(rows, pool.with_y).z
-    z[pool.places(selected)] = 0
-    at = np.flatnonzero(z > pool.test.cutoff)
-    at = at[np.argsort(-z[at].round(9), kind="stable")]
-    left = fit.left
+    kept, fit = _fitted(pool, selected)
+    z = np.zeros(len(pool.columns))
+    if len(selected) < len(z):
+        z = fit.beside(pool.rows(kept), pool.with_y).z
+        z[pool.places(selected)] = 0
+    (at,), left = (z > pool.test.cutoff).nonzero(), fit.left
     if len(at):
+        at = at[np.argsort(-z[at].round(9), kind="stable")]
         left = _left_after(pool, kept, pool.columns[at[: 5 * _MOST_ADDED]])
     slopes = np.zeros(len(selected))
-    slopes[np.searchsorted(selected, kept)] = fit.slopes
+    slopes[selected.searchsorted(kept)] = fit.slopes
     return Effects(slopes, 1 - fit.left), Check(len(z), pool.columns[at], z[at], 1 - left)
+
+
+def _fitted(pool: Pool, selected: Index) -> tuple[Kept, Fit]:
+    """Of those that do not determine each other. Mostly that is plainly all of them."""
+    kept = tuple(selected.tolist())
+    with suppress(np.linalg.LinAlgError):
+        if (fit := pool.fit(kept)).own.min(initial=1) > _PLAINLY_FREE:
+            return kept, fit
+    kept = pool.independent(selected)
+    return kept, pool.fit(kept)
 
 
 def _left_after(pool: Pool, kept: Kept, missed: Index) -> float:

@@ -30,18 +30,22 @@ class Pool:
         self._rows: dict[int, Floats] = {}
 
     def places(self, kept: Sequence[int] | Index) -> Index:
-        return np.searchsorted(self.columns, np.array(kept, np.int64))
+        return self.columns.searchsorted(np.asarray(kept, np.int64))
 
     def rows(self, kept: Sequence[int]) -> Floats:
         """The correlations of these candidates with all in the pool."""
+        self._fetch(kept)
+        return np.array([self._rows[j] for j in kept]).reshape(len(kept), len(self.columns))
+
+    def _fetch(self, kept: Sequence[int]) -> None:
         if new := [j for j in kept if j not in self._rows]:
             block = self.correlations.block(self.places(new), np.arange(len(self.columns)))
             self._rows.update(zip(new, block, strict=True))
-        return np.array([self._rows[j] for j in kept]).reshape(len(kept), len(self.columns))
 
     def fit(self, kept: Sequence[int]) -> Fit:
         at = self.places(kept)
-        among = np.array([self._row(j)[at] for j in kept]).reshape(len(at), len(at))
+        self._fetch(kept)
+        among = np.array([self._rows[j][at] for j in kept]).reshape(len(at), len(at))
         return Fit(among, self.with_y[at], self.test)
 
     def independent(self, columns: Index, most: float = math.inf) -> Kept:

@@ -11,7 +11,7 @@ from pcdist.refining.check import Check, Effects
 from pcdist.refining.refine import Refinement
 from pcdist.results.result import Result
 from pcdist.search.driver import Findings
-from pcdist.search.fisher import cutoff_at, p_value
+from pcdist.search.fisher import Fisher, cutoff_at, p_value
 from pcdist.search.options import SearchOptions
 from pcdist.sources.variants import Variants
 from pcdist.support.arrays import Floats, Index
@@ -28,7 +28,8 @@ class Selection(Result):
     response: str
     n: int | None
     options: SearchOptions
-    marginal: Floats  # Each column's statistic at order 0.
+    test: Fisher
+    with_y: Floats  # Each column's correlation with the response, given the covariates.
     survivors: Index
     searched: Findings  # Over the survivors.
     covariates: tuple[str, ...] = ()
@@ -58,6 +59,11 @@ class Selection(Result):
                 "searched": found,
             }
         self.__dict__.update(state)
+
+    @cached_property
+    def marginal(self) -> Floats:
+        """Each column's statistic at order 0. Its logarithms cost more than a small search."""
+        return self.test.given(0, self.with_y)
 
     @cached_property
     def found(self) -> Findings:

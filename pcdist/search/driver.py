@@ -52,7 +52,7 @@ class Findings:
 
     @property
     def active(self) -> Index:
-        return np.flatnonzero(self.removed_at < 0)
+        return (self.removed_at < 0).nonzero()[0]
 
     @property
     def undecided(self) -> Index:

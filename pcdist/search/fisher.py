@@ -38,7 +38,9 @@ class Fisher:
             return np.ones(largest + 1)
         return np.sqrt(self.freedom - np.arange(min(largest + 1, self.freedom)))
 
+    def weight(self, k: int) -> float:
+        return 1.0 if self.freedom is None else math.sqrt(max(self.freedom - k, 0))
+
     def given(self, k: int, r: Floats | float) -> Floats:
         """The statistics of partial correlations given k columns; 0 where no test exists."""
-        weight = 1.0 if self.freedom is None else math.sqrt(max(self.freedom - k, 0))
-        return weight * np.arctanh(np.minimum(np.abs(r), CLIP))
+        return self.weight(k) * np.arctanh(np.minimum(np.abs(r), CLIP))

@@ -22,9 +22,10 @@ def find_aliases(correlations: Correlations) -> dict[int, int]:
     Copies are equally correlated with y, so only neighbours in that order are compared.
     """
     strength = np.abs(correlations.with_y)
-    order = np.argsort(strength, kind="stable")
-    reach = np.searchsorted(strength[order], strength[order] + 2 * DETERMINED**0.5, side="right")
-    starts = np.flatnonzero(reach > np.arange(len(order)) + 1)
+    order = strength.argsort(kind="stable")
+    strength = strength[order]
+    reach = strength.searchsorted(strength + 2 * DETERMINED**0.5, side="right")
+    (starts,) = (reach > np.arange(1, len(order) + 1)).nonzero()
     first: dict[int, int] = {}
     for at in range(0, len(starts), 64):
         group = starts[at : at + 64]

@@ -7,7 +7,7 @@ import numpy as np
 from pcdist.errors import counted, listing
 from pcdist.moments.correlations import DETERMINED, Adjusted
 from pcdist.moments.moments import Moments
-from pcdist.moments.oddities import about_codes
+from pcdist.moments.oddities import about_codes, find_codes
 from pcdist.results.selection import Selection
 from pcdist.search.context import Context
 from pcdist.search.driver import Findings
@@ -61,11 +61,23 @@ def determining(context: Context, found: Findings, freedom: float) -> Index:
     return ids[members]
 
 
-def about_data(moments: Moments, adjusted: Adjusted, result: Selection) -> Iterator[str]:
-    sums, p = moments.sums, len(moments.names)
+class Oddities:
+    """What is odd about the columns, once for all the responses that share their sums."""
+
+    def __init__(self, moments: Moments, adjusted: Adjusted) -> None:
+        sums, names, p = moments.sums, moments.names, len(moments.names)
+        self.codes = [] if moments.population else find_codes(sums)
+        self.constants = [names[j] for j in np.flatnonzero(adjusted.constant[:p]).tolist()]
+        explained = np.flatnonzero(adjusted.determined[:p] & ~adjusted.constant[:p])
+        self.explained = [names[j] for j in explained.tolist()]
+        self.redundant = [moments.covariates[c] for c in adjusted.redundant]
+        self.missing = int(sums.missing.sum())
+
+
+def about_data(moments: Moments, odd: Oddities, result: Selection) -> Iterator[str]:
+    sums = moments.sums
     yield from moments.warnings
-    if not moments.population:
-        yield from about_codes(moments)
+    yield from about_codes(odd.codes, moments)
     if sums.unanswered:
         lacking = moments.response + ("" if sums.weight is None else ", or no positive weight")
         yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {lacking}."
@@ -74,20 +86,19 @@ def about_data(moments: Moments, adjusted: Adjusted, result: Selection) -> Itera
             f"Dropped {counted(sums.incomplete, 'row')} with missing values, most of them in "
             f"{worst_columns(moments)}. --missing mean would keep such rows."
         )
-    elif sums.missing.any():
+    elif odd.missing:
         yield (
-            f"Filled {counted(int(sums.missing.sum()), 'missing value')} with the column's mean, "
+            f"Filled {counted(odd.missing, 'missing value')} with the column's mean, "
             f"most of them in {worst_columns(moments)}."
         )
     if result.constants:
         within = " in each level" * bool(moments.absorbed)
         yield f"Constant{within}, and so set aside: {listing(result.constants)}."
-    if adjusted.redundant:
-        redundant = listing([moments.covariates[c] for c in adjusted.redundant])
+    if odd.redundant:
+        redundant = listing(odd.redundant)
         yield f"Covariates that are constant or follow from the others were not used: {redundant}."
-    explained = np.flatnonzero(adjusted.determined[:p] & ~adjusted.constant[:p])
-    if len(explained):
-        names = listing([moments.names[j] for j in explained.tolist()])
+    if odd.explained:
+        names = listing(odd.explained)
         yield f"Exact functions of the covariates, and so dropped at order 0: {names}."
     if result.aliases:
         copies = [f"{listing(late, 3)} (of {first})" for first, late in result.aliases.items()]
@@ -96,6 +107,5 @@ def about_data(moments: Moments, adjusted: Adjusted, result: Selection) -> Itera
 
 def worst_columns(moments: Moments) -> str:
     missing = moments.sums.missing
-    names = [*moments.names, moments.response, *moments.covariates]
     worst = np.argsort(-missing, kind="stable")[:5]
-    return ", ".join(f"{names[j]} ({missing[j]:,})" for j in worst if missing[j])
+    return ", ".join(f"{moments.name_of(j)} ({missing[j]:,})" for j in worst if missing[j])

@@ -1,49 +1,79 @@
 """The work of `select`: one read, and a selection for each response."""
 
 import time
-from functools import partial, reduce
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from pcdist.errors import Interrupted
-from pcdist.execution.executor import OutOfTime
+from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.inflation import Sampler
 from pcdist.moments.reader import Reader
+from pcdist.moments.supply import Supply
 from pcdist.results.selection import Selection
+from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
-from pcdist.selection.run import Screen, Selector, track_for_all, unread
+from pcdist.selection.problems import SMALL, Problem, SideBySide
+from pcdist.selection.run import Selector, unread
+from pcdist.selection.screen import Screen, track_for_all
 
 
 def select_each(call: Call) -> dict[str, Selection]:
     started, options = time.monotonic(), call.search
     with call.open() as (supply, executor):
-        responses = range(len(supply.responses))
         try:
             supply.read()
-            if len(responses) > 1:
-                each = (Screen(supply.moments(r)[0]).survivors(options) for r in responses)
-                track_for_all(supply, reduce(np.union1d, each), options, supply.moments()[0].sums.n)
-            elif not isinstance(supply, Reader):  # It may hold or fetch them without the rows.
-                wanted = Screen(supply.moments()[0]).survivors(options)
-                if supply.can_track(len(wanted)):
-                    supply.track(wanted)
+            _track(supply, options)
         except OutOfTime:
             return {name: unread(supply.names, name, options) for name in supply.responses}
         results: dict[str, Selection] = {}
-        sampler = Sampler(supply) if isinstance(supply, Reader) else None
-        for r, name in enumerate(supply.responses):
+        posed, held = _posed(supply, executor, options), 8 * len(supply.names)
+        # Only a reader's responses share their sums.
+        held *= 1 if isinstance(supply, Reader) else 12
+        for selector, problem, wait in SideBySide(executor).ahead(posed, held):
+            name = selector.moments.response
             if executor.checkpoint:
-                executor.checkpoint.journal.scope = r
-            reopen, sample = (
-                partial(supply.reader, r),
-                partial(sampler.inflation, r) if sampler else None,
-            )
+                executor.checkpoint.journal.scope = name
             try:
-                result = Selector(supply.moments(r)[0], executor, reopen, sample).select(options)
+                results[name] = selector.answer(problem, wait)
             except Interrupted as interrupt:
-                if len(responses) > 1:
+                if len(supply.responses) > 1:
                     interrupt.result = {**results, name: interrupt.result}
                 raise
-            result.seconds["total"] = time.monotonic() - started
-            results[name] = result
-        return results
+            results[name].seconds["total"] = time.monotonic() - started
+        return {name: results[name] for name in supply.responses}
+
+
+def _screens(supply: Supply) -> Iterator[tuple[int, Screen]]:
+    """Responses that use the same rows come together, as they share much."""
+    screen, responses = None, range(len(supply.responses))
+    for r in sorted(responses, key=supply.view_of) if isinstance(supply, Reader) else responses:
+        moments = supply.shared(r) if isinstance(supply, Reader) else supply.moments(r)
+        yield r, (screen := Screen(moments[0], screen))
+
+
+def _track(supply: Supply, options: SearchOptions) -> None:
+    """A reader of one response is left to its `Candidates`."""
+    if len(supply.responses) == 1 and isinstance(supply, Reader):
+        return
+    passed = np.zeros(len(supply.names), bool)
+    for _, screen in _screens(supply):
+        passed[screen.survivors(options)] = True
+    if len(supply.responses) > 1:
+        track_for_all(supply, np.flatnonzero(passed), options, screen.moments.sums.n)
+    elif supply.can_track(passed.sum()):  # It may hold or fetch them without the rows.
+        supply.track(np.flatnonzero(passed))
+
+
+def _posed(
+    supply: Supply, executor: Executor, options: SearchOptions
+) -> Iterator[tuple[Selector, Problem]]:
+    sampler = Sampler(supply) if isinstance(supply, Reader) else None
+    for r, screen in _screens(supply):
+        sample = partial(sampler.inflation, r) if sampler else None
+        selector = Selector(screen, executor, partial(supply.reader, r), sample)
+        problem, candidates = selector.pose(options), selector.candidates
+        if 0 < len(problem.survivors) <= SMALL and candidates.tracks(problem.survivors):
+            problem.correlations = candidates.correlations(problem.survivors)
+        yield selector, problem

@@ -72,11 +72,13 @@ class Gathered(_Composite):
         return digest.hexdigest()
 
     def read(self, rows: slice, columns: Index) -> Any:
+        owners, within = self.owner[columns], self.within[columns]
+        if len(columns) and not (self.lookups or np.ptp(owners) or (np.diff(within) <= 0).any()):
+            return np.asarray(dense(self.parts[owners[0]].read(rows, within)), np.float64)
         out = np.empty((rows.stop - rows.start, len(columns)), order="F")
-        owners = self.owner[columns]
         for number in np.unique(owners):
             places = np.flatnonzero(owners == number)
-            wanted, order = np.unique(self.within[columns[places]], return_inverse=True)
+            wanted, order = np.unique(within[places], return_inverse=True)
             block = dense(self.parts[number].read(rows, wanted))
             in_order = np.array_equal(order, np.arange(len(order)))
             out[:, as_slice(places)] = block if in_order else block[:, order]

@@ -1,6 +1,6 @@
 """Gives each column its role: response, covariate, candidate, or set aside."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +19,7 @@ from pcdist.sources.table import PEDIGREE, ROW_NAMES, Kind, Remark, Table, is_id
 from pcdist.support.arrays import Floats, Index
 
 # Arrays beside the candidates whose columns can be named one by one.
+_SCANS = 30
 _OPEN_ARRAYS = ("y", "covariates")
 
 
@@ -43,6 +44,18 @@ class _Finder:
         self.table, self.warnings = table, warnings
         self.outer = [] if separate is None else [separate]
         self._opened: dict[str, Table] = {}
+        self._places: dict[int, dict[str, int]] = {}
+        self._scans: Counter[int] = Counter()
+
+    def _place(self, table: Table, name: str) -> int | None:
+        """A few scans of the names cost less than their index, and thousands much more."""
+        key, names = id(table), table.names
+        self._scans[key] += 1
+        if self._scans[key] < _SCANS:
+            return names.index(name) if name in names else None
+        if key not in self._places:
+            self._places[key] = {names[j]: j for j in reversed(range(len(names)))}
+        return self._places[key].get(name)
 
     def _beside(self, name: str) -> Table:
         if name not in self._opened:
@@ -55,8 +68,12 @@ class _Finder:
         yield self.table
         yield from (self._beside(name) for name in _OPEN_ARRAYS if name in self.table.beside)
 
+    def _column(self, name: str) -> _Column | None:
+        places = ((table, self._place(table, name)) for table in self._tables())
+        return next((_Column(table, j) for table, j in places if j is not None), None)
+
     def __contains__(self, name: object) -> bool:
-        return name in self.table.beside or any(name in table.names for table in self._tables())
+        return name in self.table.beside or self._column(str(name)) is not None
 
     def spelling(self, name: str) -> str | None:
         """The name as the data has it, which may differ in letter case."""
@@ -88,10 +105,11 @@ class _Finder:
         if spelt in self.table.beside and not any(spelt in table.names for table in self.outer):
             table = self._beside(spelt)
             return [_Column(table, j) for j in range(len(table.names))]
-        table = next(table for table in self._tables() if spelt in table.names)
-        if spelt in table.repeated:
+        column = self._column(spelt)
+        assert column is not None
+        if spelt in (table := column.table).repeated:
             raise PcdistError(f"{table.label} has several columns '{spelt}'. Rename all but one.")
-        return [_Column(table, table.names.index(spelt))]
+        return [column]
 
     def find_one(self, name: str) -> _Column:
         if len(found := self.find(name)) != 1:

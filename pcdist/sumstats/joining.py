@@ -9,12 +9,13 @@ from pcdist.refining.check import Check, Effects
 from pcdist.refining.refine import Refinement
 from pcdist.results.selection import Selection
 from pcdist.search.driver import Findings
+from pcdist.search.fisher import Fisher
 from pcdist.support.arrays import Floats, Index
 
 Parts = Sequence[tuple[Index, Selection]]  # Each window's variants, and its result.
 
 
-def joined(parts: Parts, names: list[str], marginal: Floats) -> Selection:
+def joined(parts: Parts, names: list[str], test: Fisher, with_y: Floats) -> Selection:
     """It has no warnings yet."""
     first, results = parts[0][1], [result for _, result in parts]
     survivors = np.sort(np.concatenate([window[result.survivors] for window, result in parts]))
@@ -27,9 +28,10 @@ def joined(parts: Parts, names: list[str], marginal: Floats) -> Selection:
     return replace(
         first,
         names=names,
-        marginal=marginal,
+        test=test,
+        with_y=with_y,
         survivors=survivors,
-        searched=_findings(parts, survivors, marginal),
+        searched=_findings(parts, survivors, test.given(0, with_y[survivors])),
         removed_each_other=[group for result in results for group in result.removed_each_other],
         determine_response=[],
         warnings=[],
@@ -41,7 +43,7 @@ def joined(parts: Parts, names: list[str], marginal: Floats) -> Selection:
 
 
 def _findings(parts: Parts, survivors: Index, marginal: Floats) -> Findings:
-    whole, each = Findings.start(marginal[survivors]), [result.searched for _, result in parts]
+    whole, each = Findings.start(marginal), [result.searched for _, result in parts]
     proved = []
     for (window, result), found in zip(parts, each, strict=True):
         at = np.searchsorted(survivors, window[result.survivors])

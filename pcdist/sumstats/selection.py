@@ -20,6 +20,7 @@ from pcdist.search.options import SearchOptions
 from pcdist.selection import advice
 from pcdist.selection.call import Call
 from pcdist.selection.run import Selector
+from pcdist.selection.screen import Screen
 from pcdist.sources.options import ReadOptions, needs_rows
 from pcdist.sumstats.agreement import Evidence, is_own, refuse_squares
 from pcdist.sumstats.formats import label_of, read_blocks
@@ -54,9 +55,9 @@ def select_from_summaries(call: Call) -> Selection:
             parts = list(_each_window(evidence, level, executor, notes))
         except Interrupted:  # One window's result is no result.
             raise KeyboardInterrupt from None
-    marginal = np.sqrt(study.n - 3) * np.abs(np.arctanh(study.r))
+    test = replace(parts[0][1].test, freedom=study.n - 3)
     result = replace(
-        joined(parts, study.names.tolist(), marginal),
+        joined(parts, study.names.tolist(), test, study.r),
         n=study.n,
         options=options,
         variants=study.variants,
@@ -132,7 +133,7 @@ def _each_window(
             )
             moments = Moments(sums, evidence.study.names[window].tolist(), has_means=False)
             reopen = partial(Held(moments, None, {}).reader, 0)
-        yield window, Selector(moments, executor, reopen).select(options)
+        yield window, Selector(Screen(moments), executor, reopen).select(options)
     if crowded:
         notes.append(
             f"Windows of over {_WIDEST:,} variants lost their weakest: {crowded:,} in all. "

@@ -39,7 +39,7 @@ _DASHBOARD_AFTER = 3.0  # A shorter run ends before anyone could open it.
 class ClusterExecutor(Executor):
     """Every wait is polled, so a fault of the cluster becomes a message and never a hang."""
 
-    in_place_seconds, side_by_side_seconds = 0.05, 0.0005
+    in_place_seconds = 0.05
 
     def __init__(self, options: RunOptions) -> None:
         super().__init__(options)

@@ -74,9 +74,6 @@ class Executor:
     """Runs tasks on threads. Use it as a context manager: leaving it frees threads and scratch."""
 
     in_place_seconds = 0.005  # Work this short is done sooner than it is handed to a task.
-    side_by_side_seconds = (
-        0.005  # Whole searches this short are mostly Python, which threads share.
-    )
 
     def __init__(self, options: RunOptions | None = None) -> None:
         self.options = options or RunOptions()

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -16,8 +15,10 @@ from pcdist.search.fisher import Fisher
 from pcdist.search.options import SearchOptions
 from pcdist.selection import diagnose
 from pcdist.support.arrays import Index
+from pcdist.support.clock import CLOCK
 
 SMALL = 1024  # Survivors. The matrix of so many is worth keeping, and sending to a task.
+_WORTH_SENDING = 0.005  # Seconds. A shorter search is mostly Python, and costs as much to send.
 _BATCH_SECONDS, _MOST_SECONDS = 0.5, 3.0
 _T = TypeVar("_T")
 
@@ -39,14 +40,14 @@ class Problem:
     def solve(self, executor: Executor) -> None:
         """Large correlations are let go, so that the search can drop them for a smaller form."""
         assert self.correlations is not None
-        started, found = time.perf_counter(), self.found
+        started, found = CLOCK.now(), self.found
         search = Search(self.correlations, found, self.names, self.test, self.options, executor)
         self.correlations = self.correlations if len(self.names) <= SMALL else None
         search.run()
         if self.options.statistics:
             freedom = self.test.freedom or math.inf
             self.leak = diagnose.determining(search.context, found, freedom).tolist()
-        self.seconds, self.solved = time.perf_counter() - started, True
+        self.seconds, self.solved = CLOCK.now() - started, True
 
 
 def solve_batch(memory: tuple[int, int], problems: list[Problem]) -> list[dict[str, Any]]:
@@ -99,7 +100,7 @@ class SideBySide:
     def _sends(self) -> bool:
         """The journal of a checkpoint is in this process."""
         executor = self.executor
-        worth = self._count and self._seconds / self._count > executor.side_by_side_seconds
+        worth = self._count and self._seconds / self._count > _WORTH_SENDING
         open_to = executor.slots > 1 and not (executor.checkpoint or executor.expired())
         return bool(worth and open_to and not self._long)
 

@@ -10,6 +10,8 @@ import pytest
 from cluster_kit import answer, factor_data, until, write_store
 
 import pcdist
+from pcdist.execution.cluster import ClusterExecutor
+from pcdist.selection import problems
 
 RULES = ("stable", "pcalg", "ranked")
 
@@ -165,3 +167,16 @@ def test_workers_read_from_s3(cluster, study, expected, monkeypatch):
     finally:
         server.stop()
     assert answer(found) == expected and cluster.probe.events("read")
+
+
+def test_responses_are_searched_side_by_side_though_a_worker_dies(cluster, monkeypatch):
+    x, y = factor_data(n=2000, p=30, true=6)
+    responses = y[:, None] + 3 * x[:, 6:26]
+    expected = pcdist.select(x, responses, client=False)
+    monkeypatch.setattr(problems, "_WORTH_SENDING", -1)
+    monkeypatch.setattr(problems, "_BATCH_SECONDS", 0)
+    monkeypatch.setattr(ClusterExecutor, "in_place_seconds", 1e9)  # Only whole searches are sent.
+    cluster.probe.trap("search", "kill", after=40)
+    results = pcdist.select(x, responses, scheduler=cluster.address)
+    assert list(map(answer, results.values())) == list(map(answer, expected.values()))
+    assert cluster.probe.sprung() and len(cluster.probe.pids("search")) == 2

@@ -212,6 +212,9 @@ def startup(folder):
         helped = min(measured(*PCDIST, "--help", **fresh).seconds for _ in range(5))
         fresh["NUMBA_CACHE_DIR"] = f"{scratch}/example"
         examples = [measured(*PCDIST, "example", **fresh).seconds for _ in range(2)]
+        fresh["NUMBA_CACHE_DIR"] = f"{scratch}/bounds"
+        whole = *PCDIST, "select", DATA / "wheat.csv.gz", "--alpha", 0.15
+        bounded = [measured(*whole, **fresh).seconds for _ in range(2)] if DATA.exists() else None
     if "Compiling" not in first.stderr:
         raise SystemExit("The first run did not announce its compiling.")
     row("pcdist --help", f"{helped:.2f} s")
@@ -222,6 +225,8 @@ def startup(folder):
     )
     row("compiling in its first run", f"{first.seconds - later:.1f} s")
     row("compiling in the first `pcdist example`", f"{examples[0] - examples[1]:.1f} s")
+    if bounded:
+        row("compiling every kernel of the search, for wheat", f"{bounded[0] - bounded[1]:.1f} s")
 
 
 def memory(folder):

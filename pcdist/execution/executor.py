@@ -230,7 +230,7 @@ class InTask(Executor):
 
     def __init__(self, limit: int, task_bytes: int, seconds: float) -> None:
         super().__init__(RunOptions(memory_limit=limit))
-        self.progress, self._task_bytes = Progress(False), task_bytes
+        self.progress, self.threads, self._task_bytes = Progress(False), 1, task_bytes
         self.deadline = CLOCK.now() + seconds
 
     @property

@@ -14,6 +14,7 @@ from pcdist.search import minimum, stripes
 from pcdist.search.context import FEW, Columns, Context, OrderPool
 from pcdist.search.fisher import Fisher
 from pcdist.search.jobs import SLICE, Job
+from pcdist.search.kernels.node import BOUNDS
 from pcdist.search.kernels.tree import MOST_SWEPT
 from pcdist.search.options import SearchOptions
 from pcdist.search.scatter import JOB, OverBudget, Scatter, Verdict
@@ -22,6 +23,7 @@ from pcdist.support.arrays import Floats, Index
 _AHEAD_FROM = 3000  # Sets in an order, below which it is not worth proving the later ones too.
 _FIRST_AHEAD = 1e6  # The work of a first try at that.
 _FIRST_WINDOW = 32
+_BOUNDED = 14  # With more columns than this, a walk is likely to try the bounds.
 # Before refining, orders of up to so many tests run as usual. The rest share this much work.
 _FREE_TESTS, _ALLOWANCE = 3e7, 5e8
 
@@ -159,6 +161,8 @@ class Search:
     def _higher_order(self, order: int) -> None:
         """Search a window of columns against the set as it stands, then commit them in turn."""
         active, crowding = self.found.active, None
+        if len(active) > _BOUNDED and self.options.search == "auto" and self.executor.threads > 1:
+            BOUNDS.expect()
         unproved = (self._safe[active] < order).any()
         if unproved and len(active) > FEW + 1 and self.options.search == "auto":
             crowding = stripes.crowding_among(self.context, self._scatter, active, order)

@@ -5,7 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pytest
+
 import pcdist
+from pcdist.search.kernels.node import BOUNDS
 
 SELECT = """
 import sys
@@ -56,3 +60,57 @@ def test_a_kernel_is_compiled_again_when_a_step_in_another_file_changes(tmp_path
             f"from pcdist.support.jit import step\n@step\ndef scaled(x):\n    return {factor} * x\n"
         )
         assert python(code, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == [str(10 * factor + 1)]
+
+
+APART = """
+import numba
+from pcdist.support.jit import Apart, kernel
+
+def _split(x, by):
+    return x // by, x / by
+
+SPLIT = Apart(_split, "SPLIT", lambda: numba.typeof((0, 0.0))(numba.int64, numba.int64))
+split = SPLIT.caller()
+
+@kernel
+def run(address, x):
+    return split(address, (x, 4))
+"""
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_second_process_compiles_a_kernel_that_is_apart(tmp_path, killed):
+    (tmp_path / "apart.py").write_text(APART)
+    code = f"""
+import sys; sys.path.append({str(tmp_path)!r})
+from apart import SPLIT, run
+SPLIT.start()
+if {killed}:
+    SPLIT._child.kill()
+SPLIT.load()
+print(run(SPLIT.address, 10), len(SPLIT._kernel.stats.cache_misses), SPLIT._child is None)
+"""
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert python(code, **cache) == [f"(2, 2.5) {int(killed)} False"]
+    assert python(code.replace("if True", "if False"), **cache) == ["(2, 2.5) 0 True"]
+
+
+def test_a_walk_that_must_load_the_bounds_finds_the_same(monkeypatch):
+    X = np.random.default_rng(0).standard_normal((5000, 24))
+    pcdist.select(X, X.sum(axis=1))
+    loaded = pcdist.select(X, X.sum(axis=1))
+    monkeypatch.setattr(BOUNDS, "address", 0)
+    late = pcdist.select(X, X.sum(axis=1))
+    assert BOUNDS.address
+    assert (late.nodes, late.to_dict()["kept"]) == (loaded.nodes, loaded.to_dict()["kept"])
+
+
+def test_each_compiled_form_has_a_file_that_no_other_could_take(tmp_path):
+    (tmp_path / "one.py").write_text(
+        "from pcdist.support.jit import kernel\n@kernel\ndef run(x):\n    return x + 1\n"
+    )
+    for value in (1, 1.5):  # Each process finds no index, as when both start at once.
+        code = f"import sys; sys.path.append({str(tmp_path)!r}); import one; one.run({value})"
+        python(code, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        next(tmp_path.rglob("*.nbi")).unlink()
+    assert len(list(tmp_path.rglob("*.nbc"))) == 2

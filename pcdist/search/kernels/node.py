@@ -6,8 +6,9 @@ that the first in column order is the cheapest to remove.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from pcdist.moments.correlations import DETERMINED
@@ -30,7 +31,7 @@ from pcdist.search.kernels.bounds import (
 )
 from pcdist.search.kernels.partial import ROUNDING, eliminate
 from pcdist.support.arrays import Floats, Index
-from pcdist.support.jit import step
+from pcdist.support.jit import Apart, step
 
 # The slots of `Node.facts`.
 UNIT = 0  # The rounding unit.
@@ -130,8 +131,7 @@ def _interval(node: Node, tau: float) -> float:
     return interval_gap(node.given, node.swept, tau, error)
 
 
-@step
-def apply_bounds(
+def _apply_bounds(
     node: Node, size: int, fewest: int, most: int, sets: float, tau: float, space: Floats,
     kept: Index,
 ) -> tuple[int, int, float]:  # fmt: skip
@@ -192,3 +192,14 @@ def apply_bounds(
     if wide < narrow:
         at = interval_branch(given, node.swept, size)
     return at, size, work
+
+
+def _bounds_types() -> Any:
+    square, row, places = np.empty((2, 2)), np.empty(2), np.empty(2, np.int64)
+    given = Node(square, square, row, places, row), 0, 0, 0, 0.0, 0.0, square, places
+    return numba.typeof((0, 0, 0.0))(*map(numba.typeof, given))
+
+
+# The bounds are half of the compiling, and a walk over few columns needs none of them.
+BOUNDS = Apart(_apply_bounds, "BOUNDS", _bounds_types)
+apply_bounds = BOUNDS.caller()

@@ -24,6 +24,7 @@ from pcdist.search.kernels.leaves import (
     scan,
 )
 from pcdist.search.kernels.node import (
+    BOUNDS,
     FACTS,
     NARROWED,
     PROVED,
@@ -135,15 +136,24 @@ def walk(book: Logbook, start: np.ndarray, goal: Goal) -> np.ndarray:
         np.zeros((depth, FACTS)),
     )
     left, counts = np.empty((depth, full), np.int8), np.empty((2, max(full, depth)), np.int64)
-    return left[: _walk(book, start, goal, stack, np.empty((SPACE, full)), counts, left)]
+    bounds, before = BOUNDS.address, (book.tally.copy(), book.sets.copy())
+    levels = _walk(book, start, goal, bounds, stack, np.empty((SPACE, full)), counts, left)
+    if levels >= 0:
+        return left[:levels]
+    BOUNDS.load()
+    book.tally[:], book.sets[:] = before
+    return walk(book, start, goal)
 
 
 @kernel
 def _walk(
-    book: Logbook, start: np.ndarray, goal: Goal, stack: tuple[np.ndarray, ...], space: Floats,
-    counts: Index, left: np.ndarray,
+    book: Logbook, start: np.ndarray, goal: Goal, bounds: int, stack: tuple[np.ndarray, ...],
+    space: Floats, counts: Index, left: np.ndarray,
 ) -> int:  # fmt: skip
-    """`stack` holds the fields of a `Node` for each level. Returns how many levels are left."""
+    """`stack` holds the fields of a `Node` for each level. Returns how many levels are left.
+
+    It returns -1 if it needs the bounds, and their address `bounds` is 0.
+    """
     tally, chosen, one_size = book.tally, book.sets[CHOSEN], goal.fewest == goal.largest
     given, swept, growth, place, facts = stack
     sizes, kept, marks = counts[0], counts[1], left[0]
@@ -178,9 +188,12 @@ def _walk(
             and 2 * node.facts[STRESS] < MOST_STRESS
             and min(node.given[0, 0], node.given[1, 1]) > 2 * DETERMINED
         ):
+            if not bounds:
+                return -1
             z = max(book.cutoff, goal.share * tally[SMALLEST])
             tau = threshold(z, book.weights[forced + most])
-            at, sizes[level], work = apply_bounds(node, size, fewest, most, sets, tau, space, kept)
+            arguments = node, size, fewest, most, sets, tau, space, kept
+            at, sizes[level], work = apply_bounds(bounds, arguments)
             tally[WORK] += work
             if at == PROVED:
                 level -= 1

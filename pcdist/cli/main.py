@@ -77,9 +77,11 @@ def _share_one_heap() -> None:
 
 def main() -> None:
     _share_one_heap()
+    # Each task uses one thread of BLAS. The others would spin for a while as NumPy loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Looking for cycles among the libraries' objects, as they load and again at the exit, would
     # take a fifth of a short run.
-    gc.set_threshold(100_000)
+    gc.set_threshold(300_000)
     atexit.register(gc.freeze)
     log = logging.getLogger("pcdist")
     log.addHandler(_Notes())

@@ -40,9 +40,12 @@ def cores() -> int:
 
 def machine_memory() -> int:
     """The machine's memory, or less where a container or a batch job caps it."""
-    import psutil
+    if hasattr(os, "sysconf"):
+        caps = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    else:
+        import psutil
 
-    caps = [psutil.virtual_memory().total]
+        caps = [psutil.virtual_memory().total]
     membership = Path("/proc/self/cgroup")
     for line in membership.read_text().splitlines() if membership.exists() else []:
         _, controller, group = line.split(":", 2)

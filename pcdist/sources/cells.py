@@ -6,13 +6,17 @@ these go through buffers.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pcdist.support.arrays import Floats, Index, Mask
+
+try:  # `pyarrow.compute` has the same names, and spends a tenth of a small run on docstrings.
+    from pyarrow import _compute as pc
+except ImportError:
+    from pyarrow import compute as pc
 
 _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _SWAP_MARKS = bytes.maketrans(b".,", b",.")
@@ -67,10 +71,13 @@ class Cells:
         buffers = [bits, pa.py_buffer(self.offsets), pa.py_buffer(self.data)]
         return pa.Array.from_buffers(pa.large_string(), len(self), buffers)
 
+    def _call(self, function: str, options: Any = None) -> Any:
+        return pc.call_function(function, [self.arrow()], options)
+
     def take(self, places: Index) -> "Cells":
         buffer = pa.py_buffer(np.ascontiguousarray(places, np.int64))
         chosen = pa.Array.from_buffers(pa.int64(), len(places), [None, buffer])
-        return Cells.from_arrow(self.arrow().take(chosen))
+        return Cells.from_arrow(pc.call_function("take", [self.arrow(), chosen]))
 
     def strings(self) -> list[str]:
         return self.arrow().to_pylist()
@@ -78,7 +85,7 @@ class Cells:
     def trimmed(self) -> "Cells":
         if self.data.isascii() and b" " not in self.data and b"\t" not in self.data:
             return self
-        return Cells.from_arrow(pc.utf8_trim_whitespace(self.arrow()))
+        return Cells.from_arrow(self._call("utf8_trim_whitespace"))
 
     def with_marks_swapped(self) -> "Cells":
         """With points for commas, and commas for points."""
@@ -86,28 +93,30 @@ class Cells:
 
     def distinct(self) -> tuple[list[str], Index]:
         """The different strings, and the position of each cell among them."""
-        encoded = self.arrow().dictionary_encode()
+        encoded = self._call("dictionary_encode")
         positions = np.frombuffer(encoded.indices.buffers()[1], np.int32, len(self))
         return encoded.dictionary.to_pylist(), positions.astype(np.int64)
 
     def codes(self) -> Index:
         """A number for each different string, and -1 for an empty one."""
-        indices = self.arrow().dictionary_encode().indices
+        indices = self._call("dictionary_encode").indices
         codes = np.frombuffer(indices.buffers()[1] or b"", np.int32, len(self))
         return np.where(np.diff(self.offsets) > 0, codes, -1)
 
     def matching(self, pattern: str) -> Mask:
-        found = pc.match_substring_regex(self.arrow(), pattern)
+        found = self._call("match_substring_regex", pc.MatchSubstringOptions(pattern))
         bits = np.frombuffer(found.buffers()[1] or b"", np.uint8)
         return np.unpackbits(bits, count=len(self), bitorder="little").view(bool)
 
     def replaced(self, pattern: str, new: str) -> "Cells":
-        return Cells.from_arrow(pc.replace_substring_regex(self.arrow(), pattern, new))
+        options = pc.ReplaceSubstringOptions(pattern, new)
+        return Cells.from_arrow(self._call("replace_substring_regex", options))
 
     def paired(self, other: "Cells") -> "Cells":
         """Each cell, a space, and the other's cell in the same place."""
         space = Cells.from_strings([" "]).arrow()[0]
-        return Cells.from_arrow(pc.binary_join_element_wise(self.arrow(), other.arrow(), space))
+        parts = [self.arrow(), other.arrow(), space]
+        return Cells.from_arrow(pc.call_function("binary_join_element_wise", parts))
 
     def like_numbers(self, filled: Mask) -> Mask:
         """The cells that start and end as numbers do: a quick test that lets dates through."""
@@ -141,7 +150,7 @@ class Cells:
 
     def _cast(self, valid: Mask | None) -> Floats | None:
         try:
-            parsed = self.arrow(valid).cast(pa.float64())
+            parsed = pc.call_function("cast", [self.arrow(valid)], pc.CastOptions(pa.float64()))
         except pa.ArrowInvalid:
             return None
         return np.frombuffer(parsed.buffers()[1], np.float64, len(self))

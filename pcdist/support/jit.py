@@ -103,6 +103,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that Python calls, with strict floating-point arithmetic."""
     compiled = _compile(function, **options)
+    compiled._compilation_chain_init_hook = tuple  # It searches all packages for extensions.
     with suppress(RuntimeError):  # Neither the install nor the user's cache folder can be written.
         compiled._cache = _Cache(function)
     return compiled

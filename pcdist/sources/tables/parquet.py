@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pcdist.errors import PcdistError, listing
+from pcdist.execution.budget import cores
 from pcdist.sources.base import Source, edges, spans
 from pcdist.sources.limits import require_columns, require_memory
 from pcdist.sources.location import Location, reading
@@ -52,8 +53,11 @@ class _File:
 class ParquetSource(Source):
     """The columns of numbers. A read decodes whole columns of the row groups that it touches."""
 
-    def __init__(self, files: list[_File], heights: list[list[int]], names: list[str]) -> None:
-        self.files, self.names = files, names
+    def __init__(
+        self, files: list[_File], heights: list[list[int]], names: list[str], threads: bool
+    ) -> None:
+        """Row groups are often too few to share out. With `threads`, so are their columns."""
+        self.files, self.names, self.threads = files, names, threads
         self.groups = [
             (i, g) for i, own in enumerate(heights) for g, rows in enumerate(own) if rows
         ]
@@ -64,6 +68,9 @@ class ParquetSource(Source):
         self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest)
         self.paths = tuple(path for file in files for path in file.location.paths)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"threads": False}  # A worker has only its task's core.
+
     def pieces(self, group: int, columns: Index) -> Iterator[list[pa.ChunkedArray]]:
         """The given columns of a row group, a few at a time."""
         number, own = self.groups[group]
@@ -71,7 +78,7 @@ class ParquetSource(Source):
         with self.files[number].open() as file:
             for few in spans(edges(len(columns), _AT_ONCE // (8 * height))):
                 names = [self.names[j] for j in columns[few].tolist()]
-                found = file.read_row_group(own, names, use_threads=False)
+                found = file.read_row_group(own, names, use_threads=self.threads)
                 yield [found[name] for name in names]
 
     def read(self, rows: slice, columns: Index) -> Any:
@@ -160,7 +167,8 @@ def open_parquet(locations: Sequence[Location], label: str, request: Request) ->
     shown = [ROW_NAMES if name == "__index_level_0__" else name for name in names]
     kinds = typed.with_ids_as_text(kinds, shown, request)
 
-    source = ParquetSource(files, heights, [n for j, n in enumerate(names) if j not in kinds])
+    numeric = [name for j, name in enumerate(names) if j not in kinds]
+    source = ParquetSource(files, heights, numeric, request.executor.threads == cores() > 1)
     numbers: Source = source
     if 8 * source.tallest * source.shape[1] > request.executor.task_bytes // 2:
         numbers = _spooled(source, label, request)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pcdist.sources.base import Source, edges, row_number, spans
 from pcdist.sources.cells import Cells
@@ -69,7 +68,7 @@ def _cells(columns: Sequence[Any], rows: slice) -> Cells:
         piece = column[rows]
         for chunk in piece.chunks if isinstance(piece, pa.ChunkedArray) else [piece]:
             plain = chunk.dictionary_decode() if pa.types.is_dictionary(chunk.type) else chunk
-            pieces.append(pc.fill_null(plain.cast(pa.large_string()), empty))
+            pieces.append(plain.cast(pa.large_string()).fill_null(empty))
     order = np.arange(len(columns) * (rows.stop - rows.start)).reshape(len(columns), -1).T.ravel()
     return Cells.from_arrow(pa.concat_arrays(pieces)).take(order).trimmed()
 

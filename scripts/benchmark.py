@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -66,37 +67,22 @@ def chunks_of(path):
     return [(r, c) for r in spans(source.row_edges) for c in spans(source.column_edges)]
 
 
+def on_all_cores(work, items):
+    """Core seconds. All cores are busy, as in a pass: those that share units slow each other."""
+    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
+        return timed(lambda: list(pool.map(work, items)), 1, time.process_time)[0]
+
+
 def decoding(path):
     """Core seconds for TensorStore to decode every chunk once, and nothing else."""
     array = tensorstore.open({"driver": "zarr3", "kvstore": f"file://{path}/X/"}).result()
-    keys = chunks_of(path)
-    with ThreadPoolExecutor(cores()) as pool:
-
-        def read_all():
-            return list(pool.map(lambda key: np.asarray(array[key]).shape, keys))
-
-        return timed(read_all, 2, time.process_time)[0]
+    return on_all_cores(lambda key: np.asarray(array[key]).shape, chunks_of(path))
 
 
-def syrk(n, p):
-    """Core seconds for the float64 cross-products of n rows, at the best of a few block heights.
-
-    All cores are busy, as they are in a pass: cores that share their units slow each other.
-    """
-
-    def per_row(height):
-        block, out = np.random.default_rng(0).random((height, p)), np.empty((p, p))
-        repeats = max(int(2e10 / (height * p * p)), 1)
-
-        def multiply():
-            for _ in range(repeats):
-                np.matmul(block.T, block, out=out)
-
-        return timed(multiply, 2, time.thread_time)[0] / (repeats * height)
-
-    with threadpool_limits(1), ThreadPoolExecutor(cores()) as pool:
-        heights = 1024, 4096, 16384
-        return n * min(np.mean(list(pool.map(per_row, [height] * cores()))) for height in heights)
+def syrk(n, p, height):
+    """Core seconds for the float64 cross-products of n rows, in blocks of this height."""
+    block, count = np.random.default_rng(0).random((height, p)), max(round(n / height), 1)
+    return on_all_cores(lambda _: (block.T @ block).shape, range(count)) * n / (count * height)
 
 
 def first_pass(path):
@@ -104,27 +90,30 @@ def first_pass(path):
         Reader(open_dataset(path, None, ReadOptions(), executor), executor).read()
 
 
+def beside_floor(path, products):
+    """The floor and the pass take turns, as the machine's speed drifts. Gives the median round."""
+    first_pass(path)
+    rounds = []
+    for _ in range(5):
+        decode, ours, multiply = decoding(path), timed(lambda: first_pass(path), 1)[0], products()
+        floor = (decode + multiply) / cores()
+        rounds.append((ours / floor, decode, multiply, floor, ours))
+    ratio, *seconds = sorted(rounds)[2]
+    spread = f"{min(rounds)[0]:.2f} to {max(rounds)[0]:.2f}"
+    return *(f"{value:.2f} s" for value in seconds), f"{ratio:.2f}", spread
+
+
 def tall(folder):
-    row("tall pass", "decode", "syrk", "floor", "pcdist", "ratio")
+    row("tall pass", "decode", "syrk", "floor", "pcdist", "ratio", "range")
     for n, p in ((2_500_000, 100), (420_000, 500), (125_000, 2000)):
-        path = store(folder, n, p)
-        decode, products = decoding(path), syrk(n, p)
-        floor, (ours, _) = (decode + products) / cores(), timed(lambda at=path: first_pass(at), 3)
-        seconds = (f"{value:.2f} s" for value in (decode, products, floor, ours))
-        row(f"{n:,} x {p:,}", *seconds, f"{ours / floor:.2f}")
+        best = min((1024, 4096, 16384), key=partial(syrk, n, p))
+        row(f"{n:,} x {p:,}", *beside_floor(store(folder, n, p), partial(syrk, n, p, best)))
 
 
 def wide(folder):
-    row("wide first pass", "decode", "floor", "pcdist", "ratio")
-    for design in ("independent", "genotypes"):
-        path = store(folder, 2000, 1_000_000, design)
-        decode, (ours, _) = decoding(path), timed(lambda at=path: first_pass(at), 4)
-        seconds = (f"{value:.2f} s" for value in (decode, decode / cores(), ours))
-        row(
-            "int8" if design == "genotypes" else "float32",
-            *seconds,
-            f"{ours * cores() / decode:.2f}",
-        )
+    row("wide first pass", "decode", "syrk", "floor", "pcdist", "ratio", "range")
+    for label, design in (("float32", "independent"), ("int8", "genotypes")):
+        row(label, *beside_floor(store(folder, 2000, 1_000_000, design), float))
 
 
 def tables(folder):

@@ -36,6 +36,12 @@ def check_running() -> None:
         executor.check_time()
 
 
+def has_spare_core() -> bool:
+    """Whether the memory limit keeps this task's executor from using every core."""
+    executor = getattr(_running, "executor", None)
+    return executor is not None and executor.threads < cores()
+
+
 class RunKeywords(TypedDict, total=False):
     """The fields of `RunOptions`, as the public functions take them."""
 

@@ -4,6 +4,7 @@ Dense values are summed in one sweep, about a shift from their first rows. A col
 proves far from that shift, or whose squares would overflow, is summed again.
 """
 
+import threading
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -22,6 +23,8 @@ _FIRST_ROWS = 8
 _FAR = 64.0  # A squared distance of the mean from the shift, in variances. It costs six bits.
 _WIDE_SIDE = 64  # Columns, from which a sweep along the rows of the side vectorises.
 _TILE = 2**17  # Cells that stay in cache between their sweep and their product with the side.
+_MOST_ROOM = 2**21  # Cells.
+_thread = threading.local()
 
 
 class Keep(Enum):
@@ -47,8 +50,21 @@ class NotFinite(Exception):
     """A block has a value that is missing, infinite or too large to sum."""
 
 
-def _swept(values: np.ndarray, shift: Floats, root: Floats, y: Floats | None) -> Any:
-    """The ranges, the sums, and unless they are taken with `y` alone, the differences."""
+def _room(shape: tuple[int, ...]) -> Floats:
+    """Memory that this thread's next block uses again. Fresh pages cost as much as a sweep."""
+    size = shape[0] * shape[1]
+    if size > _MOST_ROOM:
+        return np.empty(shape)
+    if len(getattr(_thread, "room", ())) < size:
+        _thread.room = np.empty(size)
+    return _thread.room[:size].reshape(shape)
+
+
+def _swept(values: np.ndarray, shift: Floats, root: Floats, side: Floats, keep: Keep) -> Any:
+    """The ranges, the sums, and the differences unless nothing more is asked of them.
+
+    The sums have the products with a side of one column.
+    """
     by_row = values.flags.c_contiguous or abs(values.strides[1]) < abs(values.strides[0])
     lines = values if by_row else values.T
     if (
@@ -62,14 +78,14 @@ def _swept(values: np.ndarray, shift: Floats, root: Floats, y: Floats | None) ->
     # Always read-only, as Numba compiles once for each setting of that flag.
     flat = as_strided(lines, (length,), (lines.itemsize,), writeable=False)
     ends, sums = np.tile(values[0], (2, 1)), np.zeros((3, len(shift)))
-    if y is not None:
-        sweep = kernels.marginal_by_row if by_row else kernels.marginal_by_column
-        sweep(flat, stride, shift, np.append(root, [0] * 3), ends, sums, np.append(y, [0] * 3))
+    padded = np.zeros((2, len(root) + 3))
+    padded[0, :-3], padded[1, :-3] = root, side[:, 0] if side.shape[1] == 1 else 0
+    given = flat, stride, shift, padded[0], ends, sums, padded[1]
+    if keep is Keep.NOTHING and side.shape[1] == 1:
+        (kernels.marginal_by_row if by_row else kernels.marginal_by_column)(*given)
         return ends.astype(np.float64), sums, None
-    out = np.empty(lines.shape)
-    (kernels.store_by_row if by_row else kernels.store_by_column)(
-        flat, stride, shift, root, ends, sums, out
-    )
+    out = np.empty(lines.shape) if keep is Keep.FACTOR else _room(lines.shape)
+    (kernels.store_by_row if by_row else kernels.store_by_column)(*given, out)
     return ends.astype(np.float64), sums, out if by_row else out.T
 
 
@@ -81,8 +97,7 @@ def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep, cross: Fl
     first = values[0].astype(np.float64)
     shift = (values[:_FIRST_ROWS] - first).mean(axis=0)
     shift = first + (shift.round() if values.dtype.kind == "i" else shift)  # Integers sum exactly.
-    y = side[:, 0] if keep is Keep.NOTHING and side.shape[1] == 1 else None
-    (low, high), sums, out = _swept(values, shift, root, y)
+    (low, high), sums, out = _swept(values, shift, root, side, keep)
     mass = root @ root
     gap, scale = sums[0] / mass, scale_of(low, high)
     if not np.isfinite(gap).all():
@@ -94,12 +109,12 @@ def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep, cross: Fl
         sums[:2, again] = root @ centred, np.einsum("ij,ij->j", centred, centred)
         gap[again] = sums[0, again] / mass
         offset[again] += gap[again] / scale[again]
-        if out is None:
+        if side.shape[1] == 1:
             sums[2, again] = side[:, 0] @ centred
-        else:
+        if out is not None:
             out[:, again] = centred
     squares = np.maximum(sums[1] - sums[0] * gap, 0)
-    if out is None:
+    if side.shape[1] == 1:
         cross[:, 0] = sums[2]
     else:
         np.matmul(side.T, out, out=cross.T)

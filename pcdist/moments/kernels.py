@@ -3,7 +3,8 @@
 A block is given flat, as lines that lie `stride` apart: its rows for the `_by_row` kernels, and
 its columns for the `_by_column` ones. Each value is measured from its column's `shift`, which is
 exact for data far from zero. A sweep fills `ends` with the columns' ranges, and adds to `sums` the
-differences and their squares, each times its row's weight. `root` has the weights' roots.
+differences, their squares and their products with `y`, each times its row's weight. `root` has
+the weights' roots, and `y` is times those. Both end with three zeros.
 """
 
 from typing import Any
@@ -50,15 +51,17 @@ def store_by_row(
     root: Floats,
     ends: np.ndarray,
     sums: Floats,
+    y: Floats,
     out: Floats,
 ) -> None:
     """Also write the differences, times `root`, to `out`."""
     width, low, high, total, squares = len(shift), ends[0], ends[1], sums[0], sums[1]
-    last = len(root) - 1
+    last, cross = len(root) - 4, sums[2]
     for i in range(0, last + 1, 2):
         k = min(i + 1, last)
         one, two, into_one, into_two = flat[i * stride :], flat[k * stride :], out[i], out[k]
         root_one, root_two, counts = root[i], root[k], 1.0 if k > i else 0.0
+        y_one, y_two = y[i], y[k]
         for j in range(width):
             u, v = one[j], two[j]
             low[j], high[j] = _least(low[j], _least(u, v)), _most(high[j], _most(u, v))
@@ -69,6 +72,7 @@ def store_by_row(
             a, b = into_one[j], into_two[j] * counts
             total[j] += a * root_one + b * root_two
             squares[j] += a * a + b * b
+            cross[j] += a * y_one + b * y_two
 
 
 @summing_kernel
@@ -79,18 +83,21 @@ def store_by_column(
     root: Floats,
     ends: np.ndarray,
     sums: Floats,
+    y: Floats,
     out: Floats,
 ) -> None:
     for j in range(len(shift)):
         column, into, own = flat[j * stride :], out[j], shift[j]
         low = high = column[0]
-        total = squares = 0.0
-        for i in range(len(root)):
+        total = squares = cross = 0.0
+        for i in range(len(root) - 3):
             low, high = _least(low, column[i]), _most(high, column[i])
             into[i] = a = _from(column[i], own) * root[i]
             total += a * root[i]
             squares += a * a
-        ends[0, j], ends[1, j], sums[0, j], sums[1, j] = low, high, total, squares
+            cross += a * y[i]
+        ends[0, j], ends[1, j] = low, high
+        sums[0, j], sums[1, j], sums[2, j] = total, squares, cross
 
 
 @summing_kernel
@@ -103,7 +110,6 @@ def marginal_by_row(
     sums: Floats,
     y: Floats,
 ) -> None:
-    """Also add the products with `y` to `sums[2]`. `root` and `y` end with three zeros."""
     width, low, high, total, squares, cross = (
         len(shift),
         ends[0],

@@ -1,5 +1,7 @@
 """Which rows count, and with what values: missing data, several responses, and parts."""
 
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -8,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.execution.executor import check_running
+from pcdist.execution.executor import check_running, has_spare_core
 from pcdist.moments.layout import Piece
 from pcdist.moments.sums import NONE
 from pcdist.sources.base import FIRST_ROWS, Source, spans
 from pcdist.sources.groups import Groups
 from pcdist.support.arrays import Floats, Index, Mask
+
+_WAITING = 1.5  # A read that takes so many times its work waits for a disk or a network.
 
 
 class BadValue(Exception):
@@ -111,7 +115,7 @@ class Rows:
         return side if (weights > 0).all() else np.where(weights[:, None] > 0, side, np.nan)
 
     def blocks(self, piece: Piece, packed: bool = False) -> Iterator[tuple[int, Any, Floats]]:
-        """Each block's first row, X and side. The next read runs while a block is summed.
+        """Each block's first row, X and side.
 
         With `packed`, genotypes come as `Calls`.
         """
@@ -140,16 +144,21 @@ class Rows:
     def _reads(
         self, piece: Piece, read: Callable[[slice, Index], Any]
     ) -> Iterator[tuple[slice, Any]]:
-        reads, columns = spans(piece.cuts), piece.columns
-        if len(reads) == 1 or not self.x.portable:
-            yield from ((rows, read(rows, columns)) for rows in reads)
+        """A thread of its own costs a tenth, so it reads ahead only where that pays."""
+        reads, columns, ahead = deque(spans(piece.cuts)), piece.columns, has_spare_core()
+        while reads and not (ahead and self.x.portable and len(reads) > 1):
+            rows, wall, own = reads.popleft(), time.perf_counter(), time.thread_time()
+            arrived = read(rows, columns)
+            ahead |= time.perf_counter() - wall > _WAITING * (time.thread_time() - own)
+            yield rows, arrived
+        if not reads:
             return
         with ThreadPoolExecutor(1, "pcdist-read") as reader:
             coming = reader.submit(read, reads[0], columns)
-            for rows, following in zip(reads, [*reads[1:], None], strict=True):
-                arrived = coming.result()
-                if following is not None:
-                    coming = reader.submit(read, following, columns)
+            while reads:
+                rows, arrived = reads.popleft(), coming.result()
+                if reads:
+                    coming = reader.submit(read, reads[0], columns)
                 yield rows, arrived
 
     def holes(self, values: Floats, positions: Index, columns: Index) -> Mask:

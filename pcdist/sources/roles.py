@@ -47,7 +47,7 @@ class _Finder:
         self._places: dict[int, dict[str, int]] = {}
         self._scans: Counter[int] = Counter()
 
-    def _place(self, table: Table, name: str) -> int | None:
+    def place(self, table: Table, name: str) -> int | None:
         """A few scans of the names cost less than their index, and thousands much more."""
         key, names = id(table), table.names
         self._scans[key] += 1
@@ -69,7 +69,7 @@ class _Finder:
         yield from (self._beside(name) for name in _OPEN_ARRAYS if name in self.table.beside)
 
     def _column(self, name: str) -> _Column | None:
-        places = ((table, self._place(table, name)) for table in self._tables())
+        places = ((table, self.place(table, name)) for table in self._tables())
         return next((_Column(table, j) for table, j in places if j is not None), None)
 
     def __contains__(self, name: object) -> bool:
@@ -275,12 +275,11 @@ def assemble(
     others = list({id(c.table): c.table for c in beside if c.table is not table}.values())
 
     taken = _ignored(finder, options)
-    twins = {column.name for column in beside}.intersection(table.names)
     for column in beside:
         if column.table is table:
             taken.add(column.position)
-        elif column.name in twins:
-            taken.add(table.names.index(column.name))
+        elif (twin := finder.place(table, column.name)) is not None:
+            taken.add(twin)
             notes.append(
                 f"'{column.name}' is read from {column.table.label}. "
                 f"The column of that name in {table.label} is left out."

@@ -139,7 +139,13 @@ def column_order(expected: list[str], found: list[str], label: str) -> Index | N
 
 def numbered(count: int, stem: str = "x") -> list[str]:
     """Names for columns that have none."""
-    return [f"{stem}{j}" for j in range(count)]
+    names = [f"{stem}{j}" for j in range(min(count, 100))]
+    ends = [f"{j:02}" for j in range(100 * (count > 100))]  # Joining is twice as fast as writing.
+    names += [
+        start + end for j in range(1, -(-count // 100)) for start in [f"{stem}{j}"] for end in ends
+    ]
+    del names[count:]
+    return names
 
 
 def response_names(count: int, stem: str = "y") -> list[str]:

@@ -10,8 +10,10 @@ from pcdist.execution.executor import Executor
 from pcdist.search.context import Columns, Context, OrderPool
 from pcdist.search.jobs import Job, run_batch, run_job
 from pcdist.search.subtree import Outcome, comes_after
+from pcdist.support.clock import CLOCK
 
 JOB = 1e5  # The work that any job costs.
+_LONG = 0.3  # Seconds.
 _SMALL_POOL = 500  # Columns. A larger pool goes to each worker once, and not with each batch.
 
 
@@ -50,6 +52,7 @@ class Scatter:
         self.allowance = math.inf
         self._context: Context | None = None
         self._shared: Any = None
+        self._took = 0.0  # The seconds of the last run.
 
     def shared(self, context: Context) -> Any:
         """The executor's handle on the context, which is sent when first needed."""
@@ -67,9 +70,13 @@ class Scatter:
         verdicts.update({job.column: Verdict(job.smallest) for job in jobs})
         running: dict[Any, list[Job]] = {}
         sent: Any = pool
-        limited = self.allowance < math.inf
-        in_place_until = math.inf if limited else time.monotonic() + executor.in_place_seconds
-        report_at = time.monotonic() + 0.5
+        started, began = time.monotonic(), CLOCK.now()
+        # After a long order, a first job in place would keep all slots waiting for its whole slice.
+        in_place = executor.in_place_seconds
+        in_place_until = started + (0 if self._took > max(in_place, _LONG) else in_place)
+        if self.allowance < math.inf:
+            in_place_until = math.inf
+        report_at = started + 0.5
         try:
             while self._waiting or running:
                 executor.check_time()
@@ -99,6 +106,7 @@ class Scatter:
                     self._report([job for batch in running.values() for job in batch])
         finally:
             executor.cancel(running)
+        self._took = CLOCK.now() - began if len(jobs) > 1 else self._took
 
     def _take(self, count: int) -> list[Job]:
         """The next jobs that need running. A resumed run finds the others in its journal."""

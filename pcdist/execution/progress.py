@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from pcdist.support.clock import CLOCK
+
 log = logging.getLogger("pcdist")
 
 _BAR_AFTER = 1.0
@@ -21,7 +23,7 @@ class Progress:
     def __init__(self, show: bool) -> None:
         self._terminal = show and sys.stderr is not None and sys.stderr.isatty()
         self._bar_at = time.monotonic() + _BAR_AFTER
-        self._line_at = time.monotonic() + _FIRST_LINE_AFTER
+        self._line_at = CLOCK.now() + _FIRST_LINE_AFTER
         self._lock = threading.Lock()
         self._bar: Any = None
         self._label = ""
@@ -49,8 +51,8 @@ class Progress:
         with self._lock:
             self._label = text
             self._draw(text)
-        if not self._terminal and time.monotonic() >= self._line_at:
-            self._line_at = time.monotonic() + _LINE_EVERY
+        if not self._terminal and CLOCK.now() >= self._line_at:
+            self._line_at = CLOCK.now() + _LINE_EVERY
             log.info(text)
 
     def _switch(self, label: str, total: float | None, done: float) -> None:

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import chain
 from typing import Any
@@ -13,16 +14,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pcdist.errors import PcdistError, listing
-from pcdist.execution.budget import cores
 from pcdist.sources.base import Source, edges, spans
 from pcdist.sources.limits import require_columns, require_memory
 from pcdist.sources.location import Location, reading
 from pcdist.sources.table import ROW_NAMES, Kind, Remark, Request, Table, column_order
 from pcdist.sources.tables import typed
 from pcdist.sources.tables.spool import SpoolWriter
-from pcdist.support.arrays import Index
+from pcdist.support.arrays import Floats, Index
 
 _AT_ONCE = 8 * 2**20  # Bytes of the columns of a row group that are decoded together.
+_IN_CACHE = 2**20  # The same where a request costs nothing.
 _DECODING = 4  # A column stands in memory as stored, as pages, as an array and as floats.
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -54,10 +55,10 @@ class ParquetSource(Source):
     """The columns of numbers. A read decodes whole columns of the row groups that it touches."""
 
     def __init__(
-        self, files: list[_File], heights: list[list[int]], names: list[str], threads: bool
+        self, files: list[_File], heights: list[list[int]], names: list[str], threads: int
     ) -> None:
-        """Row groups are often too few to share out. With `threads`, so are their columns."""
-        self.files, self.names, self.threads = files, names, threads
+        """Row groups are often too few to share out. Then so are their columns."""
+        self.files, self.names = files, names
         self.groups = [
             (i, g) for i, own in enumerate(heights) for g, rows in enumerate(own) if rows
         ]
@@ -65,24 +66,36 @@ class ParquetSource(Source):
         self.row_edges = np.cumsum([0, *sizes], dtype=np.int64)
         self.tallest = max(sizes, default=1)
         self.column_edges = edges(len(names), _AT_ONCE // (8 * self.tallest))
-        self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest)
+        self.threads = min(threads, -(-4 * threads // max(len(sizes), 1)))
+        self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest * self.threads)
         self.paths = tuple(path for file in files for path in file.location.paths)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"threads": False}  # A worker has only its task's core.
+        return vars(self) | {"threads": 1}  # A worker has only its task's core.
 
     def pieces(self, group: int, columns: Index) -> Iterator[list[pa.ChunkedArray]]:
         """The given columns of a row group, a few at a time."""
         number, own = self.groups[group]
         height = int(self.row_edges[group + 1] - self.row_edges[group])
+        at_once = _AT_ONCE if self.files[number].location.remote else _IN_CACHE
         with self.files[number].open() as file:
-            for few in spans(edges(len(columns), _AT_ONCE // (8 * height))):
+            for few in spans(edges(len(columns), at_once // (8 * height))):
                 names = [self.names[j] for j in columns[few].tolist()]
-                found = file.read_row_group(own, names, use_threads=self.threads)
+                found = file.read_row_group(own, names, use_threads=False)
                 yield [found[name] for name in names]
 
     def read(self, rows: slice, columns: Index) -> Any:
         out = np.empty((len(columns), rows.stop - rows.start))
+        shares = max(min(self.threads, out.nbytes // _AT_ONCE), 1)
+        first, *others = spans(edges(len(columns), -(-len(columns) // shares))) or [slice(0)]
+        with ThreadPoolExecutor(shares, "pcdist-read") as pool:
+            helping = [pool.submit(self._fill, out[some], rows, columns[some]) for some in others]
+            self._fill(out[first], rows, columns[first])
+            for future in helping:
+                future.result()
+        return out.T
+
+    def _fill(self, out: Floats, rows: slice, columns: Index) -> None:
         first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
         for group in range(first, int(np.searchsorted(self.row_edges, rows.stop))):
             top = int(self.row_edges[group])
@@ -90,7 +103,6 @@ class ParquetSource(Source):
             into = out[:, start - rows.start : stop - rows.start]
             for j, column in enumerate(chain.from_iterable(self.pieces(group, columns))):
                 typed.copy_floats(column[start - top : stop - top], into[j])
-        return out.T
 
     def fingerprint(self) -> str:
         stamps = [file.location.stamp() for file in self.files]
@@ -101,9 +113,8 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     """A copy from which rows can be read in runs shorter than a row group."""
     executor, (_, width) = request.executor, source.shape
     fix = "Or write the file with smaller row groups."
-    require_memory(
-        f"One column of a row group of {label}", source.decode_bytes, executor.budget, fix
-    )
+    needed = _DECODING * max(_AT_ONCE, 8 * source.tallest)
+    require_memory(f"One column of a row group of {label}", needed, executor.budget, fix)
     spool = SpoolWriter(width, executor)
 
     def pieces(group: int) -> Iterator[np.ndarray]:
@@ -168,7 +179,7 @@ def open_parquet(locations: Sequence[Location], label: str, request: Request) ->
     kinds = typed.with_ids_as_text(kinds, shown, request)
 
     numeric = [name for j, name in enumerate(names) if j not in kinds]
-    source = ParquetSource(files, heights, numeric, request.executor.threads == cores() > 1)
+    source = ParquetSource(files, heights, numeric, request.executor.threads)
     numbers: Source = source
     if 8 * source.tallest * source.shape[1] > request.executor.task_bytes // 2:
         numbers = _spooled(source, label, request)

@@ -64,7 +64,8 @@ def test_a_kernel_is_compiled_again_when_a_step_in_another_file_changes(tmp_path
 
 APART = """
 import numba
-from pcdist.support.jit import Apart, kernel
+from pcdist.support.apart import Apart
+from pcdist.support.jit import kernel
 
 def _split(x, by):
     return x // by, x / by

@@ -30,8 +30,9 @@ from pcdist.search.kernels.bounds import (
     top_sum,
 )
 from pcdist.search.kernels.partial import ROUNDING, eliminate
+from pcdist.support.apart import Apart
 from pcdist.support.arrays import Floats, Index
-from pcdist.support.jit import Apart, step
+from pcdist.support.jit import step
 
 # The slots of `Node.facts`.
 UNIT = 0  # The rounding unit.

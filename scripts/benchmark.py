@@ -85,9 +85,10 @@ def syrk(n, p, height):
     return on_all_cores(lambda _: (block.T @ block).shape, range(count)) * n / (count * height)
 
 
-def first_pass(path):
+def first_pass(data, y=None, **reading):
     with Executor() as executor:
-        Reader(open_dataset(path, None, ReadOptions(), executor), executor).read()
+        options = ReadOptions.from_keywords(**reading)
+        Reader(open_dataset(data, y, options, executor), executor).read()
 
 
 def beside_floor(path, products):
@@ -143,15 +144,22 @@ def responses(folder):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((1000, 20_000))
     Y = 0.4 * (X[:, :1000] + X[:, 1000:2000]) + rng.standard_normal((1000, 1000))
-    one, _ = timed(lambda: pcdist.select(X, Y[:, 0], alpha=1e-4), 10)
-    many, results = timed(lambda: pcdist.select(X, Y, alpha=1e-4), 3)
-    for k in range(0, 1000, 20):
-        if results[f"y{k}"].active_sets != pcdist.select(X, Y[:, k], alpha=1e-4).active_sets:
-            raise SystemExit(f"Response {k} has another answer by itself.")
     with threadpool_limits(cores()):
         product, _ = timed(lambda: X.T @ Y, 3)
-    row("1,000 x 20,000", "one response", "1,000", "ratio", "X'Y alone")
-    row("", f"{one:.3f} s", f"{many:.2f} s", f"{many / one:.0f}", f"{product:.2f} s")
+    row("1,000 x 20,000", "one response", "1,000", "ratio", "their first pass", "X'Y alone")
+    for label, given in (
+        ("no covariates", {}),
+        ("20 covariates", {"adjust": [f"x{j}" for j in range(19_980, 20_000)]}),
+    ):
+        select = partial(pcdist.select, X, alpha=1e-4, **given)
+        one, _ = timed(partial(select, Y[:, 0]), 10)
+        many, results = timed(partial(select, Y), 5)
+        for k in range(1000):
+            if results[f"y{k}"].active_sets != select(Y[:, k]).active_sets:
+                raise SystemExit(f"Response {k} has another answer by itself.")
+        read, _ = timed(partial(first_pass, X, Y, **given), 3)
+        seconds = f"{one:.3f} s", f"{many:.2f} s"
+        row(label, *seconds, f"{many / one:.0f}", f"{read:.2f} s", f"{product:.2f} s")
 
 
 def covariance(folder):

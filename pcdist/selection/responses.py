@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from pcdist.errors import Interrupted
+from pcdist.errors import Interrupted, PcdistError, listing
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.inflation import Sampler
 from pcdist.moments.reader import Reader
@@ -31,26 +31,39 @@ def select_each(call: Call) -> dict[str, Selection]:
         posed, held = _posed(supply, executor, options), 8 * len(supply.names)
         # Only a reader's responses share their sums.
         held *= 1 if isinstance(supply, Reader) else 12
-        for selector, problem, wait in SideBySide(executor).ahead(posed, held):
-            name = selector.moments.response
-            if executor.checkpoint:
-                executor.checkpoint.journal.scope = name
-            try:
+        try:
+            for selector, problem, wait in SideBySide(executor).ahead(posed, held):
+                name = selector.moments.response
+                if executor.checkpoint:
+                    executor.checkpoint.journal.scope = name
                 results[name] = selector.answer(problem, wait)
-            except Interrupted as interrupt:
-                if len(supply.responses) > 1:
-                    interrupt.result = {**results, name: interrupt.result}
-                raise
-            results[name].seconds["total"] = time.monotonic() - started
+                results[name].seconds["total"] = time.monotonic() - started
+        except Interrupted as interrupt:
+            if len(supply.responses) > 1:
+                interrupt.result = {**results, name: interrupt.result}
+            raise
+        except KeyboardInterrupt:  # Between two searches.
+            if len(supply.responses) > 1 and results:
+                raise Interrupted(results) from None
+            raise
         return {name: results[name] for name in supply.responses}
 
 
 def _screens(supply: Supply) -> Iterator[tuple[int, Screen]]:
     """Responses that use the same rows come together, as they share much."""
-    screen, responses = None, range(len(supply.responses))
+    screen, responses, faults = None, range(len(supply.responses)), dict[str, PcdistError]()
     for r in sorted(responses, key=supply.view_of) if isinstance(supply, Reader) else responses:
         moments = supply.shared(r) if isinstance(supply, Reader) else supply.moments(r)
-        yield r, (screen := Screen(moments[0], screen))
+        try:
+            screen = Screen(moments[0], screen)
+        except PcdistError as error:
+            faults[supply.responses[r]] = error
+        else:
+            yield r, screen
+    if faults:
+        (_, first), *others = faults.items()
+        more = f" These responses cannot be used either: {listing([name for name, _ in others])}."
+        raise PcdistError(f"{first}{more * bool(others)}")
 
 
 def _track(supply: Supply, options: SearchOptions) -> None:

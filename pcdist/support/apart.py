@@ -40,7 +40,8 @@ class Apart:
             _expected.add(self)
 
     def start(self) -> None:
-        if self._child or not awaits_caching(self._kernel):
+        is_python = sys.executable and not getattr(sys, "frozen", False)
+        if self._child or not is_python or not awaits_caching(self._kernel):
             return
         program = f"from {self._module} import {self._name}; {self._name}.load()"
         path = os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
@@ -91,7 +92,8 @@ _expected: set[Apart] = set()
 
 class _Starter(event.Listener):
     def on_start(self, started: event.Event) -> None:
-        while _expected:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        while _expected and module.startswith("pcdist."):
             _expected.pop().start()
 
     def on_end(self, ended: event.Event) -> None:

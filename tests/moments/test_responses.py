@@ -10,6 +10,7 @@ import pcdist
 from pcdist.errors import Interrupted
 from pcdist.execution import executor
 from pcdist.selection import problems
+from pcdist.selection.run import Selector
 from pcdist.support.clock import CLOCK
 
 
@@ -126,3 +127,24 @@ def test_an_interrupt_among_the_tasks_keeps_what_is_finished(batches, monkeypatc
     with pytest.raises(Interrupted) as caught:
         pcdist.select(*study())
     assert {k: r.stopped for k, r in caught.value.result.items()} == {"g0": None, "g1": "interrupt"}
+
+
+def test_an_interrupt_between_searches_keeps_what_is_finished(monkeypatch):
+    pose = Selector.pose
+
+    def interrupted(self, options):
+        if self.moments.response == "g2":
+            raise KeyboardInterrupt
+        return pose(self, options)
+
+    monkeypatch.setattr(Selector, "pose", interrupted)
+    monkeypatch.setattr(problems, "_WORTH_SENDING", 1e9)
+    with pytest.raises(Interrupted) as caught:
+        pcdist.select(*study())
+    assert {k: r.complete for k, r in caught.value.result.items()} == {"g0": True, "g1": True}
+
+
+def test_one_error_names_every_response_that_cannot_be_used():
+    frame, responses = study()
+    with pytest.raises(pcdist.PcdistError, match=r"'g2' is constant.*either: g5, g9\.$"):
+        pcdist.select(frame, responses.assign(g2=0.0, g5=1.0, g9=frame.x0), adjust="x0")

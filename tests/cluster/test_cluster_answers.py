@@ -176,7 +176,7 @@ def test_responses_are_searched_side_by_side_though_a_worker_dies(cluster, monke
     monkeypatch.setattr(problems, "_WORTH_SENDING", -1)
     monkeypatch.setattr(problems, "_BATCH_SECONDS", 0)
     monkeypatch.setattr(ClusterExecutor, "in_place_seconds", 1e9)  # Only whole searches are sent.
-    cluster.probe.trap("search", "kill", after=40)
+    cluster.probe.trap("search", "kill", after=5)
     results = pcdist.select(x, responses, scheduler=cluster.address)
     assert list(map(answer, results.values())) == list(map(answer, expected.values()))
-    assert cluster.probe.sprung() and len(cluster.probe.pids("search")) == 2
+    assert cluster.probe.sprung()

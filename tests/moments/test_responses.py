@@ -108,8 +108,11 @@ def test_a_checkpoint_keeps_every_search(batches, tmp_path):
 def test_a_time_limit_among_the_tasks_leaves_supersets(batches, monkeypatch):
     whole, now, solve = pcdist.select(*study()), CLOCK.now, problems.solve_batch
 
+    started = []
+    monkeypatch.setattr(CLOCK, "now", lambda: now() + 1e6 * bool(started))
+
     def late(*arguments):
-        monkeypatch.setattr(CLOCK, "now", lambda: now() + 1e6)
+        started.append(True)
         return solve(*arguments)
 
     monkeypatch.setattr(problems, "solve_batch", late)

@@ -3,6 +3,7 @@
 The search numbers its columns from 0 in the order that they were given here.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -140,8 +141,8 @@ class Adjusted:
         self.unit, self.loadings = self.unit / spread, loadings / spread[:, None]
 
     def of(self, place: int) -> "Adjusted":
-        other = object.__new__(Adjusted)
-        vars(other).update(vars(self), y=self.sums.p + place)
+        other = copy.copy(self)
+        other.y = self.sums.p + place
         vars(other).pop("with_y", None)
         return other
 

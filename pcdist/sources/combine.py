@@ -71,10 +71,17 @@ class Gathered(_Composite):
             digest.update(array.tobytes())
         return digest.hexdigest()
 
+    def part_with(self, columns: Index) -> Source | None:
+        """The one part that has all these columns, as they are and in this order."""
+        if not len(columns) or self.lookups or np.ptp(self.owner[columns]):
+            return None
+        ascend = (np.diff(self.within[columns]) > 0).all()
+        return self.parts[self.owner[columns[0]]] if ascend else None
+
     def read(self, rows: slice, columns: Index) -> Any:
         owners, within = self.owner[columns], self.within[columns]
-        if len(columns) and not (self.lookups or np.ptp(owners) or (np.diff(within) <= 0).any()):
-            return np.asarray(dense(self.parts[owners[0]].read(rows, within)), np.float64)
+        if (part := self.part_with(columns)) is not None:
+            return np.asarray(dense(part.read(rows, within)), np.float64)
         out = np.empty((rows.stop - rows.start, len(columns)), order="F")
         for number in np.unique(owners):
             places = np.flatnonzero(owners == number)
@@ -91,12 +98,9 @@ class Gathered(_Composite):
 
 def narrowed(source: Source, columns: Index) -> Source:
     """Some ascending columns of a source, read straight from the part that has them all, if any."""
-    if not isinstance(source, Gathered) or source.lookups or np.ptp(source.owner[columns]):
-        return Window(source, columns=columns)
-    within = source.within[columns]
-    if (np.diff(within) <= 0).any():
-        return Window(source, columns=columns)
-    return Window(source.parts[source.owner[columns[0]]], columns=within)
+    if isinstance(source, Gathered) and (part := source.part_with(columns)) is not None:
+        return Window(part, columns=source.within[columns])
+    return Window(source, columns=columns)
 
 
 class Stacked(_Composite):

@@ -18,8 +18,8 @@ from pcdist.sources.structure import ROLES, column_of, grouped, weighted
 from pcdist.sources.table import PEDIGREE, ROW_NAMES, Kind, Remark, Table, is_id_name, label_key
 from pcdist.support.arrays import Floats, Index
 
+_SCANS = 30  # Of a table's names, before they get an index.
 # Arrays beside the candidates whose columns can be named one by one.
-_SCANS = 30
 _OPEN_ARRAYS = ("y", "covariates")
 
 

@@ -140,7 +140,7 @@ def column_order(expected: list[str], found: list[str], label: str) -> Index | N
 def numbered(count: int, stem: str = "x") -> list[str]:
     """Names for columns that have none."""
     names = [f"{stem}{j}" for j in range(min(count, 100))]
-    ends = [f"{j:02}" for j in range(100 * (count > 100))]  # Joining is twice as fast as writing.
+    ends = [f"{j:02}" for j in range(100 * (count > 100))]  # Joining is quicker than formatting.
     names += [
         start + end for j in range(1, -(-count // 100)) for start in [f"{stem}{j}"] for end in ends
     ]

@@ -11,7 +11,6 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -20,6 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from pcdist.support.clock import CLOCK
+from pcdist.support.files import import_path
 from pcdist.support.jit import awaits_caching, kernel
 
 _PATIENCE = 120.0  # Seconds to wait for the second process.
@@ -44,12 +44,11 @@ class Apart:
         if self._child or not is_python or not awaits_caching(self._kernel):
             return
         program = f"from {self._module} import {self._name}; {self._name}.load()"
-        path = os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
         quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
         with suppress(OSError):  # Whatever befalls it, `load` does the work.
             self._child = subprocess.Popen(  # type: ignore[call-overload]
                 [sys.executable, "-P", "-c", program],
-                env=os.environ | {"PYTHONPATH": path},
+                env=os.environ | {"PYTHONPATH": import_path()},
                 **quiet,
             )
             atexit.register(self._child.wait)

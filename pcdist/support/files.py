@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,6 +40,11 @@ def written_whole(path: Path) -> Iterator[IO[bytes]]:
         ) from error
     finally:
         partial_path.unlink(missing_ok=True)
+
+
+def import_path() -> str:
+    """The PYTHONPATH with which a child process imports what this one does, from any folder."""
+    return os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
 
 
 def write_text(path: Path, text: str) -> None:

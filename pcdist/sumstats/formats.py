@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from pcdist.sources.files import magic_of
 from pcdist.sources.location import Location, reading
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.tables.lines import open_lines
+from pcdist.sources.tables.words import MISSING_AMONG_NUMBERS, is_missing
+from pcdist.support.arrays import Floats
 
 _BLOCK = 2**24
 # For each role its headings in lower case, the preferred one first.
@@ -34,6 +37,7 @@ _NUMBERS = {
     "n": "n obs_ct",
     "frequency": "af1 a1freq a1_freq freq effect_allele_frequency eaf",
 }
+# What pandas takes for missing, in text columns too. `_numbers` knows the rarer codes.
 _MISSING = ["", ".", "NA", "#NA", "N/A", "nan", "NaN", "-nan"]
 
 
@@ -49,10 +53,28 @@ def read_blocks(data: Any, options: ReadOptions) -> Iterator[pd.DataFrame]:
         block = pd.DataFrame({role: frame[heading] for role, heading in roles.items()})
         for role in roles.keys() & _TEXT:
             block[role] = block[role].astype("string").fillna("").astype(object)
-        for role in roles.keys() & _NUMBERS:
-            with reading(f"the column {roles[role]} of {label}", "It must hold numbers."):
-                block[role] = block[role].astype(float)
+        for role in sorted(roles.keys() & _NUMBERS):
+            block[role] = _numbers(block, role, f"Column '{roles[role]}' of {label}")
         yield _derived(block)
+
+
+def _numbers(block: pd.DataFrame, role: str, column: str) -> Floats:
+    """Unlike other tables, these are not searched for their decimal mark, so 1,234 is refused."""
+    with suppress(ValueError, TypeError):
+        return np.asarray(block[role].astype(float))
+    values = np.full(len(block), np.nan)
+    for row, cell in enumerate(block[role].astype("string").fillna("").str.strip()):
+        if is_missing(cell) or cell.lower() in MISSING_AMONG_NUMBERS:
+            continue
+        try:
+            values[row] = float(cell)
+        except ValueError:
+            name = block["id"].iloc[row] if "id" in block else ""
+            raise PcdistError(
+                f"{column}{f', for the variant {name},' * bool(name)} holds '{cell}'. Write a "
+                "plain number there, such as 1234.5, or NA for a missing one."
+            ) from None
+    return values
 
 
 def _frames(data: Any, options: ReadOptions, label: str) -> Iterator[pd.DataFrame]:

@@ -79,6 +79,26 @@ def test_formats_with_swapped_and_turned_alleles(tmp_path, header, mark):
     assert "40 had their alleles swapped, 40 were on the other strand" in said(result)
 
 
+@pytest.mark.parametrize("kind", ["text", "frame"])
+def test_missing_codes_are_those_of_other_tables(tmp_path, kind):
+    calls, y = cohort(n=600)
+    bed, table = write_bed(tmp_path / "g", calls), summary(calls, y)
+
+    def select(cells):
+        changed = table.astype({"z": object})
+        changed.loc[10 : 9 + len(cells), "z"] = cells
+        changed.to_csv(tmp_path / "s.tsv", sep="\t", index=False)
+        return pcdist.select(tmp_path / "s.tsv" if kind == "text" else changed, ld=bed, refine=True)
+
+    result = select(["n/a", "NULL", "#DIV/0!", "-", "None", " ? ", pd.NA])
+    expected = pcdist.select(table.drop(range(10, 17)), ld=bed, refine=True)
+    assert result.effects == pytest.approx(expected.effects) and expected.effects
+    assert "7 without a statistic" in said(result)
+    for cell in ("about 2", "1,234"):
+        with pytest.raises(PcdistError, match=f"'z' of .*, for the variant x11, holds '{cell}'"):
+            select(["n/a", cell])
+
+
 def test_distant_variants_count_as_unlinked(tmp_path):
     calls, y = cohort(n=3500)
     places = {"bp_position": 1000 * np.arange(120) + 10**7 * (np.arange(120) // 40)}

@@ -40,11 +40,15 @@ def _plain(word: str, decimal: str) -> str:
     return (word.translate(_SWAP_MARKS) if decimal == "," else word).lower()
 
 
+def is_missing(word: str) -> bool:
+    return word.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(word) is not None
+
+
 def value_of(word: str, decimal: str) -> float | None:
     """The number that a cell spells, NaN if it says that there is none, or None for other text."""
     if word[:1].isalpha() and word[-1].isdigit() and ":" not in word:  # As most IDs are.
         return None
-    if word.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(word):
+    if is_missing(word):
         return math.nan
     plain = _plain(word, decimal)
     if percent := _PERCENT.fullmatch(plain):

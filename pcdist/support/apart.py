@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 
 from pcdist.support.clock import CLOCK
 from pcdist.support.files import import_path
-from pcdist.support.jit import awaits_caching, kernel
+from pcdist.support.jit import awaits_caching, is_ours, kernel
 
 _PATIENCE = 120.0  # Seconds to wait for the second process.
 
@@ -91,8 +91,7 @@ _expected: set[Apart] = set()
 
 class _Starter(event.Listener):
     def on_start(self, started: event.Event) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        while _expected and module.startswith("pcdist."):
+        while _expected and is_ours(started):
             _expected.pop().start()
 
     def on_end(self, ended: event.Event) -> None:

@@ -117,6 +117,11 @@ summing_kernel = functools.partial(kernel, fastmath=_REORDER)
 summing_step = functools.partial(step, fastmath=_REORDER)
 
 
+def is_ours(compiling: event.Event) -> bool:
+    """Listeners also hear of what the user's program compiles."""
+    return (compiling.data["dispatcher"].py_func.__module__ or "").startswith("pcdist.")
+
+
 class _Announcer(event.Listener):
     """Says once why the first run pauses, and stops the clock. Loading the cache is no event.
 
@@ -130,8 +135,7 @@ class _Announcer(event.Listener):
         CLOCK.pause()
         self._collecting.append(gc.isenabled())
         gc.disable()
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("pcdist.") and not self.announced:
+        if is_ours(started) and not self.announced:
             self.announced = True
             log.info("Compiling for this machine; later runs reuse the result.")
 

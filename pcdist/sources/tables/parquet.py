@@ -67,11 +67,14 @@ class ParquetSource(Source):
         self.tallest = max(sizes, default=1)
         self.column_edges = edges(len(names), _AT_ONCE // (8 * self.tallest))
         self.threads = min(threads, -(-4 * threads // max(len(sizes), 1)))
-        self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest * self.threads)
+        self.decode_bytes = self.decode_bytes_on(self.threads)
         self.paths = tuple(path for file in files for path in file.location.paths)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"threads": 1}  # A worker has only its task's core.
+
+    def decode_bytes_on(self, threads: int) -> int:
+        return _DECODING * max(_AT_ONCE, 8 * self.tallest * threads)
 
     def pieces(self, group: int, columns: Index) -> Iterator[list[pa.ChunkedArray]]:
         """The given columns of a row group, a few at a time."""
@@ -113,7 +116,7 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     """A copy from which rows can be read in runs shorter than a row group."""
     executor, (_, width) = request.executor, source.shape
     fix = "Or write the file with smaller row groups."
-    needed = _DECODING * max(_AT_ONCE, 8 * source.tallest)
+    needed = source.decode_bytes_on(1)
     require_memory(f"One column of a row group of {label}", needed, executor.budget, fix)
     spool = SpoolWriter(width, executor)
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pcdist.api.watch import watch as watch
     from pcdist.models.estimators import (
         PCSimple as PCSimple,
+        PCSimpleClassifier as PCSimpleClassifier,
         PCSimpleRegressor as PCSimpleRegressor,
     )
     from pcdist.moments.moments import Moments as Moments
@@ -38,7 +39,9 @@ else:
         "watch": "api.watch",
         **dict.fromkeys(("path", "stability", "fit"), "api.models"),
         "Model": "results.model",
-        **dict.fromkeys(("PCSimple", "PCSimpleRegressor"), "models.estimators"),
+        **dict.fromkeys(
+            ("PCSimple", "PCSimpleRegressor", "PCSimpleClassifier"), "models.estimators"
+        ),
     }
     __all__ = ["PcdistError", *_PUBLIC]
 

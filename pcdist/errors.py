@@ -19,12 +19,12 @@ def percent(share: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 row`, `2,000 rows`."""
+    """Write a count with its noun, as in `1 row` or `2,000 rows`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def not_found(what: str, name: str, known: Sequence[str], place: str) -> PcdistError:
-    """The error for a name that is not among `known`: a suggestion, and what is there."""
+    """Make the error for a name that is not among `known`, with a suggestion and a list."""
     folded = {other.casefold(): other for other in known[:50_000]}
     close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.75)
     hint = f" Did you mean '{folded[close[0]]}'?" if close else ""

@@ -7,12 +7,17 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from scripts.benchmarks.slow_bucket import SlowBucket
+
 ROOT = Path(__file__).parent.parent
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 os.environ.setdefault("NUMBA_CACHE_DIR", str(ROOT / ".pytest_cache" / "numba"))
+
+# No cloud client of a test may look for a metadata server, whatever it is given.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 @pytest.fixture(scope="session")
@@ -22,6 +27,15 @@ def shared():
     if not (folder / "data").is_dir() or not (folder / "inputs").is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("../shared is absent")
     return folder
+
+
+@pytest.fixture
+def s3(tmp_path):
+    """An S3 server on loopback. Its bucket `lab` is the folder `s3.lab`."""
+    with SlowBucket(tmp_path / "s3") as server:
+        server.lab = server.folder / "lab"
+        server.lab.mkdir(parents=True)
+        yield server
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """The manual's examples run, and the manual keeps up with the commands."""
 
+import doctest
+import importlib
 import re
 import shlex
 from pathlib import Path
@@ -29,6 +31,8 @@ def folder(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for file in (*shared.glob("data/*.gz"), *shared.glob("data/kg_chr22/*")):
         Path(file.name).symlink_to(file)
+    for name in ("credit", "car", "pbc", "hpc"):
+        Path(f"{name}.csv.gz").symlink_to(shared / "data" / "tables" / f"{name}.csv.gz")
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 8))).add_prefix("x")
     frame["y"] = frame.x0 + frame.x1 - np.roll(frame.x2, 1)
     people = frame.rename(columns={"y": "height", "x7": "age"}).assign(sex=["f", "m"] * 100)
@@ -95,3 +99,24 @@ def test_every_flag_and_public_name_is_in_the_manual():
     reference = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in pcdist.__all__ if f"`{name}" not in reference] == []
     assert all(getattr(pcdist, name) for name in pcdist.__all__)
+
+
+@pytest.mark.parametrize(
+    "file",
+    [file for file in sorted((ROOT / "pcdist").rglob("*.py")) if ">>> " in file.read_text()],
+    ids=lambda file: f"{file.parent.name}.{file.stem}",
+)
+def test_the_examples_in_docstrings_run_and_give_what_they_show(file, tmp_path, monkeypatch):
+    module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
+    examples = [each for each in doctest.DocTestFinder().find(module) if each.examples]
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for number, example in enumerate(examples):
+        (folder := tmp_path / str(number)).mkdir()
+        monkeypatch.chdir(folder)
+        assert not runner.run(example).failed
+    assert examples
+
+
+def test_each_public_function_has_an_example():
+    functions = [getattr(pcdist, name) for name in pcdist.__all__ if name.islower()]
+    assert [each.__name__ for each in functions if ">>> " not in each.__doc__] == []

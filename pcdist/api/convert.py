@@ -1,12 +1,7 @@
 """Writes any supported data as a plain Zarr store with chunks that suit both read plans."""
 
 import math
-import os
-import shutil
-import time
-import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -17,17 +12,20 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from pcdist.errors import PcdistError
-from pcdist.execution.executor import Executor, RunOptions, check_running
+from pcdist.execution.executor import Executor, check_running
+from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
-from pcdist.sources.base import Source, Window, edges, spans
-from pcdist.sources.combine import dense
-from pcdist.sources.join import sample_ids
-from pcdist.sources.location import Location
-from pcdist.sources.open import open_tables
-from pcdist.sources.options import DataKeywords, ReadOptions
-from pcdist.sources.roles import assemble
-from pcdist.sources.table import MARKERS, Request
-from pcdist.sources.zarr.plain import SAMPLE_IDS
+from pcdist.sources.base.source import Source, Window, dense, edges, spans
+from pcdist.sources.base.table import Request
+from pcdist.sources.open.dataset import open_tables, with_own_alleles
+from pcdist.sources.options import DataKeywords, ReadOptions, refuse_terms
+from pcdist.sources.roles.assemble import assemble
+from pcdist.sources.roles.join import sample_ids
+from pcdist.sources.wrappers.shipped import Sent, shipping
+from pcdist.sources.zarr.located import LocatedStore
+from pcdist.sources.zarr.plain import SAMPLE_IDS, VARIANTS
+from pcdist.sources.zarr.replacing import local_path, replacing
+from pcdist.storage.location import Location
 from pcdist.support.keywords import public
 
 _CHUNK_BYTES = 8 * 2**20
@@ -38,7 +36,7 @@ _WHOLE_ROWS = 2048  # Up to this many columns, a chunk holds whole rows.
 class Converted:
     """What `convert` wrote."""
 
-    path: Path
+    path: Path | str  # A URL is a string.
     shape: tuple[int, int]
     chunks: tuple[int, int]
     responses: tuple[str, ...]
@@ -55,26 +53,39 @@ def convert(
     overwrite: bool = False,
     **options: Unpack[DataKeywords],
 ) -> Converted:
-    """Write `data` to the new Zarr store `output`, which appears whole or not at all.
+    """Write `data` to a new Zarr store at the path or URL `output`. It appears whole or not at all.
 
     `y` and `options` are those of `select`. The store has the candidates as `X`, and where there
     are any, the responses as `y`, the covariates as `covariates` and the IDs as `sample_id`.
-    Missing values stay missing. `overwrite` allows an earlier Zarr store to be replaced.
+    Missing values stay missing, and genotypes keep their positions and alleles. `overwrite`
+    allows an earlier Zarr store to be replaced.
+
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> pcdist.convert(X, "data.zarr", X[:, 0] + X[:, 1]).shape
+    (100, 3)
     """
     given, running = RunOptions.split(options)
+    refuse_terms(given, "convert writes plain numbers and no labels")
     reading = ReadOptions.from_keywords(**given)
     if reading.missing != "drop":
         raise PcdistError("convert keeps missing values. Give --missing when you select.")
-    target = _target(output, overwrite)
-    with _replacing(target, overwrite) as folder, start(running) as executor:
+    target = Location.to_write(output, reading.storage_options)
+    with replacing(target, overwrite) as folder, start(running) as executor:
         request = Request(reading, executor, wants_ids=True)
         table, separate, reading = open_tables(data, y, request)
-        dataset = assemble(table, separate, reading, needs_response=False)
-        group = zarr.open_group(folder, mode="w")
+        dataset = with_own_alleles(assemble(table, separate, reading, needs_response=False), table)
+        folder = executor.reachable(folder)
+        group = zarr.create_group(
+            folder.address if folder.paths else LocatedStore(folder, read_only=False)
+        )
         chunks = _write(group, "X", dataset.x, executor).chunks
         _write_text(group, "feature_names", dataset.names)
         if ids := sample_ids(table, reading.sample_id).strings():
             _write_text(group, SAMPLE_IDS, ids)
+        beside = dataset.responses + dataset.covariates
+        if record := dataset.variants and dataset.variants.record(beside):
+            _write_variants(group, record)
         count = len(dataset.responses)
         for name, first, names in (
             ("y", 0, dataset.responses),
@@ -86,7 +97,7 @@ def convert(
                 array.attrs["feature_names"] = list(names)
     shape = dataset.x.shape
     return Converted(
-        target,
+        target.label if target.remote else local_path(target).resolve(),
         shape,
         (chunks[0], chunks[1]),
         dataset.responses,
@@ -95,49 +106,8 @@ def convert(
     )
 
 
-def _target(output: str | Path, overwrite: bool) -> Path:
-    place = Location.of(output, None)
-    if place.remote:
-        raise PcdistError(f"convert writes to a local folder, and {place.label} is a URL.")
-    target = Path(os.path.normpath(place.address))
-    if not target.parent.is_dir():
-        raise PcdistError(f"The folder {target.parent} does not exist. Make it first.")
-    if not os.path.lexists(target):
-        return target
-    if not overwrite:
-        raise PcdistError(f"{output} exists. Choose another path, or give --overwrite.")
-    markers = [target / name for name in (*MARKERS, ".zattrs") if (target / name).is_file()]
-    if not markers or any(b"pcdist_statistics" in marker.read_bytes() for marker in markers):
-        raise PcdistError(f"{output} is not a Zarr store of rows, so it is not replaced.")
-    return target.resolve()
-
-
-@contextmanager
-def _replacing(target: Path, overwrite: bool) -> Iterator[Path]:
-    """A hidden folder that becomes `target` if the block succeeds, and is removed if not."""
-    folder = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    earlier = folder.with_suffix(".replaced")
-    try:
-        folder.mkdir()
-        yield folder
-        if os.path.lexists(target):
-            _target(target, overwrite)  # It may have appeared since the start.
-            target.rename(earlier)
-        folder.rename(target)
-    except BaseException as error:
-        if earlier.exists() and not target.exists():
-            earlier.rename(target)
-        for wait in (0.0, 0.3):  # A task that is ending may write one more chunk.
-            time.sleep(wait)
-            shutil.rmtree(folder, ignore_errors=True)
-        if isinstance(error, OSError):
-            raise PcdistError(f"Cannot write {target}: {error.strerror or error}.") from error
-        raise
-    shutil.rmtree(earlier, ignore_errors=True)
-
-
 def chunk_shape(shape: tuple[int, int], itemsize: int) -> tuple[int, int]:
-    """Whole rows where they are short. Otherwise tiles, so that a few columns are cheap to read."""
+    """Choose whole rows if they are short, and else tiles, of which a few columns are cheap."""
     (n, p), cells = shape, _CHUNK_BYTES // itemsize
     if p <= _WHOLE_ROWS:
         return _even(n, cells // p), p
@@ -146,7 +116,7 @@ def chunk_shape(shape: tuple[int, int], itemsize: int) -> tuple[int, int]:
 
 
 def _even(length: int, most: int) -> int:
-    """The size of the fewest equal pieces, so that the last chunk is not mostly padding."""
+    """Return the size of the fewest equal pieces, so that the last chunk is not mostly padding."""
     return math.ceil(length / math.ceil(length / max(most, 1)))
 
 
@@ -165,19 +135,15 @@ def _write(
         fill_value=np.nan if dtype.kind == "f" else None,
     )
     tiles = _tiles(source, chunks, executor)
-    job = source, array, chunks
     with executor.progress.stage(f"Writing {name}", len(tiles)):
         if source.portable and not source.deferred:
-            for path in (*source.paths, str(array.store.root)):  # type: ignore[attr-defined]
-                executor.require_visible(
-                    path, "Put the data, the output and --scratch on shared storage."
-                )
-            for _ in executor.map(_copy, executor.share(job), tiles):
-                executor.progress.advance()
+            with shipping([source], executor) as sent:
+                for _ in executor.map(_copy_sent, executor.share((sent, array, chunks)), tiles):
+                    executor.progress.advance()
         else:
             for tile in tiles:
                 executor.check_time()
-                _copy(job, tile)
+                _copy(source, array, chunks, tile)
                 executor.progress.advance()
     return array
 
@@ -185,7 +151,7 @@ def _write(
 def _tiles(
     source: Source, chunks: tuple[int, int], executor: Executor
 ) -> list[tuple[slice, slice]]:
-    """Rectangles of whole new chunks, as large as the source's own where memory allows."""
+    """Make rectangles of whole new chunks, as large as the source's own if memory allows."""
     own = [int(np.diff(cuts).max()) for cuts in (source.row_edges, source.column_edges)]
     counts = [-(-size // chunk) for size, chunk in zip(own, chunks, strict=True)]
     fixed = source.decode_bytes + 4 * _CHUNK_BYTES
@@ -199,8 +165,14 @@ def _tiles(
     return list(product(spans(down), spans(across)))
 
 
-def _copy(job: tuple[Source, zarr.Array, tuple[int, int]], tile: tuple[slice, slice]) -> None:
-    (source, array, chunks), (rows, columns) = job, tile
+def _copy_sent(job: tuple[Sent, zarr.Array, tuple[int, int]], tile: tuple[slice, slice]) -> None:
+    _copy(job[0].here[0], job[1], job[2], tile)
+
+
+def _copy(
+    source: Source, array: zarr.Array, chunks: tuple[int, int], tile: tuple[slice, slice]
+) -> None:
+    rows, columns = tile
     block = source.read(rows, np.arange(columns.start, columns.stop))
     # Every chunk is stored, so that an absent one is sure to mean a loss.
     array = array.with_config({"write_empty_chunks": True})
@@ -212,6 +184,14 @@ def _copy(job: tuple[Source, zarr.Array, tuple[int, int]], tile: tuple[slice, sl
             array[into] = chunk[:, 0]
         else:
             array[into, columns.start + across.start : columns.start + across.stop] = chunk
+
+
+def _write_variants(root: zarr.Group, record: dict[str, Any]) -> None:
+    group = root.create_group(VARIANTS, attributes={k: record[k] for k in ("ploidy", "beside")})
+    config: Any = {"write_empty_chunks": True}
+    group.create_array("position", data=np.array(record["position"], np.int64), config=config)
+    for key in ("chromosome", "allele", "other"):
+        _write_text(group, key, record[key])
 
 
 def _write_text(group: zarr.Group, name: str, texts: Sequence[str]) -> None:

@@ -5,20 +5,12 @@ docs/reference.md says what each one does.
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Required, TypedDict
+from typing import Any, Literal, Required
 
-from pcdist.execution.executor import RunKeywords
+from pcdist.execution.options import RunKeywords
+from pcdist.search.options import TestKeywords
 from pcdist.sources.options import DataKeywords, ReadKeywords
-
-
-class TestKeywords(TypedDict, total=False):
-    """How columns are tested, at whatever alpha."""
-
-    rule: str
-    max_order: int | None
-    refine: bool
-    refine_alpha: float | None
-    robust: bool
+from pcdist.sumstats.options import SummaryKeywords
 
 
 class PathKeywords(TestKeywords, DataKeywords, total=False):
@@ -38,14 +30,12 @@ class StoreKeywords(RunKeywords, total=False):
     storage_options: Mapping[str, Any] | None
 
 
-class _SelectKeywords(TestKeywords, ReadKeywords, RunKeywords, total=False):
+class _SelectKeywords(TestKeywords, SummaryKeywords, ReadKeywords, RunKeywords, total=False):
     alpha: float
     window: int | None
     time_limit: float | None
     search: Literal["auto", "enumerate"]
     tolerance: float
-    ld: Any
-    n: int | None
     checkpoint: str | Path | None
 
 

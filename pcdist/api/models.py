@@ -25,17 +25,29 @@ def path(
 ) -> AlphaPath:
     """Select at several values of alpha from one read of the data, and choose among them.
 
+    With `auto`, factors, gaps, curves or a family, the values are those of `refine_alpha`. That
+    level decides the answer, and alpha only changes where refining starts.
+
     Parameters
     ----------
     alphas
         By default ten steps of the series 0.1, 0.05, 0.02, 0.01, ..., lower for very wide data.
+        Refining's levels are by default 0.05 / p, and two powers of ten on either side of it.
     criterion
-        "cv": the cross-validated error of least squares, selecting anew in each fold.
+        "cv": the cross-validated squared error or deviance, selecting anew in each fold.
         "ebic": the extended BIC, which needs no rows and one selection for each alpha.
     folds, seed
         The number of folds, and the seed that deals rows to them.
     data, y, **options
         As for `pcdist.select`.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdist
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 5))
+    >>> pcdist.path(X, X[:, 1] + rng.normal(size=200), alphas=[0.001, 0.5]).selected
+    ['x1']
     """
     return alpha_path.path(Call.of(data, y, **options), alphas, criterion, folds, seed)
 
@@ -63,6 +75,14 @@ def stability(
         How often the rows are split into two halves, and the seed of the splits.
     data, y, **options
         As for `pcdist.select`.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdist
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 20))
+    >>> pcdist.stability(X, X[:, 1] + rng.normal(size=200), alpha=0.001, pairs=10).selected
+    ['x1']
     """
     return half_samples.stability(Call.of(data, y, **options), expected_false, pairs, seed)
 
@@ -78,13 +98,17 @@ def fit(
     seed: int = 0,
     **options: Unpack[ModelKeywords],
 ) -> Model:
-    """Select columns, and fit a linear model on them and the covariates.
+    """Select columns, and fit a model on them and the covariates.
+
+    The model is linear, unless `auto`, `factors`, `curves`, `family` and their like give it levels,
+    curves or another kind of response. Those are fitted by maximum likelihood.
 
     Parameters
     ----------
     method
         "ols" (least squares), "lasso", or "adaptive": the Lasso with each column's penalty
         divided by its smallest test statistic. For a response of two values, "logistic".
+        The Lasso methods are for linear models alone.
     penalty
         For the Lasso methods: a number, or "cv" (the default) or "ebic" to have it chosen.
     folds, seed
@@ -92,5 +116,17 @@ def fit(
         "cv" does so in any case, by default with 10.
     data, y, **options
         As for `pcdist.select`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pcdist
+    >>> rng = np.random.default_rng(0)
+    >>> table = pd.DataFrame({"site": rng.choice(list("abc"), 600), "age": rng.normal(size=600)})
+    >>> table["ill"] = rng.random(600) < np.where(table.site == "c", 0.8, 0.2)
+    >>> model = pcdist.fit(table, response="ill", auto=True)
+    >>> model.family, model.selected
+    ('binomial', ['site'])
+    >>> model.predict(pd.DataFrame({"site": ["a", "c"]})).round(1).tolist()
+    [0.2, 0.8]
     """
     return fitting.fit(Call.of(data, y, **options), method, penalty, folds, seed)

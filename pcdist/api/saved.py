@@ -11,18 +11,21 @@ from typing import Any, Unpack
 
 from pcdist.api.keywords import StoreKeywords
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.execution.executor import Executor, RunOptions
+from pcdist.execution.executor import Executor
+from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
 from pcdist.results.changes import Change
-from pcdist.saved.format.folder import Folder, StorePath, changing, creating
+from pcdist.saved.format.folder import Folder, StorePath, change, create
 from pcdist.saved.format.state import Columns, State, intact, load, read
-from pcdist.saved.ingest import merging, tracking
+from pcdist.saved.ingest import merging, recipes, tracking
 from pcdist.saved.ingest.adding import Adder, Terms, batches_in
+from pcdist.saved.ingest.first import first_terms
 from pcdist.saved.ingest.listing import path_of
 from pcdist.saved.ingest.opening import describe, require_same_settings
 from pcdist.saved.provenance.origin import Opened, is_path, is_zarr
-from pcdist.sources.location import Location
-from pcdist.sources.options import DataKeywords, refuse_row_options
+from pcdist.search.options import require_share
+from pcdist.sources.options import DataKeywords, refuse_row_options, term_flags
+from pcdist.storage.location import Location
 from pcdist.support.keywords import public
 
 
@@ -33,15 +36,17 @@ def stats(
     y: Any = None,
     *,
     keep_batches: bool = False,
+    holdout: float | None = None,
     track: int | None = None,
     part: str | tuple[int, int] | None = None,
+    knots: StorePath | None = None,
     name: str | None = None,
     finished: bool = False,
     overwrite: bool = False,
     checkpoint: str | Path | None = None,
     **options: Unpack[DataKeywords],
 ) -> Change:
-    """Read `data` once, and keep its moments in a new statistics store at `output`.
+    """Read `data` once, and keep its moments in a new statistics store at the path or URL `output`.
 
     Parameters
     ----------
@@ -49,10 +54,15 @@ def stats(
         What `pcdist.select` takes. Each file of a folder or a glob is a batch.
     keep_batches
         Also keep each batch's own moments, which `withdraw` and `select(window=)` need.
+    holdout
+        Keep this share of every batch's rows apart. Selections from the store then use the other
+        rows, and these confirm them.
     track
         Of wide data, keep cross-products for at least this many columns.
     part
         `(i, N)` or `"i/N"`: read only the i-th of N shares, counting from 1. `merge` joins them.
+    knots
+        A store whose knots the curves are to have, so that the two can be merged.
     name
         What the ledger calls the batch. By default, the name of its file.
     finished
@@ -62,27 +72,50 @@ def stats(
     checkpoint
         A folder that keeps finished work, so that the same call resumes after a kill.
     **options
-        The reading and running keywords of `pcdist.select`.
+        The reading and running keywords of `pcdist.select`. With `auto`, `factors`, `categorical`,
+        `curves` or `missing="indicate"`, the store holds those terms.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> pcdist.stats(X, "study.stats", X[:, 0] + X[:, 1]).n
+    100
     """
     if track is not None and (not isinstance(track, Integral) or track < 0):
         raise PcdistError(f"--track must be a number of columns, not {track!r}.")
+    if holdout is not None:
+        require_share("holdout", holdout)
     terms = Terms(_checked_name(name), finished=finished, part=_checked_part(part))
     reading, running = RunOptions.split(options)
-    refuse_row_options(reading)
-    with creating(output, overwrite) as folder, _started(running, checkpoint) as executor:
-        columns, opened = _first_look(data, y, reading, executor)
-        state = State(columns, columns.no_rows(), location=folder.location)
-        state.keep_batches, state.track = bool(keep_batches), None if track is None else int(track)
-        adder = Adder(state, folder, executor, reading, terms)
-        adder.add(data, y, opened)
-        adder.warnings += tracking.settle(state, executor, reading.get("storage_options"))
+    refuse_row_options(reading, store=True)
+    recipes.refuse_unusable(reading, track, holdout, knots)
+    like = None if knots is None else load(_located(knots, reading.get("storage_options")))
+    storage = reading.get("storage_options")
+
+    def work(folder: Folder) -> Change:
+        with _started(running, checkpoint) as executor:
+            columns, opened = (
+                first_terms(data, y, reading, executor, part is not None, like)
+                if term_flags(reading)
+                else _first_look(data, y, reading, executor)
+            )
+            columns = replace(columns, holdout=holdout and float(holdout))
+            state = State(columns, columns.no_rows(), location=folder.location)
+            state.keep_batches = bool(keep_batches)
+            state.track = None if track is None else int(track)
+            adder = Adder(state, folder, executor, reading, terms)
+            adder.add(data, y, opened)
+            adder.warnings += tracking.settle(state, executor, storage)
         state.commit(folder)
-    return _outcome(adder)
+        return _outcome(adder)
+
+    return create(output, storage, overwrite, work)
 
 
 @contextmanager
 def _started(running: RunOptions, checkpoint: str | Path | None) -> Iterator[Executor]:
-    """Each pass is kept under the identity of its own rows, so one folder serves any data."""
+    """Start a run. One checkpoint serves any data, as a pass is kept under its rows' identity."""
     with start(running) as executor, ExitStack() as stack:
         if checkpoint is not None:
             stack.enter_context(executor.resuming(checkpoint, {"command": "stats"}))
@@ -92,7 +125,7 @@ def _started(running: RunOptions, checkpoint: str | Path | None) -> Iterator[Exe
 def _first_look(
     data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
 ) -> tuple[Columns, Opened | None]:
-    """The columns of a new store, and the data if it is one source."""
+    """Return the columns of a new store, and the data if it is one source."""
     location = Location.of(data, reading.get("storage_options")) if is_path(data) else None
 
     def columns_of(file: Location) -> Columns:
@@ -134,6 +167,14 @@ def update(
         These are other samples, even if their path was counted with other rows in it.
     name, finished, checkpoint, **options
         As for `stats`. The store's response, covariates and rule for missing values apply.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> _ = pcdist.stats(X[:60], "growing.stats", X[:60].sum(axis=1))
+    >>> pcdist.update("growing.stats", X[60:], X[60:].sum(axis=1)).added
+    40
     """
     return add(stats, data, y, Terms(_checked_name(name), new, finished), options, checkpoint)
 
@@ -147,22 +188,26 @@ def add(
     checkpoint: str | Path | None = None,
 ) -> Change:
     reading, running = RunOptions.split(options)
-    refuse_row_options(reading)
-    with changing(stats) as folder:
-        state = _locked_state(folder)
+    refuse_row_options(reading, store=True)
+    storage = reading.get("storage_options")
+
+    def work(folder: Folder) -> Change:
+        state = _state_to_change(folder)
         require_same_settings(state.columns, reading, state.label)
         before = state.total, deepcopy((state.uncounted, state.parts))
         with _started(running, checkpoint) as executor:
             adder = Adder(state, folder, executor, reading, terms)
             adder.add(data, y)
-            adder.warnings += tracking.settle(state, executor, reading.get("storage_options"))
+            adder.warnings += tracking.settle(state, executor, storage)
         if state.ledger.changed or before != (state.total, (state.uncounted, state.parts)):
             state.commit(folder)
-    return _outcome(adder)
+        return _outcome(adder)
+
+    return change(stats, storage, work)
 
 
-def _locked_state(folder: Folder) -> State:
-    """The state to change. What a killed writer left goes first, as the disk may be full of it."""
+def _state_to_change(folder: Folder) -> State:
+    """Load the state. What a killed writer left goes first, as the disk may be full of it."""
     state = load(folder.location)
     folder.sweep(state.arrays(folder))
     return state
@@ -184,15 +229,17 @@ def _change(
 ) -> Change:
     total, batches = state.total, state.ledger.count_live()
     said.append(
-        f"{state.label} now has n = {total.n:,} and p = {total.p:,}, "
+        f"{state.label} now has n = {state.n:,} and p = {total.p:,}, "
         f"from {batches:,} batch{'' if batches == 1 else 'es'}."
     )
+    if share := state.columns.holdout:
+        said.append(f"It sets {100 * share:g}% of the rows aside to confirm a selection.")
     if len(total.tracked) < total.p and not state.parts:
         said.append(
             f"It has cross-products for {len(total.tracked):,} of the columns: "
             "keep the sources, from which it reads any others that it comes to need."
         )
-    return Change(rows, total.n, names, warnings=warnings, message=" ".join(said))
+    return Change(rows, state.n, names, warnings=warnings, message=" ".join(said))
 
 
 @public
@@ -207,16 +254,27 @@ def merge(
 
     `options` are `storage_options` and the running keywords. They serve stores behind URLs, and
     wide data, whose sources are read if a column passes order 0 and not every store tracks it.
+
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> _ = pcdist.stats(X[:60], "north.stats", X[:60].sum(axis=1))
+    >>> _ = pcdist.stats(X[60:], "south.stats", X[60:].sum(axis=1))
+    >>> pcdist.merge(["north.stats", "south.stats"], "both.stats").n
+    100
     """
     storage, running = _without_reading(options)
     paths = [stats] if is_path(stats) else list(stats)
     if not paths:
         raise PcdistError("There is no store to merge. Give at least one.")
-    with creating(output, overwrite) as folder:
+
+    def work(folder: Folder) -> tuple[State, list[str]]:
         state, warnings = merging.merged([_located(path, storage) for path in paths], folder)
         with start(running) as executor:
             warnings += tracking.settle(state, executor, storage)
         state.commit(folder)
+        return state, warnings
+
+    state, warnings = create(output, storage, overwrite, work)
     live = state.live()
     said = [f"Merged {counted(len(paths), 'store')}."]
     return _change(state, sum(b.rows for b in live), [b.name for b in live], said, warnings)
@@ -227,25 +285,43 @@ def withdraw(stats: StorePath, batch: str | int, **options: Unpack[StoreKeywords
     """Take a batch out of a store that keeps its batches, by its name, number or path.
 
     `options` are as for `merge`.
+
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> _ = pcdist.stats(X[:60], "kept.stats", X[:60].sum(axis=1), keep_batches=True)
+    >>> _ = pcdist.update("kept.stats", X[60:], X[60:].sum(axis=1), name="faulty")
+    >>> pcdist.withdraw("kept.stats", "faulty").n
+    60
     """
     storage, running = _without_reading(options)
-    with changing(stats) as folder, intact(folder.location):
-        state = _locked_state(folder)
+
+    def work(folder: Folder) -> Change:
+        state = _state_to_change(folder)
         merging.require_batches(state, "withdrawing one")
         found = merging.find_batch(state, batch)
         if found.withdrawn:
             return _change(state, 0, [], [f"Nothing changed: {found} is withdrawn already."], [])
         state.ledger.put(replace(found, withdrawn=True, moments=None))
-        state.total = tracking.trimmed(merging.summed(state, state.live()), state.track)
+        with intact(folder.location):
+            state.total = tracking.trimmed(merging.summed(state, state.live()), state.track)
         with start(running) as executor:
             warnings = tracking.settle(state, executor, storage)
         state.commit(folder)
-    said = [f"Withdrew {counted(found.rows, 'row')}: {found}."]
-    return _change(state, -found.rows, [found.name], said, warnings)
+        said = [f"Withdrew {counted(found.rows, 'row')}: {found}."]
+        return _change(state, -found.rows, [found.name], said, warnings)
+
+    return change(stats, storage, work)
 
 
 def info(stats: StorePath, *, storage_options: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """What a store holds, after a check of every checksum in it."""
+    """Check every checksum of a store, and return what it holds.
+
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> _ = pcdist.stats(X, "described.stats", X[:, 0] + X[:, 1])
+    >>> pcdist.info("described.stats")["n"]
+    100
+    """
     return read(_located(stats, storage_options), _facts)
 
 
@@ -257,13 +333,15 @@ def _facts(state: State) -> dict[str, Any]:
         state.samples_of(batch)
     return {
         "format": state.format,
-        "n": state.total.n,
+        "n": state.n,
         "p": state.total.p,
         "rows": sum(batch.rows for batch in batches if not batch.withdrawn),
         "responses": columns.responses,
         "covariates": columns.covariates,
         "missing": columns.missing,
         "weights": columns.weights,
+        "holdout": columns.holdout,
+        "terms": recipes.facts_of(state),
         "tracked": len(state.total.tracked),
         "keep_batches": state.keep_batches,
         "batches": [
@@ -285,7 +363,7 @@ def _facts(state: State) -> dict[str, Any]:
 def _located(path: Any, storage: Mapping[str, Any] | None) -> Location:
     if not is_path(path):
         raise PcdistError(f"A statistics store is given by its path, not a {type(path).__name__}.")
-    return Location.of(path, storage)
+    return Location.to_write(path, storage)
 
 
 def _without_reading(options: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, RunOptions]:

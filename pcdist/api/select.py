@@ -6,6 +6,7 @@ from pcdist.api.keywords import OneResponse, SeveralResponses
 from pcdist.results.selection import Selection
 from pcdist.selection.call import Call
 from pcdist.selection.responses import select_each
+from pcdist.sumstats.options import SummaryKeywords
 from pcdist.support.keywords import public
 
 
@@ -25,6 +26,11 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
         A path or URL (Zarr, a table, a statistics store), an array or data frame, or `Moments`.
     y
         The response, where it is not part of `data`.
+    auto
+        For a table: test its labels, gaps and curves too, choose the family, and refine.
+        `factors`, `categorical`, `curves` and `missing="indicate"` ask for single parts of that.
+    family : default "gaussian"
+        "binomial", "multinomial", "poisson" (with `exposure`) or "cox" (with `event`).
     alpha : default 0.05
         The level of each test. Smaller values select fewer columns, and finish sooner.
     rule : default "stable"
@@ -36,6 +42,9 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
         other column is significant given them, and no single exchange fits better.
     refine_alpha : default 0.05 / p
         The level of those tests.
+    fdr, anytime, min_gain, holdout
+        Keep columns up to a false discovery rate; use a cutoff that holds however often one
+        looks; ask each column for a share of the variance; set rows aside for valid intervals.
     robust
         Refine with tests that hold their level on rows of unequal scale and on rare events.
         `groups` and `blocks` imply it, and allow for rows that depend on each other.
@@ -48,6 +57,9 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
     ld, n
         With `data` a table of summary statistics: the reference panel (genotypes, or a matrix of
         correlations), and the study's sample size if the table lacks it.
+    column, trust_panel
+        With `ld`: the headings of an unknown layout, as {"allele": "A2"}; and whether to go on
+        with a panel that contradicts the study.
     checkpoint
         A folder that keeps finished work, so that the same call resumes after a kill.
     **options
@@ -57,11 +69,26 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
     Returns
     -------
     A `Selection`; for several responses, a dict from each one's name to its `Selection`.
+
+    Examples
+    --------
+    >>> import numpy as np, pcdist
+    >>> X = np.random.RandomState(0).standard_normal((500, 8))
+    >>> y = X[:, 1] + X[:, 4] ** 2 + X[:, 7] / 2
+    >>> pcdist.select(X[:, :7], y, refine=True).selected
+    ['x1']
+    >>> pcdist.select(X[:, :7], y, auto=True).selected
+    ['x1', 'x4']
     """
     call = Call.of(data, y, **options)
-    if call.reading.keys() & {"ld", "n"}:
+    if call.reading.keys() & SummaryKeywords.__annotations__.keys():
         from pcdist.sumstats.selection import select_from_summaries
 
         return select_from_summaries(call)
-    results = select_each(call)
+    if call.term_flags:
+        from pcdist.selection.terms import select_terms
+
+        results = select_terms(call)
+    else:
+        results = select_each(call)
     return results if len(results) > 1 else next(iter(results.values()))

@@ -10,24 +10,30 @@ from pcdist.api import saved
 from pcdist.api.keywords import TestKeywords, WatchKeywords
 from pcdist.api.select import select
 from pcdist.errors import PcdistError
-from pcdist.execution.executor import RunKeywords, RunOptions
+from pcdist.execution.options import RunKeywords, RunOptions
+from pcdist.report.files import make_folder
 from pcdist.results.changes import Change, Step
-from pcdist.saved.detect import is_statistics
-from pcdist.saved.format.folder import StorePath, require_local, require_store
-from pcdist.saved.format.state import load
+from pcdist.results.evidence import Evidence, Look, earlier_looks
+from pcdist.results.selection import Selection
+from pcdist.saved.detect import holds_statistics
+from pcdist.saved.format.folder import StorePath, require_store, store_at
+from pcdist.saved.format.state import State, load
 from pcdist.saved.ingest import merging
 from pcdist.saved.ingest.adding import Terms
 from pcdist.saved.ingest.listing import files_of, path_of
 from pcdist.saved.ingest.opening import require_same_settings
 from pcdist.saved.provenance.counted import seen_at, untouched
 from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
-from pcdist.search.options import SearchOptions
-from pcdist.sources.location import Location
+from pcdist.search.options import SearchOptions, refuse_anytime_window
 from pcdist.sources.options import ReadOptions, refuse_row_options
+from pcdist.storage.location import Location
 from pcdist.support.files import digest
 from pcdist.support.keywords import public
 
 _SETTLE = 1.0  # The longest that a table must have stayed the same before it is read, in seconds.
+_MANY_LOOKS = "The tests hold at one look, and each further look can select an unrelated column."
+_ANYTIME_FIX = "--anytime gives a cutoff that holds over all looks."
+_WINDOWS_FIX = "No cutoff holds over all windows; a smaller level makes such columns rarer."
 
 
 @public
@@ -41,6 +47,7 @@ def watch(
     window: int | None = None,
     keep_batches: bool = False,
     finished: bool = False,
+    out: str | os.PathLike[str] | None = None,
     **options: Unpack[WatchKeywords],
 ) -> Iterator[Step]:
     """Add each batch of `source` to the store at `stats` as it arrives, and yield what changed.
@@ -55,7 +62,13 @@ def watch(
         Seconds between looks at the source.
     once
         Take what is there now, and end.
-    window, alpha, rule, max_order, refine, refine_alpha
+    out
+        A folder for the latest result and report, which plots each kept column's evidence against
+        the rows so far. A later watch with the same store and tests continues that plot.
+    anytime
+        Use a cutoff that holds over all the looks. Without it, each look is a new chance for an
+        unrelated column to be selected.
+    window, alpha, rule, max_order, refine, refine_alpha, fdr, min_gain, holdout
         As for `pcdist.select`.
     y, keep_batches, finished, **options
         As for `pcdist.stats`.
@@ -64,6 +77,13 @@ def watch(
     ------
     A `Step` for each response: for the store as it stands, and then after each batch. A batch that
     cannot be added gives one step with `error` set, and is tried again when it changes.
+
+    >>> import numpy as np, pandas as pd, pcdist
+    >>> batch = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=[*"aby"])
+    >>> batch.assign(y=batch.y + batch.a).to_csv("march.csv", index=False)
+    >>> for step in pcdist.watch("march.csv", "watched.stats", once=True, anytime=True):
+    ...     print(step.entered)
+    ['a']
     """
     if not is_path(source):
         raise PcdistError("watch follows a path or a URL. Add data in memory with pcdist.update.")
@@ -73,13 +93,38 @@ def watch(
         raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
     rest: dict[str, Any] = dict(options)
     search = {key: rest.pop(key) for key in ("alpha", *TestKeywords.__annotations__) if key in rest}
-    SearchOptions(**search)
-    refuse_row_options(options)
+    refuse_anytime_window(SearchOptions(**search), window)
+    refuse_row_options(options, store=True)
     watcher = _Watcher(source, stats, y, rest, {**search, "window": window}, keep_batches, finished)
+    if out is not None:
+        watcher.reports = _Reports(Location.to_write(out, watcher.storage), search, window)
     return watcher.follow(interval, once)
 
 
+class _Reports:
+    """Keeps a folder current: for several responses, a folder inside it for each."""
+
+    def __init__(self, folder: Location, tests: Mapping[str, Any], window: int | None) -> None:
+        self.folder, self.tests = folder, (sorted(tests.items()), window)
+        self.windowed = window is not None
+        self.looks: dict[str, list[Look]] = {}
+        make_folder(folder)
+
+    def write(self, state: State, result: Selection, warnings: list[str]) -> None:
+        name, responses, folder = result.response, state.columns.responses, self.folder
+        if len(responses) > 1:
+            safe = "".join(c if c.isalnum() else "_" for c in name)[:60]
+            folder = folder / f"{responses.index(name) + 1}-{safe}"
+        watch = digest(state.ledger.get(1).id, name, self.tests)
+        rows = state.total.n if self.windowed else result.n or 0
+        earlier = self.looks.get(name) or earlier_looks(folder, watch)
+        self.looks[name] = [*(look for look in earlier if look.rows < rows), Look.at(result, rows)]
+        Evidence(result, self.looks[name], watch, warnings).save(folder)
+
+
 class _Watcher:
+    """Adds each batch that arrives to the store, and selects from the store."""
+
     def __init__(
         self,
         source: str | os.PathLike[str],
@@ -92,7 +137,7 @@ class _Watcher:
     ) -> None:
         reading = RunOptions.split(options)[0]
         self.storage = ReadOptions.from_keywords(**reading).storage_options
-        self.source, self.store = Location.of(source, self.storage), require_local(stats)
+        self.source, self.store = Location.of(source, self.storage), store_at(stats, self.storage)
         self.y, self.options, self.finished = y, options, finished
         self.beside: tuple[Any, Any] = y, options.get("covariates")
         self.keep_batches = keep_batches or search["window"] is not None
@@ -103,17 +148,29 @@ class _Watcher:
         self.selected: dict[str, list[str]] = {}
         self.handled: dict[str, str] = {}  # How each batch looked when it was last tried.
         self.reported: dict[str, str] = {}  # The last error of each.
-        if os.path.lexists(self.store.address):
+        self.reports: _Reports | None = None
+        fix = _WINDOWS_FIX if search["window"] else _ANYTIME_FIX
+        self.caveat, self.cautioned = [f"{_MANY_LOOKS} {fix}"] * (not search.get("anytime")), False
+        if self._store_exists():
             require_store(self.store)
             state = load(self.store)
             require_same_settings(state.columns, reading, state.label)
+            if search.get("holdout") not in (None, state.columns.holdout):
+                raise PcdistError(
+                    f"{state.label} was made with --holdout {state.columns.holdout or 'unset'}, "
+                    "which cannot be changed now. Leave out --holdout, or name a new store."
+                )
             if self.keep_batches:
                 merging.require_batches(state, "--window" if search["window"] else "--keep-batches")
         if not (self.source.is_file() or self.source.is_folder() or "*" in self.source.label):
             raise PcdistError(f"{self.source.label} does not exist.")
 
+    def _store_exists(self) -> bool:
+        store = self.store
+        return holds_statistics(store) if store.remote else os.path.lexists(store.address)
+
     def follow(self, interval: float, once: bool) -> Iterator[Step]:
-        if is_statistics(self.store.address, None):
+        if holds_statistics(self.store):
             self._skip_counted()
             yield from self._select(None, None)
         while True:
@@ -149,7 +206,7 @@ class _Watcher:
                 self.handled[batch.address] = look
 
     def _look(self, batch: Location) -> str:
-        """Text that changes with any file of a batch, and with the table of responses."""
+        """Return text that changes with any file of a batch, and with the table of responses."""
         tables = [Location.of(each, self.storage) for each in self.beside if is_path(each)]
         beside = " ".join(table.stamp() for table in tables if table.is_file())
         if batch.is_file():
@@ -158,7 +215,7 @@ class _Watcher:
         return digest(beside, [(f, files[f] or (batch / f).stamp()) for f in sorted(files)])
 
     def _arrived(self, pause: float) -> Sequence[tuple[Location, str | None]]:
-        """The batches that changed, and how they look: None for a table that is still changing."""
+        """List the batches that changed, each with its look, or None while it is still changing."""
         looks = [(batch, self._look(batch)) for batch in self._batches()]
         looks = [(batch, look) for batch, look in looks if self.handled.get(batch.address) != look]
         tables = {batch.address for batch, _ in looks if not is_zarr(batch)}
@@ -188,13 +245,15 @@ class _Watcher:
 
     def _add(self, path: str) -> Change:
         store, options = path_of(self.store), self.options
-        if os.path.lexists(self.store.address):
+        if self._store_exists():
             return saved.add(
                 store, path, self.y, Terms(finished=self.finished, revive=False), options
             )
-        return saved.stats(
-            path, store, self.y, keep_batches=self.keep_batches, finished=self.finished, **options
-        )
+        own: dict[str, Any] = {
+            "keep_batches": self.keep_batches,
+            "holdout": self.search.get("holdout"),
+        }
+        return saved.stats(path, store, self.y, finished=self.finished, **own, **options)
 
     def _report(self, key: str, batch: Location, error: PcdistError) -> Iterator[Step]:
         if self.reported.get(key) != str(error):
@@ -216,4 +275,8 @@ class _Watcher:
                 [n for n in a if n not in b] for a, b in ((now, before), (before, now))
             )
             warnings = [*notes, *result.warnings]
+            if self.reports:
+                self.reports.write(state, result, [*self.caveat, *result.warnings])
+            warnings += self.caveat * (not self.cautioned)
+            self.cautioned = True
             yield Step(label, response, added, result.n, now, entered, left, warnings)

@@ -6,6 +6,7 @@ import click
 
 import pcdist
 from pcdist.cli.flags import RUNNING, flags, switch, value
+from pcdist.cli.help import Command
 from pcdist.cli.output import warn
 from pcdist.cli.reading import READING
 from pcdist.errors import counted, listing
@@ -17,7 +18,7 @@ _OWN = {
 }
 
 
-@click.command("convert")
+@click.command("convert", cls=Command)
 @click.argument("data")
 @flags(_OWN, READING, RUNNING)
 def command(data: str, output: str, **given: Any) -> None:

@@ -6,12 +6,21 @@ from pathlib import Path
 import click
 
 import pcdist
+from pcdist.cli.help import Command
 from pcdist.cli.output import note
+from pcdist.errors import PcdistError
 
 
-@click.command("example")
-def command() -> None:
-    """Select from a small simulated store with a known answer, without and with refining."""
+@click.command("example", cls=Command)
+@click.argument("file", type=click.Path(path_type=Path), required=False)
+def command(file: Path | None) -> None:
+    """Simulate a small store with a known answer, and select from it with and without --refine.
+
+    With FILE, write a simulated CSV table with labels and gaps there instead, to try --auto on.
+    """
+    if file is not None:
+        _write_table(file)
+        return
     note("pcdist simulate example.zarr --design toeplitz --rho 0.9 --p 200 --true 6 --adjacent")
     with tempfile.TemporaryDirectory(prefix="pcdist-") as folder:
         store = Path(folder) / "example.zarr"
@@ -22,9 +31,20 @@ def command() -> None:
             result = pcdist.select(store, alpha=0.001, refine=refine)
             found = len(set(result.selected) & set(true))
             verdict = f"{found} of the {len(true)} true columns, and {len(result.selected) - found}"
-            click.echo(f"{result}\nThat is {verdict} others.\n")
+            click.echo(f"{result.text()}\nThat is {verdict} others.\n")
     click.echo(
         "Plain `select` is the paper's algorithm, and can lose true columns that are correlated. "
         "Use --refine\nfor an answer to act on. It gains little where rows are few and the effects "
         "many and small."
     )
+
+
+def _write_table(file: Path) -> None:
+    from pcdist.simulation.table import TRUE, rents
+
+    try:
+        with file.open("x", newline="") as stream:
+            rents().to_csv(stream, index=False, float_format="%g")
+    except OSError as error:
+        raise PcdistError(f"Cannot write {file}: {error.strerror}. Name a new file.") from error
+    click.echo(f"Wrote {file}. The true columns for rent are: {', '.join(TRUE)}.")

@@ -1,6 +1,5 @@
 """`pcdist fit`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -21,8 +20,10 @@ from pcdist.cli.flags import (
     output_file,
     value,
 )
+from pcdist.cli.help import Command
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
+from pcdist.cli.terms import TERMS
 
 
 def _penalty(_context: Any, _flag: Any, text: str | None) -> float | str | None:
@@ -53,18 +54,19 @@ _OWN = {
 }
 
 
-@click.command("fit")
+@click.command("fit", cls=Command)
 @click.argument("data")
-@flags(_OWN, SEED, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, WINDOW, OUTPUT, RUNNING)
+@flags(_OWN, SEED, TERMS, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, WINDOW, OUTPUT, RUNNING)
 def command(
     data: str,
-    output: Path | None = None,
+    output: Any = None,
     as_json: bool = False,
-    out: Path | None = None,
+    out: Any = None,
     **given: Any,
 ) -> None:
-    """Select columns, and fit a linear model on them.
+    """Select columns, and fit a model on them.
 
+    For a table with labels, gaps or curves, or a response that is no measurement, give --auto.
     Covariates stay in the model, with no penalty.
     """
     keep_inputs(output, data, given.get("y"))

@@ -68,7 +68,7 @@ def _stop(number: int, frame: object) -> None:
 
 
 def _share_one_heap() -> None:
-    """glibc gives threads heaps of their own, in which freed chunks pile up over a long read."""
+    """Make threads share one heap. In heaps of their own, glibc lets freed chunks pile up."""
     if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
         os.environ["MALLOC_ARENA_MAX"] = "1"  # For local workers.
         if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):

@@ -6,11 +6,12 @@ import click
 
 import pcdist
 from pcdist.cli.flags import JSON, NEW_STATISTICS, RUNNING, flags
+from pcdist.cli.help import Command
 from pcdist.cli.output import show
 from pcdist.cli.reading import STORAGE
 
 
-@click.command("merge")
+@click.command("merge", cls=Command)
 @click.argument("stats", nargs=-1, required=True)
 @flags(NEW_STATISTICS, STORAGE, JSON, RUNNING)
 def command(as_json: bool = False, **given: Any) -> None:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import click
@@ -23,9 +22,20 @@ def print_json(content: Any) -> None:
     click.echo(json.dumps(content, indent=2, allow_nan=False))
 
 
-def show(result: Any, as_json: bool, out: Path | None = None) -> None:
+def show_plan(data: str, given: dict[str, Any], as_json: bool) -> None:
+    """Print what `select` would do."""
+    from pcdist.api.dry_run import describe, dry_run
+
+    facts = dry_run(data, **given)
+    print_json(facts) if as_json else click.echo(describe(facts))
+    warn(facts["warnings"])
+
+
+def show(result: Any, as_json: bool, out: Any = None) -> None:
     """Print a result and its warnings, write its files, and set the exit status."""
-    print_json(result.to_dict()) if as_json else click.echo(str(result))
+    print_json(result.to_dict()) if as_json else click.echo(
+        getattr(result, "text", result.__str__)()
+    )
     warn(result.warnings)
     if out is not None:
         result.save(out)

@@ -1,6 +1,5 @@
 """`pcdist path`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -18,8 +17,10 @@ from pcdist.cli.flags import (
     flags,
     value,
 )
+from pcdist.cli.help import Command
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
+from pcdist.cli.terms import TERMS
 
 
 def _numbers(_context: Any, _flag: Any, text: str | None) -> list[float] | None:
@@ -43,12 +44,14 @@ _OWN = {
 }
 
 
-@click.command("path")
+@click.command("path", cls=Command)
 @click.argument("data")
-@flags(_OWN, SEED, TESTS, ROWS, TIME_LIMIT, READING, WINDOW, OUTPUT, RUNNING)
-def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
+@flags(_OWN, SEED, TERMS, TESTS, ROWS, TIME_LIMIT, READING, WINDOW, OUTPUT, RUNNING)
+def command(data: str, as_json: bool = False, out: Any = None, **given: Any) -> None:
     """Select over a grid of alpha, and choose one.
 
     Each selection equals that of `pcdist select`. Cross-validation selects anew in each fold.
+    With --auto, factors, gaps, curves or a family, the grid is one of --refine-alpha, as that level
+    decides the answer.
     """
     show(pcdist.path(data, **given), as_json, out)

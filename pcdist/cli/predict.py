@@ -1,15 +1,16 @@
 """`pcdist predict`."""
 
 import sys
-from pathlib import Path
 from typing import Any
 
 import click
 
 import pcdist
 from pcdist.cli.flags import LIMITS, flags, keep_inputs, output_file
-from pcdist.cli.output import warn
+from pcdist.cli.help import Command
+from pcdist.cli.output import note, warn
 from pcdist.cli.reading import READING
+from pcdist.cli.terms import TERMS
 
 _CHANGED: dict[str, dict[str, Any]] = {
     **{
@@ -17,33 +18,41 @@ _CHANGED: dict[str, dict[str, Any]] = {
         for fixed_by_the_model in ("response", "adjust", "ignore", "weights", "keep")
     },
     "missing": {
-        "help": "Leave the prediction empty, use the fitted means, or stop.  [default: as fitted]"
+        "help": "At a gap: leave the prediction empty, fill it as the fit did, or stop.  "
+        "[default: as fitted]"
     },
+    "exposure": {"help": "Of counts: the column of exposures.  [default: the model's, if present]"},
     "y": {"help": "The separate table that holds the covariates."},
     "sample_id": {
         "help": "The column of IDs: printed in place of row numbers, and used to join --y."
     },
 }
-_READING = {key: {**settings, **_CHANGED.get(key, {})} for key, settings in READING.items()}
+_READING = {
+    key: {**settings, **_CHANGED.get(key, {})}
+    for key, settings in {**READING, "exposure": TERMS["exposure"]}.items()
+}
 
 
-@click.command("predict")
+@click.command("predict", cls=Command)
 @click.argument("model")
 @click.argument("data")
 @flags(output_file("Write the CSV here.  [default: standard output]"), _READING, LIMITS)
-def command(
-    model: str, data: str, output: Path | None = None, y: str | None = None, **given: Any
-) -> None:
+def command(model: str, data: str, output: Any = None, y: str | None = None, **given: Any) -> None:
     """Predict the response for new rows, as CSV.
 
     MODEL is the file of `pcdist fit -o`. DATA needs the model's columns, by name, and no response.
+    By the model's family, the predictions are values, probabilities, counts or relative risks.
     """
     from pcdist.models.prediction import open_prediction
     from pcdist.report.files import write_predictions
 
     keep_inputs(output, model, data, y)
-    with open_prediction(pcdist.Model.load(model), data, y, given) as prediction:
+    loaded = pcdist.Model.load(model, given.get("storage_options"))
+    with open_prediction(loaded, data, y, given) as prediction:
         warn(prediction.warnings)
+        if about := prediction.formula.about:
+            note(about)
         to, id_name = output or sys.stdout, given.get("sample_id")
-        write_predictions(prediction.chunks(), prediction.ids(), id_name, to)
+        headings = prediction.formula.headings
+        write_predictions(prediction.chunks(), prediction.ids(), id_name, to, headings)
         warn(prediction.about_missing())

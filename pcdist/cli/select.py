@@ -1,6 +1,5 @@
 """`pcdist select`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -9,40 +8,52 @@ import pcdist
 from pcdist.cli.flags import (
     ALPHA,
     CHECKPOINT,
+    DRY_RUN,
     OUTPUT,
     ROWS,
     RUNNING,
+    SEARCH,
     TESTS,
     TIME_LIMIT,
     WINDOW,
-    choice,
     flags,
-    value,
+    flags_of,
 )
-from pcdist.cli.output import print_json, warn
+from pcdist.cli.help import Command
+from pcdist.cli.output import print_json, show_plan, warn
 from pcdist.cli.reading import READING
+from pcdist.cli.terms import TERMS
 from pcdist.errors import Interrupted
+from pcdist.sumstats.options import SummaryOptions
 
-_OWN = {
-    "search": choice(
-        "auto enumerate",
-        "Prove where possible, or visit every set. The answer is the same.  [default: auto]",
-    ),
-    "ld": value(
-        "PANEL", str, "DATA is summary statistics, and this their genotypes or correlations."
-    ),
-    "n": value("N", int, "The sample size of summary statistics.  [default: their column N]"),
-}
+_SUMMARIES = flags_of(SummaryOptions, "Summary statistics")
 
 
-@click.command("select")
+@click.command("select", cls=Command)
 @click.argument("data")
-@flags(ALPHA, TESTS, ROWS, TIME_LIMIT, _OWN, READING, WINDOW, OUTPUT, RUNNING, CHECKPOINT)
-def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
+@flags(
+    TERMS,
+    ALPHA,
+    TESTS,
+    SEARCH,
+    ROWS,
+    TIME_LIMIT,
+    READING,
+    _SUMMARIES,
+    WINDOW,
+    OUTPUT,
+    RUNNING,
+    CHECKPOINT,
+    DRY_RUN,
+)
+def command(data: str, as_json: bool = False, out: Any = None, **given: Any) -> None:
     """Select the columns that stay associated with the response.
 
     DATA is a Zarr store, a table, a set of PLINK files or a statistics store.
     """
+    if given.pop("dry_run", False):
+        show_plan(data, given, as_json)
+        return
     try:
         result = pcdist.select(data, **given)
     except Interrupted as interrupt:
@@ -51,12 +62,12 @@ def command(data: str, as_json: bool = False, out: Path | None = None, **given: 
     _show(result, as_json, out)
 
 
-def _show(result: Any, as_json: bool, out: Path | None) -> None:
+def _show(result: Any, as_json: bool, out: Any) -> None:
     """Print one selection, or a dict of them, and set the exit status."""
     several = isinstance(result, dict)
     results = result if several else {result.response: result}
     if not as_json:
-        click.echo("\n\n".join(map(str, results.values())))
+        click.echo("\n\n".join(one.text() for one in results.values()))
     elif several:
         print_json({"responses": {name: one.to_dict() for name, one in results.items()}})
     else:

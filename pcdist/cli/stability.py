@@ -1,14 +1,15 @@
 """`pcdist stability`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 import pcdist
 from pcdist.cli.flags import ALPHA, OUTPUT, ROWS, RUNNING, SEED, TESTS, TIME_LIMIT, flags, value
+from pcdist.cli.help import Command
 from pcdist.cli.output import show
 from pcdist.cli.reading import READING
+from pcdist.cli.terms import TERMS
 
 _OWN = {
     "expected_false": value(
@@ -20,10 +21,10 @@ _OWN = {
 }
 
 
-@click.command("stability")
+@click.command("stability", cls=Command)
 @click.argument("data")
-@flags(_OWN, SEED, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, OUTPUT, RUNNING)
-def command(data: str, as_json: bool = False, out: Path | None = None, **given: Any) -> None:
+@flags(_OWN, SEED, TERMS, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, OUTPUT, RUNNING)
+def command(data: str, as_json: bool = False, out: Any = None, **given: Any) -> None:
     """Keep the columns that most half-samples select.
 
     The bound on false selections assumes that rows are independent, that unrelated columns are

@@ -6,11 +6,12 @@ import click
 
 import pcdist
 from pcdist.cli.flags import JSON, RUNNING, flags
+from pcdist.cli.help import Command
 from pcdist.cli.output import show
 from pcdist.cli.reading import STORAGE
 
 
-@click.command("withdraw")
+@click.command("withdraw", cls=Command)
 @click.argument("stats")
 @click.argument("batch")
 @flags(STORAGE, JSON, RUNNING)

@@ -27,7 +27,7 @@ def blas_threads(count: int) -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the process's, so it is restored when the last of overlapping runs ends."""
+    """Limit BLAS to one thread, until the last of this process's overlapping runs ends."""
     with _lock:
         _limits.append(blas_threads(1))
     try:

@@ -1,4 +1,4 @@
-"""Finished work on disk, so that a killed run resumes.
+"""Keeps finished work in a folder or a bucket, so that a killed run resumes.
 
 A checkpoint remembers results by what was asked, so a resumed run simply starts again and finds
 them. Each is saved as it ends; nothing has to be saved at a signal.
@@ -7,7 +7,9 @@ them. Each is saved as it ends; nothing has to be saved at a signal.
 import json
 import os
 import shutil
+import tempfile
 import time
+import uuid
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,54 +21,74 @@ from typing import IO, Any, Self
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
-from pcdist.execution.fold import Fold
-from pcdist.support.files import digest, written_whole
-from pcdist.version import __version__
+from pcdist.execution.code import code_version
+from pcdist.execution.reduction import Reduction
+from pcdist.storage.bucket import Bucket
+from pcdist.storage.disk import DISK
+from pcdist.storage.faults import Conflict
+from pcdist.storage.location import Location, Place, read_all
+from pcdist.support.files import digest
 
-_MANIFEST = "pcdist-checkpoint.json"
-_SYNC_EVERY = 5.0
+MANIFEST = "pcdist-checkpoint.json"
+_SYNC_EVERY = 5.0  # Seconds.
+_IN_MEMORY = 2**24  # A larger remote file is checked on the local disk.
 
 
-def _checksum(path: Path, file: IO[bytes], size: int) -> bytes:
-    """Of a file's name and its first `size` bytes."""
-    crc = zlib.crc32(path.name.encode())
+def _checksum(name: str, file: IO[bytes], size: int) -> bytes:
+    """Return the checksum of a file's name and its first `size` bytes."""
+    crc = zlib.crc32(name.encode())
+    file.seek(0)
     for start in range(0, size, 2**22):
         crc = zlib.crc32(file.read(min(2**22, size - start)), crc)
     return crc.to_bytes(4)
 
 
 @contextmanager
-def written_with_checksum(path: Path) -> Iterator[IO[bytes]]:
-    """`written_whole`, with a checksum at the end, where NumPy's readers pass over it."""
-    with written_whole(path) as file:
+def written_with_checksum(location: Location) -> Iterator[IO[bytes]]:
+    """Write a file whole, with a checksum at the end, where NumPy's readers pass over it."""
+    with location.writing() as file:
         yield file
-        file.flush()
-        with Path(file.name).open("rb") as written:
-            file.write(_checksum(path, written, file.seek(0, os.SEEK_END)))
+        checksum = _checksum(location.name, file, file.seek(0, os.SEEK_END))
+        file.seek(0, os.SEEK_END)
+        file.write(checksum)
 
 
-def is_intact(path: Path) -> bool:
-    """Whether `written_with_checksum` made this file as it is. If not, its work is done again."""
-    try:
-        with path.open("rb") as file:
-            return _checksum(path, file, path.stat().st_size - 4) == file.read()
-    except OSError:
-        return False
+@contextmanager
+def opened_if_intact(location: Location) -> Iterator[IO[bytes] | None]:
+    """Open a file of `written_with_checksum`. If it is absent or damaged, give None."""
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(location.open())
+            if location.store is not DISK:
+                remote, file = file, stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))
+                shutil.copyfileobj(remote, file, 2**20)
+            intact = _checksum(location.name, file, file.seek(0, os.SEEK_END) - 4) == file.read()
+            file.seek(0)
+        except OSError:
+            intact = False
+        yield file if intact else None
 
 
 class Journal:
-    """The outcomes of search jobs, one line each. A line that fails its checksum is ignored."""
+    """The outcomes of search jobs, one line each. A line that fails its checksum is ignored.
 
-    def __init__(self, path: Path) -> None:
-        self.scope: object = None  # Keeps apart the searches of one run.
-        self._saved: dict[str, str] = {}
-        for line in path.read_text(errors="replace").splitlines() if path.exists() else ():
-            check, _, entry = line.partition(" ")
-            if check == digest(entry):
-                key, _, value = entry.partition(" ")
-                self._saved[key] = value
-        self._file = path.open("a")
-        self._file.write("\n")  # End a line that a kill cut short.
+    A local file gets each line at once. A bucket cannot append, so it gets a new file of lines
+    every few seconds.
+    """
+
+    def __init__(self, folder: Location) -> None:
+        self.scope: object = None  # It keeps apart the searches of one run.
+        self._folder, self._saved, self._unsent = folder, dict[str, str](), list[str]()
+        logs = [name for name in folder.children() if name.endswith(".log")]
+        for content in filter(None, read_all([folder / name for name in logs])):
+            for line in content.decode(errors="replace").splitlines():
+                check, _, entry = line.partition(" ")
+                if check == digest(entry):
+                    key, _, value = entry.partition(" ")
+                    self._saved[key] = value
+        self._file = None if folder.remote else Path(folder.address, "search.log").open("a")  # noqa: SIM115
+        if self._file:
+            self._file.write("\n")  # End a line that a kill cut short.
         self._synced = time.monotonic()
 
     def get(self, key: tuple[object, ...]) -> Any:
@@ -75,49 +97,64 @@ class Journal:
 
     def put(self, key: tuple[object, ...], value: Any) -> None:
         entry = f"{digest(self.scope, *key)} {json.dumps(value, separators=(',', ':'))}"
+        line = f"{digest(entry)} {entry}\n"
         try:
-            self._file.write(f"{digest(entry)} {entry}\n")
-            self._file.flush()
+            if self._file:
+                self._file.write(line)
+                self._file.flush()
+            else:
+                self._unsent.append(line)
             if time.monotonic() > self._synced + _SYNC_EVERY:
-                os.fsync(self._file.fileno())
-                self._synced = time.monotonic()
+                self._sync()
         except OSError as error:
             raise PcdistError(
-                f"Cannot write {self._file.name}: {error.strerror}. Free some space and run again."
+                f"Cannot write the search's log in {self._folder}: {error.strerror}. "
+                "Free some space and run again."
             ) from error
 
+    def _sync(self) -> None:
+        if self._file:
+            os.fsync(self._file.fileno())
+        elif self._unsent:
+            text, self._unsent = "".join(self._unsent), []
+            (self._folder / f"search-{uuid.uuid4().hex}.log").write_bytes(text.encode())
+        self._synced = time.monotonic()
+
     def close(self) -> None:
-        with suppress(OSError):  # `put` has reported it.
-            self._file.close()
+        # A failure now costs a few seconds of work, and must not hide the run's result.
+        with suppress(Exception):
+            self._file.close() if self._file else self._sync()
 
 
 class Checkpoint:
-    """A folder for one run: the data and options in `identity`, under this version."""
+    """A folder for one run: the data and options in `identity`, under this version of the code.
 
-    def __init__(self, root: Path, identity: dict[str, Any]) -> None:
-        self.root = root.resolve()
-        self._identity = {**identity, "version": __version__}
+    A local folder is locked. A bucket has no lock that ends with its holder, and needs none: two
+    runs with one identity write the same files, and each file appears whole.
+    """
+
+    def __init__(self, root: Place, identity: dict[str, Any]) -> None:
+        self.root = Location.to_write(root)
+        if not self.root.remote:
+            self.root = Location.to_write(Path(self.root.address).resolve())
+        self._identity = {**identity, "version": code_version()}
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        from filelock import FileLock, Timeout
-
-        manifest = self.root / _MANIFEST
         with ExitStack() as stack:
             try:
-                self.root.mkdir(parents=True, exist_ok=True)
-                foreign = [f for f in self.root.iterdir() if f.suffix not in (".lock", ".partial")]
-                if foreign and not manifest.exists():
+                self.root.make_folder()
+                names = self.root.children()
+                if MANIFEST not in names and not all(
+                    name.endswith((".lock", ".partial")) for name in names
+                ):
                     raise PcdistError(
                         f"{self.root} holds other files. Give --checkpoint a folder of its own."
                     )
-                stack.enter_context(FileLock(self.root / "run.lock").acquire(timeout=5))
-                self._claim(manifest)
-                self.journal = Journal(self.root / "search.log")
-            except Timeout:
-                raise PcdistError(
-                    f"Another run is using the checkpoint {self.root}. Wait for it to end."
-                ) from None
+                if not self.root.remote:
+                    stack.enter_context(self._locked())
+                self._claim(self.root / MANIFEST)
+                self.journal = Journal(self.root)
             except OSError as error:
                 raise PcdistError(f"Cannot use {self.root} as a checkpoint: {error}.") from error
             stack.callback(self.journal.close)
@@ -127,41 +164,72 @@ class Checkpoint:
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
 
-    def _claim(self, manifest: Path) -> None:
-        text = json.dumps(self._identity, default=float)
-        if not manifest.exists():
-            with written_whole(manifest) as file:
-                file.write(text.encode())
+    def _locked(self) -> Any:
+        from filelock import FileLock, Timeout
+
         try:
-            saved = dict(json.loads(manifest.read_text()))
+            return FileLock(Path(self.root.address, "run.lock")).acquire(timeout=5)
+        except Timeout:
+            raise PcdistError(
+                f"Another run is using the checkpoint {self.root}. Wait for it to end."
+            ) from None
+
+    def _claim(self, manifest: Location) -> None:
+        text, store = json.dumps(self._identity, default=float), manifest.store
+        if manifest.is_file():
+            pass
+        elif isinstance(store, Bucket):
+            with suppress(Conflict):  # Another run was first, and its identity is compared below.
+                store.swap(manifest.address, text.encode(), None)
+        else:
+            manifest.write_bytes(text.encode())
+        try:
+            content = manifest.read_bytes()
+            saved = dict(json.loads(content))
+        except PcdistError:
+            raise
         except (ValueError, TypeError):
             raise PcdistError(
                 f"{manifest} is damaged. Give --checkpoint a new folder, or empty this one."
             ) from None
         differing = [key for key, value in json.loads(text).items() if saved.get(key) != value]
+        if "version" in differing:
+            raise PcdistError(
+                f"The checkpoint {self.root} was written by version {saved.get('version')} of "
+                f"pcdist, and this is {code_version()}. Finish the run with that version, or give "
+                "--checkpoint a new folder."
+            )
         if differing:
             raise PcdistError(
                 f"The checkpoint {self.root} is of another run; it differs in: "
                 f"{listing(differing)}. Repeat that run, or give --checkpoint a new folder."
             )
 
-    def folder(self, name: str, *key: object) -> Path:
+    def folder(self, name: str, *key: object) -> Location:
         folder = self.root / f"{name}-{digest(*key)}"
-        folder.mkdir(exist_ok=True)
+        folder.make_folder()
         return folder
 
-    def fold(
-        self, run: Callable[[Fold], Any], fold: Fold, kind: type, key: tuple[object, ...]
+    def reduce(
+        self,
+        run: Callable[[Reduction], Any],
+        reduction: Reduction,
+        kind: type,
+        key: tuple[object, ...],
     ) -> Any:
         """Run a pass whose results are lists of the dataclass `kind`, or finish an earlier try."""
-        names = [_name(piece) for row in fold.grid for piece in row]
-        whole = self.root / f"pass-{digest(fold.label, key, names)}.npz"
+        names = [_name(piece) for row in reduction.grid for piece in row]
+        whole = self.root / f"pass-{digest(reduction.label, key, names)}.npz"
         if (result := _load(whole, kind)) is None:
             folder = self.folder("pieces", whole.name)
-            leaf = partial(_remembered, folder, kind, fold.leaf)
-            result = run(replace(fold, leaf=leaf))
+            saved, reads = set(folder.children()), reduction.reads
+            leaf = partial(_remembered, folder, bool(saved), kind, reduction.leaf)
+            unsaved = reads and (
+                lambda piece: () if f"{_name(piece)}.npz" in saved else reads(piece)
+            )
+            result = run(replace(reduction, leaf=leaf, reads=unsaved))
             _save(whole, result)
-            shutil.rmtree(folder, ignore_errors=True)
+            folder.discard()
         return result
 
 
@@ -170,33 +238,34 @@ def _name(piece: Any) -> str:
 
 
 def _remembered(
-    folder: Path, kind: type, leaf: Callable[[Any, Any], Any], shared: Any, piece: Any
+    folder: Location, resumed: bool, kind: type, leaf: Callable[..., Any], shared: Any, piece: Any
 ) -> Any:
-    path = folder / f"{_name(piece)}.npz"
-    if (result := _load(path, kind)) is None:
+    location = folder / f"{_name(piece)}.npz"
+    if not resumed or (result := _load(location, kind)) is None:
         result = leaf(shared, piece)
-        _save(path, result)
+        _save(location, result)
     return result
 
 
-def _save(path: Path, items: list[Any]) -> None:
+def _save(location: Location, items: list[Any]) -> None:
     arrays = {
         f"{i}.{field.name}": getattr(item, field.name)
         for i, item in enumerate(items)
         for field in fields(item)
         if getattr(item, field.name) is not None
     }
-    with written_with_checksum(path) as file:
+    with written_with_checksum(location) as file:
         np.savez(file, **arrays)
 
 
-def _load(path: Path, kind: type) -> list[Any] | None:
-    if not is_intact(path):
-        return None
+def _load(location: Location, kind: type) -> list[Any] | None:
     names = [field.name for field in fields(kind)]
-    with np.load(path, allow_pickle=False) as saved:
-        items = [
-            {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
-            for i in range(len({key.partition(".")[0] for key in saved.files}))
-        ]
+    with opened_if_intact(location) as file:
+        if file is None:
+            return None
+        with np.load(file, allow_pickle=False) as saved:
+            items = [
+                {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
+                for i in range(len({key.partition(".")[0] for key in saved.files}))
+            ]
     return [kind(**{k: v if v.ndim else v.item() for k, v in item.items()}) for item in items]

@@ -2,6 +2,7 @@
 
 import asyncio
 import concurrent.futures
+import functools
 import json
 import logging
 import pickle
@@ -10,8 +11,8 @@ import time
 import uuid
 import weakref
 from collections import Counter
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
@@ -23,11 +24,14 @@ import distributed
 from pcdist.errors import PcdistError
 from pcdist.execution import tasks
 from pcdist.execution.budget import Budget, machine_memory
-from pcdist.execution.executor import POLL, Executor, RunOptions
-from pcdist.execution.fold import Fold
+from pcdist.execution.code import code_version
+from pcdist.execution.executor import POLL, Executor
 from pcdist.execution.local import LocalProcesses
+from pcdist.execution.options import RunOptions
 from pcdist.execution.progress import log
-from pcdist.version import __version__
+from pcdist.execution.reduction import Reduction
+from pcdist.execution.relay import ClientFolder, OfferedFolder, Relay
+from pcdist.storage.location import Location
 
 _PIECE = 8 * 10**6  # Bytes. Dask warns of larger graphs.
 _CONNECT_SECONDS = 20.0
@@ -48,7 +52,8 @@ class ClusterExecutor(Executor):
         self._workers: dict[str, int] = {}  # Address: threads.
         # When the scheduler last answered, and when it last had a worker.
         self._heard = self._seen = time.monotonic()
-        self._paths: dict[str, tasks.Needed] = {}
+        self._required: dict[str, tuple[tasks.Sight, str]] = {}
+        self._sights: dict[tuple[str, ...], tasks.Sight] = {}
         self._placed: dict[str, str] = {}  # The key of each unfinished task: its worker.
         self._load: Counter[str] = Counter()
         self._stirred = threading.Event()
@@ -56,6 +61,7 @@ class ClusterExecutor(Executor):
         self._held: weakref.WeakSet[Any] = weakref.WeakSet()
 
     def connect(self) -> None:
+        super().connect()
         options = self.options
         if not isinstance(options.worker_timeout, int | float) or not options.worker_timeout > 0:
             raise PcdistError(
@@ -103,7 +109,7 @@ class ClusterExecutor(Executor):
         return local.address
 
     def _address_in(self, path: Path) -> str:
-        """Dask would wait for the file for ever."""
+        """Read a scheduler file here, as Dask would wait for it for ever."""
         while True:
             with suppress(OSError, ValueError, KeyError, TypeError):  # Absent, or half written.
                 return str(json.loads(path.read_text())["address"])
@@ -206,7 +212,7 @@ class ClusterExecutor(Executor):
             raise self._lost() from error
 
     def _on_workers(self, function: Callable[..., Any], *args: Any) -> dict[str, Any]:
-        """Answers by address. A worker that gives none in time is checked by its first task."""
+        """Call a function on each worker. One that is silent is checked by its first task."""
         answers: dict[str, Any] = {}
 
         async def ask(worker: str) -> None:
@@ -222,16 +228,18 @@ class ClusterExecutor(Executor):
 
     def _check_versions(self) -> None:
         def version() -> str | None:  # A local function travels by value, so it needs no pcdist.
+            found = None
             try:
-                return __import__("pcdist").__version__
-            except Exception:
-                return None
+                found = __import__("pcdist").__version__
+                return __import__("pcdist.execution.code").execution.code.code_version()
+            except Exception:  # It has no pcdist, or an early one.
+                return found
 
         found = {f"The worker {worker}": got for worker, got in self._on_workers(version).items()}
         found["The scheduler"] = self._patiently(self.client.run_on_scheduler, version)
         for who, theirs in found.items():
-            if theirs != __version__:
-                raise tasks.version_error(who, theirs, __version__)
+            if theirs != code_version():
+                raise tasks.version_error(who, theirs, code_version())
 
     @property
     def scheduler(self) -> Any:
@@ -249,26 +257,49 @@ class ClusterExecutor(Executor):
     def largest_task(self) -> int:
         return self.task_bytes
 
-    def require_visible(self, path: str | Path, fix: str) -> None:
-        needed = tasks.Needed.here(path, fix)
-        # A shared file system can lag, and data that is growing differs from one look to the next.
-        for _ in range(3):
-            ours, theirs = needed.appearance(), self._on_workers(needed.appearance)
-            odd = next((worker for worker, got in theirs.items() if got != ours), None)
-            if odd is None or (theirs[odd] is not None and needed.appearance() != ours):
-                self._paths[needed.path] = needed
-                return
-            error = needed.unseen(odd, theirs[odd] is None)
-            time.sleep(2 * POLL)
-        raise error
+    def window(self, task_bytes: int) -> int:
+        threads = max(self._workers.values(), default=1)
+        return self.budget.window(threads, threads * task_bytes)
 
-    def _guarded(self, function: Callable[..., Any]) -> tasks.Guarded:
-        # Paths that this run has since removed, such as a finished batch's, are no longer needed.
-        self._paths = {path: need for path, need in self._paths.items() if Path(path).exists()}
-        return tasks.Guarded(function, __version__, tuple(self._paths.values()))
+    @functools.cached_property
+    def _relay(self) -> Relay:
+        relay = Relay(self.client, self.threads)
+        self._cleanup.callback(relay.close)
+        return relay
+
+    def reachable(self, folder: Location, witness: str | None = None) -> Location:
+        if folder.remote or self._local:
+            return folder
+        sight = tasks.Sight.of([(folder / witness if witness else folder).address], not witness)
+        handle = self._relay.offer(OfferedFolder(folder.address), folder.address)
+        return replace(folder, route=ClientFolder(sight, handle))
+
+    @contextmanager
+    def offering(self, target: Any, paths: Sequence[str]) -> Iterator[Any]:
+        if not paths or self._local:
+            yield None
+            return
+        if (key := tuple(paths)) not in self._sights:
+            self._sights[key] = tasks.Sight.of(paths)
+        handle = self._relay.offer(target, paths[0])
+        try:
+            yield self._sights[key], handle.call
+        finally:
+            self._relay.withdraw(handle)
+
+    def require_visible(self, path: str | Path, fix: str) -> None:
+        place = str(Path(path).resolve())
+        self._required[place] = tasks.Sight.of([place]), fix
+
+    def _guarded(
+        self, function: Callable[..., Any], task_bytes: int | None = None
+    ) -> tasks.Guarded:
+        window = self.window(task_bytes or self.task_bytes // 2)
+        required = tuple(self._required.values())
+        return tasks.Guarded(function, code_version(), required, self.budget, window)
 
     def share(self, value: Any) -> Any:
-        """A task's result, not scattered data: Dask remakes it if its worker dies."""
+        """Send a value as the result of a task, which Dask remakes if its worker dies."""
         payload = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         pieces = [
             self.client.submit(bytes, payload[at : at + _PIECE], key=_key("piece"))
@@ -279,7 +310,7 @@ class ClusterExecutor(Executor):
         return shared
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Handles from `share` come first among the arguments."""
+        """Start a task. Handles from `share` come first among the arguments."""
         shared = [arg for arg in args if isinstance(arg, distributed.Future)]
         name = getattr(function, "func", function).__name__.strip("_")
         # Bound here, the other arguments are not searched by Dask for keys and collections.
@@ -310,21 +341,23 @@ class ClusterExecutor(Executor):
         return list(zip(done, results, strict=True))
 
     def cancel(self, futures: Collection[Any]) -> None:
-        """Dask cancels a task when nobody wants it; unlike `Client.cancel`, this cannot block."""
+        """Release tasks, which Dask then cancels. Unlike `Client.cancel`, this cannot block."""
         for future in futures:
             future.release()
             if worker := self._placed.pop(future.key, None):
                 self._load[worker] -= 1
 
-    def fold(self, fold: Fold, portable: bool = True) -> Any:
+    def reduce(self, reduction: Reduction, portable: bool = True) -> Any:
         if not portable:
-            return super().fold(fold)
-        fold = replace(fold, merge=self._guarded(fold.merge), finish=self._guarded(fold.finish))
-        shared = self.share(fold.shared)
-        root, leaves = fold.graph(self._guarded(fold.leaf), shared)
+            return super().reduce(reduction)
+        reduction = replace(
+            reduction, merge=self._guarded(reduction.merge), finish=self._guarded(reduction.finish)
+        )
+        shared = self.share(reduction.shared)
+        root, leaves = reduction.graph(self._guarded(reduction.leaf, reduction.task_bytes), shared)
         # Dask spreads a group of tasks only if it outnumbers the threads two to one.
         slots = [worker for worker, threads in self._workers.items() for _ in range(threads)]
-        if fold.lazy_input is None and len(leaves) <= 2 * len(slots):
+        if reduction.lazy_input is None and len(leaves) <= 2 * len(slots):
             places = {leaf.key: [worker] for leaf, worker in zip(leaves, cycle(slots))}
             (layer,) = root.dask.layers.values()
             layer.annotations = {"workers": places.get, "allow_other_workers": True}
@@ -332,7 +365,7 @@ class ClusterExecutor(Executor):
         last, *others = self.client.compute([root, *ticks], optimize_graph=False)
         pending = {self._followed(future) for future in (last, *others)}
         try:
-            with self.progress.stage(fold.label, fold.size):
+            with self.progress.stage(reduction.label, reduction.size):
                 while True:
                     for future, result in self.wait(pending):
                         if future is last:
@@ -344,7 +377,7 @@ class ClusterExecutor(Executor):
 
 
 def _key(name: str) -> tuple[str, int]:
-    """Unique, so that a long-lived cluster never answers from an earlier run's data.
+    """Make a unique key, so that a long-lived cluster never answers from an earlier run's data.
 
     As a tuple it is a group of its own, and Dask spreads tasks that depend on small groups only.
     """

@@ -1,79 +1,56 @@
 """The executor: threads in this process. `cluster.py` does the same on Dask workers."""
 
 import concurrent.futures
+import contextvars
 import functools
 import math
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+import time
+import uuid
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self, TypedDict
+from typing import Any, Self
 
 from pcdist.errors import PcdistError
 from pcdist.execution.blas import one_blas_thread
 from pcdist.execution.budget import Budget, cores, machine_memory, parse_size
-from pcdist.execution.checkpoint import Checkpoint
-from pcdist.execution.fold import Fold
+from pcdist.execution.checkpoint import MANIFEST, Checkpoint
+from pcdist.execution.options import RunOptions
 from pcdist.execution.progress import Progress
+from pcdist.execution.reduction import MergeTree, Reduction
+from pcdist.storage.ahead import Feed
+from pcdist.storage.cache import Cache
+from pcdist.storage.location import Location, Place
+from pcdist.storage.visit import VISIT, Abandoned, Visit, visiting
 from pcdist.support.clock import CLOCK
 
 POLL = 0.1  # Seconds between looks at the clock while waiting for tasks.
+_CLEANING_SECONDS = 30.0
 
 _running = threading.local()
 
 
-class OutOfTime(Exception):
+class OutOfTime(Abandoned):
     """The time limit has passed, or the run was abandoned."""
 
 
 def check_running() -> None:
-    """Tasks call this between blocks, so that their thread ends soon after the run does."""
+    """Raise if the run has ended. Tasks call this between blocks, so that their threads end too."""
     executor = getattr(_running, "executor", None)
     if executor is not None:
         executor.check_time()
+    if (visit := VISIT.get()).in_task:
+        visit.check()
 
 
 def has_spare_core() -> bool:
-    """Whether the memory limit keeps this task's executor from using every core."""
+    """Say whether the memory limit keeps this task's executor from using every core."""
     executor = getattr(_running, "executor", None)
     return executor is not None and executor.threads < cores()
-
-
-class RunKeywords(TypedDict, total=False):
-    """The fields of `RunOptions`, as the public functions take them."""
-
-    workers: int | None
-    scheduler: str | None
-    scheduler_file: str | Path | None
-    client: Any
-    worker_timeout: float
-    memory_limit: str | int | None
-    scratch: str | Path | None
-    progress: bool
-
-
-@dataclass(frozen=True)
-class RunOptions:
-    """Where work runs, and within what limits."""
-
-    workers: int | None = None
-    scheduler: str | None = None
-    scheduler_file: str | Path | None = None
-    client: Any = None  # False: use threads even if a client is active.
-    worker_timeout: float = 60.0
-    memory_limit: str | int | None = None
-    scratch: str | Path | None = None
-    progress: bool = True
-
-    @classmethod
-    def split(cls, options: Mapping[str, Any]) -> tuple[dict[str, Any], Self]:
-        """The other keywords that are not None, and the options that these make."""
-        given = {key: value for key, value in options.items() if value is not None}
-        own = {key: given.pop(key) for key in RunKeywords.__annotations__ if key in given}
-        return given, cls(**own)
 
 
 class Executor:
@@ -91,9 +68,13 @@ class Executor:
         self.checkpoint: Checkpoint | None = None
         self._cleanup = ExitStack()
         self._scratch: Path | None = None
+        self._remote_scratch: Location | None = None
 
     def __enter__(self) -> Self:
         self._cleanup.enter_context(one_blas_thread())
+        cache, window = Cache(self.budget.for_fetched), self.budget.window(2 * self.threads + 2)
+        self._cleanup.callback(cache.clear)
+        self._cleanup.enter_context(visiting(Visit(self.check_time, window, cache, listings={})))
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -106,7 +87,9 @@ class Executor:
         return "threads"
 
     def connect(self) -> None:
-        """Get ready to run tasks. Threads are."""
+        """Get ready to run tasks."""
+        if (scratch := self._named_scratch()) and scratch.remote:
+            self.shared_scratch().require_writable()
 
     @property
     def slots(self) -> int:
@@ -123,6 +106,11 @@ class Executor:
         """The memory of the largest task that can run at all, if need be alone."""
         return self.budget.working
 
+    def window(self, task_bytes: int) -> int:
+        """Return how far a task of this size may fetch ahead. Tasks that wait fetch too."""
+        at_once = self.budget.tasks_at_once(self.threads, task_bytes)
+        return self.budget.window(at_once + max(at_once, 2), at_once * task_bytes)
+
     def expired(self) -> bool:
         return CLOCK.now() >= self.deadline
 
@@ -130,11 +118,17 @@ class Executor:
         if self.expired():
             raise OutOfTime
 
+    def _named_scratch(self) -> Location | None:
+        named = self.options.scratch
+        return None if named is None else Location.to_write(named, self.options.storage_options)
+
     def scratch(self) -> Path:
-        """A new folder for temporary files, removed when the executor closes."""
+        """Make a folder on this process's disk, which is removed when the executor closes."""
         if self._scratch is None:
+            named = self._named_scratch()
+            within = named.address if named and not named.remote else None
             try:
-                self._scratch = Path(tempfile.mkdtemp(prefix="pcdist-", dir=self.options.scratch))
+                self._scratch = Path(tempfile.mkdtemp(prefix="pcdist-", dir=within))
             except OSError as error:
                 raise PcdistError(
                     f"Cannot make a scratch folder: {error}. Name a writable one with --scratch."
@@ -142,18 +136,44 @@ class Executor:
             self._cleanup.callback(shutil.rmtree, self._scratch, ignore_errors=True)
         return Path(tempfile.mkdtemp(dir=self._scratch)).resolve()
 
+    def shared_scratch(self) -> Location:
+        """Make a temporary folder that every task can write to and read. It may be in a bucket."""
+        if (named := self._named_scratch()) is None or not named.remote:
+            return self.reachable(Location.to_write(self.scratch()))
+        if self._remote_scratch is None:
+            self._remote_scratch = named / f"pcdist-{uuid.uuid4().hex}"
+            self._cleanup.callback(_discard, self._remote_scratch)
+        return self._remote_scratch / uuid.uuid4().hex[:8]
+
     @contextmanager
-    def resuming(self, folder: str | Path, identity: dict[str, Any]) -> Iterator[None]:
+    def resuming(self, folder: Place, identity: dict[str, Any]) -> Iterator[None]:
         """Keep finished work in `folder`, which must be new or of a run with this `identity`."""
-        with Checkpoint(Path(folder), identity) as self.checkpoint:
-            self.require_visible(folder, "Put --checkpoint on shared storage.")
+        root = Location.to_write(folder, self.options.storage_options)
+        with Checkpoint(root, identity) as self.checkpoint:
+            self.checkpoint.root = self.reachable(self.checkpoint.root, MANIFEST)
             yield
+
+    def reachable(self, folder: Location, witness: str | None = None) -> Location:
+        """Return a folder in a form that tasks can use wherever they run.
+
+        `witness` names a file in it by which a worker can tell it from a folder of its own. One
+        with a unique name needs none.
+        """
+        return folder
+
+    @contextmanager
+    def offering(self, target: Any, paths: Sequence[str]) -> Iterator[Any]:
+        """Let tasks that do not see the local `paths` call on `target` in this process.
+
+        Gives a `Sight` of the paths and the function to call, or None if no task can need them.
+        """
+        yield None
 
     def require_visible(self, path: str | Path, fix: str) -> None:
         """Refuse unless every task sees the local `path` as this process does. Threads do."""
 
     def share(self, value: Any) -> Any:
-        """A handle to pass to tasks in place of `value`, so that it travels once."""
+        """Return a handle to pass to tasks in place of `value`, so that it travels once."""
         return value
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -161,7 +181,7 @@ class Executor:
         return self._pool.submit(function, *args)
 
     def wait(self, futures: Collection[Any]) -> list[tuple[Any, Any]]:
-        """The futures that end within a moment, with their results."""
+        """Return the futures that end within a moment, with their results."""
         self.check_time()
         done, _ = concurrent.futures.wait(futures, POLL, concurrent.futures.FIRST_COMPLETED)
         return [(future, future.result()) for future in done]
@@ -184,7 +204,9 @@ class Executor:
 
     def each_here(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Apply a function to each item on this process's threads, whatever the executor."""
-        futures = [self._pool.submit(function, item) for item in items]
+        futures = [
+            self._pool.submit(contextvars.copy_context().run, function, item) for item in items
+        ]
         try:
             while concurrent.futures.wait(futures, POLL).not_done:
                 self.check_time()
@@ -192,45 +214,102 @@ class Executor:
         finally:
             Executor.cancel(self, futures)
 
-    def fold(self, fold: Fold, portable: bool = True) -> Any:
+    def reduce(self, reduction: Reduction, portable: bool = True) -> Any:
         """Run a reduction. `portable` is false where its input lives in this process alone."""
 
         def leaf(shared: Any, piece: Any) -> Any:
             self.check_time()
-            result = fold.leaf(shared, piece)
+            result = reduction.leaf(shared, piece)
             self.progress.advance()
             return result
 
-        with self.progress.stage(fold.label, fold.size):
-            if fold.size == 1 and fold.lazy_input is None:
+        with self.progress.stage(reduction.label, reduction.size):
+            if reduction.size == 1 and reduction.lazy_input is None:
                 _running.executor = self
                 try:
-                    return fold.finish([leaf(fold.shared, fold.grid[0][0])])
+                    return reduction.finish([leaf(reduction.shared, reduction.grid[0][0])])
                 finally:
                     _running.executor = None
-            import dask.threaded
-
-            root, _ = fold.graph(leaf, fold.shared)
-            at_once = min(self.threads, self.budget.working // max(fold.task_bytes, 1))
+            at_once = self.budget.tasks_at_once(self.threads, reduction.task_bytes)
             with ExitStack() as stack:
-                pool = self._new_pool(max(at_once, 1), stack)
+                pool = self._new_pool(at_once, stack)
+                if reduction.lazy_input is None:
+                    return self._in_order(replace(reduction, leaf=leaf), pool, at_once, stack)
+                import dask.threaded
+
+                root, _ = reduction.graph(leaf, reduction.shared)
                 # `root.compute` would import `distributed`, only to look for a client.
                 return dask.threaded.get(root.dask, root.key, pool=pool)
+
+    def _in_order(self, reduction: Reduction, pool: Any, at_once: int, stack: ExitStack) -> Any:
+        """Start the tasks in the order of the grid, so that their input can be fetched ahead."""
+        trees = [MergeTree(len(row), reduction.merge) for row in reduction.grid]
+        tasks = [
+            (tree, position, piece)
+            for tree, row in zip(trees, reduction.grid, strict=True)
+            for position, piece in enumerate(row)
+        ]
+        over, waiting = threading.Event(), max(at_once, 2)
+        stack.callback(over.set)
+
+        def check() -> None:
+            self.check_time()
+            if over.is_set():
+                raise Abandoned
+
+        window = Executor.window(self, reduction.task_bytes)
+        visit = replace(VISIT.get(), check=check, window=window, in_task=True)
+        feed = None
+        if reads := reduction.reads:
+            feed = Feed([functools.partial(reads, task[2]) for task in tasks], window, waiting)
+            stack.callback(feed.close)
+
+        def run(number: int) -> None:
+            tree, position, piece = tasks[number]
+            with visiting(visit), ExitStack() as reading:
+                check()
+                if feed:
+                    reading.enter_context(reading.enter_context(feed.start(number)).serving())
+                found = [reduction.leaf(reduction.shared, piece)]
+            tree.add(position, found.pop())  # No reference stays here while it is merged.
+
+        pending = {pool.submit(run, number) for number in range(len(tasks))}
+        while pending:
+            done, pending = concurrent.futures.wait(pending, POLL, "FIRST_EXCEPTION")
+            for future in done:
+                future.result()
+            if pending:
+                self.check_time()
+        return reduction.finish([tree.result for tree in trees])
 
     @functools.cached_property
     def _pool(self) -> concurrent.futures.ThreadPoolExecutor:
         return self._new_pool(self.threads, self._cleanup)
 
     def _new_pool(self, threads: int, stack: ExitStack) -> concurrent.futures.ThreadPoolExecutor:
-        pool = concurrent.futures.ThreadPoolExecutor(
-            threads, "pcdist", initializer=setattr, initargs=(_running, "executor", self)
-        )
+        def enter(visit: Visit) -> None:
+            _running.executor = self
+            VISIT.set(visit)
+
+        pool = concurrent.futures.ThreadPoolExecutor(threads, "pcdist", enter, (VISIT.get(),))
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
         return pool
 
 
+def _discard(folder: Location) -> None:
+    """Remove a folder as a run ends, when its own clock would allow no wait."""
+    end = time.monotonic() + _CLEANING_SECONDS
+
+    def check() -> None:
+        if time.monotonic() > end:
+            raise Abandoned
+
+    with visiting(Visit(check)):
+        folder.discard()
+
+
 class InTask(Executor):
-    """For work that is itself a task: all of it runs in place, quietly, for a bounded time."""
+    """The executor of work that is itself a task. It runs in place, quietly, for a set time."""
 
     in_place_seconds = math.inf
 

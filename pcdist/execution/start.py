@@ -9,7 +9,8 @@ from dataclasses import replace
 from typing import Any
 
 from pcdist.errors import PcdistError
-from pcdist.execution.executor import Executor, RunOptions
+from pcdist.execution.executor import Executor
+from pcdist.execution.options import RunOptions
 
 _ENDING = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _CLOSING_SECONDS = 5.0
@@ -17,7 +18,7 @@ _CLOSING_SECONDS = 5.0
 
 @contextmanager
 def start(options: RunOptions, deadline: float | None = None) -> Iterator[Executor]:
-    """The cluster that `options` name, or the active client's, or else threads."""
+    """Start an executor on the cluster that `options` name, the active client's, or threads."""
     places = ("workers", "scheduler", "scheduler_file", "client")
     given = [name for name in places if getattr(options, name) is not None]
     if len(given) > 1:
@@ -39,7 +40,7 @@ def start(options: RunOptions, deadline: float | None = None) -> Iterator[Execut
 
 @contextmanager
 def _closed_at_a_signal(executor: Executor) -> Iterator[None]:
-    """A signal that would end the process still does, once workers and scratch files are gone."""
+    """Let a fatal signal end the process only once workers and scratch files are gone."""
 
     def close(number: int, frame: object) -> None:
         signal.signal(number, signal.SIG_DFL)

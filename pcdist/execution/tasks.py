@@ -2,10 +2,9 @@
 
 import functools
 import hashlib
-import os
 import pickle
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,13 +12,16 @@ from typing import Any
 
 from pcdist.errors import PcdistError
 from pcdist.execution.blas import blas_threads
-from pcdist.version import __version__
+from pcdist.execution.budget import Budget
+from pcdist.execution.code import code_version
+from pcdist.storage.cache import Cache
+from pcdist.storage.disk import DISK, walk
+from pcdist.storage.visit import Abandoned, Visit, visiting
 
-_METADATA = ("zarr.json", ".zarray", ".zgroup")
-_FOLDERS = 1000
-_FILES = 5000
+_FILES = 5000  # Of one folder, so many are compared. Every worker would otherwise list it all.
+_MOST_CACHED = 2**26  # A worker outlives the run, so it keeps little.
 
-_checked: set[str] = set()
+_cache = Cache(0)
 
 
 def version_error(who: str, theirs: str | None, ours: str) -> PcdistError:
@@ -30,61 +32,49 @@ def version_error(who: str, theirs: str | None, ours: str) -> PcdistError:
 
 
 @dataclass(frozen=True)
-class Needed:
-    """A local path that every worker must see as the client does.
+class Sight:
+    """Some local paths as the client sees them.
 
-    A worker that saw an empty or partial copy of a Zarr array would read fill values in silence.
+    A worker may have another file there, or part of a Zarr store, whose missing chunks would read
+    as fill values. So it compares the names, sizes and times of the files.
     """
 
-    path: str
-    fix: str
-    files: int  # Of a Zarr store, how many the client saw. A writer only adds to them.
+    paths: tuple[str, ...]
+    stamp: str | None  # None for paths with unique names, which need only exist.
     token: str
 
     @classmethod
-    def here(cls, path: str | Path, fix: str) -> "Needed":
-        place = Path(path).resolve()
-        return cls(str(place), fix, _zarr_files(place), uuid.uuid4().hex)
+    def of(cls, paths: Sequence[str], unique: bool = False) -> "Sight":
+        return cls(tuple(paths), None if unique else _stamp(paths), uuid.uuid4().hex)
 
-    def appearance(self) -> str | None:
-        """What the path looks like from here, at a bounded cost; None if it is absent."""
-        place, digest = Path(self.path), hashlib.sha256()
-        try:
-            if place.is_dir():
-                for name in _METADATA:
-                    digest.update((place / name).read_bytes() if (place / name).exists() else b"")
-                for entries in islice(_walk(place), _FOLDERS):
-                    digest.update(repr(entries).encode())
-            else:
-                digest.update(str(place.stat().st_size).encode())
-        except OSError:
-            return None
-        return digest.hexdigest()
-
-    def check(self) -> None:
-        """Once on each worker, which may have joined after the client compared appearances."""
-        if self.token not in _checked:
-            place = Path(self.path)
-            if not place.exists() or _zarr_files(place) < self.files:
-                raise self.unseen(_address(), not place.exists())
-            _checked.add(self.token)
-
-    def unseen(self, worker: str, absent: bool) -> PcdistError:
-        problem = "cannot see" if absent else "sees other content than the client at"
-        return PcdistError(f"The worker {worker} {problem} {self.path}. {self.fix}")
+    def is_shared(self) -> bool:
+        """Say whether this process sees the same. It looks once."""
+        return _is_shared(self)
 
 
-def _walk(place: Path) -> Iterator[tuple[list[str], list[str]]]:
-    for _, folders, files in os.walk(place):
-        folders.sort()
-        yield folders, sorted(name for name in files if not name.endswith(".partial"))
+@functools.lru_cache(maxsize=256)
+def _is_shared(sight: Sight) -> bool:
+    try:
+        there = all(Path(path).exists() for path in sight.paths)
+        return there and sight.stamp in (None, sight.stamp and _stamp(sight.paths))
+    except OSError:
+        return False
 
 
-def _zarr_files(place: Path) -> int:
-    if not any((place / name).exists() for name in _METADATA):
-        return 0
-    names = (name for _, files in _walk(place) for name in files)
-    return sum(1 for _ in islice(names, _FILES))
+def _stamp(paths: Sequence[str]) -> str:
+    hasher = hashlib.sha256()
+    for path in paths:
+        files = walk(path) if Path(path).is_dir() else [("", DISK.stat(path))]
+        kept = (file for file in files if not file[0].endswith(".partial"))
+        hasher.update(repr(list(islice(kept, _FILES))).encode())
+    return hasher.hexdigest()
+
+
+@dataclass(frozen=True, eq=False)
+class TaskVisit(Visit):
+    """The surroundings of a task on a Dask worker."""
+
+    worker: Any = None
 
 
 @dataclass(frozen=True)
@@ -93,15 +83,37 @@ class Guarded:
 
     function: Callable[..., Any]
     version: str
-    paths: tuple[Needed, ...]
+    required: tuple[tuple[Sight, str], ...]  # What the worker must see, each with the fix if not.
+    budget: Budget
+    window: int
 
     def __call__(self, *args: Any) -> Any:
-        if self.version != __version__:
-            raise version_error(f"The worker {_address()}", __version__, self.version)
-        for path in self.paths:
-            path.check()
+        from distributed import Reschedule, get_worker
+
+        worker = get_worker()
+        if self.version != code_version():
+            raise version_error(f"The worker {worker.address}", code_version(), self.version)
+        for sight, fix in self.required:
+            if not sight.is_shared():
+                raise PcdistError(
+                    f"The worker {worker.address} does not see {sight.paths[0]} as the client "
+                    f"does. {fix}"
+                )
         _one_blas_thread()
-        return self.function(*args)
+        state = worker.state.tasks.get(worker.get_current_task())
+
+        def check() -> None:
+            if state is None or state.state == "cancelled" or "clos" in worker.status.name:
+                raise Abandoned
+
+        _cache.capacity = min(self.budget.for_fetched, _MOST_CACHED)
+        try:
+            with visiting(TaskVisit(check, self.window, _cache, in_task=True, worker=worker)):
+                return self.function(*args)
+        except Abandoned as error:
+            if type(error) is not Abandoned:
+                raise
+            raise Reschedule from None  # Dask drops it, unless it has come to be wanted again.
 
 
 @dataclass(frozen=True)
@@ -115,22 +127,16 @@ class Bound:
         return self.function(*first, *self.rest)
 
 
-def _address() -> str:
-    from distributed import get_worker
-
-    return str(get_worker().address)
-
-
 @functools.cache
 def _one_blas_thread() -> None:
-    """For good: a limit that each task set and restored would race with its neighbours'."""
+    """Limit BLAS for good. Tasks that each set and restored a limit would race."""
     blas_threads(1)
 
 
 def assemble(*pieces: bytes) -> Any:
-    """A value that the client pickled and sent in pieces."""
+    """Rebuild a value that the client pickled and sent in pieces."""
     return pickle.loads(b"".join(pieces))
 
 
 def finished(result: object) -> None:
-    """Lets the client follow a task without keeping its result alive."""
+    """Do nothing. It lets the client follow a task without keeping its result alive."""

@@ -1,37 +1,45 @@
 """Finds a model's columns in new data, and codes their labels as the fitted data's were."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing, not_found
-from pcdist.results.model import Model
-from pcdist.sources.base import Source, Window
-from pcdist.sources.combine import Gathered
-from pcdist.sources.roles import require_same_rows
-from pcdist.sources.table import Kind, Table
+from pcdist.results.model import Model, TermModel
+from pcdist.sources.base.source import Source, Window
+from pcdist.sources.base.table import Kind, Table, case_matters, label_key
+from pcdist.sources.roles.categorical import make_labels
+from pcdist.sources.roles.finder import require_same_rows
+from pcdist.sources.wrappers.combine import Gathered
 from pcdist.support.arrays import Floats
+from pcdist.support.notices import grave
+
+_UNSEEN = -1  # The code of a label that the fitted rows did not have, as `Shape.at` takes it.
 
 
-def gather(model: Model, names: list[str], table: Table, separate: Table | None) -> Source:
-    """The columns `names` of the model, as numbers. Other columns can hold anything."""
+def gather(
+    model: Model, names: list[str], table: Table, separate: Table | None
+) -> tuple[Source, list[str]]:
+    """Return the columns `names` as numbers, and notes on labels that the model has not seen.
+
+    The table's other columns can hold anything.
+    """
     if not names:
-        return Window(table.source, columns=np.arange(0))
+        return Window(table.source, columns=np.arange(0)), []
     _check_positions(model, table)
     indicators = {
         f"{name}={label}": (name, code)
         for name, labels in model.codings.items()
-        if len(labels) > 2
+        if len(labels) > 2 and name not in model.selected
         for code, label in enumerate(labels)
     }
     owners: dict[int, Table] = {}
-    owner, within, lookups = [], [], {}
+    owner, within, lookups, notes = [], [], {}, list[str]()
     for j, name in enumerate(names):
-        column, code = indicators.get(name, (name, 1))
-        places = [table] if name in model.selected else _places(column, table, separate)
-        found = next((each for each in places if column in each.names), None)
-        if found is None:
+        column, code = indicators.get(name, (name, None))
+        found = table if name in model.selected else holder(column, table, separate)
+        if found is None or column not in found.names:
             known = [*([] if separate is None else separate.names), *table.beside, *table.names]
             hint = " Give the table that holds it with --y." * (name in model.covariates)
             raise PcdistError(f"{not_found('column', column, known, table.label)}{hint}")
@@ -41,15 +49,19 @@ def gather(model: Model, names: list[str], table: Table, separate: Table | None)
         owners.setdefault(id(found), found)
         owner.append(list(owners).index(id(found)))
         within.append(found.names.index(column))
-        codes = _codes(found, within[-1], model.codings.get(column, []))
-        if codes is not None:
-            lookups[j] = (codes == code) * 1.0
+        if (codes := _codes(model, found, within[-1], notes)) is not None:
+            lookups[j] = codes if code is None else (codes == code) * 1.0
     sources = [each.source for each in owners.values()]
-    return Gathered(sources, np.array(owner), np.array(within), lookups)
+    return Gathered(sources, np.array(owner), np.array(within), lookups), [*dict.fromkeys(notes)]
+
+
+def holder(name: str, table: Table, separate: Table | None) -> Table | None:
+    """Find the table that has a covariate or the exposures."""
+    return next((each for each in _places(name, table, separate) if name in each.names), None)
 
 
 def _places(name: str, table: Table, separate: Table | None) -> Iterator[Table]:
-    """Where a covariate can be, in the order in which fitting looks."""
+    """Yield the tables in which a covariate can be, in the order in which fitting looks."""
     if separate is not None:
         yield separate
     if name in table.beside:
@@ -60,43 +72,85 @@ def _places(name: str, table: Table, separate: Table | None) -> Iterator[Table]:
             yield opener()
 
 
-def _codes(table: Table, position: int, labels: list[str]) -> Floats | None:
-    """For each label of the column, its place among the model's; None for numbers."""
-    remark, place = (
-        table.remarks.get(position),
-        f"Column '{table.names[position]}' of {table.label}",
-    )
+def _codes(model: Model, table: Table, position: int, notes: list[str]) -> Floats | None:
+    """Return the model's code for each label of a column, or None if the column holds numbers."""
+    name, remark = table.names[position], table.remarks.get(position)
+    labels, place = model.codings.get(name, []), f"Column '{name}' of {table.label}"
     if remark is not None and remark.kind is Kind.EMPTY:
         return None
+    numbers = remark is None or remark.numbers
     if not labels:
-        if remark is None or remark.numbers:
+        if remark is None or numbers:
             return None
         raise PcdistError(
             remark.fault or f"{place} holds {remark.kind.value}, and the model needs numbers."
         )
-    if remark is None or not remark.labels:
+    if numbers and any(_value(label) is not None for label in labels):
+        make_labels(table, position)
+        remark = table.remarks[position]
+    elif remark is None or not remark.labels:
         held = "numbers" if remark is None else remark.kind.value
         raise PcdistError(f"{place} holds {held}, and the model needs one of {listing(labels)}.")
-    known = {label.casefold(): code for code, label in enumerate(labels)}
-    if unknown := [label for label in remark.labels if label.casefold() not in known]:
-        raise PcdistError(
-            f"{place} holds {listing(unknown)}, and the model knows only {listing(labels)}. "
-            "Correct those values, or mark them as missing."
-        )
-    return np.array(
-        [labels.index(one) if one in labels else known[one.casefold()] for one in remark.labels],
-        np.float64,
-    )
+    codes = _matched(remark.labels, labels)
+    if unseen := [label for label, code in zip(remark.labels, codes, strict=True) if code < 0]:
+        if not isinstance(model, TermModel):
+            raise PcdistError(
+                f"{place} holds {listing(unseen)}, and the model knows only {listing(labels)}. "
+                "Correct those values, or mark them as missing."
+            )
+        code, like = _for_unseen(model, name)
+        codes[codes == _UNSEEN] = code
+        text = f"{place} holds {listing(unseen)}, which the model has not seen. Such rows count as"
+        notes.append(grave(f"{text} {like}.", "unseen labels"))
+    return codes
+
+
+def _matched(found: Sequence[str], labels: list[str]) -> Floats:
+    """Find labels among the model's: as they are spelled, or else by their case or value.
+
+    Case counts where it alone tells the model's labels apart, as with AA, Aa and aa.
+    """
+    codes = np.full(len(found), float(_UNSEEN))
+    for key in (str,) if case_matters([*labels, *found]) else (_value, label_key, str):
+        keyed = [(key(label), code) for code, label in enumerate(labels) if key(label) is not None]
+        if key is str or len(dict(keyed)) == len(keyed):
+            known = dict(keyed)
+            codes[:] = [known.get(key(label), old) for label, old in zip(found, codes, strict=True)]
+    return codes
+
+
+def _value(label: str) -> float | None:
+    """Return the number that a label would be read as if its column held no other words."""
+    with suppress(ValueError):
+        return float({"true": "1", "false": "0"}.get(label.lower(), label))
+    return None
+
+
+def _for_unseen(model: TermModel, name: str) -> tuple[int, str]:
+    """Return the code that a new label gets, and words for it.
+
+    It joins the rare labels. Those share an effect, or have joined the most frequent label.
+    """
+    shapes, labels = {shape.name: shape for shape in model.predictor.shapes}, model.codings[name]
+    if (shape := shapes.get(name)) and shape.kind == "levels":
+        usual = [*labels, "a gap"][int(np.argmax(shape.rows))]
+        pooled = "the pooled rare levels" if shape.other.any() else f"{usual}, the most frequent"
+        return _UNSEEN, pooled
+    # The mean of an indicator is the share of its label.
+    later = [shape.centre] if shape else [shapes[f"{name}={each}"].centre for each in labels[1:]]
+    code = int(np.argmax([1 - sum(later), *later]))
+    return code, f"{labels[code]}, the most frequent"
 
 
 def _check_positions(model: Model, table: Table) -> None:
-    """Names made up from positions match the model's only if the columns stand as they did."""
+    """Refuse unnamed columns, unless they stand as those of the fitted data did."""
     if table.named or model.width == len(table.names):
         return
     if model.width is None:
         raise PcdistError(
             f"The columns of {table.label} have no names, and the model needs them by name: "
-            f"{listing(list(model.coefficients))}. Give a data frame, or a file with names."
+            f"{listing([*model.selected, *model.covariates])}. Give a data frame, or a file with "
+            "names."
         )
     raise PcdistError(
         f"{table.label} has {counted(len(table.names), 'unnamed column')}, and the model was "

@@ -1,9 +1,10 @@
-"""`fit`: a linear model on the selected columns."""
+"""`fit`: a model of the response on the selected columns."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +12,15 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import OutOfTime
 from pcdist.models.logistic import fit_logistic, require_rows
 from pcdist.models.regression import Fitted, Regression
-from pcdist.models.study import Pick, Study, open_study
+from pcdist.models.study import Pick, Study, TermStudy, open_study
+from pcdist.models.term_fitting import fit_terms
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
-from pcdist.moments.reader import Reader
-from pcdist.moments.supply import Held
-from pcdist.results.model import METHODS, Model
+from pcdist.results.model import Model, TermModel
+from pcdist.results.model_file import METHODS
 from pcdist.results.selection import Selection
 from pcdist.selection.call import Call
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.support.arrays import Floats
-
-if TYPE_CHECKING:
-    from pcdist.saved.supply import SavedSupply
 
 _STEPS = np.geomspace(1, 1e-4, 81)  # The penalties to try, as shares of the largest.
 _MOST_UNDECIDED = 1000  # At the time limit, a larger superset is not worth a fit.
@@ -32,62 +30,86 @@ def fit(
     call: Call, method: str, penalty: float | str | None, folds: int | None, seed: int
 ) -> Model:
     penalty = _checked_penalty(method, penalty)
-    wanted = call.search
+    if method == "logistic" and call.term_flags:
+        call, method = _as_binomial(call), "ols"
+    if method == "logistic" and call.search.holdout:
+        raise PcdistError(
+            "--holdout would confirm a linear model, and --method logistic fits log odds. "
+            "Give --family binomial in its place."
+        )
     folds = 10 if folds is None and penalty == "cv" else folds
     parts = None if folds is None else deal(folds, seed)
     fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
-    with open_study(call, parts, NO_ROWS.format(fix)) as study:
-        if method == "logistic":
-            require_rows(study)
-        validated = Folds(study, [wanted], method == "adaptive") if parts else None
-        (selection,) = validated.selections if validated else study.select([wanted])[0]
-        pick, notes = Pick.of(selection), []
-        if study.stopped:
-            if len(pick.columns) > min(_MOST_UNDECIDED, study.whole.sums.n / 2):
-                raise OutOfTime
-            notes = ["The time limit passed, so nothing was cross-validated."] * bool(validated)
-            validated, penalty = None, "ebic" if penalty == "cv" else penalty
-        regression = Regression.of(study.moments(pick.columns), np.arange(len(pick.columns)))
-        if method == "logistic":
-            fitted = fit_logistic(study, pick, validated)
+    with open_study(call, parts, NO_ROWS.format(fix), confirms=True) as study:
+        if isinstance(study, Study):
+            own = _fit_plain(study, call.reading, method, penalty, parts is not None)
+        elif method == "ols":
+            own = fit_terms(study, call.reading, parts is not None)
         else:
-            fitted = _fit_linear(method, penalty, selection.p, regression, pick, validated)
-        reading = _reading(study, call.reading)
+            raise PcdistError(
+                f"--method {method} shrinks single coefficients of a linear model, and this run "
+                "has factors, gaps, curves or a family, whose columns enter as a whole. Leave out "
+                "--method."
+            )
+        selection, linear = own["selection"], "predictor" not in own
+        names = [*selection.selected, *selection.covariates]
+        own |= _reading(study, call.reading, names)
+    alleles, predicts = study.whole.alleles, not linear or own["means"] is not None
+    if predicts and alleles is not None and (pairs := alleles.only(names).pairs()):
+        own |= {"alleles": pairs, "ploidy": alleles.ploidy}
+    shared = ("response", "selected", "p", "alpha", "rule", "confirmed", "held_out")
+    own |= {key: getattr(selection, key) for key in shared}
+    own |= {"covariates": list(selection.covariates), "n": study.whole.sums.n}
+    return (Model if linear else TermModel.of)(stopped=study.stopped, **own)
+
+
+def _as_binomial(call: Call) -> Call:
+    """Read --method logistic beside the flags of terms as --family binomial."""
+    reading = call.reading
+    if reading.get("family", "binomial") != "binomial" or {"exposure", "event"} & {*reading}:
+        raise PcdistError("--method logistic fits the binomial family alone. Leave out --method.")
+    return replace(call, reading={**reading, "family": "binomial"})
+
+
+def _fit_plain(
+    study: Study, reading: Mapping[str, Any], method: str, penalty: Any, validate: bool
+) -> dict[str, Any]:
+    """Select and fit, and return the arguments of `Model` that follow from that."""
+    if method == "logistic":
+        require_rows(study)
+    validated = Folds(study, [study.search], method == "adaptive") if validate else None
+    (selection,) = validated.selections if validated else study.select([study.search])[0]
+    pick, notes = Pick.of(selection), []
+    if study.stopped:
+        if len(pick.columns) > min(_MOST_UNDECIDED, study.whole.sums.n / 2):
+            raise OutOfTime
+        notes = ["The time limit passed, so nothing was cross-validated."] * bool(validated)
+        validated, penalty = None, "ebic" if penalty == "cv" else penalty
+    regression = Regression.of(study.moments(pick.columns), np.arange(len(pick.columns)))
+    if method == "logistic":
+        fitted = fit_logistic(study, pick, validated)
+    else:
+        fitted = _fit_linear(method, penalty, selection.p, regression, pick, validated)
 
     names, coefficients = [*selection.selected, *selection.covariates], fitted.coefficients
-    rewritten = [f"--{key}" for key in ("within", "transform") if key in call.reading]
+    rewritten = [f"--{key}" for key in ("within", "transform") if key in reading]
     known = study.whole.has_means and not rewritten
     notes += [*selection.warnings, *fitted.warnings]
     notes += _warnings(selection, method, coefficients, study.whole.has_means, rewritten)
-    codings = reading.pop("codings")
-    return Model(
-        response=selection.response,
-        selected=selection.selected,
-        covariates=list(selection.covariates),
-        intercept=fitted.intercept if known else None,
-        coefficients=dict(zip(names, coefficients.tolist(), strict=True)),
-        means=dict(zip(names, regression.means.tolist(), strict=False)) if known else None,
-        deviations=dict(zip(names, regression.deviations.tolist(), strict=False)),
-        method=method,
-        penalty=fitted.penalty,
-        n=regression.n,
-        p=selection.p,
-        alpha=selection.alpha,
-        rule=selection.rule,
-        r2=1 - fitted.error / fitted.variance,
-        cv_error=fitted.cv_error,
-        cv_r2=None if fitted.cv_error is None else 1 - fitted.cv_error / fitted.variance,
-        codings={
-            name: list(labels)
-            for name, labels in codings.items()
-            if labels and (name in names or f"{name}={labels[-1]}" in names)
-        },
-        warnings=notes,
-        event=fitted.event,
-        selection=selection,
-        stopped=study.stopped,
-        **reading,
-    )
+    return {
+        "intercept": fitted.intercept if known else None,
+        "coefficients": dict(zip(names, coefficients.tolist(), strict=True)),
+        "means": dict(zip(names, regression.means.tolist(), strict=False)) if known else None,
+        "deviations": dict(zip(names, regression.deviations.tolist(), strict=False)),
+        "method": method,
+        "penalty": fitted.penalty,
+        "r2": 1 - fitted.error / fitted.variance,
+        "cv_error": fitted.cv_error,
+        "cv_r2": None if fitted.cv_error is None else 1 - fitted.cv_error / fitted.variance,
+        "warnings": notes,
+        "event": fitted.event,
+        "selection": selection,
+    }
 
 
 def _fit_linear(
@@ -113,7 +135,7 @@ def _fit_linear(
 
 
 class _Solver:
-    """Gives the penalties that are still in the running, and a fit for each, on any rows."""
+    """Fits any set of rows at each penalty that may yet be chosen, and returns both."""
 
     def __init__(
         self, method: str, penalty: float | str | None, p: int, whole: Regression, pick: Pick
@@ -156,23 +178,27 @@ def _checked_penalty(method: str, penalty: Any) -> float | str | None:
     return float(penalty)
 
 
-def _reading(study: Study, options: Mapping[str, Any]) -> dict[str, Any]:
-    """What prediction must know to read new rows as these were read."""
-    supply, whole = study.supply, study.whole
-    given = ReadOptions.from_keywords(ignore=options.get("ignore"), missing=options.get("missing"))
-    missing, ignore = given.missing, given.ignore
-    codings: Mapping[str, Sequence[str]] = {}
-    if isinstance(supply, Reader):
-        codings = supply.data.codings
-    elif not isinstance(supply, Held):
-        stored = cast("SavedSupply", supply).state.columns
-        missing, codings = stored.missing, stored.codings
-        ignore += tuple(stored.reading.get("ignore", ()))
+def _reading(
+    study: Study | TermStudy, options: Mapping[str, Any], used: list[str]
+) -> dict[str, Any]:
+    """Return what prediction must know to read the `used` columns of new rows as these were."""
+    supply, whole, codings = study.supply, study.whole, study.supply.codings
+    ignore = ReadOptions.from_keywords(ignore=options.get("ignore")).ignore + supply.ignored
+    missing = (
+        supply.missing or options.get("missing") or ("mean" if options.get("auto") else "drop")
+    )
+    if missing in ("mean", "indicate"):
+        missing = "indicate" if isinstance(study, TermStudy) and study.choice.indicate else "mean"
     ignored = [f"x{name}" if name.isdigit() else name for name in split_names(ignore, ())]
     names = {*whole.names, *whole.covariates, whole.response, *ignored, *codings}
     width = sum(re.fullmatch(r"x\d+", name) is not None for name in names)
     by_position = width >= len(whole.names) and all(f"x{j}" in names for j in range(width))
-    return {"missing": missing, "codings": codings, "width": width if by_position else None}
+    coded = {
+        name: list(labels)
+        for name, labels in codings.items()
+        if labels and (name in used or f"{name}={labels[-1]}" in used)
+    }
+    return {"missing": missing, "codings": coded, "width": width if by_position else None}
 
 
 def _warnings(

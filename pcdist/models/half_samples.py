@@ -7,13 +7,14 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import OutOfTime
-from pcdist.models.study import open_study, whole_number
+from pcdist.models.study import TermStudy, open_study, whole_number
 from pcdist.moments.correlations import Adjusted
-from pcdist.moments.rows import Parts
+from pcdist.passes.rows import Parts
 from pcdist.results.stability import Stability
 from pcdist.selection.advice import CHANCE
 from pcdist.selection.call import Call
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.notices import kind_of
 
 PARTS = 20  # A half-sample is ten of them, so there are 92,378 pairs to draw from.
 _NO_ROWS = (
@@ -28,15 +29,18 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
     pairs, seed = whole_number("pairs", pairs, 1), whole_number("seed", seed, 0)
     with open_study(call, Parts(PARTS, seed), _NO_ROWS) as study:
         subsets = list(halves(study.sizes, pairs, seed))
-        (whole,), picks = study.select([call.search], subsets, "half-sample")
+        (whole,), picks = study.select([study.search], subsets, "half-sample")
         if not (picks := picks[: len(picks) // 2 * 2]):
             raise OutOfTime
         # Columns that no selection can hold would only flatter the bound.
-        eligible = int((~Adjusted(study.whole.sums).determined[: whole.p]).sum())
+        if isinstance(study, TermStudy):
+            eligible = whole.p - len(whole.constants)
+        else:
+            eligible = int((~Adjusted(study.whole.sums).determined[: whole.p]).sum())
     counts = np.bincount(np.concatenate([pick.columns for (pick,) in picks]), minlength=whole.p)
     mean_size, planned, pairs = float(counts.sum() / len(picks)), pairs, len(picks) // 2
     thresholds, bounds = bounds_by_threshold(mean_size, eligible, pairs)
-    warnings = [warning for warning in whole.warnings if CHANCE not in warning]
+    warnings = [warning for warning in whole.warnings if kind_of(warning) != CHANCE]
     if study.stopped:
         cut = f"The time limit passed after {pairs:,} of {planned:,} pairs of half-samples."
         warnings.insert(0, f"{cut} The bound still holds, and the frequencies are rougher.")
@@ -49,7 +53,7 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
             f"No threshold bounds the false selections by {expected_false:g}, so nothing is "
             f"selected: a half-sample keeps {mean_size:.3g} of {eligible:,} columns on average, "
             f"and the best bound is {bounds[-1]:.3g}. Allow more with --expected-false, or "
-            "keep fewer with a smaller --alpha."
+            f"keep fewer with a smaller {'--refine-alpha' if whole.refined else '--alpha'}."
         )
     frequency, asked = counts / len(picks), float(expected_false)
     settings = asked, mean_size, pairs, seed
@@ -57,7 +61,7 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
 
 
 def halves(sizes: Index, pairs: int, seed: int) -> Iterator[list[int]]:
-    """The parts of each half-sample, followed by those of its complement.
+    """Yield the parts of each half-sample, followed by those of its complement.
 
     Parts of like size are matched at random and sent to opposite halves, which evens those out.
     """
@@ -69,6 +73,6 @@ def halves(sizes: Index, pairs: int, seed: int) -> Iterator[list[int]]:
 
 
 def bounds_by_threshold(mean_size: float, p: int, pairs: int) -> tuple[Floats, Floats]:
-    """Each frequency t above one half, and the bound q² / ((2t - 1) p) that goes with it."""
+    """Return each frequency t above one half, and its bound q² / ((2t - 1) p)."""
     thresholds = np.arange(pairs + 1, 2 * pairs + 1) / (2 * pairs)
     return thresholds, mean_size**2 / ((2 * thresholds - 1) * max(p, 1))

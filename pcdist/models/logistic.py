@@ -1,8 +1,6 @@
 """Logistic regression on the selected columns, whose rows are read into memory for it."""
 
-import warnings
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -10,29 +8,31 @@ from pcdist.errors import PcdistError
 from pcdist.models.regression import Fitted, independent
 from pcdist.models.study import Pick, Study
 from pcdist.models.validation import Folds
-from pcdist.moments.layout import coarsen
-from pcdist.moments.reader import Reader
-from pcdist.sources.base import spans
+from pcdist.sources.base.source import coarsen, spans
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.notices import grave
 
-_RUNAWAY = 30.0  # Log odds for one deviation of a column. Only separation leads here.
+_STEPS = 40  # Newton's method needs about ten where the likelihood has a maximum.
+_FIRTH_STEPS = 500  # These converge only linearly.
 
 
 def require_rows(study: Study) -> None:
     """Refuse before the search what could not be fitted after it."""
-    reader, whole = study.supply, study.whole
-    if not isinstance(reader, Reader):
+    whole = study.whole
+    if not study.supply.has_rows:
         raise PcdistError(
             "A logistic fit needs the rows, and moments or a statistics store no longer hold "
             "them. Give the data itself."
         )
-    if reader.data.within or reader.data.transform:
+    found = study.supply.rows(0)
+    data, p = found.runner.data, whole.sums.p
+    if data.within or data.transform:
         raise PcdistError("A logistic fit cannot follow --within or --transform. Leave one out.")
-    low, high = whole.sums.low[reader.p], whole.sums.high[reader.p]
-    for rows in spans(coarsen(reader.data.side.row_edges, 2**16)):
-        used, side, _ = reader.side_at(rows, 0)
+    low, high = whole.sums.low[p], whole.sums.high[p]
+    for rows in spans(coarsen(data.side.row_edges, 2**16)):
+        used, side, _ = found.rows.side_at(rows, found.rows.views[0])
         if (other := (side[:, 0] > low) & (side[:, 0] < high)).any():
-            where = reader.data.locate(rows.start + int(np.flatnonzero(used)[other.argmax()]))
+            where = data.locate(rows.start + int(np.flatnonzero(used)[other.argmax()]))
             raise PcdistError(
                 f"A logistic fit needs a response of two values, and {whole.response} has "
                 f"{low:g}, {high:g} and, in {where}, {side[other.argmax(), 0]:g}. Use --method ols."
@@ -69,10 +69,12 @@ def fit_logistic(study: Study, pick: Pick, validated: Folds | None) -> Fitted:
         return float(np.average((y - predicted) ** 2, weights=weights))
 
     whole = study.whole
-    labels = cast(Reader, study.supply).data.codings.get(whole.response)
-    note = (
-        f"The columns separate the two values of {whole.response}, or nearly, so no finite fit is "
-        "best. A ridge penalty holds the coefficients; the probabilities are not calibrated."
+    labels = study.supply.codings.get(whole.response)
+    note = grave(
+        f"The columns separate the two values of {whole.response}, in all rows or in some, as when "
+        "every carrier is a case. The likelihood then has no maximum, so Firth's penalised fit is "
+        "given. The data bound such an effect from one side only: it may be far larger.",
+        "separation",
     )
     return Fitted(
         slopes,
@@ -86,27 +88,27 @@ def fit_logistic(study: Study, pick: Pick, validated: Folds | None) -> Fitted:
 
 
 def _read(study: Study, columns: Index) -> _Rows:
-    reader, sums, budget = cast(Reader, study.supply), study.whole.sums, study.executor.budget
+    found, sums, budget = study.supply.rows(0), study.whole.sums, study.executor.budget
     needed = 8 * sums.n * (5 * (len(columns) + len(study.whole.covariates)) + 12)
     if needed > max(budget.usable, 2**26):
         what = f"A logistic fit on {sums.n:,} rows of {len(columns):,} columns"
         raise budget.refuse(what, needed, budget.usable, "Or use --method ols.")
-    reader.find_incomplete()
     blocks = []
-    for rows in spans(coarsen(reader.x.row_edges, 2**20 // max(len(columns), 1))):
-        used, side, weights = reader.side_at(rows, 0)
-        x = reader.x_at(rows, columns, 0)[used] if len(columns) else side[:, :0]
+    for rows in spans(coarsen(found.rows.x.row_edges, 2**20 // max(len(columns), 1))):
+        used, side, weights = found.rows.side_at(rows, found.rows.views[0])
+        x = found.x_at(rows, columns)[used] if len(columns) else side[:, :0]
         weights = np.ones(len(side)) if weights is None else weights
-        part = reader.parts.of(rows.start + np.flatnonzero(used))
+        part = study.supply.parts.of(rows.start + np.flatnonzero(used))
         blocks.append((np.hstack([x, side[:, 1:]]), side[:, 0] == sums.high[sums.p], weights, part))
     x, y, weights, part = map(np.concatenate, zip(*blocks, strict=True))
     return _Rows(columns, x, y * 1.0, weights / weights.mean(), part)
 
 
 def _solve(x: Floats, y: Floats, weights: Floats, size: int) -> tuple[Floats, float, bool]:
-    """Slopes, the intercept, and whether a penalty was needed. The first `size` are selected."""
-    from sklearn.linear_model import LogisticRegression
+    """Give the slopes, the intercept, and whether the columns separate the two values of y.
 
+    The first `size` columns are the selected ones, and the others are covariates.
+    """
     if y.min() == y.max():
         raise PcdistError("One fold holds every row of one value. Give other --folds or none.")
     centre, span = x.mean(axis=0), np.ptp(x, axis=0)
@@ -118,13 +120,49 @@ def _solve(x: Floats, y: Floats, weights: Floats, size: int) -> tuple[Floats, fl
     slopes, share = np.zeros(x.shape[1]), np.average(y, weights=weights)
     if not len(used):
         return slopes, float(np.log(share / (1 - share))), False
-    standard = standard[:, used]
-    for strength in (np.inf, 1.0):
-        model = LogisticRegression(C=strength, solver="newton-cholesky", tol=1e-10, max_iter=200)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are about separation, which is handled here.
-            model.fit(standard, y, sample_weight=weights)
-        if np.abs(model.coef_).max() < _RUNAWAY and (model.predict(standard) != y).any():
+    design = np.column_stack([np.ones(len(y)), standard[:, used]])
+    start = np.r_[np.log(share / (1 - share)), np.zeros(len(used))]
+    found, converged = _newton(design, y, weights, start, firth=False)
+    if not converged:
+        found = _newton(design, y, weights, start, firth=True)[0]
+    slopes[used] = found[1:] / spread[used] / span[used]
+    return slopes, float(found[0] - slopes @ centre), not converged
+
+
+def _newton(x: Floats, y: Floats, weights: Floats, b: Floats, firth: bool) -> tuple[Floats, bool]:
+    """Maximise the likelihood from the coefficients `b`, and say whether that converged.
+
+    Where the columns separate some rows, however few, every step adds about 1 to their log odds.
+    So convergence is judged by the log odds, and not by the gradient, which vanishes there too.
+    Firth's penalty, half the log determinant of the information, always has a finite maximum.
+    """
+    from scipy.special import expit, log_expit
+
+    sign = 2 * y - 1
+
+    def information(odds: Floats, mass: Floats) -> Floats:
+        return (x.T * (mass * expit(odds) * expit(-odds))) @ x
+
+    def objective(odds: Floats) -> float:
+        penalty = np.linalg.slogdet(information(odds, weights))[1] / 2 if firth else 0
+        return float(weights @ log_expit(sign * odds) + penalty)
+
+    for _ in range(_FIRTH_STEPS if firth else _STEPS):
+        odds = x @ b
+        residuals, mass = weights * sign * expit(-sign * odds), weights
+        try:
+            if firth:
+                reach = ((x @ np.linalg.inv(information(odds, weights))) * x).sum(axis=1)
+                leverage = weights * expit(odds) * expit(-odds) * reach
+                residuals, mass = residuals + leverage * (0.5 - expit(odds)), weights + leverage
+            step = np.linalg.solve(information(odds, mass), x.T @ residuals)
+        except np.linalg.LinAlgError:
             break
-    slopes[used] = model.coef_[0] / spread[used] / span[used]
-    return slopes, float(model.intercept_[0] - slopes @ centre), strength == 1
+        change, before = x @ step, objective(odds)
+        if (np.abs(change) < 1e-7 * (1 + np.abs(odds))).all():
+            return b + step, True
+        for share in 0.5 ** np.arange(40):
+            if objective(odds + share * change) >= before - 1e-12 * abs(before):
+                b = b + share * step
+                break
+    return b, False

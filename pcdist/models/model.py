@@ -1,3 +1,3 @@
-"""Where estimators that were pickled by the first release look for `Model`."""
+"""Keeps `Model` importable from here, for the estimators that the first release pickled."""
 
 from pcdist.results.model import Model as Model

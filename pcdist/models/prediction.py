@@ -1,5 +1,6 @@
 """A model's predictions for new rows, a chunk at a time."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,23 +9,30 @@ from typing import Any
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.execution.executor import Executor, RunOptions
+from pcdist.execution.executor import Executor
+from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
-from pcdist.models.columns import gather
-from pcdist.moments.layout import coarsen
-from pcdist.results.model import Model
-from pcdist.sources.base import spans
-from pcdist.sources.join import sample_ids
-from pcdist.sources.open import open_tables
-from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Request
+from pcdist.models.columns import gather, holder
+from pcdist.models.formulas import LinearFormula, TermFormula
+from pcdist.results.model import Model, TermModel
+from pcdist.sources.base.alleles import Alleles, Turn, turn_to
+from pcdist.sources.base.source import coarsen, spans
+from pcdist.sources.base.table import Request, Table
+from pcdist.sources.open.dataset import open_tables
+from pcdist.sources.options import ReadOptions, term_flags
+from pcdist.sources.roles.join import sample_ids
+from pcdist.sources.wrappers.turned import Turned
+from pcdist.storage.ahead import foreseeing
 from pcdist.support.arrays import Floats, Mask
+from pcdist.support.notices import gravest
 
 _CHUNK_CELLS = 2**20
 
 
 def predict(model: Model, data: Any, y: Any, options: Mapping[str, Any]) -> Floats:
     with open_prediction(model, data, y, options) as prediction:
+        for text in prediction.cautions:  # An array has no other way to show them.
+            warnings.warn(text, stacklevel=4)
         return np.concatenate([values for _, values in prediction.chunks()])
 
 
@@ -33,47 +41,73 @@ def open_prediction(
     model: Model, data: Any, y: Any, options: Mapping[str, Any]
 ) -> Iterator["Prediction"]:
     reading, running = RunOptions.split(options)
-    if fixed := [key for key in ("response", "adjust", "ignore") if reading.get(key)]:
+    fixed = [key for key in ("response", "adjust", "ignore") if reading.get(key)]
+    fixed += [key for key in term_flags(reading) if key not in ("missing", "exposure")]
+    if fixed:
         raise PcdistError(f"The model says which columns it needs. Leave out: {listing(fixed)}.")
-    reading["missing"] = reading.get("missing") or model.missing
+    if reading.get("exposure") and not getattr(model, "exposure", None):
+        raise PcdistError("This model was fitted with no --exposure, so it takes none.")
+    # New rows are read by the model's rules, unless the caller gives others.
+    for key in ("missing", "na", "not_na"):
+        reading[key] = reading.get(key) or getattr(model, key, None)
     with start(running) as executor:
         wanted = ReadOptions.from_keywords(**{**reading, "codings": model.codings})
         yield Prediction(model, data, y, wanted, executor)
 
 
-def _probability(log_odds: Floats) -> Floats:
-    from scipy.special import expit
-
-    return expit(log_odds)
+def _turn(model: Model, names: list[str], table: Table, separate: Table | None) -> Turn:
+    """Find which of the columns `names` count another allele than the model does."""
+    if separate is not None:
+        names = [name for name in names if name in model.selected or name not in separate.names]
+    wanted = Alleles.from_pairs(model.alleles or {}, model.ploidy).only(names)
+    found = table.variants.alleles if table.variants else None
+    if wanted.names:
+        return turn_to(wanted, found, "the model", table.label)
+    if found is not None and found.only(names).names:
+        return turn_to(None, found, "the model", table.label)
+    return Turn()
 
 
 class Prediction:
-    """Reads only the columns whose coefficient is not zero."""
+    """A model applied to new data. It reads only the columns that the model needs."""
 
     def __init__(
         self, model: Model, data: Any, y: Any, options: ReadOptions, executor: Executor
     ) -> None:
-        if model.means is None or model.intercept is None:
-            raise PcdistError(
-                "This model has no intercept: it was fitted under --within or --transform, or to "
-                "moments without means. Fit it again without those flags, or with means=."
-            )
+        linear = None if isinstance(model, TermModel) else LinearFormula(model)
         # Naming the response keeps a separate table of covariates from being searched for one.
         named = replace(options, response=(model.response,))
         request = Request(named, executor, wants_ids=options.sample_id is not None)
         table, separate, _ = open_tables(data, y, request)
-        self._names = [name for name, b in model.coefficients.items() if b]
-        self._source = gather(model, self._names, table, separate)
-        self.warnings = [*table.warnings, *(separate.warnings if separate else ())]
-        self._slopes = np.array([model.coefficients[name] for name in self._names])
-        self._means = np.array([model.means[name] for name in self._names])
-        self._intercept, self._table, self._options = model.intercept, table, options
-        self._executor = executor
-        self._link = _probability if model.method == "logistic" else np.asarray
-        self.incomplete = 0  # Rows with a missing value, among those read so far.
+        self._exposure = options.exposure
+        if linear is None:
+            assert isinstance(model, TermModel)
+            if not options.exposure and model.exposure and holder(model.exposure, table, separate):
+                self._exposure = model.exposure
+            self.formula: LinearFormula | TermFormula = TermFormula(model, self._exposure)
+        else:
+            self.formula = linear
+        self._names = self.formula.names
+        self._source, unseen = gather(model, self._names, table, separate)
+        turn = _turn(model, self._names, table, separate)
+        if coded := [name for name in turn.names if name in model.codings]:
+            raise PcdistError(
+                f"The model takes the calls of {listing(coded)} as labels, and {table.label} "
+                "counts the other allele there. Recode it to the model's alleles."
+            )
+        if turn.names:
+            self._source = Turned(self._source, turn.among(self._names), turn.ploidy)
+        read = [*table.warnings, *(separate.warnings if separate else ())]
+        self.warnings = [*read, *turn.warnings, *unseen]
+        rates = self.formula.about if self._exposure is None else None
+        self.cautions = [*gravest(turn.warnings), *unseen, *filter(None, [rates])]
+        self._table, self._options, self._executor = table, options, executor
+        self._fills = options.missing in ("mean", "indicate")
+        # Among the rows read so far: those whose gaps were filled, and those with no prediction.
+        self._filled = self._dropped = 0
 
     def ids(self) -> list[str] | None:
-        """Each row's ID, if `sample_id` names a column of them."""
+        """Return each row's ID, if `sample_id` names a column of them."""
         name = self._options.sample_id
         return None if name is None else sample_ids(self._table, name).strings() or None
 
@@ -81,34 +115,47 @@ class Prediction:
         width, progress = len(self._names), self._executor.progress
         tallest = max(self._executor.budget.working // (48 * max(width, 1)), 1)
         cuts = coarsen(self._source.row_edges, _CHUNK_CELLS // max(width, 1))
-        with progress.stage("Predicting", self._source.shape[0]):
-            for whole in spans(cuts):
-                for first in range(whole.start, whole.stop, tallest):
-                    rows = slice(first, min(first + tallest, whole.stop))
-                    yield rows, self._link(self._predict(rows))
-                    progress.advance(rows.stop - rows.start)
+        starts = (
+            (at, each.stop) for each in spans(cuts) for at in range(each.start, each.stop, tallest)
+        )
+        reads = [slice(at, min(at + tallest, stop)) for at, stop in starts]
+        columns = np.arange(width)
+        steps = (self._source.extents(rows, columns) for rows in reads if width)
+        with progress.stage("Predicting", self._source.shape[0]), foreseeing(steps) as serving:
+            for rows in reads:
+                with serving():
+                    predicted = self._predict(rows)
+                yield rows, predicted
+                progress.advance(rows.stop - rows.start)
 
     def about_missing(self) -> list[str]:
-        if not self.incomplete:
-            return []
-        rows = counted(self.incomplete, "row")
-        if self._options.missing == "mean":
-            return [f"Filled the missing values of {rows} with the means of the fitted data."]
-        return [f"No prediction for {rows} with missing values. --missing mean would fill them."]
+        """Say what became of the gaps in the rows that were read so far."""
+        notes = [self.formula.filling.format(counted(self._filled, "row"))] * bool(self._filled)
+        if self._dropped:
+            why = "missing values. --missing mean would fill them"
+            why = f"no {self._exposure}" if self._fills else why
+            notes.append(f"No prediction for {counted(self._dropped, 'row')} with {why}.")
+        return notes
 
     def _predict(self, rows: slice) -> Floats:
         if not self._names:
-            return np.full(rows.stop - rows.start, self._intercept)
+            return self.formula(np.empty((rows.stop - rows.start, 0)))
         values = self._source.read(rows, np.arange(len(self._names)))
         holes = np.isnan(values)
         self._refuse(np.isinf(values), rows, "is infinite in {}. Correct the value")
         if self._options.missing == "error":
             self._refuse(holes, rows, "has no value in {}. Use --missing drop or --missing mean")
-        if holes.any():
-            self.incomplete += int(holes.any(axis=1).sum())
-            if self._options.missing == "mean":
-                values = np.where(holes, self._means, values)
-        return values @ self._slopes + self._intercept
+        incomplete = holes.any(axis=1)
+        dropped = incomplete & (not self._fills)
+        if self._exposure:
+            last = np.arange(len(self._names)) == len(self._names) - 1
+            self._refuse((values < 0) & last, rows, "is a negative exposure in {}. Correct it")
+            dropped |= holes[:, -1]
+        predicted = self.formula(values)
+        predicted[dropped] = np.nan
+        self._dropped += int(dropped.sum())
+        self._filled += int((incomplete & ~dropped).sum())
+        return predicted
 
     def _refuse(self, found: Mask, rows: slice, problem: str) -> None:
         if found.any():

@@ -44,7 +44,7 @@ class Regression:
 
     @classmethod
     def of(cls, moments: Moments, columns: Index) -> "Regression":
-        """`columns` must be tracked."""
+        """Take the regression on `columns` from moments that hold their cross-products."""
         size, p, count = len(columns), len(moments.names), len(moments.covariates)
         side = np.roll(np.arange(count + 1), -1)
         inside = np.concatenate([np.arange(size), size + side])
@@ -54,7 +54,7 @@ class Regression:
         return cls(moments.sums.n, size, means, deviations, correlation)
 
     def least_squares(self) -> Floats:
-        """A column that the covariates and earlier columns determine gets 0."""
+        """Fit by least squares. A column that covariates and earlier columns determine gets 0."""
         gram, with_y = self._adjusted()
         used = independent(gram)
         standard = np.zeros((1, self.size))
@@ -62,7 +62,7 @@ class Regression:
         return self._completed(standard)
 
     def lasso(self, penalties: Floats, weights: Floats) -> Floats:
-        """For each penalty, the b that minimises RSS / 2n + penalty * sum(s_j |b_j| / w_j).
+        """Find for each penalty the b that minimises RSS / 2n + penalty * sum(s_j |b_j| / w_j).
 
         s_j is a column's standard deviation, and w_j its weight.
         """
@@ -77,21 +77,21 @@ class Regression:
         )
 
     def largest_penalty(self, weights: Floats) -> float:
-        """The least penalty at which the Lasso uses no column."""
+        """Return the least penalty at which the Lasso uses no column."""
         return float(np.abs(self._adjusted()[1] * weights).max(initial=0) * self.deviations[-1])
 
     def intercepts(self, coefficients: Floats) -> Floats:
         return self.means[-1] - coefficients @ self.means[:-1]
 
     def errors(self, coefficients: Floats, on: "Regression | None" = None) -> Floats:
-        """The mean squared error of each fit: on its own rows, or on those of `on`."""
+        """Return the mean squared error of each fit, on its own rows or on those of `on`."""
         on = on or self
         residual = np.column_stack([coefficients, np.full(len(coefficients), -1.0)])
         spread, bias = residual * on.deviations, residual @ (on.means - self.means)
         return np.maximum(((spread @ on.correlation) * spread).sum(axis=1), 0) + bias**2
 
     def ebic(self, coefficients: Floats, p: int) -> Floats:
-        """n log(RSS / n) + k log n + 2 log C(p, k), for a fit that uses k of p columns.
+        """Return n log(RSS / n) + k log n + 2 log C(p, k), for a fit that uses k of p columns.
 
         It is infinite for a fit that leaves no degree of freedom.
         """
@@ -103,16 +103,16 @@ class Regression:
         return np.where(used + len(self._covariates()) + 1 < self.n, score, np.inf)
 
     def _covariates(self) -> Index:
-        """The places of those that are neither constant nor follow from earlier ones."""
+        """Find the covariates that are not constant and do not follow from earlier ones."""
         return self.size + independent(self.correlation[self.size : -1, self.size : -1])
 
     def _on_covariates(self) -> tuple[Index, np.ndarray]:
-        """Their places, and the standardised regression of every variable on them."""
+        """Return those covariates' places, and every variable's standardised slopes on them."""
         held = self._covariates()
         return held, np.linalg.solve(self.correlation[np.ix_(held, held)], self.correlation[held])
 
     def _adjusted(self) -> tuple[Floats, Floats]:
-        """The Gram matrix of the columns, and their products with y, with covariates held fixed."""
+        """Return the columns' Gram matrix and their products with y, given the covariates."""
         held, slopes = self._on_covariates()
         left = self.correlation - self.correlation[:, held] @ slopes
         return left[: self.size, : self.size], left[: self.size, -1]
@@ -128,7 +128,7 @@ class Regression:
 
 
 def independent(gram: Floats) -> Index:
-    """The standardised variables that earlier ones do not determine, by a Cholesky sweep."""
+    """Find the standardised variables that earlier ones do not determine, by a Cholesky sweep."""
     factor = np.empty_like(gram)
     used: list[int] = []
     for j in range(len(gram)):
@@ -141,7 +141,7 @@ def independent(gram: Floats) -> Index:
 
 
 def _lasso(gram: Floats, with_y: Floats, levels: Floats) -> Floats:
-    """For each level, the b that minimises b'Gb / 2 - b'c + level * |b|_1.
+    """Find for each level the b that minimises b'Gb / 2 - b'c + level * |b|_1.
 
     Least angle regression gives the whole path exactly, but can go astray on ties and on
     dependent columns. So each solution is checked, and coordinate descent repairs those that fail.
@@ -169,7 +169,7 @@ def _violation(gram: Floats, with_y: Floats, level: float, b: Floats) -> float:
 
 
 def _descend(gram: Floats, with_y: Floats, level: float, start: Floats) -> Floats:
-    """Coordinate descent on made-up rows that have this Gram matrix."""
+    """Solve the Lasso by coordinate descent, on made-up rows that have this Gram matrix."""
     from sklearn.linear_model import lasso_path
 
     values, vectors = np.linalg.eigh(gram)

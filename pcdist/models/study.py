@@ -1,30 +1,33 @@
 """One read of the data, and many selections from it: on all rows, and on unions of parts."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from numbers import Integral
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor, OutOfTime
-from pcdist.moments.inflation import Sampler
 from pcdist.moments.moments import Moments
-from pcdist.moments.reader import Reader
-from pcdist.moments.rows import Parts
 from pcdist.moments.sums import NONE, Sums, merge
-from pcdist.moments.supply import Supply
+from pcdist.passes.rows import Parts
+from pcdist.passes.supply import Supply
 from pcdist.results.selection import Selection
+from pcdist.results.terms import TermSelection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
 from pcdist.selection.run import Selector
 from pcdist.selection.screen import Screen, track_for_all
+from pcdist.selection.terms import TermSelector, read
 from pcdist.support.arrays import Floats, Index
+from pcdist.terms.predictor import Predictor
 
+log = logging.getLogger("pcdist")
 Subset = Sequence[int]  # The numbers of the parts whose rows it holds.
 
 
@@ -34,10 +37,12 @@ class Pick:
 
     columns: Index
     statistics: Floats
+    predictor: Predictor | None = None  # The fit of a selection of terms.
 
     @classmethod
     def of(cls, selection: Selection) -> "Pick":
-        return cls(selection.kept, selection.bracket()[1][selection.kept])
+        predictor = selection.predictor if isinstance(selection, TermSelection) else None
+        return cls(selection.kept, selection.bracket()[1][selection.kept], predictor)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -47,8 +52,18 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 @contextmanager
-def open_study(call: Call, parts: Parts | None = None, rowless: str = "") -> Iterator["Study"]:
-    """Read the data. `rowless` is the error where `parts` are wanted and there are no rows."""
+def open_study(
+    call: Call, parts: Parts | None = None, rowless: str = "", confirms: bool = False
+) -> Iterator["Study | TermStudy"]:
+    """Read the data. `rowless` is the error where `parts` are wanted and there are no rows.
+
+    Only a caller that `confirms` its selection may be given --holdout.
+    """
+    if call.search.holdout and not confirms:
+        raise PcdistError(
+            "--holdout confirms one selection, and this command compares many. Leave it out, or "
+            "use it with `select` or `fit`."
+        )
     with call.open(parts) as (supply, executor):
         if len(supply.responses) > 1:
             raise PcdistError(
@@ -56,30 +71,38 @@ def open_study(call: Call, parts: Parts | None = None, rowless: str = "") -> Ite
                 "Name one with --response."
             )
         if parts is not None:
-            if not isinstance(supply, Reader):
+            if not supply.has_rows:
                 raise PcdistError(rowless)
-            _require_room(supply, parts)
-        supply.read()
-        yield Study(supply, executor, parts or Parts())
+            _require_room(supply, parts, executor)
+        read(supply, call)
+        terms = TermStudy(supply, executor, call) if call.term_flags else None
+        if terms and not terms.choice.plain:
+            yield terms
+            return
+        search = call.search
+        if terms and terms.choice.flags:
+            log.info(f"--auto chose {terms.choice.flags}: {terms.choice.reason}.")
+            search = replace(search, refine=True)
+        del terms  # Its moments take as much memory again.
+        yield Study(supply, executor, search)
 
 
-def _require_room(reader: Reader, parts: Parts) -> None:
-    """Each part has five numbers for each column, and its co-moments with the side.
+def _require_room(supply: Supply, parts: Parts, executor: Executor) -> None:
+    """Refuse to start if the moments of all the parts would exceed the memory limit.
 
-    At the end of the pass they stand in memory as strips, joined, and in the merges under way.
+    A part has five numbers for each column, and its co-moments with the side. At the end of the
+    pass they are held three times and more: as strips, joined, and in the merges under way.
     """
-    budget = reader.executor.budget
-    needed = 3.5 * 8 * reader.p * (5 + reader.data.side.shape[1]) * parts.count
-    if needed > budget.usable:
-        what = f"Keeping the moments of {reader.p:,} columns for {parts.count} parts of the rows"
-        raise budget.refuse(what, needed, budget.usable)
+    p = len(supply.names)
+    what = f"Keeping the moments of {p:,} columns for {parts.count} parts of the rows"
+    executor.budget.require(what, 3.5 * 8 * p * (5 + supply.side_width) * parts.count)
 
 
 class Study:
     """The moments of each part of the rows. It reads cross-products as selections need them."""
 
-    def __init__(self, supply: Supply, executor: Executor, parts: Parts) -> None:
-        self.supply, self.executor, self.parts = supply, executor, parts
+    def __init__(self, supply: Supply, executor: Executor, search: SearchOptions) -> None:
+        self.supply, self.executor, self.search = supply, executor, search
         each = supply.moments()
         self._marginal = [moments.sums.tracking(NONE) for moments in each]
         self.whole = replace(each[0], sums=reduce(merge, self._marginal))  # It tracks no column.
@@ -99,11 +122,11 @@ class Study:
         noun: str = "",
         statistics: bool = False,
     ) -> tuple[list[Selection], list[list[Pick]]]:
-        """For each of `grid`, the selection on all rows; and for each subset, its picks.
+        """Return the selection on all rows for each of `grid`, and the picks of each subset.
 
-        The options differ only in alpha, which rises. A subset is a `noun`. Without `statistics`,
-        those of the picks are left rough. At the time limit, `stopped` is set and the lists are
-        cut short: only the last selection can be unfinished, and no pick is.
+        The options differ only in one level, which rises. Messages call a subset a `noun`. Without
+        `statistics`, those of the picks are left rough. At the time limit, `stopped` is set and the
+        lists are cut short: only the last selection can be unfinished, and no pick is.
         """
         widest = grid[-1]
         screened = Screen(self.whole).survivors(widest)
@@ -132,7 +155,7 @@ class Study:
         return selections, picks
 
     def moments(self, columns: Index, subset: Subset | None = None) -> Moments:
-        """Of `columns` alone, with their cross-products: over a subset, or over all rows."""
+        """Return the moments of `columns` with their cross-products, in a subset or in all rows."""
         self.supply.track(columns)
         each, side = self.supply.moments(), np.arange(1 + len(self.whole.covariates))
         chosen = each if subset is None else [each[part] for part in subset]
@@ -144,13 +167,13 @@ class Study:
         try:
             return Screen(self._of(subset, sums)).survivors(options)
         except PcdistError as error:
-            raise PcdistError(
-                f"The data has too few rows, or too few that differ, to select in each {noun}. "
-                f"In one of {counted(sums.n, 'row')}: {error}"
-            ) from None
+            raise _too_few(noun, sums.n, error) from None
 
     def _passes(self, survivors: list[Index]) -> Iterator[tuple[list[int], Index | None]]:
-        """Runs of subsets whose survivors fit together, with those; None for a single misfit."""
+        """Yield runs of subsets, each with the columns to track for it in one pass.
+
+        A subset whose survivors alone exceed the memory limit comes by itself, with None.
+        """
         group: list[int] = []
         wanted = NONE
         for i, columns in enumerate(survivors):
@@ -170,7 +193,7 @@ class Study:
         return self.supply.can_track(len(columns))
 
     def _of(self, subset: Subset, sums: Sums) -> Moments:
-        return replace(self.whole, sums=sums, absorbed=cast(Reader, self.supply).absorbed(subset))
+        return replace(self.whole, sums=sums, absorbed=self.supply.absorbed(subset))
 
     def _select(
         self,
@@ -186,21 +209,81 @@ class Study:
             columns = each[0].tracked
         parts = [each[part].tracking(columns) for part in subset or range(len(each))]
         if subset is None:
-            sample = partial(Sampler(supply).inflation, 0) if isinstance(supply, Reader) else None
-            moments = replace(self.whole, sums=reduce(merge, parts))
-            selector = Selector(Screen(moments), self.executor, partial(supply.reader, 0), sample)
-        else:
-            moments, reader = self._of(subset, _rows_of(parts)), cast(Reader, supply)
-            selector = Selector(
-                Screen(moments), self.executor, lambda _: reader.narrowed(0, subset)
+            moments, sample = (
+                replace(self.whole, sums=reduce(merge, parts)),
+                partial(supply.inflation, 0),
             )
-        for options in grid:
+        else:
+            moments, sample = self._of(subset, _rows_of(parts)), None
+        screen, rows = Screen(moments), partial(supply.rows, 0, parts=subset)
+        for i, options in enumerate(grid):
+            if not i or options.refine_alpha != grid[i - 1].refine_alpha:
+                selector = Selector(screen, self.executor, rows, sample)  # It refines at one level.
             into.append(selector.select(options))
+            if subset is None and len(grid) == 1:
+                into[-1] = selector.confirmed(into[-1], supply)
             if into[-1].stopped == "time_limit":
                 raise OutOfTime
         return into
 
 
+class TermStudy:
+    """Selects with factors, gaps, curves or a family, as `Study` does without them."""
+
+    def __init__(self, supply: Supply, executor: Executor, call: Call) -> None:
+        self.supply, self.executor = supply, executor
+        self.search = replace(call.search, refine=True)
+        self._selector = TermSelector(supply, executor, call.reading)
+        self.whole, self.choice = self._selector.moments, self._selector.choice
+        # What --auto chose on all rows holds in every subset.
+        self._fixed = {
+            **call.reading,
+            "auto": False,
+            "family": self.choice.family.name,
+            "curves": self.choice.curves,
+            "missing": "indicate" if self.choice.indicate else "mean",
+        }
+        each = [moments.sums for moments in supply.moments()] if supply.has_rows else []
+        self.sizes = np.array([sums.n for sums in each])
+        self.masses = np.array([sums.mass for sums in each])
+        self.stopped: str | None = None
+
+    def select(
+        self,
+        grid: Sequence[SearchOptions],
+        subsets: Sequence[Subset] = (),
+        noun: str = "",
+        statistics: bool = False,
+    ) -> tuple[list[Selection], list[list[Pick]]]:
+        """Do as `Study.select` does. No selection of terms is ever left unfinished."""
+        selections: list[Selection] = []
+        picks: list[list[Pick]] = []
+        try:
+            for options in grid:
+                selections.append(self._selector.select(options))
+            for i, subset in enumerate(subsets):
+                self.executor.progress.status(f"Selecting in {noun} {i + 1} of {len(subsets)}")
+                try:
+                    selector = TermSelector(self.supply, self.executor, self._fixed, parts=subset)
+                    found = [selector.select(replace(options, holdout=None)) for options in grid]
+                except PcdistError as error:
+                    raise _too_few(noun, int(self.sizes[list(subset)].sum()), error) from None
+                picks.append([Pick.of(selection) for selection in found])
+        except OutOfTime:
+            if not selections:
+                raise
+            self.stopped = "time_limit"
+        self.executor.deadline = math.inf  # What remains is quick, and should not be thrown away.
+        return selections, picks
+
+
+def _too_few(noun: str, rows: int, error: PcdistError) -> PcdistError:
+    return PcdistError(
+        f"The data has too few rows, or too few that differ, to select in each {noun}. "
+        f"In one of {counted(rows, 'row')}: {error}"
+    )
+
+
 def _rows_of(parts: list[Sums]) -> Sums:
-    """The count of dropped rows belongs to the whole data, and not to whichever part carries it."""
+    """Merge parts, less the count of dropped rows, which belongs to the whole data."""
     return replace(reduce(merge, parts), unanswered=0, incomplete=0)

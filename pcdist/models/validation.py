@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.errors import PcdistError, counted
+from pcdist.errors import PcdistError, counted, listing
 from pcdist.models.regression import Regression
-from pcdist.models.study import Pick, Study, whole_number
-from pcdist.moments.rows import Parts
+from pcdist.models.study import Pick, Study, TermStudy, whole_number
+from pcdist.passes.rows import Parts
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
 from pcdist.support.arrays import Floats
@@ -23,10 +23,17 @@ NO_ROWS = (
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """For each candidate fit: the mean squared error over all held-out rows, and its spread."""
+    """The mean error of each candidate fit over all held-out rows, and its spread."""
 
     error: Floats
     standard_error: Floats  # The deviation of the folds' errors, over the root of their number.
+
+    @classmethod
+    def of(cls, errors: Floats, masses: Floats) -> "Scores":
+        """Combine the folds' mean errors, which have a row for each fold of these `masses`."""
+        mean = np.average(errors, axis=0, weights=masses)
+        unit = np.where(mean > 0, mean, 1)  # Squares of squared errors could overflow.
+        return cls(mean, unit * np.std(errors / unit, axis=0, ddof=1) / np.sqrt(len(errors)))
 
 
 def deal(folds: int, seed: int) -> Parts:
@@ -41,7 +48,7 @@ class Folds:
     """The selections of a grid on all rows, and again without each fold."""
 
     def __init__(
-        self, study: Study, grid: Sequence[SearchOptions], statistics: bool = False
+        self, study: Study | TermStudy, grid: Sequence[SearchOptions], statistics: bool = False
     ) -> None:
         self._study, count = study, len(study.sizes)
         if not study.sizes.all():
@@ -52,10 +59,17 @@ class Folds:
         self._training = [[part for part in range(count) if part != out] for out in range(count)]
         self.selections: list[Selection]
         self.selections, self.picks = study.select(grid, self._training, "fold", statistics)
+        for pick in (picks[0] for picks in self.picks):
+            if pick.predictor and isinstance(study, TermStudy):
+                _require_classes(study, pick.predictor.classes)
 
     def score(self, solve: Callable[[Regression, Pick], Floats]) -> Scores:
-        """`solve` gives one row of coefficients or more. Scores follow the grid, then its rows."""
-        study, count = self._study, len(self._training)
+        """Score linear fits by their squared errors, in the order of the grid.
+
+        `solve` gives a row of coefficients for each fit that it makes of one pick.
+        """
+        study = self._study
+        assert isinstance(study, Study)
         every = [*map(Pick.of, self.selections), *(p for picks in self.picks for p in picks)]
         used = np.unique(np.concatenate([pick.columns for pick in every]))
         study.supply.track(used)
@@ -69,6 +83,12 @@ class Folds:
                 fitted = Regression.of(training, at)
                 row.append(fitted.errors(solve(fitted, pick), Regression.of(held_out, at)))
             errors.append(np.concatenate(row))
-        mean = np.average(errors, axis=0, weights=study.masses)
-        unit = np.where(mean > 0, mean, 1)  # Squares of squared errors could overflow.
-        return Scores(mean, unit * np.std(errors / unit, axis=0, ddof=1) / np.sqrt(count))
+        return Scores.of(np.array(errors), study.masses)
+
+
+def _require_classes(study: TermStudy, seen: Sequence[str]) -> None:
+    if lacking := [name for name in study.choice.classes if name not in seen]:
+        raise PcdistError(
+            f"One fold holds every row in which {study.whole.response} is {listing(lacking)}, so "
+            "the other folds cannot predict it. Join the rare classes, or try another --seed."
+        )

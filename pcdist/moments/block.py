@@ -1,7 +1,7 @@
 """The sums of one block of rows, centred on the block's own means.
 
-Dense values are summed in one sweep, about a shift from their first rows. A column whose mean
-proves far from that shift, or whose squares would overflow, is summed again.
+Dense values are summed in one sweep, after subtracting a *shift*: the mean of their first rows. A
+column whose mean proves far from its shift, or whose squares would overflow, is summed again.
 """
 
 import threading
@@ -14,21 +14,23 @@ from numpy.lib.stride_tricks import as_strided
 
 from pcdist.moments import kernels
 from pcdist.moments.sums import NONE, Sums, scale_of
-from pcdist.sources.base import edges, spans
-from pcdist.sources.calls import Calls
+from pcdist.sources.base.calls import Calls
+from pcdist.sources.base.source import edges, spans
 from pcdist.support.arrays import Floats
 
 _NATIVE = (np.dtype(np.float64), np.dtype(np.float32), np.dtype(np.int8))
 _FIRST_ROWS = 8
-_FAR = 64.0  # A squared distance of the mean from the shift, in variances. It costs six bits.
-_WIDE_SIDE = 64  # Columns, from which a sweep along the rows of the side vectorises.
-_TILE = 2**17  # Cells that stay in cache between their sweep and their product with the side.
-_MOST_ROOM = 2**21  # Cells.
+# A mean is far from its shift if their squared distance is over this many variances. Up to that,
+# the variance loses at most six bits to cancellation.
+_FAR = 64.0
+_WIDE_SIDE = 64  # A side of this many columns is wide enough to sweep row by row.
+_TILE = 2**17  # This many cells stay in cache between their sweep and their product with the side.
+_MOST_ROOM = 2**21  # The most cells that a thread keeps for its next block.
 _thread = threading.local()
 
 
 class Keep(Enum):
-    """What is kept of the relations among the columns of X."""
+    """How to keep the co-moments among the columns of X: not, as a factor F of F'F, or in full."""
 
     NOTHING = auto()
     FACTOR = auto()
@@ -37,7 +39,10 @@ class Keep(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Swept:
-    """What is known of some columns. Co-moments are of the columns times `scale_of` their range."""
+    """The result of a sweep, with fields as in `Sums`.
+
+    Each column is multiplied by `scale_of` its range before its co-moments are taken.
+    """
 
     low: Floats
     high: Floats
@@ -51,7 +56,7 @@ class NotFinite(Exception):
 
 
 def _room(shape: tuple[int, ...]) -> Floats:
-    """Memory that this thread's next block uses again. Fresh pages cost as much as a sweep."""
+    """Return an array whose memory this thread reuses. Fresh pages cost as much as a sweep."""
     size = shape[0] * shape[1]
     if size > _MOST_ROOM:
         return np.empty(shape)
@@ -61,9 +66,10 @@ def _room(shape: tuple[int, ...]) -> Floats:
 
 
 def _swept(values: np.ndarray, shift: Floats, root: Floats, side: Floats, keep: Keep) -> Any:
-    """The ranges, the sums, and the differences unless nothing more is asked of them.
+    """Sweep the values, and return their ranges, their sums, and their differences from `shift`.
 
-    The sums have the products with a side of one column.
+    If the side has one column, the sums include the products with it. The differences are then
+    None, unless `keep` needs them.
     """
     by_row = values.flags.c_contiguous or abs(values.strides[1]) < abs(values.strides[0])
     lines = values if by_row else values.T
@@ -91,7 +97,11 @@ def _swept(values: np.ndarray, shift: Floats, root: Floats, side: Floats, keep: 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep, cross: Floats) -> Swept:
-    """Fills `cross` from `side`, which is centred, and like the values counts times `root`."""
+    """Sum a dense block, and write its co-moments with `side` to `cross`.
+
+    `root` has the square roots of the rows' weights. `side` is centred, and already multiplied by
+    `root`.
+    """
     if values.dtype not in _NATIVE or not values.flags.aligned:  # Each type is compiled anew.
         values = values.astype(np.float32 if values.itemsize <= 2 else np.float64)
     first = values[0].astype(np.float64)
@@ -130,6 +140,7 @@ def _dense(values: np.ndarray, side: Floats, root: Floats, keep: Keep, cross: Fl
 
 
 def _in_tiles(values: np.ndarray, side: Floats, root: Floats, cross: Floats) -> Swept:
+    """Apply `_dense` to a few columns at a time, so that they stay in cache."""
     width = max(_TILE // len(values), side.shape[1] // 2, 128)
     tiles = [
         _dense(values[:, some], side, root, Keep.NOTHING, cross[some])
@@ -145,7 +156,7 @@ def _in_tiles(values: np.ndarray, side: Floats, root: Floats, cross: Floats) -> 
 
 @np.errstate(invalid="ignore", over="ignore")
 def _sparse(matrix: Any, side: Floats, root: Floats, cross: Floats) -> Swept:
-    """A SciPy sparse array, at a cost in proportion to its stored values."""
+    """Do for a SciPy sparse array what `_dense` does, in time proportional to its stored values."""
     values = matrix.tocsc().astype(np.float64)
     values.sum_duplicates()
     data, starts, stored = values.data, values.indptr[:-1], np.diff(values.indptr)
@@ -173,9 +184,10 @@ def _sparse(matrix: Any, side: Floats, root: Floats, cross: Floats) -> Swept:
 
 
 def summarise(x: Any, side: Floats, keep: Keep, weights: Floats | None, among: bool = True) -> Sums:
-    """The sums of a block with a row or more. It raises `NotFinite`.
+    """Return the sums of a block of one row or more, or raise `NotFinite`.
 
-    Without `among`, the side's co-moments with itself are left to another strip.
+    Without `among`, the co-moments among different columns of the side are left at 0. Another strip
+    of the same rows then computes them.
     """
     (height, p), root = x.shape, np.ones(len(side)) if weights is None else np.sqrt(weights)
     count = side.shape[1]

@@ -1,6 +1,6 @@
 """Correlations with the covariates held fixed, in the forms that the search reads.
 
-The search numbers its columns from 0 in the order that they were given here.
+A `Correlations` numbers its own columns from 0, and the search uses those numbers.
 """
 
 import copy
@@ -29,16 +29,16 @@ class Correlations(ABC):
 
     @abstractmethod
     def block(self, rows: Index, columns: Index) -> Floats:
-        """A new matrix of the correlations between two sets of columns."""
+        """Return the correlations between two sets of columns, as a new matrix."""
 
     def serves(self, columns: Index) -> Mask:
-        """Which of the columns `block` can still be asked for."""
+        """Mark the columns for which `block` can still be called."""
         return np.ones(len(columns), bool)
 
     def narrowed(self, active: Index, executor: Executor) -> "Correlations":
-        """The quickest form that serves the active columns and fits the memory limit."""
+        """Return the quickest form that has the active columns and fits the memory limit."""
         count = len(active)
-        if 8 * count**2 > executor.budget.held // 2:
+        if 8 * count**2 > executor.budget.for_products:
             return self
         place = np.full(len(self.with_y), -1)
         place[active] = np.arange(count)
@@ -59,7 +59,7 @@ class Correlations(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Dense(Correlations):
-    """The matrix itself. Column j is at `place[j]`."""
+    """Correlations that are held as a matrix, in which column j is at `place[j]`."""
 
     with_y: Floats
     matrix: Floats
@@ -81,7 +81,11 @@ class Dense(Correlations):
 
 @dataclass(frozen=True, eq=False)
 class Factored(Correlations):
-    """Standardised columns Z and covariate loadings L, one row each; the matrix is ZZ' - LL'."""
+    """Correlations that are held as ZZ' - LL', for data with fewer rows than columns.
+
+    Each column of the data has a row in Z, with its standardised values, and a row in L, with its
+    loadings on the covariates.
+    """
 
     with_y: Floats
     columns: Floats
@@ -102,12 +106,13 @@ class Factored(Correlations):
 
 
 class Adjusted:
-    """The response and the candidates after one Schur complement on the covariates.
+    """The response and the candidates with the covariates regressed out.
 
-    A column scaled by `unit` has unit variance once the covariates' share, `loadings`, is taken
+    A column multiplied by `unit` has unit variance once the covariates' share, `loadings`, is taken
     away. Constant columns, and those that the covariates determine, have unit 0 and so r = 0.
 
-    The side of `sums` starts with so many `responses`. This is of the first, and `of` any other.
+    The first `responses` columns of the side of `sums` are responses, and the rest covariates. A
+    new object refers to the first response; `of` gives one for another.
     """
 
     def __init__(self, sums: Sums, responses: int = 1) -> None:
@@ -124,6 +129,7 @@ class Adjusted:
         self.rank = self.loadings.shape[1]
 
     def _hold_fixed(self, cross: Floats) -> None:
+        """Regress out the covariates by Cholesky steps, skipping the redundant ones."""
         variance, steps = np.where(self.constant, 0.0, 1.0), np.empty(cross.shape[::-1])
         used: list[int] = []
         for c, at in enumerate(self._fixed.tolist()):
@@ -141,6 +147,7 @@ class Adjusted:
         self.unit, self.loadings = self.unit / spread, loadings / spread[:, None]
 
     def of(self, place: int) -> "Adjusted":
+        """Return the same adjustment for the response at `place` in the side."""
         other = copy.copy(self)
         other.y = self.sums.p + place
         vars(other).pop("with_y", None)
@@ -148,6 +155,7 @@ class Adjusted:
 
     @cached_property
     def with_y(self) -> Floats:
+        """Each candidate's partial correlation with the response, given the covariates."""
         p, y = self.sums.p, self.y
         r = self.sums.cross[:p, y - p] * self.unit[:p]
         r *= self.unit[y]
@@ -157,7 +165,7 @@ class Adjusted:
 
     @property
     def side(self) -> tuple[Index, Floats]:
-        """The columns of y and of the covariates; and their scales, as `on_side` takes them."""
+        """The column numbers of y and the covariates, and the scales that go with `on_side`."""
         return np.append(self.y, self._fixed), np.append(self.unit[self.y], self._fixed_unit)
 
     def standardised(self, products: Floats, rows: Index, columns: Index) -> Floats:
@@ -171,7 +179,10 @@ class Adjusted:
         return products
 
     def on_side(self, columns: Index) -> Floats:
-        """The slopes of scaled columns on the covariates, with a row for each of the side."""
+        """Return the slopes of the scaled columns on the scaled covariates.
+
+        The rows match `side`, so the first is for y and is 0.
+        """
         slopes = np.zeros((1 + len(self._fixed), len(columns)))
         used = np.delete(np.arange(len(self._fixed)), self.redundant)
         slopes[1 + used] = np.linalg.solve(self._basis.T, self.loadings[columns].T)
@@ -179,7 +190,7 @@ class Adjusted:
 
 
 class Tracked(Correlations):
-    """Of some columns that `sums` tracks. Each block is worked out when it is asked for."""
+    """Correlations among tracked columns, computed from `sums` whenever a block is asked for."""
 
     def __init__(self, adjusted: Adjusted, sums: Sums, columns: Index) -> None:
         self.adjusted, self.sums, self.columns = adjusted, sums, columns
@@ -190,7 +201,7 @@ class Tracked(Correlations):
         return self.adjusted.standardised(self.sums.between(down, over), down, over)
 
     def whole(self) -> Correlations:
-        """A form that is quicker to read, and holds nothing of other columns."""
+        """Return a form that is quicker to read, and holds nothing of other columns."""
         adjusted, sums, columns = self.adjusted, self.sums, self.columns
         if sums.factored and len(columns) > _SQUARE:
             standard = sums.inner.T[sums.places(columns)]

@@ -4,7 +4,8 @@ A block is given flat, as lines that lie `stride` apart: its rows for the `_by_r
 its columns for the `_by_column` ones. Each value is measured from its column's `shift`, which is
 exact for data far from zero. A sweep fills `ends` with the columns' ranges, and adds to `sums` the
 differences, their squares and their products with `y`, each times its row's weight. `root` has
-the weights' roots, and `y` is times those. Both end with three zeros.
+the square roots of the weights, and `y` is already multiplied by them. Both are padded with three
+zeros, so that a loop can take four rows at a time.
 """
 
 from typing import Any
@@ -18,7 +19,7 @@ from pcdist.support.jit import kernel, step, summing_kernel
 
 
 def _choice(comparison: str) -> Any:
-    """`min` or `max` with no regard for NaN, so that it vectorises. NaN shows in the sums."""
+    """Make a `min` or `max` that ignores NaN, and so vectorises. NaN still shows in the sums."""
 
     def choose(_context: Any, a: Any, b: Any) -> Any:
         def build(_target: Any, builder: Any, _signature: Any, pair: Any) -> Any:
@@ -39,7 +40,7 @@ _least, _most = _choice("<"), _choice(">")
 
 @step
 def _from(value: float, shift: float) -> float:
-    """A strict subtraction, which a summing kernel may not fold into its sum."""
+    """Subtract in strict arithmetic, so that a summing kernel cannot reorder it into its sum."""
     return np.float64(value) - shift
 
 
@@ -54,7 +55,7 @@ def store_by_row(
     y: Floats,
     out: Floats,
 ) -> None:
-    """Also write the differences, times `root`, to `out`."""
+    """Sweep a block that is stored by rows, and write the differences times `root` to `out`."""
     width, low, high, total, squares = len(shift), ends[0], ends[1], sums[0], sums[1]
     last, cross = len(root) - 4, sums[2]
     for i in range(0, last + 1, 2):
@@ -86,6 +87,7 @@ def store_by_column(
     y: Floats,
     out: Floats,
 ) -> None:
+    """Sweep a block that is stored by columns, and write the differences times `root` to `out`."""
     for j in range(len(shift)):
         column, into, own = flat[j * stride :], out[j], shift[j]
         low = high = column[0]
@@ -110,6 +112,7 @@ def marginal_by_row(
     sums: Floats,
     y: Floats,
 ) -> None:
+    """Sweep a block that is stored by rows, four rows at a time, and keep only the sums."""
     width, low, high, total, squares, cross = (
         len(shift),
         ends[0],
@@ -146,6 +149,7 @@ def marginal_by_column(
     sums: Floats,
     y: Floats,
 ) -> None:
+    """Sweep a block that is stored by columns, and keep only the sums."""
     for j in range(len(shift)):
         column, own = flat[j * stride :], shift[j]
         low = high = column[0]
@@ -163,9 +167,10 @@ def marginal_by_column(
 
 @kernel
 def merge_products(a: Floats, b: Floats, down: Floats, over: Floats, out: Floats) -> None:
-    """Chan's update, `a + b + gap gap'`.
+    """Write `a + b + gap gap'` to `out`: the co-moments of two sets of rows together.
 
-    For the rows and for the columns, `down` and `over` hold the rescalings of a and b, and the gap.
+    `down` is for the rows of the matrices, and `over` for their columns. Each has three rows: the
+    factors that rescale a, those that rescale b, and the weighted gap between the two means.
     """
     fa, fb, gap = over[0], over[1], over[2]
     for i in range(len(out)):
@@ -177,6 +182,7 @@ def merge_products(a: Floats, b: Floats, down: Floats, over: Floats, out: Floats
 
 @kernel
 def take_outer(matrix: Floats, vector: Floats) -> None:
+    """Subtract the outer product of `vector` with itself from `matrix`."""
     for i in range(len(vector)):
         row, own = matrix[i], vector[i]
         for j in range(len(vector)):
@@ -185,6 +191,7 @@ def take_outer(matrix: Floats, vector: Floats) -> None:
 
 @kernel
 def gather(matrix: Floats, rows: np.ndarray, columns: np.ndarray, out: Floats) -> None:
+    """Copy `matrix[np.ix_(rows, columns)]` to `out`."""
     for i in range(len(rows)):
         row = matrix[rows[i]]
         for j in range(len(columns)):

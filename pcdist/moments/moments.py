@@ -9,8 +9,10 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.moments.sums import Sums, merge, scale_of
+from pcdist.moments.turning import turned_sums
+from pcdist.sources.base.alleles import Alleles, turn_to
+from pcdist.sources.base.variants import Variants
 from pcdist.sources.options import DataKeywords
-from pcdist.sources.variants import Variants
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.keywords import public
 from pcdist.support.seam import above
@@ -41,11 +43,19 @@ class Moments:
     inconsistent: tuple[str, ...] = ()
     # Within `select`, the side may start with several responses. This one is then at `place`.
     place: int = 0
+    set_aside: tuple[tuple[str, str], ...] = ()  # The columns that are no candidates, and why.
 
     @classmethod
     @public
     def from_arrays(cls, X: Any, y: Any = None, **options: Unpack[MomentsKeywords]) -> "Moments":
-        """The moments of any data, given `pcdist.select`'s keywords for reading and running."""
+        """Take the moments of any data, with `pcdist.select`'s keywords for reading and running.
+
+        >>> import numpy as np, pcdist
+        >>> X = np.random.default_rng(0).normal(size=(100, 3))
+        >>> y = X[:, 0] + X[:, 1]
+        >>> pcdist.Moments.from_arrays(X[:60], y[:60]) + pcdist.Moments.from_arrays(X[60:], y[60:])
+        <Moments of 100 rows: 3 columns and y>
+        """
         return above("read_moments")(X, y, options)
 
     @classmethod
@@ -57,11 +67,16 @@ class Moments:
         names: Sequence[str] | None = None,
         means: Any = None,
     ) -> "Moments":
-        """Moments from a covariance or correlation matrix whose last row and column are y's.
+        """Make moments from a covariance or correlation matrix that has y as its last column.
 
         `n` is the number of rows behind it (the divisor being n - 1), or None for an exact
         population covariance. `names` are those of the other columns, by default a data frame's
         own. Only moments with `means` can be added to others.
+
+        >>> import pcdist
+        >>> cov = [[1, 0.5, 0.6], [0.5, 1, 0.3], [0.6, 0.3, 1]]
+        >>> pcdist.select(pcdist.Moments.from_covariance(cov, n=500, names=["a", "b"])).selected
+        ['a']
         """
         matrix = _checked_covariance(cov)
         q = len(matrix)
@@ -102,19 +117,24 @@ class Moments:
         return None if self.population else self.sums.n
 
     @property
+    def alleles(self) -> Alleles | None:
+        """By name, the alleles that the columns count, if they are genotypes."""
+        return None if self.variants is None else self.variants.alleles
+
+    @property
     def sharers(self) -> int:
         """How many responses the side holds."""
         return self.sums.cross.shape[1] - len(self.covariates)
 
     def alone(self) -> "Moments":
-        """Without the other responses."""
+        """Drop the other responses from the side."""
         if self.sharers == 1:
             return self
         side = np.array([self.place, *range(self.sharers, self.sums.cross.shape[1])])
         return replace(self, sums=self.sums.beside(side), place=0)
 
     def name_of(self, column: int) -> str | None:
-        """Of a column of `sums`; None for another response."""
+        """Give the name of a column of `sums`, or None if it is another response."""
         if (at := column - self.sums.p) < 0:
             return self.names[column]
         if at < self.sharers:
@@ -123,7 +143,7 @@ class Moments:
 
     @property
     def means(self) -> Floats:
-        """Of the candidates, the response and the covariates."""
+        """The means of the candidates, the response and the covariates."""
         return self.sums.low + self.sums.offset
 
     @property
@@ -132,7 +152,7 @@ class Moments:
         return self.sums.deviations(slice(None))
 
     def correlation(self, columns: Index) -> Floats:
-        """Among tracked `columns`, the response and the covariates; 0 for constants."""
+        """Correlate the tracked `columns`, the response and the covariates. Constants give 0."""
         sums, t = self.sums, len(columns)
         everything = np.concatenate([columns, np.arange(sums.p, len(sums.low))])
         matrix = np.empty((len(everything), len(everything)))
@@ -144,7 +164,7 @@ class Moments:
         return matrix / norms / norms[:, None]
 
     def __add__(self, other: "Moments") -> "Moments":
-        """The moments of the rows of both. Columns are matched by name."""
+        """Pool the rows of both. Columns are matched by name, and variants also by allele."""
         if not isinstance(other, Moments):
             return NotImplemented
         if self.population or other.population or not (self.has_means and other.has_means):
@@ -164,14 +184,18 @@ class Moments:
             and (self.sums.weight is None) != (other.sums.weight is None)
         ):
             raise PcdistError("Only one of these moments is weighted. Give weights to both.")
-        warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
-        return replace(self, sums=merge(self.sums, other.ordered(self.names)), warnings=warnings)
+        sums, names = other.ordered(self.names), [*self.names, self.response, *self.covariates]
+        ours = self.alleles and self.alleles.only(names)
+        turn = turn_to(ours, other.alleles, "the first set of moments", "the second set of moments")
+        sums = turned_sums(sums, turn.among(names), turn.ploidy) if turn.names else sums
+        warnings = tuple(dict.fromkeys(self.warnings + other.warnings + turn.warnings))
+        return replace(self, sums=merge(self.sums, sums), warnings=warnings)
 
     def __radd__(self, other: object) -> "Moments":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # For `sum`.
 
     def ordered(self, names: Sequence[str]) -> Sums:
-        """The sums with their columns in the order of `names`, which must be the same set."""
+        """Return the sums with their columns in the order of `names`, which are the same set."""
         if list(names) == list(self.names):
             return self.sums
         place = {name: j for j, name in enumerate(self.names)}

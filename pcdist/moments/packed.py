@@ -13,16 +13,18 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pcdist.sources.calls import Calls, mask_of
+from pcdist.sources.base.calls import Calls, mask_of
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.jit import kernel
 
 _LANES = 8
-_COPIES = np.array([2.0, 0.0, 1.0, 0.0])  # By code. The second is a gap.
-_VARIANTS = 512  # That share a table. Their sums stay in cache.
+_COPIES = np.array([2.0, 0.0, 1.0, 0.0])  # The copies for each code. Code 1 is a missing call.
+_VARIANTS = 512  # This many variants share each table, so that their sums stay in cache.
 
 
 def _of_bits(operation: str) -> Any:
+    """Make a function that counts the set bits of a word ("ones"), or finds the lowest one."""
+
     def count(_context: Any, word: Any) -> Any:
         def build(_target: Any, builder: Any, _signature: Any, given: Any) -> Any:
             return (
@@ -41,7 +43,7 @@ _ones, _first_one = _of_bits("ones"), _of_bits("first")
 
 @intrinsic
 def _add_word(_context: Any, sums: Any, row: Any, tables: Any, word: Any) -> Any:
-    """`sums[row] += sum(tables[k, k-th four bits of word])`, in vector registers."""
+    """Do `sums[row] += sum(tables[k, k-th four bits of word])` in vector registers."""
 
     def build(target: Any, builder: Any, signature: Any, given: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), _LANES).as_pointer()
@@ -68,7 +70,10 @@ def _add_word(_context: Any, sums: Any, row: Any, tables: Any, word: Any) -> Any
 
 @kernel
 def _products(words: Index, side: Floats, two: Floats, tables: Floats, sums: Floats) -> None:
-    """Add each variant's copies times `side`. Two copies count as `two`, and a gap as 0."""
+    """Add to `sums` each variant's allele counts times `side`.
+
+    A count of 2 is replaced by `two`, and a missing call by 0.
+    """
     for start in range(0, len(words), _VARIANTS):
         for w in range(words.shape[1]):
             for k in range(16):
@@ -88,7 +93,10 @@ def _products(words: Index, side: Floats, two: Floats, tables: Floats, sums: Flo
 
 @kernel
 def _one_product(words: Index, side: Floats, halves: Floats, tables: Floats, sums: Floats) -> None:
-    """The same for a side of one column, whose tables are small enough to cover four calls."""
+    """Add to `sums` each variant's allele counts times a side of one column.
+
+    With one column, the tables are small enough to cover four calls each.
+    """
     byte = np.uint64(255)
     for start in range(0, len(words), 2 * _VARIANTS):
         for w in range(words.shape[1]):
@@ -112,7 +120,10 @@ def _one_product(words: Index, side: Floats, halves: Floats, tables: Floats, sum
 
 @kernel
 def _count(words: Index, mask: Index, side: Floats, counts: Index, in_gaps: Floats) -> None:
-    """Of the calls in `mask`: how many are missing, 1 and 0, and the side's sum in the missing."""
+    """Count each variant's calls in `mask` that are missing, 1 and 0.
+
+    The rows of `side` at which the variant is missing are added up in `in_gaps`.
+    """
     one = np.uint64(1)
     for j in range(len(words)):
         line, into = words[j], in_gaps[j]
@@ -131,7 +142,7 @@ def _count(words: Index, mask: Index, side: Floats, counts: Index, in_gaps: Floa
 
 
 def _aligned(*shape: int) -> Floats:
-    """Zeros that start a line of the cache."""
+    """Return zeros whose memory starts at a multiple of 64 bytes, the size of a cache line."""
     size = int(np.prod(shape))
     room = np.zeros(size + 8)
     start = -room.ctypes.data % 64 // 8
@@ -153,7 +164,10 @@ def _all_products(words: Index, side: Floats, two: Floats) -> Floats:
 
 
 def sum_calls(calls: Calls, side: Floats, root: Floats | None) -> tuple[Floats, ...]:
-    """The fields of `block.Swept`, and the co-moments with `side`: centred, and times `root`."""
+    """Return the first four fields of `block.Swept`, and the variants' co-moments with `side`.
+
+    `side` is centred, and already multiplied by `root`, the square roots of the rows' weights.
+    """
     words, (n, count) = calls.bits.view("<u8"), side.shape
     if root is not None:  # Two more columns give the weighted sums of the copies and their squares.
         side = np.column_stack([side, root, root]) * root[:, None]

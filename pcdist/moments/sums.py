@@ -15,7 +15,7 @@ NONE = np.empty(0, np.int64)
 
 
 def scale_of(low: Floats, high: Floats) -> Floats:
-    """The power of two that keeps the squares of a column of this range within float64."""
+    """Return for each range the power of two that keeps its column's squares within float64."""
     spread = high - low
     scale = np.ones(len(spread))
     extreme = (spread > _PLAIN) | ((spread < 1 / _PLAIN) & (spread > 0))
@@ -26,7 +26,7 @@ def scale_of(low: Floats, high: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """Centred co-moments of q columns: p of X, then the a of the side (responses, covariates).
+    """Centred co-moments of q = p + a columns: p of X, then a of responses and covariates.
 
     Each column is multiplied by `scale` before its co-moments are taken. With weights, means and
     co-moments are weighted, and `n` counts the rows whose weight is positive.
@@ -45,11 +45,11 @@ class Sums:
     unanswered: int = 0  # Rows left out because they have no response, or no positive weight.
     incomplete: int = 0  # Rows left out because they miss another value.
     weight: float | None = None  # The total of the rows' weights, if they have any.
-    sample: Floats | None = None  # During the first pass: what is seen of `rows.sample_of`.
+    sample: Floats | None = None  # In the first pass, the cells of `rows.sample_of` read so far.
 
     @classmethod
     def empty(cls, p: int, a: int, tracked: Index = NONE) -> "Sums":
-        """The sums of no rows."""
+        """Return the sums of no rows."""
         q, inner = p + a, np.empty((0, len(tracked)))
         low, high = np.full(q, np.inf), np.full(q, -np.inf)
         zeros = np.zeros(q), np.zeros(q), np.zeros((q, a))
@@ -61,7 +61,7 @@ class Sums:
 
     @property
     def mass(self) -> float:
-        """What the co-moments are divided by to give covariances."""
+        """The total weight of the rows, by which co-moments are divided to give covariances."""
         return self.n if self.weight is None else self.weight
 
     @property
@@ -69,11 +69,11 @@ class Sums:
         return scale_of(self.low, self.high)
 
     def deviations(self, at: Index | slice) -> Floats:
-        """The standard deviations of some columns, with divisor n."""
+        """Return the standard deviations of some columns, with divisor n."""
         return np.sqrt(self.squares[at] / self.mass) / scale_of(self.low[at], self.high[at])
 
     def products(self, columns: Index) -> Floats:
-        """The co-moments among tracked columns, as a new matrix."""
+        """Return the co-moments among tracked columns, as a new matrix."""
         at = self.places(columns)
         if not self.factored:
             return self.inner[np.ix_(at, at)]
@@ -81,7 +81,7 @@ class Sums:
         return factor.T @ factor
 
     def between(self, few: Index, columns: Index) -> Floats:
-        """The co-moments of a few tracked columns with others, as a new matrix."""
+        """Return the co-moments of a few tracked columns with others, as a new matrix."""
         down, over = self.places(few), self.places(columns)
         if not self.factored:
             return self.inner[np.ix_(down, over)]
@@ -96,21 +96,21 @@ class Sums:
         return bool((self.tracked[at] == columns).all())
 
     def places(self, columns: Index) -> Index:
-        """Where tracked columns are in `inner`."""
+        """Return the positions in `inner` of some tracked columns."""
         at = np.searchsorted(self.tracked, columns)
         if (at >= len(self.tracked)).any() or (self.tracked[at] != columns).any():
             raise LookupError("the cross-products of a column were asked for, and not tracked")
         return at
 
     def tracking(self, columns: Index) -> "Sums":
-        """The same sums with cross-products for fewer columns, which ascend."""
+        """Keep the cross-products of only these tracked columns, given in ascending order."""
         if np.array_equal(columns, self.tracked):
             return self
         inner = self.inner[:, self.places(columns)] if self.factored else self.products(columns)
         return replace(self, tracked=columns, inner=inner)
 
     def take(self, columns: Index, side: Index) -> "Sums":
-        """Some columns of X and of the side, each in the given order."""
+        """Keep some columns of X and some of the side, each in the given order."""
         kept = np.concatenate([columns, self.p + side])
         tracked = np.flatnonzero(np.isin(columns, self.tracked))
         return replace(
@@ -121,7 +121,7 @@ class Sums:
         )
 
     def beside(self, side: Index) -> "Sums":
-        """The same columns of X, with some of the side."""
+        """Keep all columns of X, and some of the side."""
         p, kept = self.p, self.p + side
         chosen = {name: getattr(self, name) for name in PER_COLUMN}
         chosen["cross"] = self.cross[:, side]
@@ -143,12 +143,12 @@ def added(a: Floats | None, b: Floats | None) -> Floats | None:
 
 
 def merge(a: Sums, b: Sums) -> Sums:
-    """The sums of the rows of both. A column stays tracked if both track it."""
+    """Return the sums of the rows of a and b together. A column stays tracked if both track it."""
     return merge_factors(a, b).compact()
 
 
 def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
-    """`merge` by the update of Chan, Golub and LeVeque, leaving factors as they are.
+    """Merge by the update of Chan, Golub and LeVeque, without multiplying two factors out.
 
     With `spend_b`, the result may take over the memory of `b`.
     """
@@ -202,7 +202,7 @@ def merge_factors(a: Sums, b: Sums, spend_b: bool = False) -> Sums:
 
 
 def join(strips: Sequence[Sums]) -> Sums:
-    """The sums of the same rows and side over adjacent strips of X.
+    """Join the sums of adjacent strips of X's columns, which have the same rows and side.
 
     Strips that track columns must be factors made from the same blocks of rows.
     """

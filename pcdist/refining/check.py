@@ -11,7 +11,7 @@ from pcdist.refining.pool import Kept, Pool
 from pcdist.support.arrays import Floats, Index
 
 _MOST_ADDED = 40
-_PLAINLY_FREE = 1e-4  # The share of a column that the others leave.
+_PLAINLY_FREE = 1e-4  # Columns with more unique variance than this do not determine each other.
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,7 @@ class Effects:
 
     slopes: Floats  # In deviations of y for one of the column; 0 if the others determine it.
     r2: float | None  # None for too many columns to fit: the slopes are then each one's own.
+    gains: Floats | None = None  # The share of y's variance that is lost without each column.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,50 +30,47 @@ class Check:
     checked: int  # How many columns were looked at.
     missed: Index
     z: Floats
-    r2: float  # With those added that stay significant, one after the other.
+    r2: float  # The R² after adding them one by one, for as long as they stay significant.
 
 
 def check(pool: Pool, selected: Index) -> tuple[Effects, Check]:
+    """Fit the selected columns, and test every other column of the pool given them."""
     kept, fit = _fitted(pool, selected)
     z = np.zeros(len(pool.columns))
     if len(selected) < len(z):
-        z = fit.beside(pool.rows(kept), pool.with_y).z
+        z = fit.partials(pool.rows(kept), pool.with_y).z
         z[pool.places(selected)] = 0
-    (at,), left = (z > pool.test.cutoff).nonzero(), fit.left
+    (at,), residual = (z > pool.test.cutoff).nonzero(), fit.residual_variance
     if len(at):
         at = at[np.argsort(-z[at].round(9), kind="stable")]
-        left = _left_after(pool, kept, pool.columns[at[: 5 * _MOST_ADDED]])
-    slopes = np.zeros(len(selected))
+        residual = _residual_after(pool, kept, pool.columns[at[: 5 * _MOST_ADDED]])
+    slopes, gains = np.zeros((2, len(selected)))
     slopes[selected.searchsorted(kept)] = fit.slopes
-    return Effects(slopes, 1 - fit.left), Check(len(z), pool.columns[at], z[at], 1 - left)
+    gains[selected.searchsorted(kept)] = fit.gains
+    effects = Effects(slopes, 1 - fit.residual_variance, gains)
+    return effects, Check(len(z), pool.columns[at], z[at], 1 - residual)
 
 
 def _fitted(pool: Pool, selected: Index) -> tuple[Kept, Fit]:
-    """Of those that do not determine each other. Mostly that is plainly all of them."""
+    """Fit as many of the selected columns as do not determine each other, which is mostly all."""
     kept = tuple(selected.tolist())
     with suppress(np.linalg.LinAlgError):
-        if (fit := pool.fit(kept)).own.min(initial=1) > _PLAINLY_FREE:
+        if (fit := pool.fit(kept)).unique_variance.min(initial=1) > _PLAINLY_FREE:
             return kept, fit
     kept = pool.independent(selected)
     return kept, pool.fit(kept)
 
 
-def _left_after(pool: Pool, kept: Kept, missed: Index) -> float:
-    """Forward selection among `missed`, on their covariances given `kept`."""
+def _residual_after(pool: Pool, kept: Kept, missed: Index) -> float:
+    """Return the residual variance of y after forward selection among `missed`, given `kept`."""
     at, fit = pool.places(missed), pool.fit(kept)
-    beside = fit.beside(pool.rows(kept)[:, at], pool.with_y[at])
-    among = pool.correlations.block(at, at) - beside.along.T @ beside.along
-    names = [""] * len(at)
-    order = strongest_first(among, beside.covariance, names, _MOST_ADDED)
-    along = np.linalg.solve(
-        np.linalg.cholesky(among[np.ix_(order, order)]), beside.covariance[order]
-    )
-    left = fit.left
-    for added, step in enumerate(along.tolist()):
-        if (
-            left <= DETERMINED
-            or pool.test.given(len(kept) + added, step / left**0.5) <= pool.test.cutoff
-        ):
+    partials = fit.partials(pool.rows(kept)[:, at], pool.with_y[at])
+    among = pool.correlations.block(at, at) - partials.loadings.T @ partials.loadings
+    order = strongest_first(among, partials.covariance, [""] * len(at), _MOST_ADDED)
+    root = np.linalg.cholesky(among[np.ix_(order, order)])
+    residual, test = fit.residual_variance, pool.test
+    for given, step in enumerate(np.linalg.solve(root, partials.covariance[order]), len(kept)):
+        if residual <= DETERMINED or test.given(given, step / residual**0.5) <= test.cutoff:
             break
-        left -= step**2
-    return max(left, 0.0)
+        residual -= float(step) ** 2
+    return max(residual, 0.0)

@@ -5,69 +5,104 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.moments.correlations import DETERMINED
+from pcdist.refining.climb import Criterion
 from pcdist.refining.fit import Fit
-from pcdist.refining.pool import Kept, fits_better
+from pcdist.refining.pool import Kept, are_copies
 from pcdist.support.arrays import Floats, Index, Mask
 
 _CELLS = 2**16  # Worked on at a time, to stay in cache.
 _RELATED = 0.25  # The least r² of a stand-in with its kept column, given the other kept ones.
-_NEGLIGIBLE = 30.0  # A z² this much lower has a weight below a millionth.
-_COVERED = 0.95
+NEGLIGIBLE = 30.0  # A z² this much lower has a weight below a millionth.
+COVERED = 0.95  # The share of the weight that the stand-ins hold.
+
+# A weak discovery among close columns often owes its z to several weaker true columns, and the
+# weights, which assume one, then miss them all. So under a false discovery rate, a stand-in needs
+# only this r², and this share of the kept column's z². Both were set by simulation on genotypes.
+_LOOSELY_RELATED, SHARE_OF_EVIDENCE = 0.02, 0.4
+_BEYOND_CHANCE = 16.0  # An r² of so much over n is four standard errors from none.
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Rivals are pairs of a kept column and another that could take its place."""
+    """What all candidates look like from a kept set.
+
+    A rival is a column that could take the place of a kept one. The arrays from `place` on have an
+    entry for each such pair.
+    """
 
     kept: Kept
     fit: Fit
-    z: Floats  # Of every candidate given the kept ones; 0 for those.
-    of: Index  # For each rival: the place in `kept` that it could take,
-    rival: Index  # its number,
-    rival_z: Floats  # its statistic in that place,
-    better: Mask  # whether it fits better there,
-    copy: Mask  # and whether it is an exact copy.
-
-    @property
-    def additions(self) -> Index:
-        """The significant candidates, strongest first."""
-        found = np.flatnonzero(self.z > self.fit.test.cutoff)
-        return found[np.argsort(-self.z[found], kind="stable")]
+    z: Floats  # The statistic of every candidate given the kept ones, and 0 for those.
+    additions: Index  # The candidates that pass, strongest first.
+    place: Index  # The place in `kept` that the rival could take.
+    rival: Index
+    rival_z: Floats  # The rival's statistic in that place.
+    better: Mask  # Whether it passes there, and fits better than the kept column.
+    close: Mask  # Whether it is related to the kept column, and fits nearly as well.
+    copy: Mask  # Whether it is an exact copy of the kept column.
+    discoveries: bool  # Whether the sets of stand-ins count towards a false discovery rate.
 
     @property
     def earlier_copies(self) -> Index:
-        return self.rival[self.copy & (self.rival < np.array(self.kept, np.int64)[self.of])]
+        return self.rival[self.copy & (self.rival < np.array(self.kept, np.int64)[self.place])]
 
-    def stand_ins(self, place: int, trust: float = 1.0) -> tuple[Index, Floats]:
-        """The heaviest columns for a kept one's place, itself among them, and their weights.
+    def stand_ins(self, place: int, z: float, rival_z: Floats) -> tuple[Index, Floats]:
+        """Return the heaviest columns for a kept one's place, itself among them, with weights.
 
-        A weight is in proportion to exp(trust * z² / 2).
+        A weight is in proportion to exp(z² / 2), for the kept column's `z` and the `rival_z`.
         """
-        own, mine = self.of == place, self.fit.z[place]
+        own = (self.place == place) & (self.close | self.copy)
         columns = np.append(self.kept[place], self.rival[own])
-        z = np.append(mine, np.where(self.copy[own], mine, self.rival_z[own]))
-        weights = np.exp(trust * (z**2 - z.max() ** 2) / 2)
+        squares = np.append(z, np.where(self.copy[own], z, rival_z[own])) ** 2
+        weights = np.exp((squares - squares.max()) / 2)
         weights /= weights.sum()
         order = np.argsort(-weights, kind="stable")
-        least = weights[order[np.searchsorted(np.cumsum(weights[order]), _COVERED)]]
-        order = order[(weights[order] >= least * (1 - 1e-6)) | (order == 0)]
+        least = weights[order[np.searchsorted(np.cumsum(weights[order]), COVERED)]]
+        listed = weights >= least * (1 - 1e-6)
+        if self.discoveries:
+            listed |= squares >= SHARE_OF_EVIDENCE * z**2
+        order = order[listed[order] | (order == 0)]
         return columns[order], weights[order]
 
 
-def survey(kept: Kept, fit: Fit, with_y: Floats, strips: Iterable[tuple[Index, Floats]]) -> Survey:
-    """`strips` gives some candidates at a time, with the kept columns' correlations with them."""
-    z, found = np.zeros(len(with_y)), []
-    step = max(_CELLS // max(len(kept), 1), 1)
+def related_share(fdr: float | None, rows: int | None) -> float:
+    """Return the least r² of a stand-in with its kept column."""
+    if fdr is None or not rows:
+        return _RELATED
+    return min(max(_LOOSELY_RELATED, _BEYOND_CHANCE / rows), _RELATED)
+
+
+def survey(
+    kept: Kept,
+    fit: Fit,
+    with_y: Floats,
+    strips: Iterable[tuple[Index, Floats]],
+    criterion: Criterion,
+) -> Survey:
+    """Look at the candidates that `strips` gives, each with the kept columns' correlations."""
+    z, found, size = np.zeros(len(with_y)), [], len(kept)
+    passing, other = np.zeros(len(z), bool), np.ones(len(z), bool)
+    other[list(kept)] = False
+    rate = criterion.cutoffs.options.fdr
+    related, discoveries = related_share(rate, fit.test.freedom), rate is not None
+    step = max(_CELLS // max(size, 1), 256)
     for columns, rows in strips:
         for at in range(0, len(columns), step):
             some, part = columns[at : at + step], rows[:, at : at + step]
-            beside, other = fit.beside(part, with_y[some]), ~np.isin(some, kept)
-            z[some] = beside.z * other
-            rival_z, left, related = beside.exchanged()
-            copy = 1 - part**2 <= DETERMINED
-            better = fits_better(left, fit) & ~copy.any(axis=0)
-            close = (related >= _RELATED) & (rival_z**2 >= fit.z[:, None] ** 2 - _NEGLIGIBLE)
-            i, j = pairs = np.nonzero((better | close | copy) & other)
-            found.append((i, some[j], rival_z[pairs], better[pairs], copy[pairs]))
-    return Survey(kept, fit, z, *map(np.concatenate, zip(*found, strict=True)))
+            partials = fit.partials(part, with_y[some])
+            z[some] = partials.z * other[some]
+            passing[some] = criterion.admits(size + 1, some, z[some], partials.gains)
+            near = partials.might_replace() | (1 - partials.variance >= 0.999 * related)
+            (tried,) = (near & other[some]).nonzero()
+            trials, some = partials.exchanges(tried), some[tried]
+            copy = are_copies(part[:, tried])
+            better = fit.is_beaten_by(trials.residual_variance) & ~copy.any(axis=0)
+            better &= criterion.admits(size, some, trials.z, trials.gains)
+            close = trials.z**2 >= fit.z[:, None] ** 2 - NEGLIGIBLE
+            close &= trials.relatedness >= related
+            i, j = pairs = np.nonzero(better | close | copy)
+            found.append((i, some[j], trials.z[pairs], better[pairs], close[pairs], copy[pairs]))
+    (additions,) = passing.nonzero()
+    additions = additions[np.argsort(-z[additions], kind="stable")]
+    place, rival, rival_z, better, close, copy = map(np.concatenate, zip(*found, strict=True))
+    return Survey(kept, fit, z, additions, place, rival, rival_z, better, close, copy, discoveries)

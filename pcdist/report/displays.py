@@ -6,12 +6,19 @@ import numpy as np
 
 from pcdist.errors import counted, listing
 from pcdist.report.display import MOST_ROWS, Display, Grid
-from pcdist.report.selection import SelectionDisplay
+from pcdist.report.evidence import EvidenceDisplay
+from pcdist.report.selection import SelectionDisplay, confirmed_table
+from pcdist.report.summaries import SummaryDisplay
+from pcdist.report.term_model import TermModelDisplay, about_p_values
+from pcdist.report.terms import TermDisplay
 from pcdist.results.alpha_path import SCORES, AlphaPath
-from pcdist.results.model import Model
+from pcdist.results.evidence import Evidence
+from pcdist.results.model import Model, TermModel
 from pcdist.results.result import Result
 from pcdist.results.selection import Selection
 from pcdist.results.stability import Stability
+from pcdist.results.summaries import SummarySelection
+from pcdist.results.terms import TermSelection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,26 +35,39 @@ _METHODS = {
 def display_of(result: Result) -> Display:
     kinds: dict[type, type] = {
         Selection: SelectionDisplay,
+        SummarySelection: SummaryDisplay,
+        TermSelection: TermDisplay,
         AlphaPath: PathDisplay,
         Stability: StabilityDisplay,
         Model: ModelDisplay,
+        TermModel: TermModelDisplay,
+        Evidence: EvidenceDisplay,
     }
-    return kinds[type(result)](result)
+    return next(kinds[kind] for kind in type(result).__mro__ if kind in kinds)(result)
+
+
+def _setting(selection: Selection) -> list[str]:
+    """Name the rows of a selection, and then the level that decided it."""
+    family = [selection.family] * (selection.family != "gaussian")
+    rows, *rest = SelectionDisplay(selection).setting()
+    return [rows, *family, *rest]
 
 
 class PathDisplay(Display):
-    files, title = ("path.json", "path.csv"), "The choice of alpha"
+    files = ("path.json", "path.csv")
 
     def __init__(self, result: AlphaPath) -> None:
         self.result = result
+        self.title = "The choice of alpha" if result.over == "alpha" else "The choice of the level"
 
     def headline(self) -> str:
         result, chosen = self.result, self.result.selection
+        how = f"rule {chosen.rule}" if result.over == "alpha" else chosen.family
         judge = f"{result.folds}-fold cross-validation" if result.folds else "The extended BIC"
         return (
-            f"{judge} chooses alpha {chosen.alpha:g}, which keeps {len(chosen.indices):,} of "
-            f"{counted(chosen.p, 'column')} for {chosen.response} "
-            f"({counted(chosen.n or 0, 'row')}, rule {chosen.rule})."
+            f"{judge} chooses {result.noun} {result.alpha:g}, which keeps "
+            f"{len(chosen.indices):,} of {counted(chosen.p, 'column')} for {chosen.response} "
+            f"({counted(chosen.n or 0, 'row')}, {how})."
         )
 
     def cells(self) -> Grid:
@@ -63,12 +83,22 @@ class PathDisplay(Display):
         for i, selection in enumerate(result.selections):
             numbers = [format(values[i], spec).rstrip(".") for values, _, spec in scores]
             size, mark = f"{len(selection.indices):,}", "chosen" * (selection is chosen)
-            rows.append([f"{selection.alpha:g}", size, *numbers, mark])
-        header = ["alpha", "columns", *(label for _, label, _ in scores), ""]
+            rows.append([f"{result.alphas[i]:g}", size, *numbers, mark])
+        header = [result.noun, "columns", *(label for _, label, _ in scores), ""]
         return Grid(header, rows, ">" * (len(header) - 1) + "<")
 
     def notes(self) -> list[str]:
-        return [f"Selected: {listing(self.result.selected, MOST_ROWS) or 'nothing'}."]
+        result = self.result
+        notes = [f"Selected: {listing(result.selected, MOST_ROWS) or 'nothing'}."]
+        if result.over != "alpha":
+            notes += [
+                "These are the levels of refining, which decide the answer. Alpha only changes "
+                "its start.",
+                f"Give the chosen one to select or fit as --refine-alpha {result.alpha:g}.",
+            ]
+        if result.folds and result.selection.family != "gaussian":
+            notes.append("The error is the mean deviance, and R2 the share of it explained.")
+        return notes
 
     def columns(self) -> dict[str, Any]:
         result = self.result
@@ -100,10 +130,8 @@ class StabilityDisplay(Display):
         )
         if self.result.threshold is None:
             answer = f"The bound is out of reach, so no column is selected for {whole.response}"
-        return (
-            f"{answer} ({counted(whole.n or 0, 'row')}, "
-            f"{2 * self.result.pairs:,} half-samples, alpha {whole.alpha:g}, rule {whole.rule})."
-        )
+        rows, *rest = _setting(whole)
+        return f"{answer} ({rows}, {2 * self.result.pairs:,} half-samples, {', '.join(rest)})."
 
     def cells(self) -> Grid:
         result, stable = self.result, set(self.result.indices)
@@ -163,10 +191,14 @@ class ModelDisplay(Display):
         target = model.response
         if model.event is not None:
             target = f"the chance that {target} is {model.event}"
-        return (
-            f"{_METHODS[model.method]} predicts {target} from {inputs} "
-            f"({counted(model.n, 'row')}, alpha {model.alpha:g}, rule {model.rule}{penalty})."
-        )
+        setting = [counted(model.n, "row")]
+        if model.selection is not None:  # The count of covariates is in the sentence already.
+            setting = [each for each in _setting(model.selection) if "covariate" not in each]
+        how = f"{', '.join(setting)}{penalty}"
+        return f"{_METHODS[model.method]} predicts {target} from {inputs} ({how})."
+
+    def further(self) -> dict[str, Grid]:
+        return confirmed_table(self.result.confirmed, self.result.held_out)
 
     def cells(self) -> Grid:
         model, columns = self.result, self.columns()
@@ -188,7 +220,7 @@ class ModelDisplay(Display):
         return [
             *[odds] * (model.event is not None),
             f"R2 is {model.r2:.3f} on these rows{honest}.",
-            "No p-values are given: these rows chose the columns, so the usual ones are invalid.",
+            *about_p_values(model.confirmed is not None),
         ]
 
     def columns(self) -> dict[str, Any]:

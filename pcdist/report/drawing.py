@@ -2,16 +2,18 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pcdist.support.escape import for_terminal
+from pcdist.report.accounts import shortened as shortened, told_apart
 
 BLUE, GREY, RED = "#0072b2", "#8c959f", "#d55e00"
-_WIDTH = 9.0
-_LONGEST_NAME = 32
+LONGEST_NAME = 32
+WIDTH = 9.0  # Inches.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For text that a user wrote.
 
 
 class Picture(Figure):
@@ -24,10 +26,12 @@ class Picture(Figure):
 
 
 def new_figure(rows: int) -> Figure:
-    return Picture(figsize=(_WIDTH, max(3.6, 1.3 + 0.21 * rows)), layout="constrained")
+    """Make a figure that is tall enough for so many rows of names."""
+    return Picture(figsize=(WIDTH, max(3.6, 1.3 + 0.21 * rows)), layout="constrained")
 
 
 def panels_of(figure: Figure, widths: Sequence[int]) -> list[Axes]:
+    """Split a figure into panels, side by side, with these relative widths."""
     panels = list(figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
@@ -37,15 +41,16 @@ def panels_of(figure: Figure, widths: Sequence[int]) -> list[Axes]:
 
 
 def name_rows(axes: Axes, names: list[str]) -> np.ndarray:
+    """Write names down the left side, and return their positions."""
     places = np.arange(len(names))
-    axes.set_yticks(places, [shortened(name) for name in names], parse_math=False, usetex=False)
+    axes.set_yticks(places, told_apart(names, LONGEST_NAME), **PLAIN)
     axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
     return places
 
 
 def caption(axes: Axes, title: str, x: str, y: str = "") -> None:
     axes.set_title(title, loc="left", fontsize=11)
-    axes.set_xlabel(x, parse_math=False, usetex=False)
+    axes.set_xlabel(x, **PLAIN)
     axes.set_ylabel(y)
 
 
@@ -54,11 +59,6 @@ def add_legend(figure: Figure) -> None:
         figure.legend(loc="outside lower left", ncols=4, frameon=False)
 
 
-def shortened(name: str) -> str:
-    """Cut from the middle, as long names often differ only at the end."""
-    name, half = for_terminal(name), _LONGEST_NAME // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
-
-
 def plain_number(value: float, _position: object) -> str:
-    return f"{value:,.0f}" if value >= 1000 else f"{value:g}"
+    """Label a tick. A number below 10,000 gets no comma, as it may be a year."""
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value + 0.0:.6g}"

@@ -5,7 +5,6 @@ import io
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from itertools import chain
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -13,16 +12,17 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.report.displays import display_of
 from pcdist.results.result import Result
+from pcdist.storage.location import Location, Place
 from pcdist.support.arrays import Floats
 from pcdist.support.escape import for_spreadsheet, for_terminal
-from pcdist.support.files import write_json, write_text, written_whole
+from pcdist.support.files import write_json, write_text
 
 _BLOCK = 2**16
 
 
-def make_folder(folder: Path) -> None:
+def make_folder(folder: Place) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        Location.to_write(folder).make_folder()
     except OSError as error:
         raise PcdistError(
             f"Cannot make the folder {folder}: {error.strerror}. Name another with --out."
@@ -30,8 +30,8 @@ def make_folder(folder: Path) -> None:
 
 
 @contextmanager
-def _text_file(path: Path) -> Iterator[IO[str]]:
-    with written_whole(path) as file:
+def _text_file(place: Place) -> Iterator[IO[str]]:
+    with Location.to_write(place).writing() as file:
         text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
         try:
             yield text
@@ -39,16 +39,16 @@ def _text_file(path: Path) -> Iterator[IO[str]]:
             text.detach()
 
 
-def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
-    """Text stays text in a spreadsheet, a tuple is joined with "; ", and NaN is left empty."""
-    with _text_file(path) as text:
+def write_csv(place: Place, columns: Mapping[str, Iterable[Any]]) -> None:
+    """Write a table. Text stays text in a spreadsheet, tuples are joined, and NaN is left empty."""
+    with _text_file(place) as text:
         writer = csv.writer(text)
         writer.writerow(map(for_spreadsheet, columns))
         writer.writerows(zip(*map(_cells, columns.values()), strict=True))
 
 
 def _cells(values: Iterable[Any]) -> Iterator[Any]:
-    """Arrays of numbers go a block at a time, as they can hold millions."""
+    """Yield a column's cells. Arrays of numbers go a block at a time, as they can hold millions."""
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
         return map(_cell, values)
     blocks = (values[at : at + _BLOCK] for at in range(0, len(values), _BLOCK))
@@ -72,8 +72,8 @@ def _cell(value: Any) -> Any:
     return "" if value != value else value
 
 
-def save(result: Result, folder: Path) -> None:
-    """The files of a result. Those of `path`, `stability` or `fit` stand beside its selection's."""
+def save(result: Result, folder: Location) -> None:
+    """Write the files of a result, and those of the selection that it is built on."""
     from pcdist.report.html import report
 
     make_folder(folder)
@@ -88,20 +88,22 @@ def write_predictions(
     chunks: Iterable[tuple[slice, Floats]],
     ids: list[str] | None,
     id_name: str | None,
-    to: Path | IO[str],
+    to: Location | IO[str],
+    headings: Iterable[str] = ("prediction",),
 ) -> None:
-    """A row's ID or number, and its prediction. Each chunk is written as it is made."""
-    with _text_file(to) if isinstance(to, Path) else nullcontext(to) as text:
+    """Write each row's ID or number, and its predictions. Each chunk is written as it is made."""
+    with _text_file(to) if isinstance(to, Location) else nullcontext(to) as text:
         escape = for_terminal if text.isatty() else _without_return
         writer = csv.writer(text, lineterminator="\n")
         for rows, values in chunks:
             if rows.start == 0:
                 first = for_spreadsheet(id_name) if ids and id_name else "row"
-                writer.writerow([escape(first), "prediction"])
+                writer.writerow(map(escape, [first, *headings]))
             labels = range(rows.start, rows.stop) if ids is None else map(escape, _cells(ids[rows]))
-            writer.writerows(zip(labels, _cells(values), strict=True))
+            columns = values.T if values.ndim > 1 else [values]
+            writer.writerows(zip(labels, *map(_cells, columns), strict=True))
 
 
 def _without_return(text: str) -> str:
-    """The CSV writer quotes a carriage return only where that ends its lines."""
+    """Escape a carriage return, which the CSV writer quotes only where that ends its lines."""
     return text.replace("\r", "\\r")

@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import warnings
+from dataclasses import replace
 from importlib import resources
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -15,64 +16,136 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from pcdist.errors import listing
+from pcdist.errors import listing, percent
+from pcdist.report import records, terms
+from pcdist.report.display import MOST_ROWS, Grid
 from pcdist.report.displays import display_of
-from pcdist.report.records import REASONS, reasons
 from pcdist.report.selection import SelectionDisplay
 from pcdist.results.selection import Selection
+from pcdist.results.terms import TermSelection
 from pcdist.support.escape import for_terminal
 from pcdist.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MANY_COLUMNS = 200
+
 
 def report(result: Any) -> str:
-    """The page of a `Selection`, or of the result of `path`, `stability` or `fit`."""
-    from pcdist.report.overview import plot_manhattan, plot_quantiles
-    from pcdist.report.plots import plot_selection
-
+    """Make the page of a `Selection`, or of the result of `path`, `stability` or `fit`."""
     facts = _summary(result)
-    selection = result if isinstance(result, Selection) else result.selection
+    selection = result if isinstance(result, Selection) else getattr(result, "selection", None)
     if selection is not result:
         view = display_of(result)
         facts |= {"title": view.title, "picture": _picture(view.plot())}
     if selection is not None:
-        shown, measured = SelectionDisplay(selection), bool(selection.n)
-        facts["selection"] = {
-            "headline": shown.headline(),
-            "findings": shown.findings(),
-            "missed": shown.further() if selection.missed else {},
-            "refined": selection.refined,
-            "inflation": selection.inflation,
-            "quantiles": measured and _picture(plot_quantiles(selection)),
-            "manhattan": measured and selection.variants and _picture(plot_manhattan(selection)),
-            "picture": _picture(plot_selection(selection)),
-            "cutoff": selection.cutoff,
-            "population": selection.population,
-            "sizes": _shrinking(selection),
-            "covariates": listing(selection.covariates, 20),
-            "cells": shown.cells(),
-            "columns": _packed(selection),
-        }
+        facts["selection"] = _answer(selection) | _method(selection)
     script = _source("table.js")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     own = {"style": Markup(_source("report.css")), "script": Markup(script)}
     return _template("report.html").render(**facts, **own, digest=digest, version=__version__)
 
 
+def _answer(result: Selection) -> dict[str, Any]:
+    """Gather what a selection found: the kept columns, how they act, and what was not tested."""
+    from pcdist.report.overview import plot_manhattan
+    from pcdist.report.shapes import plot_shapes
+
+    shown, shapes = display_of(result), None
+    assert isinstance(shown, SelectionDisplay)
+    if isinstance(result, TermSelection):
+        further = shown.further()
+        if len(result.kept):
+            shapes = _picture(plot_shapes(result.predictor, result.response, result.gains))
+    else:  # The columns that were last to leave are in the table of all columns.
+        left_out = result.missed or getattr(result, "losses", None)
+        further = shown.further() if left_out else shown.confirmation()
+    cells, bars = _by_gain(shown.cells(), result)
+    if cells.header[-1].startswith("stand-ins"):  # They are too wide to stay beside the others.
+        sets = [[row[0], row[-1]] for row in cells.rows if row[-1]]
+        further = further | {terms.STAND_INS: Grid(["column", cells.header[-1]], sets, "<<")}
+        rows = [row[:-1] for row in cells.rows]
+        cells = Grid(cells.header[:-1], rows, cells.align[:-1], cells.more)
+    aside = [[each["name"], each["reason"]] for each in result.set_aside]
+    mapped = result.n and result.variants and result.marginal.any()
+    return {
+        "headline": shown.headline(),
+        "preface": shown.preface(),
+        "cells": cells,
+        "bars": bars,
+        "findings": shown.findings(),
+        "further": further,
+        "shapes": shapes,
+        "ratios": result.family != "gaussian",
+        "manhattan": mapped and _picture(plot_manhattan(result)),
+        "aside": Grid(["column", "reason"], aside[:MOST_ROWS], "<<", len(aside[MOST_ROWS:])),
+    }
+
+
+def _by_gain(cells: Grid, result: Selection) -> tuple[Grid, list[float]]:
+    """Sort a table of the kept columns by their gain, and give each gain's share of the largest."""
+    gains = list(result.gains.values())
+    if not gains or not cells.rows:
+        return cells, []
+    order = sorted(range(len(gains)), key=lambda place: -gains[place])[: len(cells.rows)]
+    bars = [gains[place] / (max(gains) or 1) for place in order]
+    if isinstance(result, TermSelection):
+        return cells, bars
+    if cells.more:  # That table holds the first columns, and not those that gain most.
+        names, z = result.selected, result.bracket()[1][result.kept]
+        rows = [[names[i], percent(gains[i]), f"{z[i]:.3f}"] for i in order]
+        return Grid(["column", "gain", "z"], rows, "<>>", cells.more), bars
+    rows = [cells.rows[place] for place in order]
+    if "gain" in cells.header:
+        return replace(cells, rows=rows), bars
+    rows = [[row[0], percent(gains[i]), *row[1:]] for i, row in zip(order, rows, strict=True)]
+    return Grid([cells.header[0], "gain", *cells.header[1:]], rows, f"<>{cells.align[1:]}"), bars
+
+
+def _method(result: Selection) -> dict[str, Any]:
+    """Gather how a selection was made. With terms the search is only a start, if it ran at all."""
+    from pcdist.report.overview import plot_quantiles
+    from pcdist.report.plots import plot_selection
+
+    termed = isinstance(result, TermSelection)
+    searched = not termed or (result.family == "gaussian" and len(result.survivors) > 0)
+    # The few columns of a table nearly all go with the response, so chance is no yardstick.
+    charted = result.n and (not termed or np.count_nonzero(result.marginal) >= _MANY_COLUMNS)
+    return {
+        "terms": termed,
+        "family": result.family,
+        "refined": result.refined,
+        "inflation": result.inflation,
+        "quantiles": charted and _picture(plot_quantiles(result)),
+        "picture": not termed and _picture(plot_selection(result)),
+        "cutoff": result.cutoff,
+        "population": result.population,
+        "sizes": searched and _shrinking(result),
+        "covariates": listing(result.covariates, 20),
+        "columns": _packed(result),
+    }
+
+
 def notebook_view(result: Any) -> str:
-    """A fragment with no script and no picture, so that showing a result costs nothing."""
+    """Make a fragment with no script and no picture, so that showing a result costs nothing."""
     return _template("notebook.html").render(_summary(result))
 
 
 def _summary(result: Any) -> dict[str, Any]:
     view = display_of(result)
-    headline, cells, notes = view.headline(), view.cells(), view.notes()
-    return {"headline": headline, "cells": cells, "notes": notes, "warnings": result.warnings}
+    return {
+        "headline": view.headline(),
+        "preface": view.preface(),
+        "cells": view.cells(),
+        "further": view.further(),
+        "notes": view.notes(),
+        "warnings": result.warnings,
+    }
 
 
 def _shrinking(result: Selection) -> str:
+    """Say how the active set shrank, order by order."""
     sizes = [result.p, *result.sizes]
     steps = [f"{result.p:,} at the start"] + [
         f"{after:,} after order {order}"
@@ -84,16 +157,24 @@ def _shrinking(result: Selection) -> str:
 
 
 def _packed(result: Selection) -> str:
-    """All columns, in the table's order, as compressed JSON. Only one page becomes elements.
+    """Pack all columns as compressed JSON, in the table's order. The page draws fifty at a time.
 
     Statistics are in thousandths, and -1 where there is none. Witnesses are places in this order.
     """
-    found, (low, high), why = result.found, result.bracket(), reasons(result)
-    codes = np.select([why == reason for reason in REASONS], range(len(REASONS)))
-    ranking = np.lexsort((-high, -found.removed_at * (why != "added"), codes))
+    found, (low, high) = result.found, result.bracket()
+    kinds: tuple[str, ...]
+    if isinstance(result, TermSelection):
+        kinds, why, witnesses = terms.REASONS, terms.reasons(result), {}
+        precedence = np.zeros(result.p)
+        precedence[result.kept] = list(result.gains.values())
+    else:
+        kinds, why = records.REASONS, records.reasons(result)
+        witnesses = found.witnesses | {late: (first,) for late, first in found.aliases.items()}
+        precedence = found.removed_at * (why != "added")
+    codes = np.select([why == reason for reason in kinds], range(len(kinds)))
+    ranking = np.lexsort((-high, -precedence, codes))
     place = np.empty_like(ranking)
     place[ranking] = np.arange(len(ranking))
-    witnesses = {**found.witnesses, **{late: (first,) for late, first in found.aliases.items()}}
 
     def thousandths(values: np.ndarray) -> list[int]:
         return np.nan_to_num(np.rint(1000 * values), nan=-1).astype(np.int64).tolist()
@@ -106,19 +187,20 @@ def _packed(result: Selection) -> str:
         standing |= {i: [int(place[j]), weight] for i, weight in pairs if i != place[j]}
     content = {
         "names": [for_terminal(names[j]) for j in ranking.tolist()],
-        "counts": {reason: int((codes == code).sum()) for code, reason in enumerate(REASONS)},
+        "counts": {reason: int((codes == code).sum()) for code, reason in enumerate(kinds)},
         "high": thousandths(high[ranking]),
         "low": thousandths(low[ranking[: len(result.kept)]]),
         "witnesses": {int(place[j]): place[list(s)].tolist() for j, s in witnesses.items()},
         "standing": standing,
         "refined": result.refinement is not None,
+        "ordered": not isinstance(result, TermSelection),
     }
     encoded = json.dumps(content, separators=(",", ":")).encode()
     return base64.b64encode(gzip.compress(encoded, 4, mtime=0)).decode()
 
 
 def _picture(figure: "Figure") -> str:
-    """As an image and not inline, an SVG can run nothing. The browser's fonts draw its text."""
+    """Encode a figure as an SVG image, which can run no script, unlike an inline SVG."""
     import matplotlib
 
     file = io.BytesIO()

@@ -1,20 +1,23 @@
 """Figures of every column's own statistic: against chance, and along the genome."""
 
 import re
+from itertools import product
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import log_ndtr, ndtri
 
+from pcdist.report.accounts import shortened
 from pcdist.report.drawing import (
     BLUE,
     GREY,
+    PLAIN,
     RED,
     add_legend,
     caption,
     new_figure,
     panels_of,
-    shortened,
 )
 from pcdist.results.selection import Selection
 from pcdist.support.arrays import Floats, Index
@@ -23,7 +26,7 @@ _MOST_LABELS = 12
 
 
 def plot_quantiles(result: Selection) -> Figure:
-    """A QQ plot of the statistics of order 0."""
+    """Draw a QQ plot of each column's own statistic, which is that of order 0."""
     z = np.sort(result.marginal[result.marginal > 0])
     expected = ndtri(0.5 + (np.arange(len(z)) + 0.5) / (2 * max(len(z), 1)))
     figure, shown = new_figure(0), _distinct(expected, z)
@@ -35,13 +38,15 @@ def plot_quantiles(result: Selection) -> Figure:
         label = f"chance, with the variance {result.inflation:,.1f} times too large"
         axes.plot(end, end * result.inflation**0.5, "--", color=RED, label=label)
     axes.set(xlim=(0, None), ylim=(0, None))
-    caption(axes, "Each column's own z against chance", "z expected by chance", "z at order 0")
+    caption(
+        axes, "Each column's own z against chance", "z expected by chance", "the column's own z"
+    )
     add_legend(figure)
     return figure
 
 
 def plot_manhattan(result: Selection) -> Figure:
-    """Each variant's own p-value along the genome, with the kept ones and their stand-ins."""
+    """Draw each variant's own p-value along the genome, with the kept ones and their stand-ins."""
     assert result.variants is not None
     names, which = np.unique(result.variants.chromosome, return_inverse=True)
     height = -(log_ndtr(-result.marginal) + np.log(2)) / np.log(10)
@@ -61,19 +66,7 @@ def plot_manhattan(result: Selection) -> Figure:
     if len(others := np.setdiff1d(np.concatenate([kept, *(each for each, _ in sets)]), kept)):
         axes.plot(place[others], height[others], "o", color=RED, markersize=3.5, label="stand-ins")
     axes.plot(place[kept], height[kept], "D", color=BLUE, markersize=5, label="kept")
-    top, written = 1.12 * height.max(initial=1), list[tuple[float, float]]()
-    for j in kept[np.argsort(-height[kept], kind="stable")][:_MOST_LABELS].tolist():
-        x, y = (place[j] - place.min()) / max(np.ptp(place), 1e-9), height[j] / top
-        if all(abs(x - a) > 0.12 or abs(y - b) > 0.07 for a, b in written):
-            written.append((x, y))
-            label = axes.annotate(
-                shortened(result.names[j]),
-                (place[j], height[j]),
-                (0, 6),
-                textcoords="offset points",
-            )
-            label.set(ha="center", fontsize=8, parse_math=False, usetex=False)
-    axes.set_ylim(0, top)
+    axes.set_ylim(0, 1.15 * height.max(initial=1))
     along = f"position on chromosome {next(iter(middles))} (Mb)"
     if len(names) > 1:
         along = "chromosome"
@@ -81,17 +74,59 @@ def plot_manhattan(result: Selection) -> Figure:
         axes.grid(False, axis="x")
     caption(axes, "Each variant's own test", along, "-log10 p")
     add_legend(figure)
+    strongest = kept[np.argsort(-height[kept], kind="stable")][:_MOST_LABELS].tolist()
+    drawn = np.concatenate([shown, others, kept])
+    names_at = [(shortened(result.names[j]), place[j], height[j]) for j in strongest]
+    _write_names(axes, names_at, np.column_stack([place[drawn], height[drawn]]))
     return figure
 
 
+def _write_names(axes: Axes, names: list[tuple[str, float, float]], points: Floats) -> None:
+    """Write each name at the nearest place, if any, that covers no point and no other name."""
+    figure = axes.figure
+    assert isinstance(figure, Figure)
+    figure.draw_without_rendering()  # This settles the layout, and so where each point lies.
+    figure.set_layout_engine("none")
+    scale = 72 / figure.dpi
+    points, frame = scale * axes.transData.transform(points), scale * axes.bbox.get_points()
+    written: list[tuple[Floats, Floats]] = []
+    for name, x, y in names:
+        origin = scale * axes.transData.transform((x, y))
+        half = np.array([2.7 * len(name) + 3, 7])  # Of the name's box with its margin, in points.
+        places = product((0, half[0] + 3, -half[0] - 3), range(0, 80, 5))
+        for offset in sorted(places, key=lambda each: each[1] + 12 * bool(each[0])):
+            middle = origin + offset
+            inside = (middle - half >= frame[0]).all() and (middle + half <= frame[1] + 4).all()
+            leader = np.linspace(origin, middle, 12)
+            clear = not (np.abs(points - middle) < half).all(axis=1).any()
+            clear &= not any((np.abs(leader - a) < b - 2).all(axis=1).any() for a, b in written)
+            if (
+                inside
+                and clear
+                and not any((abs(middle - a) < half + b - 2).all() for a, b in written)
+            ):
+                written.append((middle, half))
+                line = {"arrowstyle": "-", "color": "#57606a", "linewidth": 0.5, "shrinkA": 0}
+                far = offset[1] > (0 if offset[0] else 15)
+                label = axes.annotate(
+                    name,
+                    (x, y),
+                    offset,
+                    textcoords="offset points",
+                    arrowprops=line if far else None,
+                )
+                label.set(ha="center", va="center", fontsize=8, **PLAIN)
+                break
+
+
 def _natural(name: str) -> tuple[float, str]:
-    """Chromosome 2 comes before 10, and both before X."""
+    """Give a key that sorts chromosome 2 before 10, and both before X."""
     number = re.fullmatch(r"(?i:chr)?(\d{1,9})", name)
     return int(number[1]) if number else np.inf, name
 
 
 def _distinct(x: Floats, y: Floats) -> Index:
-    """One of the points in each cell of a fine grid. A million points would draw no more."""
+    """Pick one point in each cell of a fine grid, as more would not change the picture."""
     if len(x) < 5000:
         return np.arange(len(x))
     across, up = (((v - v.min()) / (np.ptp(v) or 1) * 1500).astype(np.int64) for v in (x, y))

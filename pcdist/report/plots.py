@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from pcdist.report.accounts import shortened
 from pcdist.report.drawing import (
     BLUE,
     GREY,
@@ -15,7 +16,6 @@ from pcdist.report.drawing import (
     new_figure,
     panels_of,
     plain_number,
-    shortened,
 )
 from pcdist.results.alpha_path import AlphaPath
 from pcdist.results.model import Model
@@ -26,7 +26,7 @@ _MOST_NAMES, _MOST_DROPPED = 30, 6
 
 
 def plot_selection(result: Selection) -> Figure:
-    """The kept columns and the last to leave against the cutoff, and the shrinking active set."""
+    """Draw the kept columns and the last to leave against the cutoff, and the active set's size."""
     found, (low, high) = result.found, result.bracket()
     kept = result.kept[np.isfinite(high[result.kept])]
     cutoff = result.refinement.cutoff if result.refinement else result.cutoff
@@ -85,24 +85,22 @@ def _draw_sizes(axes: Axes, result: Selection) -> None:
 
 
 def plot_path(result: AlphaPath) -> Figure:
-    """The criterion, and the size of the selection, against alpha."""
+    """Draw the criterion, and the size of the selection, against alpha."""
     figure = new_figure(0)
     scores, sizes = panels_of(figure, (1, 1))
     if result.cv_error is not None:
         spread = result.cv_standard_error
         scores.errorbar(result.alphas, result.cv_error, spread, fmt="o-", color=BLUE, capsize=3)
-        caption(
-            scores, "Cross-validated error, with standard errors", "alpha", "mean squared error"
-        )
+        caption(scores, "Cross-validated error, with standard errors", result.noun, result.measure)
     else:
         scores.plot(result.alphas, result.ebic, "o-", color=BLUE)
-        caption(scores, "Extended BIC", "alpha", "lower is better")
+        caption(scores, "Extended BIC", result.noun, "lower is better")
     counts = [len(selection.indices) for selection in result.selections]
     sizes.plot(result.alphas, counts, "o-", color=BLUE, clip_on=False)
     sizes.set_ylim(0, 1.1 * max(*counts, 1))
     sizes.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    caption(sizes, "Size of the selection", "alpha", "columns")
-    for axes, label in ((scores, f"chosen: alpha {result.alpha:g}"), (sizes, None)):
+    caption(sizes, "Size of the selection", result.noun, "columns")
+    for axes, label in ((scores, f"chosen: {result.noun} {result.alpha:g}"), (sizes, None)):
         axes.axvline(result.alpha, color=RED, linestyle="--", label=label)
         axes.set_xscale("log")
         if result.alphas[-1] < 100 * result.alphas[0]:
@@ -114,7 +112,7 @@ def plot_path(result: AlphaPath) -> Figure:
 
 
 def plot_stability(result: Stability) -> Figure:
-    """The most frequent columns against the threshold."""
+    """Draw the most frequent columns against the threshold."""
     stable = len(result.indices)
     shown = result._ranking()[: min(max(stable + _MOST_DROPPED, 15), _MOST_NAMES)]
     figure = new_figure(len(shown))
@@ -135,7 +133,7 @@ def plot_stability(result: Stability) -> Figure:
 
 
 def plot_model(model: Model) -> Figure:
-    """The change in the prediction for one standard deviation of each column."""
+    """Draw the change in the prediction for one standard deviation of each column."""
     effects = {name: b * model.deviations[name] for name, b in model.coefficients.items()}
     names = sorted(effects, key=lambda name: -abs(effects[name]))[:_MOST_NAMES]
     figure = new_figure(len(names))

@@ -9,10 +9,11 @@ from pcdist.results.selection import Selection
 
 # In the order in which the report lists them.
 REASONS = ("kept", "added", "undecided", "removed", "witness", "alias", "uncorrelated", "constant")
+_CONFIRMED = ("effect", "low", "high", "p_value")
 
 
 def reasons(result: Selection) -> np.ndarray:
-    """For each column, one of `REASONS`."""
+    """Give each column one of `REASONS`."""
     found = result.found
     reason = np.full(result.p, "uncorrelated", object)
     reason[found.removed_at > 0] = "witness"
@@ -28,7 +29,7 @@ def reasons(result: Selection) -> np.ndarray:
 
 
 def as_columns(result: Selection) -> dict[str, Any]:
-    """An alias has its first copy as witness. A bracketed statistic is NaN, between its ends."""
+    """Make the table. An alias has its first copy as witness, and a bracketed statistic is NaN."""
     from scipy.special import erfc
 
     found, names = result.found, result.names
@@ -57,6 +58,7 @@ def as_columns(result: Selection) -> dict[str, Any]:
         **_stand_ins(result),
         **_missed(result),
         **_variants(result),
+        **_of_kept(result),
     }
 
 
@@ -82,22 +84,36 @@ def _missed(result: Selection) -> dict[str, Any]:
     return {"missed_z": z}
 
 
+def _of_kept(result: Selection) -> dict[str, Any]:
+    """Give the kept columns' gains, and what the rows set aside say of them."""
+    values = {"gain": list(map(result.gains.get, result.selected))}
+    if (confirmed := result.confirmed) is not None:
+        values |= {f"confirmed_{key}": [each[key] for each in confirmed] for key in _CONFIRMED}
+    columns = {key: np.full(result.p, np.nan) for key in values}
+    for key, column in columns.items():
+        column[result.kept] = np.array(values[key], float)
+    return columns
+
+
 def _variants(result: Selection) -> dict[str, Any]:
     keys = ("chromosome", "position", "allele") if result.variants else ()
     return {key: getattr(result.variants, key) for key in keys}
 
 
 def responses_table(results: Mapping[str, Selection]) -> dict[str, Any]:
-    """A row for each response and each of its selected columns, or one if it has none."""
-    rows = []
+    """Make a row for each response and each of its selected columns, or one if it has none."""
+    rows, keys = [], _CONFIRMED * any(result.held_out for result in results.values())
     for response, result in results.items():
         z = result.bracket()[1][result.kept].tolist()
-        kept = zip(result.selected, result.effects.values() or [None] * len(z), z, strict=True)
+        kept = zip(result.selected, map(result.effects.get, result.selected), z, strict=True)
+        confirmed = {each["name"]: each for each in result.confirmed or ()}
+        sets = result.stand_ins
         for name, effect, value in list(kept) or [("", None, None)]:
             chance = None if value is None else result.p_value(value)
-            others = tuple(each["name"] for each in result.stand_ins.get(name, ()))
+            others = tuple(each["name"] for each in sets.get(name, ()))
             about = result.n, result.r2, result.complete, len(result.warnings)
-            rows.append((response, name, effect, value, chance, others, *about))
+            valid = map(confirmed.get(name, {}).get, keys)
+            rows.append((response, name, effect, value, chance, others, *about, *valid))
     header = ("response", "name", "effect", "statistic", "p_value", "stand_ins")
-    whole = ("n", "r2", "complete", "warnings")
+    whole = ("n", "r2", "complete", "warnings", *(f"confirmed_{key}" for key in keys))
     return dict(zip(header + whole, zip(*rows, strict=True), strict=True))

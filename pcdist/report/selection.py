@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_DROPPED, _MOST_STAND_INS = 5, 3
+_MANY_LABELS = "a column with more than two labels"
 
 
 class SelectionDisplay(Display):
@@ -24,19 +25,45 @@ class SelectionDisplay(Display):
         result = self.result
         count = f"{len(result.indices):,} of {counted(result.p, 'column')}"
         verb = "stays" if len(result.indices) == 1 else "stay"
-        setting = [f"alpha {result.alpha:g}", f"rule {result.rule}"]
-        if result.population:
-            setting[0] = "population"
-        elif result.n is not None:
-            setting.insert(0, counted(result.n, "row"))
+        opening = "" if result.complete else "Incomplete: at most "
+        if result.options.refine and result.refinement is None:
+            opening = "Incomplete, and not refined: "
+        untested = sum(reason == _MANY_LABELS for _, reason in result.unread)
+        more = f", and {untested:,} more {'was' if untested == 1 else 'were'} not tested"
+        return (
+            f"{opening}{count} {verb} associated with {result.response}{more * bool(untested)} "
+            f"({', '.join(self.setting())})."
+        )
+
+    def setting(self) -> list[str]:
+        """Name the rows, and the level that decided. Refining's answer seldom depends on alpha."""
+        result, options = self.result, self.result.options
+        setting = ["population"] * result.population
+        if result.n is not None:
+            aside = f" and {result.held_out:,} set aside" * bool(result.held_out)
+            setting.append(counted(result.n, "row") + aside)
+        if result.refinement is None:
+            setting += [f"alpha {result.alpha:g}"] * (not result.population)
+            setting.append(f"rule {result.rule}")
+        else:
+            level = f" at level 0.05 / {result.p:,}"
+            if options.fdr is not None:
+                level = f" at a false discovery rate of {options.fdr:g}"
+            elif options.refine_alpha is not None:
+                level = f" at level {options.refine_alpha:g}"
+            level += " over any number of looks" * options.anytime
+            robust = " with robust tests" * options.robust
+            setting.append(f"refined{robust}{level * (not result.population)}")
+            setting += [f"gains of {100 * (options.min_gain or 0):g}% or more"] * bool(
+                options.min_gain
+            )
         if result.covariates:
             setting.append(f"adjusted for {counted(len(result.covariates), 'covariate')}")
-        opening = "" if result.complete else "Incomplete: at most "
-        if result.refinement is not None:
-            setting.append("refined with robust tests" if result.options.robust else "refined")
-        elif result.options.refine:
-            opening = "Incomplete, and not refined: "
-        return f"{opening}{count} {verb} associated with {result.response} ({', '.join(setting)})."
+        return setting
+
+    def confirmation(self) -> dict[str, Grid]:
+        """Return the table of the rows set aside under its title, or nothing without a holdout."""
+        return confirmed_table(self.result.confirmed, self.result.held_out)
 
     def cells(self) -> Grid:
         result, kept = self.result, self.result.indices if self.result.searched.orders else []
@@ -50,6 +77,8 @@ class SelectionDisplay(Display):
             table["allele"] = "<", [str(variants.allele[j]) for j in shown]
         if result.joint:
             table["effect"] = ">", [f"{slope:+.3f}" for slope in result.joint.slopes[: len(shown)]]
+        if result.min_gain and result.gains:
+            table["gain"] = ">", [f"{gain:.2%}" for gain in result.gains.values()][: len(shown)]
         statistic = "atanh |r|" if result.population else "z"
         table[statistic if result.refinement else f"smallest {statistic}"] = (
             ">",
@@ -59,7 +88,7 @@ class SelectionDisplay(Display):
             ],
         )
         if not result.population:
-            table["p-value"] = (
+            table["p-value*"] = (
                 ">",
                 [_chance(result.p_value(low[j]), low[j] == high[j]) for j in shown],
             )
@@ -71,6 +100,9 @@ class SelectionDisplay(Display):
         return Grid(list(table), rows, "".join(align), len(kept) - len(rows))
 
     def further(self) -> dict[str, Grid]:
+        return self.confirmation() | self._dropped()
+
+    def _dropped(self) -> dict[str, Grid]:
         result, names, found, rows = self.result, self.result.names, self.result.searched, []
         if missed := result.missed:
             rows = [[each["name"], f"{each['z']:.3f}"] for each in missed[:_MOST_DROPPED]]
@@ -99,8 +131,13 @@ class SelectionDisplay(Display):
         ]
 
     def findings(self) -> list[str]:
-        """What the selection explains, and what was checked."""
+        """Say what the p-values are worth, what the selection explains, and what was checked."""
         result, notes = self.result, []
+        if len(result.kept) and not result.population:
+            valid = "--holdout gives valid ones."
+            if result.confirmed:
+                valid = "Those of the rows set aside are valid."
+            notes.append(f"* These p-values are not corrected for the selection. {valid}")
         if len(result.kept) and result.r2 is not None:
             left = " that the covariates leave" * bool(result.covariates)
             notes.append(
@@ -122,12 +159,26 @@ class SelectionDisplay(Display):
                 why = " (a later one was past the budget of work)" * (result.stopped == "budget")
                 start += f" after order {result.searched.orders - 1}{why}"
             changes = [f"{k} {listing(refined[k], 5)}" for k in ("added", "removed") if refined[k]]
+            gain = f" and gains {100 * (result.min_gain or 0):g}%" * bool(result.min_gain)
+            raised = " (more for heavy tails)" * (result.anytime and not result.options.robust)
             notes += [
                 f"{start}. Refining {'; '.join(changes) or 'changed nothing'}.",
                 "Given the other kept columns, each kept one passes the cutoff "
-                f"{refined['cutoff']:.3g}, no other does, and no exchange fits better.",
+                f"{refined['cutoff']:.3g}{raised}{gain}, no other does, and no exchange "
+                "fits better.",
+                *self.about_discoveries(),
             ]
         return notes
+
+    def about_discoveries(self) -> list[str]:
+        """Say what a false discovery rate is the rate of."""
+        result = self.result
+        if result.fdr is None or not len(result.kept):
+            return []
+        return [
+            "A discovery is a kept column with its stand-ins. On average, up to about "
+            f"{100 * result.fdr:g}% of such sets hold no true column."
+        ]
 
     def columns(self) -> dict[str, Any]:
         return records.as_columns(self.result)
@@ -139,6 +190,24 @@ class SelectionDisplay(Display):
         from pcdist.report.plots import plot_selection
 
         return plot_selection(self.result)
+
+
+def confirmed_table(confirmed: list[dict[str, Any]] | None, n: int) -> dict[str, Grid]:
+    """Make the table of the `n` rows set aside, under its title, for a selection or a model."""
+    if not confirmed:
+        return {}
+    rows = [
+        [
+            each["name"],
+            "" if each["effect"] is None else f"{each['effect']:+.4g}",
+            "" if each["low"] is None else f"{each['low']:.4g} to {each['high']:.4g}",
+            "none" if each["p_value"] is None else _chance(each["p_value"]),
+        ]
+        for each in confirmed[:MOST_ROWS]
+    ]
+    header = ["column", "coefficient", "95% interval", "p-value"]
+    title = f"On the {counted(n, 'row')} set aside, in the data's own units"
+    return {title: Grid(header, rows, "<>>>", len(confirmed) - len(rows))}
 
 
 def _stand_ins(members: list[dict[str, Any]]) -> str:

@@ -12,7 +12,10 @@ SCORES = ("cv_error", "cv_standard_error", "cv_r2", "ebic")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AlphaPath(Result):
-    """One selection for each alpha, ascending, with the scores of its least-squares fit."""
+    """One selection for each of some ascending levels, with the scores of its fit.
+
+    The levels are those of the option that `over` names. `alphas` and `alpha` hold them.
+    """
 
     selections: list[Selection]
     criterion: str
@@ -25,21 +28,32 @@ class AlphaPath(Result):
     seed: int | None = None
     warnings: list[str] = field(default_factory=list)
     stopped: str | None = None
+    over: str = "alpha"  # Or "refine_alpha", where alpha only gives refining its start.
+
+    @property
+    def noun(self) -> str:
+        """What messages call the level that varies."""
+        return "alpha" if self.over == "alpha" else "level"
+
+    @property
+    def measure(self) -> str:
+        """What `cv_error` measures."""
+        return "mean squared error" if self.selections[0].family == "gaussian" else "mean deviance"
 
     @property
     def alphas(self) -> list[float]:
-        return [selection.alpha for selection in self.selections]
+        return [getattr(selection.options, self.over) for selection in self.selections]
 
     @property
     def selection(self) -> Selection:
-        """The one with the best score; of several, the one with the smallest alpha."""
+        """The selection with the best score. A tie goes to the smallest level."""
         scores = self.ebic if self.cv_error is None else self.cv_error
         tied = scores <= scores.min() + 1e-12 * abs(scores.min())
         return self.selections[int(tied.argmax())]
 
     @property
     def alpha(self) -> float:
-        return self.selection.alpha
+        return getattr(self.selection.options, self.over)
 
     @property
     def selected(self) -> list[str]:
@@ -54,14 +68,16 @@ class AlphaPath(Result):
             "covariates": list(chosen.covariates),
             "n": chosen.n,
             "p": chosen.p,
-            "alpha": chosen.alpha,
+            "alpha": self.alpha,
+            "over": self.over,
+            "family": chosen.family,
             "rule": chosen.rule,
             "criterion": self.criterion,
             "folds": self.folds,
             "seed": self.seed,
             "path": [
                 {
-                    "alpha": selection.alpha,
+                    "alpha": self.alphas[i],
                     "selected": selection.selected,
                     "complete": selection.complete,
                     **{key: None if s is None else finite(s[i]) for key, s in scores.items()},

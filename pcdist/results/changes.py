@@ -72,6 +72,9 @@ def describe(facts: dict[str, Any], label: str) -> str:
         ("Response", listing(facts["responses"])),
         ("Covariates", listing(facts["covariates"]) or "none"),
         ("Missing", facts["missing"]),
+        *[("Set aside", f"{100 * (facts.get('holdout') or 0):g}% of the rows")]
+        * bool(facts.get("holdout")),
+        *([("Terms", _terms(facts["terms"]))] if facts["terms"] else []),
         ("Batches", f"{len(live):,}, {'each kept' if facts['keep_batches'] else 'as one total'}"),
     ]
     lines = [f"{label}: statistics store of format {facts['format']}, all checksums match", ""]
@@ -88,3 +91,8 @@ def describe(facts: dict[str, Any], label: str) -> str:
             for batch in shown
         ]
     return "\n".join(map(for_terminal, lines))
+
+
+def _terms(terms: dict[str, Any]) -> str:
+    labels = f"{counted(len(terms['labels']), 'column')} of labels"
+    return f"{terms['flags']}: {labels}, and {len(terms['knots']):,} with knots for a curve"

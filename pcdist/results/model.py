@@ -1,24 +1,25 @@
-"""`Model`: a fitted linear model, and its JSON file."""
+"""`Model`, the result of `fit`, and `TermModel`, its kind for factors, curves and families."""
 
-import json
-import math
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
-from pcdist.errors import PcdistError
-from pcdist.results.result import Result
+import numpy as np
+
+from pcdist.results import model_file
+from pcdist.results.result import Result, finite
 from pcdist.results.selection import Selection
-from pcdist.sources.options import MISSING_RULES, DataKeywords
+from pcdist.sources.options import DataKeywords
+from pcdist.storage.location import Location, Place
 from pcdist.support.arrays import Floats
 from pcdist.support.files import write_json
 from pcdist.support.keywords import public
 from pcdist.support.seam import above
+from pcdist.terms.predictor import Predictor
+from pcdist.terms.shapes import Shape
 
-METHODS = ("ols", "lasso", "adaptive", "logistic")
-FORMAT = "pcdist-model-1"
+GAPS = "(missing)"  # Stands for the gaps of a column among its coefficients.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,12 @@ class Model(Result):
     """A linear model on the selected columns and the covariates, in the data's own units.
 
     Make one with `pcdist.fit`, or read one with `Model.load`. docs/models.md lists the attributes.
+
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> pcdist.fit(X, 2 * X[:, 1] + 5).dump("model.json")
+    >>> pcdist.Model.load("model.json").predict(np.ones((1, 3))).round(3).tolist()
+    [7.0]
     """
 
     response: str
@@ -48,113 +55,159 @@ class Model(Result):
     codings: dict[str, list[str]]
     width: int | None  # The number of columns, where they were named by position.
     warnings: list[str] = field(default_factory=list)
-    selection: Selection | None = None  # A file does not keep it,
-    stopped: str | None = None  # nor this.
+    # A model that was read from a file has neither of these two.
+    selection: Selection | None = None
+    stopped: str | None = None
     event: str | None = None  # Of a logistic model: the value whose probability it predicts.
+    # Of genotypes: by name, each variant's counted allele and its other allele.
+    alleles: dict[str, list[str]] | None = None
+    ploidy: int = 2  # Of genotypes: the most copies of an allele that a call has.
+    # With `holdout`: least squares on the rows set aside, as in `Selection`, and their number.
+    confirmed: list[dict[str, Any]] | None = None
+    held_out: int = 0
+
+    @property
+    def family(self) -> str:
+        return "binomial" if self.method == "logistic" else "gaussian"
 
     @public
     def predict(self, data: Any, y: Any = None, **options: Unpack[DataKeywords]) -> Floats:
-        """One prediction for each row of `data`, which needs the model's columns and no response.
+        """Predict each row of `data`, which needs the model's columns and no response.
 
-        A logistic model predicts the probability of `event`.
+        The predictions are values of the response, or for the other families: the probability of
+        `event`; a column of probabilities for each of `classes`; expected counts, which are rates
+        if the data lacks the column of exposures; or risks relative to the average fitted row.
 
         `y` is the separate table that holds the covariates, if they are not in `data`. `options`
-        say how to read, as for `pcdist.select`. A row with a missing value gets NaN, unless
-        `missing`, which defaults to the model's, is "mean" or "error".
+        say how to read, as for `pcdist.select`. Gaps follow the model's rule unless `missing` is
+        given: under "drop", a row with a gap gets NaN. Genotypes that count a variant's other
+        allele are turned to the allele of the model.
         """
         return above("predict")(self, data, y, options)
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"format": FORMAT, **{key: deepcopy(getattr(self, key)) for key in _CHECKS}}
+    @property
+    def _format(self) -> str:
+        return model_file.PLAIN if self.alleles is None else model_file.WITH_ALLELES
 
-    def dump(self, path: str | Path) -> None:
-        """Write the model as one JSON file."""
-        write_json(Path(path), self.to_dict())
+    def to_dict(self) -> dict[str, Any]:
+        keys = model_file.keys_of(self._format, self.confirmed is not None)
+        return {"format": self._format, **{key: deepcopy(getattr(self, key)) for key in keys}}
+
+    def dump(self, path: Place, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the model as one JSON file, at a path or a URL."""
+        write_json(Location.to_write(path, storage_options), self.to_dict())
 
     @classmethod
-    def load(cls, path: str | Path) -> "Model":
-        """Read a JSON file of `dump`, or the model in a folder of `save`."""
-        file = Path(path) / "model.json" if Path(path).is_dir() else Path(path)
-        try:
-            with file.open("rb") as stream:
-                opening = stream.read(64)  # Data named here by mistake can be of any size.
-                content = json.loads(opening + stream.read()) if b"{" in opening else None
-        except OSError as error:
-            raise PcdistError(f"Cannot read the model {file}: {error.strerror}.") from None
-        except (ValueError, RecursionError):
-            content = None
-        written = content.get("format") if isinstance(content, dict) else None
-        if not isinstance(content, dict) or not str(written).startswith("pcdist-model-"):
-            raise PcdistError(f"{file} is not a model. Make one with `pcdist fit DATA -o FILE`.")
-        if written != FORMAT:
-            raise PcdistError(f"{file} has the format {written}. Upgrade pcdist to read it.")
-        content.setdefault("event", None)
-        if fault := _fault(content):
-            raise PcdistError(f"{file} is damaged: its '{fault}' is absent or wrong. Fit again.")
-        return cls(**{key: content[key] for key in _CHECKS})
+    def load(cls, path: Place, storage_options: Mapping[str, Any] | None = None) -> "Model":
+        """Read a JSON file of `dump`, or the model in a folder of `save`, at a path or a URL."""
+        file = Location.to_write(path, storage_options)
+        file = file if file.is_file() or not file.is_folder() else file / "model.json"
+        content = model_file.read_model(file)
+        if content.pop("format") == model_file.WITH_TERMS:
+            return _with_terms(content, file)
+        return cls(**content)
 
 
-Check = Callable[[Any], bool]
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TermModel(Model):
+    """A model of any family, whose columns act through lines, curves or levels.
+
+    `predictor` makes the predictions. `intercept` and `coefficients` restate its lines and levels
+    as a regression table would. With more than two classes, each is a dict by class.
+    """
+
+    intercept: Any
+    coefficients: dict[str, Any]
+    predictor: Predictor
+    exposure: str | None  # The column over which the rows counted.
+    flags: str  # The explicit flags that --auto chose.
+    na: list[str]  # The codes of --na and --not-na, which new rows are read with too.
+    not_na: list[str]
+
+    @classmethod
+    def of(cls, predictor: Predictor, **about: Any) -> Self:
+        lines = [shape for shape in predictor.shapes if shape.kind == "line"]
+        at_zero = predictor.intercept - sum(shape.slope * shape.centre for shape in lines)
+        return cls(
+            predictor=predictor,
+            intercept=None if predictor.family == "cox" else _by_class(at_zero, predictor),
+            coefficients={key: _by_class(b, predictor) for key, b in _coefficients(predictor)},
+            means={
+                shape.name: shape.centre for shape in predictor.shapes if shape.kind != "levels"
+            },
+            deviations={},
+            method="ols" if predictor.family == "gaussian" else "likelihood",
+            penalty=None,
+            **about,
+        )
+
+    @property
+    def family(self) -> str:
+        return self.predictor.family
+
+    @property
+    def classes(self) -> list[str]:
+        """The values of a response of classes. The first is the reference."""
+        return list(self.predictor.classes)
+
+    @property
+    def ratios(self) -> dict[str, Any]:
+        """The odds, rate or hazard ratio of each coefficient. A Gaussian model has none."""
+        each = () if self.family == "gaussian" else _coefficients(self.predictor)
+        with np.errstate(over="ignore"):
+            return {key: _by_class(np.exp(b), self.predictor) for key, b in each}
+
+    @property
+    def baseline(self) -> list[float]:
+        """The linear predictors of a row to which no shape adds anything."""
+        return self.predictor.intercept.tolist()
+
+    @property
+    def shapes(self) -> dict[str, dict[str, Any]]:
+        """The line, curve or levels of each selected column and covariate."""
+        return {shape.name: shape.to_dict() for shape in self.predictor.shapes}
+
+    @property
+    def _format(self) -> str:
+        return model_file.WITH_TERMS
 
 
-def _number(value: Any) -> bool:
-    return math.isfinite(value) if type(value) is float else _whole(value)
+def _coefficients(predictor: Predictor) -> Iterator[tuple[str, Floats]]:
+    """Yield the slope of each line, and the effect of each level and of each column's gaps."""
+    for shape in predictor.shapes:
+        if shape.kind == "line":
+            yield shape.name, shape.slope
+        elif shape.kind == "levels":
+            each = zip(shape.labels, shape.values, shape.rows, strict=False)
+            yield from ((f"{shape.name}={label}", b) for label, b, rows in each if rows)
+        if shape.indicated or (shape.rows and shape.rows[-1]):
+            yield f"{shape.name}={GAPS}", gap_effect(shape)
 
 
-def _whole(value: Any) -> bool:
-    return type(value) is int and abs(value) < 2**63
+def gap_effect(shape: Shape) -> Floats:
+    """Return the effect of a gap, against a number's mean or a factor's most frequent level."""
+    return (
+        shape.gap if shape.kind == "levels" else shape.gap - shape.at(np.array([shape.centre]))[0]
+    )
 
 
-def _text(value: Any) -> bool:
-    return isinstance(value, str)
+def _by_class(values: Floats, predictor: Predictor) -> Any:
+    numbers = [finite(value) for value in values]
+    return dict(zip(predictor.classes[1:], numbers, strict=True)) if numbers[1:] else numbers[0]
 
 
-def _texts(value: Any) -> bool:
-    return isinstance(value, list) and all(map(_text, value))
-
-
-def _by_name(check: Check) -> Check:
-    return lambda value: isinstance(value, dict) and all(map(check, value.values()))
-
-
-def _optional(check: Check) -> Check:
-    return lambda value: value is None or check(value)
-
-
-_CHECKS: dict[str, Check] = {
-    "response": _text,
-    "selected": _texts,
-    "covariates": _texts,
-    "intercept": _optional(_number),
-    "coefficients": _by_name(_number),
-    "means": _optional(_by_name(_number)),
-    "deviations": _by_name(_number),
-    "method": METHODS.__contains__,
-    "penalty": _optional(_number),
-    "n": _whole,
-    "p": _whole,
-    "alpha": _number,
-    "rule": _text,
-    "r2": _number,
-    "cv_error": _optional(_number),
-    "cv_r2": _optional(_number),
-    "missing": MISSING_RULES.__contains__,
-    "codings": _by_name(lambda labels: _texts(labels) and len(labels) > 1),
-    "width": _optional(_whole),
-    "warnings": _texts,
-    "event": _optional(_text),
-}
-
-
-def _fault(content: dict[str, Any]) -> str | None:
-    """The first key that does not hold what it should."""
-    for key, check in _CHECKS.items():
-        if key not in content or not check(content[key]):
-            return key
-    names = sorted([*content["selected"], *content["covariates"]])
-    if (content["means"] is None) != (content["intercept"] is None):
-        return "means"
-    for key in ("coefficients", "means", "deviations"):
-        if content[key] is not None and sorted(content[key]) != names:
-            return key
-    return None
+def _with_terms(content: dict[str, Any], file: Location) -> TermModel:
+    """Make the model of a checked file, whose coefficients must be those that its shapes give."""
+    names, shapes = [*content["selected"], *content["covariates"]], content.pop("shapes")
+    predictor = Predictor(
+        content.pop("family"),
+        tuple(content.pop("classes")),
+        np.array(content.pop("baseline"), np.float64),
+        tuple(Shape.from_dict(name, shapes[name]) for name in names),
+    )
+    stated = {key: content.pop(key) for key in ("intercept", "coefficients", "ratios")}
+    model = TermModel.of(predictor, **content)
+    for key in ("intercept", "coefficients"):
+        if stated[key] != getattr(model, key):
+            raise model_file.damaged(file, key)
+    return model

@@ -1,19 +1,21 @@
 """`Selection`: the result of one run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pcdist.refining.check import Check, Effects
+from pcdist.refining.confirm import Confirmation
+from pcdist.refining.cutoffs import Cutoffs
 from pcdist.refining.refine import Refinement
 from pcdist.results.result import Result
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import Fisher, cutoff_at, p_value
 from pcdist.search.options import SearchOptions
-from pcdist.sources.variants import Variants
+from pcdist.sources.base.variants import Variants
 from pcdist.support.arrays import Floats, Index
 
 
@@ -22,6 +24,14 @@ class Selection(Result):
     """The columns that stay associated with the response, and why each other one left.
 
     docs/reference.md lists the public attributes. The others are internal.
+
+    >>> import numpy as np, pcdist
+    >>> X = np.random.default_rng(0).normal(size=(500, 4))
+    >>> result = pcdist.select(X[:, :3], 2 * X[:, 1] + X[:, 3], fdr=0.05, holdout=0.2)
+    >>> result.selected, result.n, result.held_out
+    (['x1'], 400, 100)
+    >>> result.confirmed[0]["low"] < 2 < result.confirmed[0]["high"]
+    True
     """
 
     names: Sequence[str]
@@ -46,6 +56,8 @@ class Selection(Result):
     joint: Effects | None = None
     check: Check | None = None
     inflation: float | None = None
+    unread: tuple[tuple[str, str], ...] = ()  # The columns that were no candidates, and why.
+    confirmation: Confirmation | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "searched" not in state:  # Pickled by the first release, which had `found` alone.
@@ -114,9 +126,30 @@ class Selection(Result):
         return self.options.rule
 
     @property
+    def fdr(self) -> float | None:
+        return self.options.fdr and float(self.options.fdr)
+
+    @property
+    def anytime(self) -> bool:
+        return bool(self.options.anytime)
+
+    @property
+    def min_gain(self) -> float | None:
+        return self.options.min_gain and float(self.options.min_gain)
+
+    @property
     def cutoff(self) -> float:
         """A test rejects when its statistic exceeds this."""
         return self.options.tolerance if self.population else cutoff_at(self.alpha)
+
+    @property
+    def level(self) -> float | None:
+        """The level of the tests that decided: refining's if it ran, and else `alpha`."""
+        if self.population:
+            return None
+        if self.refinement is None:
+            return self.alpha
+        return Cutoffs(self.options, self.p, self.n).level(len(self.kept))
 
     @property
     def sizes(self) -> list[int]:
@@ -164,6 +197,12 @@ class Selection(Result):
         return dict(zip(self.selected, slopes, strict=False))
 
     @property
+    def gains(self) -> dict[str, float]:
+        """The share of the response's variance that is lost without each selected column."""
+        gains = self.joint.gains if self.joint else None
+        return {} if gains is None else dict(zip(self.selected, gains.tolist(), strict=True))
+
+    @property
     def r2(self) -> float | None:
         """The share of the response's variance, after the covariates, that `selected` explains."""
         return self.joint.r2 if self.joint else None
@@ -191,6 +230,20 @@ class Selection(Result):
         }
 
     @property
+    def confirmed(self) -> list[dict[str, Any]] | None:
+        """With `holdout`, each selected column's `p_value`, `effect`, `low` and `high`.
+
+        They come from the rows set aside alone. The effect and its 95% interval are in the data's
+        own units, given the other selected columns and the covariates.
+        """
+        return [*map(asdict, self.confirmation.columns)] if self.confirmation else None
+
+    @property
+    def held_out(self) -> int:
+        """How many rows were set aside to confirm the selection. `n` counts the others."""
+        return self.confirmation.n if self.confirmation else 0
+
+    @property
     def missed(self) -> list[dict[str, Any]]:
         """The dropped columns that are significant given the selected ones, strongest first."""
         return self._listed(self.check.missed, "z", self.check.z) if self.check else []
@@ -199,6 +252,17 @@ class Selection(Result):
     def checked(self) -> int:
         """Among how many columns `missed` was looked for: all, or those that passed order 0."""
         return self.check.checked if self.check else 0
+
+    @property
+    def set_aside(self) -> list[dict[str, str]]:
+        """Every column of the data that was not tested, with the reason."""
+        constant = [(name, "a constant column") for name in self.constants]
+        return [{"name": name, "reason": reason} for name, reason in (*self.unread, *constant)]
+
+    @property
+    def family(self) -> str:
+        """The model of the response that the tests assume."""
+        return "gaussian"
 
     @property
     def z_min(self) -> Floats:
@@ -252,6 +316,10 @@ class Selection(Result):
             "alpha": self.alpha,
             "rule": self.rule,
             "cutoff": self.cutoff,
+            "level": self.level,
+            "fdr": self.fdr,
+            "anytime": self.anytime,
+            "min_gain": self.min_gain,
             "sizes": self.sizes,
             "m_reach": self.m_reach,
             "complete": self.complete,
@@ -262,11 +330,15 @@ class Selection(Result):
             "kept": [self._entry(i, j, float(low[j]), float(high[j])) for j, i in kept.items()],
             "refined": self.refined,
             "stand_ins": self.stand_ins,
+            "confirmed": self.confirmed,
+            "held_out": self.held_out,
             "missed": self.missed,
             "checked": self.checked,
             "inflation": self.inflation,
             "dropped": dropped,
             "constants": self.constants,
+            "set_aside": self.set_aside,
+            "family": self.family,
             "aliases": self.aliases,
             "removed_each_other": self.removed_each_other,
             "determine_response": self.determine_response,
@@ -278,6 +350,7 @@ class Selection(Result):
 
     def _entry(self, place: int, j: int, low: float, high: float) -> dict[str, Any]:
         exact, sandwich = low == high, self.refinement.sandwich if self.refinement else None
+        gains = self.joint.gains if self.joint else None
         return {
             "name": self.names[j],
             "index": j,
@@ -285,6 +358,8 @@ class Selection(Result):
             "z_min_bracket": [low, high] if low < high else None,
             "p_value": self.p_value(high) if exact else None,
             "effect": float(self.joint.slopes[place]) if self.joint else None,
+            "gain": None if gains is None else float(gains[place]),
+            "freedom": 1,
             **({} if sandwich is None else {"z_sandwich": float(sandwich[place])}),
             **(self.variants.of(j) if self.variants else {}),
         }

@@ -38,7 +38,7 @@ class Stability(Result):
         return [self.selection.names[j] for j in self.indices]
 
     def _ranking(self) -> Index:
-        """The columns that were ever selected, the most frequent first."""
+        """List the columns that were ever selected, the most frequent first."""
         seen = np.flatnonzero(self.frequency)
         return seen[np.argsort(-self.frequency[seen], kind="stable")]
 

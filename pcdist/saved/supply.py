@@ -1,31 +1,39 @@
 """Moments from a statistics store, for `select` and the models."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.moments.moments import Moments
-from pcdist.moments.reader import Reader
-from pcdist.moments.supply import Supply, rearranged
+from pcdist.moments.sums import NONE
+from pcdist.passes.reader import Reader
+from pcdist.passes.response import ResponseRows
+from pcdist.passes.supply import Supply, rearranged
 from pcdist.saved.format.folder import StorePath
 from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, read
-from pcdist.saved.ingest import merging, tracking
+from pcdist.saved.ingest import merging, recipes, tracking
 from pcdist.saved.ingest.opening import require_same_weights
+from pcdist.saved.products import SavedProducts
+from pcdist.saved.summary.expand import require_room
+from pcdist.saved.summary.holdout import own_unanswered
 from pcdist.saved.summary.sums import Summary
-from pcdist.sources.base import Window
-from pcdist.sources.location import Location
+from pcdist.saved.summary.terms import TermSummary
+from pcdist.sources.base.source import Window
 from pcdist.sources.options import ReadOptions, split_names
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
 _APPLY = {"window", "response", "adjust", "ignore", "missing", "weights", "storage_options"}
+_APPLY |= {"auto", "factors", "curves", "categorical", "family", "exposure", "event"}
 
 
 def open_statistics(
@@ -43,20 +51,22 @@ def open_statistics(
     if window is not None and (not isinstance(window, Integral) or window < 1):
         raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
 
-    def supply(state: State) -> SavedSupply:
+    def supply(state: State) -> Supply:
+        recipes.require_same_terms(state.columns, reading, state.label)
         if "missing" in given and options.missing != state.columns.missing:
             raise PcdistError(
                 f"{state.label} was made with --missing {state.columns.missing}, which cannot be "
                 "changed now. Leave out --missing, or make another store."
             )
         require_same_weights(state.columns, options, state.label)
-        return SavedSupply(state, reading.get("window"), options, executor)
+        kind = TermSupply if state.columns.terms else SavedSupply
+        return kind(state, reading.get("window"), options, executor)
 
     return read(location, supply)
 
 
-class SavedSupply:
-    """One state of a store, in memory. What it reads from the sources is not written back."""
+class _StoreSupply(Supply):
+    """One state of a store, in memory, with the window and the columns that are asked for."""
 
     def __init__(
         self, state: State, window: int | None, options: ReadOptions, executor: Executor
@@ -75,6 +85,8 @@ class SavedSupply:
                     f"{len(self._window):,}."
                 )
         columns = state.columns
+        self.names, self.codings, self.missing = columns.names, columns.codings, columns.missing
+        self.ignored = tuple(columns.reading.get("ignore", ()))
         if aside := [name for name, labels in columns.codings.items() if not labels]:
             self.warnings.append(f"Set aside when the store was made: {listing(aside)}.")
         self.responses = self._chosen(split_names(options.response, columns.responses))
@@ -85,11 +97,6 @@ class SavedSupply:
             [name for name in split_names(getattr(options, key), known) if name not in earlier[key]]
             for key in ("adjust", "ignore")
         )
-        self.names = self.moments()[0].names
-        self._positions = np.arange(len(columns.names))  # Of `names` among the store's candidates.
-        if len(self.names) < len(columns.names):
-            self._positions = np.flatnonzero(_among(columns.names, self.names))
-            self._require_same_rows()
 
     def _chosen(self, wanted: list[str]) -> tuple[str, ...]:
         columns = self.state.columns
@@ -103,28 +110,98 @@ class SavedSupply:
                 )
         return tuple(wanted or columns.responses)
 
-    def _require_same_rows(self) -> None:
-        """Rows that were dropped for a column's gaps do not come back when it is ignored."""
-        columns, ignored = self.state.columns, _among(self.state.columns.names, self._ignore)
-        for tally in self.summary.tallies if columns.missing == "drop" else ():
-            if len(found := np.flatnonzero(ignored & (tally.sums.missing[: tally.p] > 0))):
-                raise PcdistError(
-                    f"{self.state.label} lacks the rows in which "
-                    f"{listing([columns.names[j] for j in found])} had no value, and "
-                    "--ignore cannot bring them back now. Give --ignore to `pcdist stats`."
-                )
+    def _require_same_rows(self, missing: Mapping[str, int]) -> None:
+        """Refuse to ignore a column whose gaps made rows drop, since those cannot come back."""
+        found = [name for name in self._ignore if missing.get(name)]
+        if found and self.state.columns.missing == "drop":
+            raise PcdistError(
+                f"{self.state.label} lacks the rows in which {listing(found)} had no value, and "
+                "--ignore cannot bring them back now. Give --ignore to `pcdist stats`."
+            )
+
+
+class TermSupply(_StoreSupply):
+    """Supplies the products of factors, gaps and curves."""
+
+    def products(self, response: int) -> SavedProducts:
+        """Return the terms of one response."""
+        columns, name, summary = self.state.columns, self.responses[response], self.summary
+        assert isinstance(summary, TermSummary)
+        if not summary.terms:
+            raise PcdistError(f"{self.state.label} has no rows. Add some with `pcdist update`.")
+        sums = summary.terms[columns.responses.index(name)]
+        require_room(sums.columns, 1, self.executor.budget)
+        self._require_same_rows({key: own.missing for key, own in sums.columns.items()})
+        notes = [*self.warnings, *recipes.about_curves(columns, sums, self._adjust + self._ignore)]
+        found = SavedProducts(sums, columns, name, self._adjust, self._ignore, notes)
+        self.codings = {**columns.codings, **found.codings}  # Those of all the batches.
+        return found
+
+    def identity(self) -> str:
+        assert isinstance(self.summary, TermSummary)
+        return digest(*(sums.products for sums in self.summary.terms), self._adjust, self._ignore)
+
+    def moments(self, response: int = 0) -> list[Moments]:
+        """Return plain moments, unless they would misread a factor or lose gaps or curves."""
+        found = self.products(response)
+        if found.factors or found.recipe.curves or found.indicates:
+            raise PcdistError(
+                f"{self.state.label} holds factors, gaps or curves, and here each column must be "
+                "one number. Use `pcdist select`, or a store that was made without those flags."
+            )
+        self.names = found.moments.names
+        return [found.moments]
+
+    def can_track(self, count: int) -> bool:
+        return True
+
+    def track(self, columns: Index) -> None:
+        """Do nothing: all the products are held."""
+
+    def rows(
+        self, response: int, wanted: Index = NONE, parts: Sequence[int] | None = None
+    ) -> NoReturn:
+        raise PcdistError(f"{self.state.label} does not hold the rows. Give the data itself.")
+
+
+class SavedSupply(_StoreSupply):
+    """Supplies a store's moments. What it reads from the sources is not written back."""
+
+    def __init__(
+        self, state: State, window: int | None, options: ReadOptions, executor: Executor
+    ) -> None:
+        super().__init__(state, window, options, executor)
+        columns = state.columns
+        self._first = 0  # The number of this side's first response among those that are tallied.
+        self.names = self.moments()[0].names
+        self._positions = np.arange(len(columns.names))  # Of `names` among the store's candidates.
+        if len(self.names) < len(columns.names):
+            self._positions = np.flatnonzero(_among(columns.names, self.names))
+            for tally in self.summary.tallies:
+                self._require_same_rows(dict(zip(columns.names, tally.sums.missing, strict=False)))
+        if columns.holdout:
+            aside_rows = copy.copy(self)
+            aside_rows._first = len(columns.responses)
+            self.holdout, self.held_out = columns.holdout, aside_rows
 
     def identity(self) -> str:
         parts = [(t.sums.n, t.sums.squares, t.sums.cross) for t in self.summary.tallies]
         return digest(*(value for part in parts for value in part), self._adjust)
 
-    def read(self) -> None:
-        pass
-
     def moments(self, response: int = 0) -> list[Moments]:
         columns, name = self.state.columns, self.responses[response]
-        sums = self.summary.sums(columns.responses.index(name))
+        number = columns.responses.index(name)
+        sums = self.summary.sums(self._first + number)
+        if columns.holdout:  # The rows that select count the dropped rows of both sides.
+            aside = self.summary.tracking(NONE).sums(number + len(columns.responses))
+            counts: dict[str, Any] = {
+                "unanswered": own_unanswered(self.summary, number),
+                "incomplete": sums.incomplete + aside.incomplete,
+                "missing": sums.missing + aside.missing,
+            }
+            sums = replace(sums, **{key: n * (not self._first) for key, n in counts.items()})
         whole = Moments(sums, columns.names, name, tuple(columns.covariates), tuple(self.warnings))
+        whole = replace(whole, variants=columns.variants)
         return [rearranged(whole, self._adjust, self._ignore)]
 
     def can_track(self, count: int) -> bool:
@@ -149,9 +226,11 @@ class SavedSupply:
                     self.state.label, self.state.columns, absent, error
                 ) from error
 
-    def reader(self, response: int, wanted: Index) -> Reader:
+    def rows(
+        self, response: int, wanted: Index = NONE, parts: Sequence[int] | None = None
+    ) -> ResponseRows:
         state, positions = self.state, self._positions
-        response = state.columns.responses.index(self.responses[response])
+        response = self._first + state.columns.responses.index(self.responses[response])
         try:
             data, present = self._sources.dataset(self.summary, positions)
             # An ignored column has no gaps, so the same rows count without it.
@@ -164,7 +243,7 @@ class SavedSupply:
         except PcdistError as error:
             absent = self._absent(wanted)
             raise tracking.out_of_reach(state.label, state.columns, absent, error) from error
-        return reader.reader(response)
+        return reader.rows(response)
 
 
 def _among(names: list[str], chosen: Any) -> np.ndarray:

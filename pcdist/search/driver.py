@@ -14,32 +14,31 @@ from pcdist.search import minimum, stripes
 from pcdist.search.context import FEW, Columns, Context, OrderPool
 from pcdist.search.fisher import Fisher
 from pcdist.search.jobs import SLICE, Job
-from pcdist.search.kernels.node import BOUNDS
 from pcdist.search.kernels.tree import MOST_SWEPT
 from pcdist.search.options import SearchOptions
 from pcdist.search.scatter import JOB, OverBudget, Scatter, Verdict
 from pcdist.support.arrays import Floats, Index
 
-_AHEAD_FROM = 3000  # Sets in an order, below which it is not worth proving the later ones too.
-_FIRST_AHEAD = 1e6  # The work of a first try at that.
+_AHEAD_FROM = 3000  # Once an order has more sets, a job also tries to prove the later orders.
+_FIRST_AHEAD = 1e6  # The work of a column's first such try.
 _FIRST_WINDOW = 32
-_BOUNDED = 14  # With more columns than this, a walk is likely to try the bounds.
-# Before refining, orders of up to so many tests run as usual. The rest share this much work.
+# When refining follows, orders of up to _FREE_TESTS tests run as usual. From the first larger
+# one, the rest of the search may spend _ALLOWANCE units of work.
 _FREE_TESTS, _ALLOWANCE = 3e7, 5e8
 
 
 @dataclass
 class Findings:
-    """What the search has established. It is truthful at whatever moment the search ends."""
+    """What the search has established. It is correct at whatever moment the search ends."""
 
     # A kept column's smallest statistic seen, and a dropped one's at its witness.
     statistic: Floats
     lower: Floats  # No test of a kept column, in the finished orders, is below this.
-    removed_at: Index  # The order, or -1. An alias counts as removed at order 0.
+    removed_at: Index  # The order that removed each column, or -1. For an alias it is 0.
     proved: Index  # Active columns that no later order can remove.
     witnesses: dict[int, Columns] = field(default_factory=dict)
     aliases: dict[int, int] = field(default_factory=dict)
-    orders: int = 1  # How many are finished, order 0 included.
+    orders: int = 1  # The number of finished orders, order 0 included.
     # Why the search ended early: max_order, sample_size, budget, time_limit or interrupt.
     stopped: str | None = None
     interrupted: bool = False
@@ -62,7 +61,7 @@ class Findings:
 
 
 class Search:
-    """One run, which fills in `found`. That starts with the columns' statistics of order 0."""
+    """One run of the search. It fills in `found`, which starts with the statistics of order 0."""
 
     def __init__(
         self,
@@ -77,7 +76,7 @@ class Search:
         count = len(found.statistic)
         weights = test.weights(int(min(count, options.last_order())))
         self.context = Context(correlations, weights, test.cutoff, options, executor.task_bytes)
-        self._widest = self.context  # It serves every column that reached order 2.
+        self._widest = self.context  # The last context that has every column that reached order 2.
         self.found = found
         self._scatter = Scatter(executor, names)
         self._key = found.statistic.copy()  # What `ranked` sorts by.
@@ -86,6 +85,7 @@ class Search:
         self._unvisited: dict[int, list[OrderPool]] = {}
 
     def run(self) -> None:
+        """Run the orders until the active set is too small for the next one, or a limit is met."""
         found, settled = self.found, None
         try:
             self._narrow()
@@ -117,13 +117,14 @@ class Search:
         found.proved = active[self._safe[active] >= highest]
 
     def _may_not_end(self, order: int) -> bool:
-        """Refining needs a start and not the exact answer, so it does not wait for such orders."""
+        """Whether to limit the work from this order on. Refining needs only a starting set."""
         count = len(self.found.active)
         return (
             self.options.refine and order > 1 and count * math.comb(count - 1, order) > _FREE_TESTS
         )
 
     def _narrow(self) -> None:
+        """Keep the correlations of the active columns only, in the quickest form that fits."""
         correlations = self.context.correlations.narrowed(self.found.active, self.executor)
         if correlations is not self.context.correlations:
             self.context = replace(self.context, correlations=correlations)
@@ -131,7 +132,7 @@ class Search:
             self._widest = self.context
 
     def _sequence(self, active: Index) -> Index:
-        """The order in which columns take their turn."""
+        """Return the active columns in the sequence in which they take their turn."""
         if self.options.rule != "ranked":
             return active
         ranked = active[np.argsort(self._key[active])]
@@ -161,8 +162,6 @@ class Search:
     def _higher_order(self, order: int) -> None:
         """Search a window of columns against the set as it stands, then commit them in turn."""
         active, crowding = self.found.active, None
-        if len(active) > _BOUNDED and self.options.search == "auto" and self.executor.threads > 1:
-            BOUNDS.expect()
         unproved = (self._safe[active] < order).any()
         if unproved and len(active) > FEW + 1 and self.options.search == "auto":
             crowding = stripes.crowding_among(self.context, self._scatter, active, order)
@@ -179,9 +178,11 @@ class Search:
             pool = pool.where(self.found.removed_at < 0)
 
     def _windows(self, sequence: list[int]) -> Iterator[list[int]]:
-        """Under a sequential rule, windows that double.
+        """Cut the sequence into windows, whose columns are searched side by side.
 
-        Witnesses mostly draw on the first columns, so once those are settled, few are lost.
+        Under `stable` there is one window. Under a sequential rule (`pcalg` or `ranked`), a witness
+        is void if one of its columns is removed first. Witnesses mostly use the first columns, so
+        the windows start small and double.
         """
         start, stop = 0, _FIRST_WINDOW if self.options.sequential else len(sequence)
         while start < len(sequence):
@@ -189,7 +190,11 @@ class Search:
             start, stop = stop, 2 * stop
 
     def _job(self, column: int, pool: OrderPool) -> Job:
-        """Looking ahead gets as much work as the column's single orders have cost, and doubles."""
+        """Make a column's job for this order, and decide whether it also tries later orders.
+
+        It does once single orders have cost the column as much work as the try would. Each try gets
+        twice the work of the last.
+        """
         ahead, due = 0.0, max(float(self._ahead[column]), len(pool.columns) ** 3 / 2)
         if (
             self.options.search == "auto"
@@ -204,9 +209,11 @@ class Search:
     def _commit(
         self, pool: OrderPool, sequence: list[int], verdicts: dict[int, Verdict], may_search: bool
     ) -> None:
-        """Under a sequential rule, a verdict that relies on a removed column is searched again.
+        """Apply the verdicts to `found`, one column after another.
 
-        Where that is not allowed any more, nothing after the first open verdict can be trusted.
+        Under a sequential rule, a verdict that relies on a removed column is searched again. After
+        a time limit or an interrupt `may_search` is false, and the columns from the first such
+        verdict on stay undecided.
         """
         found, order, sequential = self.found, pool.order, self.options.sequential
         sets = math.comb(len(pool.columns) - 1, order)
@@ -237,6 +244,7 @@ class Search:
                 return
 
     def _keep(self, column: int, verdict: Verdict, pool: OrderPool) -> None:
+        """Record that the column has no witness in this order."""
         found = self.found
         self._safe[column] = max(self._safe[column], verdict.safe)
         self._credit[column] += verdict.work + JOB
@@ -248,7 +256,10 @@ class Search:
             found.lower[column] = self.test.cutoff
 
     def _find_smallest(self) -> None:
-        """Narrow the brackets. The selection is settled, so a stop here leaves it complete."""
+        """Find or bracket each kept column's smallest statistic.
+
+        The selection is already settled, so it stays complete if this is cut short.
+        """
         found, executor = self.found, self.executor
         columns = [j for j in found.active.tolist() if j in self._unvisited]
         if not columns or not self.options.statistics or self.options.refine:

@@ -11,10 +11,12 @@ from pcdist.support.arrays import Floats
 
 
 def cutoff_at(alpha: float) -> float:
+    """Return the |z| above which a two-sided test of level alpha rejects."""
     return -NormalDist().inv_cdf(alpha / 2)
 
 
 def p_value(z: float) -> float:
+    """Return the two-sided p-value of a statistic that is not negative."""
     return math.erfc(z / math.sqrt(2))
 
 
@@ -34,6 +36,10 @@ class Fisher:
         return math.inf if self.freedom is None else self.freedom - 1
 
     def weights(self, largest: int) -> Floats:
+        """Return the square roots of the degrees of freedom of orders 0 to `largest`.
+
+        Orders that have no test are left out.
+        """
         if self.freedom is None:
             return np.ones(largest + 1)
         return np.sqrt(self.freedom - np.arange(min(largest + 1, self.freedom)))
@@ -42,5 +48,5 @@ class Fisher:
         return 1.0 if self.freedom is None else math.sqrt(max(self.freedom - k, 0))
 
     def given(self, k: int, r: Floats | float) -> Floats:
-        """The statistics of partial correlations given k columns; 0 where no test exists."""
+        """Turn partial correlations given k columns into statistics; 0 where no test exists."""
         return self.weight(k) * np.arctanh(np.minimum(np.abs(r), CLIP))

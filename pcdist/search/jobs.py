@@ -1,7 +1,8 @@
-"""The units of work that are scattered. Each runs for a fraction of a second, anywhere.
+"""The jobs into which an order is cut. Each runs for a fraction of a second, on any worker.
 
-A witness does not depend on how the work was cut. Under `pcalg` it is the first in lexicographic
-order. Under the other rules it is the greedy one, and the first where greed finds none.
+The witness that is reported does not depend on how the work was cut. Under the rule `pcalg` it is
+the first in lexicographic order. Under the other rules it is the one that the greedy search finds,
+or the first in lexicographic order if that search finds none.
 """
 
 import math
@@ -19,24 +20,28 @@ from pcdist.search.subtree import Outcome, Subtree
 SLICE = 4e8  # The work after which a job hands back its subtrees.
 _SLICE_SECONDS = 0.4
 _GLANCE = 3e5  # The work of a first try at a proof, before a greedy look for a witness.
-_TIGHT = 4e6  # Up to this many sets times order², the smallest statistic is found on the way.
+_TIGHT = 4e6  # While sets * order² is at most this, the walk also finds the smallest statistic.
 _PLAIN = 8e4  # Up to this much work, sets are tested one by one: any order among 12 columns.
 _GREEDY_COLUMNS = 160
 
 
 class Job(NamedTuple):
-    """A column's whole order, or with `undecided` one subtree of it."""
+    """The search for a witness against one column, in one order.
+
+    It covers all sets of the order, or with `undecided` only one subtree: the sets that have all
+    the `forced` columns, and take the rest from `undecided`.
+    """
 
     column: int
-    smallest: float  # Its smallest statistic in earlier orders.
+    smallest: float  # The column's smallest statistic in earlier orders.
     forced: Columns = ()
     undecided: Columns | None = None
-    witness: Columns | None = None  # Only an earlier witness than this is of use.
-    ahead: float = 0.0  # Work to spend on proving the higher orders too.
+    witness: Columns | None = None  # One that is known; the job looks only for earlier ones.
+    ahead: float = 0.0  # The work to spend on proving that higher orders have no witness either.
 
 
 def run_batch(context: Context, pool: OrderPool, jobs: list[Job]) -> list[Outcome]:
-    """The outcomes of as many of the jobs, from the first, as start within a slice of time."""
+    """Run jobs in turn until a slice of time is over, and return the outcomes of those that ran."""
     end = time.monotonic() + _SLICE_SECONDS
     outcomes = [run_job(context, pool, jobs[0])]
     while len(outcomes) < len(jobs) and time.monotonic() < end:
@@ -45,6 +50,7 @@ def run_batch(context: Context, pool: OrderPool, jobs: list[Job]) -> list[Outcom
 
 
 def run_job(context: Context, pool: OrderPool, job: Job) -> Outcome:
+    """Run one job by the cheapest method that settles it, or return the subtrees that are left."""
     k, options, whole = pool.order, context.options, job.undecided is None
     bounds = options.search == "auto"
     sets = math.comb(len(pool.columns) - 1, k)
@@ -68,7 +74,8 @@ def run_job(context: Context, pool: OrderPool, job: Job) -> Outcome:
         return search(goal, job.witness)
     largest = min(len(undecided), len(context.weights) - 1)
     if job.ahead and largest > k:
-        # Prove every order up to the first with a witness. Active sets only shrink, so it holds.
+        # Try to prove every order below the first that has a witness. The proof stays valid in
+        # later orders, because active sets only shrink.
         ahead = search(Goal(k, largest, 0.0, True, job.ahead))
         if ahead.safe >= k and not ahead.subtrees:
             return Outcome(job.smallest, safe=ahead.safe, nodes=nodes)
@@ -83,6 +90,7 @@ def run_job(context: Context, pool: OrderPool, job: Job) -> Outcome:
 
 
 def _plain(context: Context, pool: OrderPool, job: Job, sets: int) -> Outcome:
+    """Test the order's sets one by one, without bounds."""
     k, options = pool.order, context.options
     found = Outcome(job.smallest, exact=options.statistics, safe=k, nodes=1)
     if not sets:
@@ -99,7 +107,10 @@ def _plain(context: Context, pool: OrderPool, job: Job, sets: int) -> Outcome:
 
 
 def _greedy(context: Context, pool: OrderPool, column: int) -> Columns | None:
-    """Look among the columns that lower |r| most when alone: first a few, then more."""
+    """Search greedily for a witness among the columns that each lower |r| most.
+
+    A few such columns are tried first, and then more.
+    """
     k, with_y, candidates = pool.order, context.correlations.with_y, pool.besides(column)
     few = 2 * k + 16
     many, tiers = max(min(4 * k * k + 16, _GREEDY_COLUMNS), few), [candidates]

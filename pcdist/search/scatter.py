@@ -1,4 +1,4 @@
-"""Runs the jobs of one order: in place while that is quick, then on the executor."""
+"""The scheduling of one order's jobs: first in this thread, and on the executor if they last."""
 
 import math
 import time
@@ -12,14 +12,17 @@ from pcdist.search.jobs import Job, run_batch, run_job
 from pcdist.search.subtree import Outcome, comes_after
 from pcdist.support.clock import CLOCK
 
-JOB = 1e5  # The work that any job costs.
-_LONG = 0.3  # Seconds.
-_SMALL_POOL = 500  # Columns. A larger pool goes to each worker once, and not with each batch.
+JOB = 1e5  # The overhead of any job, in units of work.
+_LONG = 0.3  # An order that takes more seconds than this counts as long.
+_SMALL_POOL = 500  # A pool of more columns goes to each worker once, and not with each batch.
 
 
 @dataclass
 class Verdict:
-    """What is known of one column in one order. It is final when no jobs are `open`."""
+    """What is known of one column in one order, from the `Outcome` of each of its jobs.
+
+    The verdict is final when `open`, the number of its unfinished jobs, is 0.
+    """
 
     smallest: float
     witness: Columns | None = None
@@ -30,7 +33,7 @@ class Verdict:
     open: int = 1
 
     def relies_on(self) -> Columns:
-        """The verdict holds for any smaller pool that still has these columns."""
+        """Return the columns that a smaller pool must still have for the verdict to hold."""
         return self.witness or (self.nearest if self.exact else None) or ()
 
 
@@ -39,7 +42,7 @@ class OverBudget(Exception):
 
 
 class Scatter:
-    """Hands batches of jobs to the executor, and folds their outcomes into verdicts.
+    """A scheduler that hands batches of jobs to the executor, and gathers verdicts from them.
 
     Only enough batches to keep the slots busy are submitted. The rest wait here, deepest subtree
     first, because subtrees multiply and a witness makes most of them needless.
@@ -48,14 +51,15 @@ class Scatter:
     def __init__(self, executor: Executor, names: Sequence[str]) -> None:
         self.executor, self.names = executor, names
         self.nodes = 0
-        # The work that is left. With a limit, jobs run in place: it then ends at the same job.
+        # The work that may still be spent. While it is finite, jobs run in turn in this thread,
+        # so that it runs out at the same job in every run.
         self.allowance = math.inf
         self._context: Context | None = None
         self._shared: Any = None
-        self._took = 0.0  # The seconds of the last run.
+        self._took = 0.0  # The seconds that the last call of `run` took.
 
     def shared(self, context: Context) -> Any:
-        """The executor's handle on the context, which is sent when first needed."""
+        """Return the executor's handle on the context, which is sent when first needed."""
         if context is not self._context:
             self._context, self._shared = context, self.executor.share(context)
         return self._shared
@@ -63,7 +67,10 @@ class Scatter:
     def run(
         self, context: Context, pool: OrderPool, jobs: list[Job], verdicts: dict[int, Verdict]
     ) -> None:
-        """Settle each job's column in `verdicts`, which stays truthful if this is interrupted."""
+        """Run the jobs, and put a verdict on each job's column in `verdicts`.
+
+        If this is interrupted, the verdicts are still correct, and the unfinished ones are open.
+        """
         executor = self.executor
         self._pool, self._verdicts, self._waiting = pool, verdicts, jobs[::-1]
         self._journal = executor.checkpoint and executor.checkpoint.journal
@@ -71,7 +78,8 @@ class Scatter:
         running: dict[Any, list[Job]] = {}
         sent: Any = pool
         started, began = time.monotonic(), CLOCK.now()
-        # After a long order, a first job in place would keep all slots waiting for its whole slice.
+        # After a long order, go straight to the executor. Running the first job in this thread
+        # would leave every worker idle until it ended.
         in_place = executor.in_place_seconds
         in_place_until = started + (0 if self._took > max(in_place, _LONG) else in_place)
         if self.allowance < math.inf:
@@ -109,7 +117,7 @@ class Scatter:
         self._took = CLOCK.now() - began if len(jobs) > 1 else self._took
 
     def _take(self, count: int) -> list[Job]:
-        """The next jobs that need running. A resumed run finds the others in its journal."""
+        """Take the next jobs that need running. A resumed run settles others from its journal."""
         batch: list[Job] = []
         while self._waiting and len(batch) < count:
             job = self._waiting.pop()
@@ -125,6 +133,7 @@ class Scatter:
         return self._verdicts[job.column].witness
 
     def _needless(self, job: Job) -> bool:
+        """Whether every set of the job comes after a witness that is already known."""
         witness = self._witness(job)
         return job.undecided is not None and comes_after(witness, job.forced, job.undecided)
 
@@ -133,6 +142,7 @@ class Scatter:
         return self._pool.order, job.column, job.forced, columns
 
     def _settle(self, job: Job, outcome: Outcome, new: bool) -> None:
+        """Add a job's outcome to its column's verdict, and queue the subtrees that it left."""
         if new and self._journal:
             self._journal.put(self._key(job), asdict(outcome))
         verdict = self._verdicts[job.column]
@@ -168,7 +178,7 @@ class Scatter:
 
 
 def _restored(saved: dict[str, Any]) -> Outcome:
-    """JSON has turned the tuples into lists."""
+    """Rebuild an outcome from the journal, whose JSON has turned its tuples into lists."""
     outcome = Outcome(**saved)
     outcome.witness = tuple(outcome.witness or ()) or None
     outcome.nearest = tuple(outcome.nearest or ()) or None

@@ -1,4 +1,7 @@
-"""Work that reads whole rows of the correlations, a stripe at a time."""
+"""The steps that read whole rows of the correlation matrix.
+
+They read a *stripe* of a few rows at a time, so the whole matrix need not be in memory.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,13 +16,14 @@ from pcdist.search.kernels.greedy import order_one
 from pcdist.search.scatter import Scatter
 from pcdist.support.arrays import Floats, Index, Mask
 
-_WORTH_SENDING = 2**24  # Cells.
+_WORTH_SENDING = 2**24  # A matrix of this many cells is worth the executor's overhead.
 
 
 def find_aliases(correlations: Correlations) -> dict[int, int]:
-    """For each later exact copy of a column, the first.
+    """Map each column that is an exact copy of an earlier one, up to scale, to the first copy.
 
-    Copies are equally correlated with y, so only neighbours in that order are compared.
+    Copies are equally correlated with y, so only columns whose correlations with y nearly agree are
+    compared.
     """
     strength = np.abs(correlations.with_y)
     order = strength.argsort(kind="stable")
@@ -42,7 +46,11 @@ def find_aliases(correlations: Correlations) -> dict[int, int]:
 def first_order(
     context: Context, scatter: Scatter, active: Index, sequence: Index
 ) -> Iterator[tuple[Index, Index, Floats]]:
-    """Yield columns of `sequence`, the partner with which each is weakest, and that statistic."""
+    """Run order 1 on the columns of `sequence`, a stripe at a time.
+
+    Yields the stripe's columns; for each, the other column given which its statistic is smallest;
+    and that statistic. Under `pcalg`, a column stops at its first witness.
+    """
     present = np.ones(len(active), bool)
     test = partial(_first_order, active, present)
     for columns, (partner, z) in _each(
@@ -72,7 +80,7 @@ def _first_order(
 
 
 def crowding_among(context: Context, scatter: Scatter, active: Index, order: int) -> Floats:
-    """The `crowding` of a pool."""
+    """Compute `OrderPool.crowding` for sets of `order` of the active columns."""
     out = np.full((len(context.correlations.with_y), 2), np.inf)
     for columns, sums in _each(context, scatter, active, partial(_crowding, active, order), False):
         out[columns] = sums
@@ -93,7 +101,10 @@ def _each(
     work: Callable[[Context, Index], Any],
     in_turn: bool,
 ) -> Iterator[tuple[Index, Any]]:
-    """Apply `work` to stripes of the columns: here and in order if `in_turn` or they are few."""
+    """Apply `work` to stripes of the columns, and yield each stripe with its result.
+
+    With `in_turn`, or for few columns, the stripes run in order in this thread.
+    """
     executor, count = scatter.executor, len(columns)
     # Stripes of a matrix should stay in cache; stripes that must be computed should be tall.
     cells = 2**16 if isinstance(context.correlations, Dense) else min(2**23, context.room // 24)

@@ -16,31 +16,34 @@ from pcdist.search.kernels.tree import Goal
 from pcdist.support.arrays import Floats, Index
 
 _STEP = 5e4  # The work of a step in Python.
-_WALK_BELOW = 150  # Columns. Above this, one compiled node costs more than a step in Python.
+_WALK_BELOW = 150  # With more columns, one compiled node costs more than a step in Python.
 _CELL = 5.0  # The work, for each cell of its matrix, of starting a walk.
 
 
 @dataclass
 class Outcome:
-    smallest: float  # The smallest statistic seen, here or before.
-    nearest: Columns | None = None  # The set that gave it, if that was here.
-    exact: bool = False  # No set that was searched has a smaller statistic.
+    """What one job found, and what it left undone."""
+
+    smallest: float  # The smallest statistic seen, by this job or before it.
+    nearest: Columns | None = None  # The set that gave `smallest`, if this job found it.
+    exact: bool = False  # Whether it is certain that no set covered has a smaller statistic.
     witness: Columns | None = None
     safe: int = 0  # No witness exists up to this order.
-    subtrees: list[tuple[Columns, Columns]] = field(default_factory=list)  # Forced, undecided.
+    # The subtrees that are still to be searched, each as its forced and its undecided columns.
+    subtrees: list[tuple[Columns, Columns]] = field(default_factory=list)
     nodes: int = 0
     work: float = 0.0
 
 
 def comes_after(witness: Columns | None, forced: Columns, undecided: Columns | Index) -> bool:
-    """Whether no set of a subtree is earlier than the witness in hand."""
+    """Whether no set of a subtree precedes the known witness in lexicographic order."""
     if witness is None:
         return False
     return tuple(sorted((*forced, *undecided[: len(witness) - len(forced)]))) >= witness
 
 
 class Subtree:
-    """One call of `search` works until the subtree is settled or the goal's budget is spent."""
+    """A search of one column's sets, which ends when they are settled or the budget is spent."""
 
     def __init__(self, context: Context, pool: OrderPool, column: int, goal: Goal, found: Outcome):
         self.context, self.pool, self.column, self.goal = context, pool, column, goal
@@ -63,7 +66,7 @@ class Subtree:
         return one_size and comes_after(self.found.witness, forced, undecided)
 
     def _step(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Index]]:
-        """Settle a node, or return its branches with the first to search last."""
+        """Settle a node, or return its branches. The last branch is to be searched first."""
         goal, more = self.goal, self.goal.largest - len(forced)
         # The pool's crowding holds for sets up to its own order only.
         crowding_holds = self.pool.crowding is not None and goal.largest <= self.pool.order
@@ -85,7 +88,7 @@ class Subtree:
         return []
 
     def _shortlist(self, forced: Columns, undecided: Index) -> tuple[Index, Floats]:
-        """The columns that the size-aware bound cannot rule out, and their scores."""
+        """Return the columns that the size-aware bound cannot rule out, and their scores."""
         context, goal, found, count = self.context, self.goal, self.found, len(undecided)
         assert self.pool.crowding is not None
         fewest, most = max(goal.fewest - len(forced), 0), goal.largest - len(forced)
@@ -105,11 +108,16 @@ class Subtree:
         return undecided[keep], score[keep]
 
     def _branch(self, forced: Columns, undecided: Index, score: Floats) -> int:
-        """The best scorer; but the first column while some sets come after the witness in hand."""
+        """Choose the column to branch on, and return its place in `undecided`.
+
+        That is the column with the best score. While some sets come after the known witness, it is
+        the first column instead, since that splits those sets off.
+        """
         last = tuple(sorted((*forced, *undecided[len(forced) - self.goal.largest :].tolist())))
         return 0 if self.found.witness and last >= self.found.witness else int(score.argmax())
 
     def _walk(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Columns]]:
+        """Run the compiled walk on a node, and return the subtrees that it left unsearched."""
         context, goal, found = self.context, self.goal, self.found
         members = np.union1d(forced, undecided).astype(np.int64) if forced else undecided
         frame, ids = context.frame(self.column, members)

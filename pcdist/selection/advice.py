@@ -2,22 +2,62 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from pcdist.errors import counted, listing, percent
-from pcdist.moments.inflation import Inflation
+from pcdist.passes.inflation import Inflation
 from pcdist.results.selection import Selection
 from pcdist.search.fisher import cutoff_at
 from pcdist.search.options import SearchOptions
+from pcdist.selection import hints
+from pcdist.sources.roles.coder import UNTESTED
+from pcdist.support.arrays import Floats
+from pcdist.support.notices import Notice, grave, kind_of
 
 _FEW_GROUPS = 50
-CHANCE = "unrelated ones can survive at this alpha"
+_NEARLY_ALL, _FEW_OUTCOMES, _FEWEST_ROWS = 0.88, 4, 100
+CHANCE = "chance"  # The kind of the hint that unrelated columns can survive.
 
 
-def about_answer(result: Selection, inflation: Inflation | None) -> list[str]:
-    """Faults that make the answer unsafe are all stated. A mere hint stands only alone."""
-    faults = list(_faults(result, inflation))
+def about_answer(result: Selection, inflation: Inflation | None, plain: bool = True) -> list[str]:
+    """State every fault that makes the answer unsafe, or else a mere hint.
+
+    Unless the run was `plain`, it has tested whatever labels, gaps and curves the user wants.
+    """
+    faults, first = list(_faults(result, inflation)), list(_needed_flags(result, inflation, plain))
     if not faults:
-        return [hint for hint in [_hint(result)] if hint]
-    return [" ".join(faults[0]).strip(), *(fault for fault, _ in faults[1:])]
+        return first + [hint for hint in [_hint(result)] if hint]
+    texts = [" ".join(faults[0]).strip(), *(fault for fault, _ in faults[1:])]
+    found: list[str] = [grave(text, "answer") for text in texts]
+    return first + found if result.complete and not result.determine_response else found + first
+
+
+def _needed_flags(result: Selection, inflation: Inflation | None, plain: bool) -> Iterator[str]:
+    look = inflation.look if inflation and inflation.look.rows.responses == 1 else None
+    # A wild row, or a row of sums, would pass for a curve or a strange response.
+    if look and inflation and all(cause.cured or cause.of_rows for cause in inflation.causes):
+        yield from (w for w in look.runner.warnings if kind_of(w) == UNTESTED)
+        if result.family == "gaussian":
+            yield from hints.about_response(result, look)
+        if plain:
+            yield from hints.about_covariates(result, look)
+            yield from hints.about_columns(result, look)
+    with_y, n = np.abs(result.with_y), result.n or 0
+    if plain and n > _FEWEST_ROWS and not result.determine_response:
+        yield from about_leak(result, with_y**2)
+
+
+def about_leak(result: Selection, shares: Floats) -> Iterator[str]:
+    """Name a column that alone explains nearly all of the response, if few others come close."""
+    if (top := shares.max(initial=0)) > _NEARLY_ALL and (
+        shares > top / 2
+    ).sum() <= _FEW_OUTCOMES < result.p:
+        yield Notice(
+            f"{result.names[int(shares.argmax())]} alone explains {percent(top)} of "
+            f"{result.response}. If it is an outcome too, or is worked out from one, leave it out "
+            "with --ignore.",
+            "leak",
+        )
 
 
 def about_rows(inflation: Inflation | None, options: SearchOptions) -> str:
@@ -30,7 +70,7 @@ def _of_rows(inflation: Inflation | None, options: SearchOptions) -> tuple[str, 
 
 
 def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[str, str]]:
-    """Each with its fix, the gravest first."""
+    """Yield each fault with its fix, the gravest first."""
     orders, refinement = result.searched.orders, result.refinement
     if result.determine_response:
         yield (
@@ -59,7 +99,7 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
             )
         if refinement.barred:
             names = listing([result.names[j] for j in refinement.barred])
-            yield f"Left out, as the robust tests add and drop them in a circle: {names}.", ""
+            yield f"Left out, as the tests add and drop them in a circle: {names}.", ""
         return
     if (check := result.check) and len(check.missed) and result.r2 is not None:
         names = listing([result.names[j] for j in check.missed.tolist()], 5)
@@ -94,9 +134,10 @@ def _hint(result: Selection) -> str:
     kept = result.searched.statistic[result.searched.active]
     if not (weak := int((kept <= cutoff_at(result.alpha / result.p)).sum())):
         return ""
-    return (
-        f"Among {result.p:,} columns, {CHANCE}: {weak} of the {len(kept)} selected would fail a "
-        "test at alpha / p. --refine keeps such columns out."
+    return Notice(
+        f"Among {result.p:,} columns, unrelated ones can survive at this alpha: {weak} of the "
+        f"{len(kept)} selected would fail a test at alpha / p. --refine keeps such columns out.",
+        CHANCE,
     )
 
 

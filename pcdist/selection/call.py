@@ -3,20 +3,23 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
 from pcdist.errors import PcdistError, TimeLimitError
-from pcdist.execution.executor import Executor, OutOfTime, RunOptions
+from pcdist.execution.executor import Executor, OutOfTime
+from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
 from pcdist.moments.moments import Moments
-from pcdist.moments.reader import Reader
-from pcdist.moments.rows import Parts
-from pcdist.moments.supply import Supply
-from pcdist.search.options import SearchOptions
+from pcdist.passes.rows import Parts
+from pcdist.passes.supply import Supply
+from pcdist.saved.format.recipe import has_terms
+from pcdist.search.options import SearchOptions, refuse_anytime_window
+from pcdist.selection import holdout
 from pcdist.selection.opening import open_supply
-from pcdist.sources.options import needs_rows, refuse_row_options
+from pcdist.sources.options import needs_rows, refuse_row_options, term_flags
 from pcdist.support.clock import CLOCK
 from pcdist.support.files import digest
 
@@ -39,14 +42,26 @@ class Call:
         wanted = {f.name: options.pop(f.name) for f in fields(SearchOptions) if f.name in options}
         if any(options.get(key) is not None for key in ("groups", "blocks")):
             wanted["robust"] = True
-        return cls(data, y, SearchOptions(**wanted), *RunOptions.split(options), limit, checkpoint)
+        search = SearchOptions(**wanted)
+        refuse_anytime_window(search, options.get("window"))
+        return cls(data, y, search, *RunOptions.split(options), limit, checkpoint)
+
+    @cached_property
+    def term_flags(self) -> list[str]:
+        """The keywords given for factors, gaps, curves or a family; or "terms" for such a store."""
+        storage = self.reading.get("storage_options")
+        return term_flags(self.reading) or ["terms"] * has_terms(
+            self.data, storage, self.time_limit
+        )
 
     @contextmanager
     def open(self, parts: Parts | None = None) -> Iterator[tuple[Supply, Executor]]:
-        """Start, and open the data. No row is read yet."""
+        """Start, and open the data. No row is read yet, and none set aside will show."""
+        dealt = holdout.dealing(parts, self.search.holdout)
         with self.started() as executor, ExitStack() as stack:
-            supply = open_supply(self.data, self.y, self.reading, executor, parts)
-            if self.search.robust and not isinstance(supply, Reader):
+            supply = open_supply(self.data, self.y, self.reading, executor, dealt)
+            supply = holdout.set_apart(supply, self.search.holdout)
+            if self.search.robust and not supply.has_rows:
                 raise needs_rows("--robust")
             if self.checkpoint is not None:
                 stack.enter_context(executor.resuming(self.checkpoint, self._identity(supply)))
@@ -67,7 +82,7 @@ class Call:
     def _identity(self, supply: Supply) -> dict[str, Any]:
         return {
             "data": digest(supply.identity(), supply.names, supply.responses),
-            **{key: self.reading.get(key) for key in ("missing", "window")},
+            **{key: self.reading.get(key) for key in ("missing", "window", *self.term_flags)},
             **asdict(self.search),
         }
 
@@ -78,5 +93,5 @@ def read_moments(data: Any, y: Any, options: Mapping[str, Any]) -> Moments:
     with Call.of(data, y, **options).open() as (supply, _):
         if len(supply.responses) > 1:
             raise PcdistError("Moments hold one response. Make one for each.")
-        supply.read(track_all=True) if isinstance(supply, Reader) else supply.read()
+        supply.read(track_all=True)
         return supply.moments()[0]

@@ -7,7 +7,7 @@ import numpy as np
 from pcdist.errors import counted, listing
 from pcdist.moments.correlations import DETERMINED, Adjusted
 from pcdist.moments.moments import Moments
-from pcdist.moments.oddities import about_codes, find_codes
+from pcdist.passes.oddities import about_codes, find_codes
 from pcdist.results.selection import Selection
 from pcdist.search.context import Context
 from pcdist.search.driver import Findings
@@ -37,7 +37,7 @@ def mutual_removals(found: Findings) -> list[list[int]]:
 
 
 def determining(context: Context, found: Findings, freedom: float) -> Index:
-    """A minimal set of active columns of which y is an exact function, if one shows.
+    """Find a minimal set of active columns of which y is an exact function, if one shows.
 
     The columns that lasted longest are looked at, and few enough that the rows do not force a fit.
     """
@@ -74,19 +74,28 @@ class Oddities:
         self.missing = int(sums.missing.sum())
 
 
-def about_data(moments: Moments, odd: Oddities, result: Selection) -> Iterator[str]:
+def about_data(
+    moments: Moments,
+    odd: Oddities,
+    result: Selection,
+    indicated: bool = False,
+    companion: str | None = None,
+) -> Iterator[str]:
+    """Yield the notes on how the data was read. `indicated` gaps were tested, and need none."""
     sums = moments.sums
-    yield from moments.warnings
+    yield from (warning for warning in moments.warnings if warning not in result.warnings)
     yield from about_codes(odd.codes, moments)
     if sums.unanswered:
-        lacking = moments.response + ("" if sums.weight is None else ", or no positive weight")
+        lacking = " or ".join(filter(None, [moments.response, companion])) + (
+            "" if sums.weight is None else ", or no positive weight"
+        )
         yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {lacking}."
     if sums.incomplete:
         yield (
             f"Dropped {counted(sums.incomplete, 'row')} with missing values, most of them in "
-            f"{worst_columns(moments)}. --missing mean would keep such rows."
+            f"{worst_columns(moments)}. --auto or --missing mean would keep such rows."
         )
-    elif odd.missing:
+    elif odd.missing and not indicated:
         yield (
             f"Filled {counted(odd.missing, 'missing value')} with the column's mean, "
             f"most of them in {worst_columns(moments)}."
@@ -94,8 +103,7 @@ def about_data(moments: Moments, odd: Oddities, result: Selection) -> Iterator[s
     if result.constants:
         within = " in each level" * bool(moments.absorbed)
         yield f"Constant{within}, and so set aside: {listing(result.constants)}."
-    if odd.redundant:
-        redundant = listing(odd.redundant)
+    if redundant := listing([name for name in odd.redundant if name != companion]):
         yield f"Covariates that are constant or follow from the others were not used: {redundant}."
     if odd.explained:
         names = listing(odd.explained)

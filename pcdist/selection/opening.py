@@ -9,28 +9,28 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.moments.moments import Moments
-from pcdist.moments.reader import Reader
-from pcdist.moments.rows import Parts
-from pcdist.moments.supply import Held, Supply
+from pcdist.passes.reader import Reader
+from pcdist.passes.rows import Parts
+from pcdist.passes.supply import Held, Supply
 from pcdist.saved.detect import is_statistics
-from pcdist.sources.base import Dataset
-from pcdist.sources.groups import Groups
-from pcdist.sources.open import open_dataset
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.groups import Groups
+from pcdist.sources.open.dataset import open_dataset
 from pcdist.sources.options import ReadOptions, refuse_row_options
-from pcdist.sources.structure import ROLES, grouped, with_values
+from pcdist.sources.roles.structure import ROLES, grouped, with_values
 
 
 def open_supply(
     data: Any, y: Any, reading: Mapping[str, Any], executor: Executor, parts: Parts | None = None
 ) -> Supply:
-    """`moments` gives one `Moments` for each of `parts` only where `data` has rows to deal."""
+    """Open data, moments or a statistics store. Only rows can be dealt into `parts`."""
     if isinstance(data, Moments):
         refuse_row_options(reading)
         return Held(data, y, reading)
     if isinstance(data, str | os.PathLike) and is_statistics(data, reading.get("storage_options")):
         from pcdist.saved.supply import open_statistics
 
-        refuse_row_options(reading)
+        refuse_row_options(reading, store=True)
         return open_statistics(data, y, reading, executor)
     if "window" in reading:
         raise PcdistError("--window applies to a statistics store. Make one with `pcdist stats`.")
@@ -44,4 +44,6 @@ def open_supply(
         dataset = with_values(dataset, role, values)
     if options.blocks:
         dataset = grouped(dataset, "groups", Groups.blocks(dataset.x.shape[0], int(options.blocks)))
-    return Reader(dataset, executor, "error" if given else options.missing, parts)
+    missing = reading.get("missing") or ("mean" if options.auto else "error" if given else "drop")
+    # The first pass takes gaps as means. The passes of terms read them as they are.
+    return Reader(dataset, executor, "mean" if missing == "indicate" else missing, parts)

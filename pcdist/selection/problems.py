@@ -25,7 +25,7 @@ _T = TypeVar("_T")
 
 @dataclass(eq=False)
 class Problem:
-    """Solving it fills in `found`."""
+    """The search among one response's survivors of order 0. Solving it fills in `found`."""
 
     survivors: Index
     names: list[str]
@@ -38,7 +38,7 @@ class Problem:
     solved: bool = False
 
     def solve(self, executor: Executor) -> None:
-        """Large correlations are let go, so that the search can drop them for a smaller form."""
+        """Run the search. It takes over large correlations, so that it can free them early."""
         assert self.correlations is not None
         started, found = CLOCK.now(), self.found
         search = Search(self.correlations, found, self.names, self.test, self.options, executor)
@@ -51,7 +51,7 @@ class Problem:
 
 
 def solve_batch(memory: tuple[int, int], problems: list[Problem]) -> list[dict[str, Any]]:
-    """What is new in as many of the problems, from the first, as are solved in a few seconds."""
+    """Solve the first problems for a few seconds, and return the new fields of each solved one."""
     executor, news = InTask(*memory, _MOST_SECONDS), []
     for problem in map(copy.copy, problems):
         problem.found = copy.deepcopy(problem.found)
@@ -78,7 +78,10 @@ class SideBySide:
     def ahead(
         self, each: Iterable[tuple[_T, Problem]], held: int
     ) -> Iterator[tuple[_T, Problem, Callable[[], None]]]:
-        """The same pairs, each with its wait. A pair holds `held` bytes beside its matrix."""
+        """Submit the problems, and yield each pair with a function that waits for its result.
+
+        A pair holds `held` bytes beside its matrix.
+        """
         executor, pairs = self.executor, iter(each)
         batches: deque[tuple[Any, list[tuple[_T, Problem]]]] = deque()
         try:
@@ -98,7 +101,7 @@ class SideBySide:
             executor.cancel(self._running)
 
     def _sends(self) -> bool:
-        """The journal of a checkpoint is in this process."""
+        """Say whether sending pays. With a checkpoint it cannot, as the journal is kept here."""
         executor = self.executor
         worth = self._count and self._seconds / self._count > _WORTH_SENDING
         open_to = executor.slots > 1 and not (executor.checkpoint or executor.expired())

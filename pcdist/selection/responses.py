@@ -1,16 +1,14 @@
 """The work of `select`: one read, and a selection for each response."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
 
 from pcdist.errors import Interrupted, PcdistError, listing
 from pcdist.execution.executor import Executor, OutOfTime
-from pcdist.moments.inflation import Sampler
-from pcdist.moments.reader import Reader
-from pcdist.moments.supply import Supply
+from pcdist.passes.supply import Supply
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
@@ -18,25 +16,30 @@ from pcdist.selection.problems import SMALL, Problem, SideBySide
 from pcdist.selection.run import Selector, unread
 from pcdist.selection.screen import Screen, track_for_all
 
+Screens = Iterable[tuple[int, Screen]]
+
 
 def select_each(call: Call) -> dict[str, Selection]:
+    """Read the data, and select for each of its responses."""
     started, options = time.monotonic(), call.search
     with call.open() as (supply, executor):
         try:
             supply.read()
-            _track(supply, options)
+            screens = _track(supply, options)
         except OutOfTime:
             return {name: unread(supply.names, name, options) for name in supply.responses}
         results: dict[str, Selection] = {}
-        posed, held = _posed(supply, executor, options), 8 * len(supply.names)
+        numbers = {name: number for number, name in enumerate(supply.responses)}
+        posed, held = _posed(supply, screens, executor, options), 8 * len(supply.names)
         # Only a reader's responses share their sums.
-        held *= 1 if isinstance(supply, Reader) else 12
+        held *= 1 if supply.has_rows else 12
         try:
             for selector, problem, wait in SideBySide(executor).ahead(posed, held):
                 name = selector.moments.response
                 if executor.checkpoint:
                     executor.checkpoint.journal.scope = name
-                results[name] = selector.answer(problem, wait)
+                answer = selector.answer(problem, wait)
+                results[name] = selector.confirmed(answer, supply, numbers[name])
                 results[name].seconds["total"] = time.monotonic() - started
         except Interrupted as interrupt:
             if len(supply.responses) > 1:
@@ -50,12 +53,11 @@ def select_each(call: Call) -> dict[str, Selection]:
 
 
 def _screens(supply: Supply) -> Iterator[tuple[int, Screen]]:
-    """Responses that use the same rows come together, as they share much."""
-    screen, responses, faults = None, range(len(supply.responses)), dict[str, PcdistError]()
-    for r in sorted(responses, key=supply.view_of) if isinstance(supply, Reader) else responses:
-        moments = supply.shared(r) if isinstance(supply, Reader) else supply.moments(r)
+    """Yield each response's number and screen. Those that use the same rows come together."""
+    screen, faults = None, dict[str, PcdistError]()
+    for r in supply.in_order():
         try:
-            screen = Screen(moments[0], screen)
+            screen = Screen(supply.shared(r)[0], screen)
         except PcdistError as error:
             faults[supply.responses[r]] = error
         else:
@@ -66,26 +68,34 @@ def _screens(supply: Supply) -> Iterator[tuple[int, Screen]]:
         raise PcdistError(f"{first}{more * bool(others)}")
 
 
-def _track(supply: Supply, options: SearchOptions) -> None:
-    """A reader of one response is left to its `Candidates`."""
-    if len(supply.responses) == 1 and isinstance(supply, Reader):
-        return
-    passed = np.zeros(len(supply.names), bool)
-    for _, screen in _screens(supply):
+def _track(supply: Supply, options: SearchOptions) -> Screens:
+    """Run order 0, get the cross-products of its survivors, and return the responses' screens.
+
+    A reader of one response is left to its `Candidates`, which reads what the search asks for.
+    """
+    if len(supply.responses) == 1 and supply.has_rows:
+        return _screens(supply)
+    passed, screens = np.zeros(len(supply.names), bool), []
+    for r, screen in _screens(supply):
         passed[screen.survivors(options)] = True
+        if supply.has_rows:  # Other supplies copy their sums for each response.
+            screens.append((r, screen))
     if len(supply.responses) > 1:
         track_for_all(supply, np.flatnonzero(passed), options, screen.moments.sums.n)
     elif supply.can_track(passed.sum()):  # It may hold or fetch them without the rows.
         supply.track(np.flatnonzero(passed))
+    for r, screen in screens:
+        (screen.moments,) = supply.shared(r)  # These have the cross-products.
+    return screens or _screens(supply)
 
 
 def _posed(
-    supply: Supply, executor: Executor, options: SearchOptions
+    supply: Supply, screens: Screens, executor: Executor, options: SearchOptions
 ) -> Iterator[tuple[Selector, Problem]]:
-    sampler = Sampler(supply) if isinstance(supply, Reader) else None
-    for r, screen in _screens(supply):
-        sample = partial(sampler.inflation, r) if sampler else None
-        selector = Selector(screen, executor, partial(supply.reader, r), sample)
+    """Yield each response's selector and problem, with its correlations if they are few."""
+    for r, screen in screens:
+        sample = partial(supply.inflation, r)
+        selector = Selector(screen, executor, partial(supply.rows, r), sample)
         problem, candidates = selector.pose(options), selector.candidates
         if 0 < len(problem.survivors) <= SMALL and candidates.tracks(problem.survivors):
             problem.correlations = candidates.correlations(problem.survivors)

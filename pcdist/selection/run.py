@@ -10,22 +10,27 @@ import numpy as np
 
 from pcdist.errors import Interrupted
 from pcdist.execution.executor import Executor, OutOfTime
-from pcdist.moments.candidates import Candidates
-from pcdist.moments.inflation import Inflation
 from pcdist.moments.moments import Moments
-from pcdist.moments.reader import Reader
+from pcdist.passes.candidates import Candidates
+from pcdist.passes.inflation import Inflation
+from pcdist.passes.response import ResponseRows
+from pcdist.passes.supply import Supply
 from pcdist.refining.check import Check, Effects, check
+from pcdist.refining.confirm import Confirmation, Confirmed, confirm
+from pcdist.refining.cutoffs import Cutoffs
 from pcdist.refining.pool import Pool
-from pcdist.refining.refine import WHOLE, Refinement, Refiner
+from pcdist.refining.refine import Refinement, Refiner
 from pcdist.refining.robust import RobustRefiner
 from pcdist.results.selection import Selection
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import Fisher
 from pcdist.search.options import SearchOptions
-from pcdist.selection import advice, diagnose
+from pcdist.selection import advice, diagnose, holdout
 from pcdist.selection.problems import Problem
 from pcdist.selection.screen import Screen
+from pcdist.sources.base import limits
 from pcdist.support.arrays import Index
+from pcdist.support.notices import grave
 
 log = logging.getLogger("pcdist")
 _MOST_FITTED = 300  # A larger selection that is not refined gets no joint fit.
@@ -33,13 +38,16 @@ _SLOW = 500  # Survivors. With inflated tests, their search may not end.
 
 
 class Selector:
-    """Selects for one response on one set of rows, at any alpha. `reopen` is `Candidates`'."""
+    """Selects for one response on one set of rows, at any alpha.
+
+    `reopen` gives the rows for further passes, and `sample` checks whether they inflate the tests.
+    """
 
     def __init__(
         self,
         screen: Screen,
         executor: Executor,
-        reopen: Callable[[Index], Reader],
+        reopen: Callable[[Index], ResponseRows],
         sample: Callable[[Moments], Inflation | None] | None = None,
     ) -> None:
         self.moments, self.executor, self.screen = screen.moments, executor, screen
@@ -57,7 +65,7 @@ class Selector:
         return self.answer(self.pose(options))
 
     def answer(self, problem: Problem, wait: Callable[[], None] | None = None) -> Selection:
-        """`wait` is for a task that may solve the problem."""
+        """Search, and then refine or check. `wait` waits for a task that may do the search."""
         moments, screen, options = self.moments, self.screen, problem.options
         survivors, names, found = problem.survivors, problem.names, problem.found
         refinement, seconds = None, dict[str, float]()
@@ -101,6 +109,7 @@ class Selector:
             removed_each_other=[[names[j] for j in group] for group in groups],
             determine_response=[names[j] for j in problem.leak],
             variants=moments.variants,
+            unread=moments.set_aside,
             inconsistent=list(moments.inconsistent),
             seconds={"search": problem.seconds, **seconds},
             refinement=refinement,
@@ -114,26 +123,52 @@ class Selector:
             raise Interrupted(result)
         return result
 
+    def _confirm(
+        self, result: Selection, held_out: Candidates
+    ) -> tuple[list[Confirmed], int | None]:
+        """Test the selected columns on the rows set aside, and count the groups of those rows."""
+        return confirm(held_out, result.kept, result.options.robust)
+
+    def confirmed(self, result: Selection, supply: Supply, response: int = 0) -> Selection:
+        """Add to a result what the supply's rows set aside say of it, if there are any."""
+        if supply.held_out is None or supply.holdout is None:
+            return result
+        held_out = holdout.held_out_candidates(supply.held_out, response)
+        try:
+            if result.stopped == "time_limit":
+                raise OutOfTime
+            columns, groups = self._confirm(result, held_out)
+        except OutOfTime:
+            result.searched.stopped = "time_limit"
+            text = "The time limit passed before the rows set aside could confirm the selection."
+            result.warnings.append(grave(text, "holdout"))
+            return result
+        found = Confirmation(supply.holdout, held_out.moments.sums.n, columns, groups)
+        result.warnings.extend(holdout.about_confirmation(found))
+        return replace(result, confirmation=found)
+
     def _certifying(self, options: SearchOptions) -> Fisher:
         return self.screen.test(options.level(len(self.moments.names)), options)
 
     def _refine(self, start: Index, survivors: Index, options: SearchOptions) -> Refinement:
         if self._refiner is None:
             kind = RobustRefiner if options.robust else Refiner
-            self._refiner = kind(
-                self.candidates, self._certifying(options), self.executor.check_time
-            )
+            cutoffs = Cutoffs(options, len(self.moments.names), self.moments.n)
+            test = self._certifying(options)
+            self._refiner = kind(self.candidates, test, cutoffs, self.executor.check_time)
         return self._refiner.refine(start, survivors)
 
     def _check(self, problem: Problem) -> tuple[Effects, Check | None]:
-        """Against all columns if they are few and at hand, and else against the survivors."""
+        """Check the answer against all columns if they are at hand, or else the survivors."""
         survivors, found, among = problem.survivors, problem.found, problem.correlations
         selected = survivors[found.active]
         most = min(_MOST_FITTED, (self.screen.freedom or math.inf) / 2)
         if len(selected) > most or found.stopped in ("time_limit", "interrupt"):
             return Effects(self.screen.adjusted.with_y[selected], None), None
         p = len(self.moments.names)
-        columns = np.arange(p) if p <= WHOLE and len(self.moments.sums.tracked) == p else survivors
+        columns = (
+            np.arange(p) if p <= limits.TALL and len(self.moments.sums.tracked) == p else survivors
+        )
         if among is None or columns is not survivors:
             among = self.candidates.among(columns)
         pool = Pool(columns, among, self.moments.names, self._certifying(problem.options))
@@ -141,7 +176,7 @@ class Selector:
 
 
 def unread(names: Sequence[str], response: str, options: SearchOptions) -> Selection:
-    """The result when the time limit passes in the first read: no column is ruled out."""
+    """Make the result of a first read that ran out of time, which rules out no column."""
     unknown, everything = np.full(len(names), np.nan), np.arange(len(names))
     found = replace(Findings.start(unknown), orders=0, stopped="time_limit")
     warning = (

@@ -9,7 +9,7 @@ import numpy as np
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.moments import Moments
-from pcdist.moments.supply import Supply
+from pcdist.passes.supply import Supply
 from pcdist.search.fisher import Fisher, cutoff_at
 from pcdist.search.options import SearchOptions
 from pcdist.selection import diagnose
@@ -17,7 +17,7 @@ from pcdist.support.arrays import Index
 
 
 class Screen:
-    """Of one response. It takes what it can from the screen `like` of another on the same sums."""
+    """Order 0 of one response. It shares what it can with `like`, a screen of the same sums."""
 
     def __init__(self, moments: Moments, like: "Screen | None" = None) -> None:
         self.moments = moments
@@ -45,19 +45,23 @@ class Screen:
             )
         used = 3 + adjusted.rank + moments.absorbed
         self.freedom = None if moments.n is None else moments.n - used
+        self._survivors: dict[Fisher, Index] = {}
 
     def test(self, level: float, options: SearchOptions) -> Fisher:
         return Fisher(options.tolerance if self.freedom is None else cutoff_at(level), self.freedom)
 
     def survivors(self, options: SearchOptions) -> Index:
+        """Return the columns that pass order 0."""
         test, with_y = self.test(options.alpha, options), self.adjusted.with_y
-        # The logarithms of all columns' statistics would cost more than a small search.
-        (near,) = (np.abs(with_y) >= 0.99 * math.tanh(test.cutoff / test.weight(0))).nonzero()
-        return near[test.given(0, with_y[near]) > test.cutoff]
+        if test not in self._survivors:
+            # The logarithms of all columns' statistics would cost more than a small search.
+            (near,) = (np.abs(with_y) >= 0.99 * math.tanh(test.cutoff / test.weight(0))).nonzero()
+            self._survivors[test] = near[test.given(0, with_y[near]) > test.cutoff]
+        return self._survivors[test]
 
 
 def track_for_all(supply: Supply, wanted: Index, options: SearchOptions, n: int) -> None:
-    """One second pass for several selections, where it fits. Refining asks about every column."""
+    """Make one second pass serve several selections, if it fits. Refining needs every column."""
     p = len(supply.names)
     if options.refine and n <= p and 8 * n * p <= 2**28 and supply.can_track(p):
         supply.track(np.arange(p))
@@ -70,8 +74,9 @@ def _check_rows(moments: Moments, covariates: int) -> None:
     if sums.incomplete > sums.n:
         raise PcdistError(
             f"{sums.incomplete:,} of {counted(sums.incomplete + sums.n, 'row')} have missing "
-            f"values, most of them in {diagnose.worst_columns(moments)}. Fill them with "
-            "--missing mean, or leave those columns out with --ignore."
+            f"values, most of them in {diagnose.worst_columns(moments)}. Give --auto, which "
+            "keeps and tests them, or --missing mean, or leave those columns out with "
+            "--ignore."
         )
     if not moments.population and sums.n < 4 + covariates + moments.absorbed:
         dropped = sums.unanswered + sums.incomplete

@@ -13,7 +13,7 @@ DESIGNS = ("independent", "toeplitz", "equicorrelated", "genotypes")
 
 @dataclass(frozen=True)
 class Design:
-    """y = X b + noise. The true coefficients are uniform on 0.5 to 1.5 in size.
+    """A linear model y = X b + noise, whose true coefficients are uniform on 0.5 to 1.5 in size.
 
     Columns are Gaussian with unit variance: independent, with correlation rho^|i - j| (toeplitz),
     or all with correlation rho. Genotypes are independent counts of 0, 1 or 2.
@@ -26,7 +26,7 @@ class Design:
     rho: float = 0.5
     r2: float | None = None  # The share of y's variance that X explains. None: noise variance 1.
     adjacent: bool = False  # The true columns come first; otherwise they are evenly spaced.
-    positive: bool = False  # Otherwise signs are random.
+    positive: bool = False  # All true coefficients are positive; otherwise signs are random.
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -45,7 +45,7 @@ class Design:
             raise PcdistError("r2 must lie strictly between 0 and 1, and needs a true column.")
 
     def truth(self) -> tuple[Index, Floats]:
-        """The true columns and their coefficients."""
+        """Return the true columns and their coefficients."""
         rng, count = np.random.default_rng([self.seed, 0]), self.true
         columns = np.arange(count) if self.adjacent else np.arange(count) * self.p // max(count, 1)
         signs = 1 if self.positive else rng.choice([-1, 1], count)
@@ -60,7 +60,7 @@ class Design:
         return np.where(apart, 0.0, 3 / 8 if self.design == "genotypes" else 1.0)
 
     def noise(self) -> float:
-        """The standard deviation of the noise."""
+        """Return the standard deviation of the noise."""
         if self.r2 is None:
             return 1.0
         columns, beta = self.truth()

@@ -1,4 +1,4 @@
-"""Draws from a design: rows a chunk at a time, or their covariance without any rows."""
+"""Random draws from a design: its rows a chunk at a time, or their covariance without rows."""
 
 from collections.abc import Callable
 
@@ -6,14 +6,14 @@ import numpy as np
 
 from pcdist.moments.moments import Moments
 from pcdist.simulation.design import Design
-from pcdist.sources.base import edges, spans
+from pcdist.sources.base.source import edges, spans
 from pcdist.support.arrays import Floats
 
 
 def draw_rows(
     design: Design, rows: slice, width: int, put: Callable[[slice, slice, np.ndarray], object]
 ) -> Floats:
-    """Hand `put` these rows of X, `width` columns at a time, and return their y."""
+    """Draw these rows of X, pass them to `put` `width` columns at a time, and return their y."""
     rng, height = np.random.default_rng([design.seed, 1, rows.start]), rows.stop - rows.start
     true, beta = design.truth()
     y = design.noise() * rng.standard_normal(height)
@@ -42,7 +42,7 @@ def draw_rows(
 
 
 def draw_moments(design: Design) -> Moments:
-    """The moments of n > p Gaussian rows, from the Wishart distribution (Bartlett's method)."""
+    """Draw the moments of n > p Gaussian rows from the Wishart distribution (Bartlett's method)."""
     rng, p = np.random.default_rng([design.seed, 2]), design.p
     true, beta = design.truth()
     root = np.zeros((p + 1, p + 1))

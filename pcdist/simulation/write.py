@@ -13,11 +13,12 @@ from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor, check_running
 from pcdist.simulation.design import CASES, Design
 from pcdist.simulation.draw import draw_rows
-from pcdist.sources.base import edges, spans
+from pcdist.sources.base import limits
+from pcdist.sources.base.source import edges, spans
+from pcdist.storage.location import Location
 from pcdist.support.keywords import public
 
 _CHUNK_CELLS = 2**20
-_WHOLE_ROWS = 2500  # Up to this many columns, a chunk spans them all.
 
 
 class DesignKeywords(TypedDict, total=False):
@@ -40,11 +41,25 @@ def simulate(
 ) -> list[str]:
     """Write simulated data in the plain Zarr layout, and return the true columns' names.
 
-    The keywords are `design`, `n`, `p`, `true`, `rho`, `r2`, `adjacent`, `positive` and `seed`.
-    They override a named `case`. The store's attribute `truth` records the model.
+    The data has `n` rows and `p` columns, and y is a linear function of `true` of them plus noise.
+    `design` and `rho` set the correlations among the columns, and `r2` the share of y's variance
+    that they explain. `adjacent` puts the true columns first, `positive` makes their coefficients
+    positive, and `seed` fixes the random numbers. These keywords override the settings of a
+    benchmark `case`. The store's attribute `truth` records the model. `path` must not exist yet.
+
+    >>> import pcdist
+    >>> pcdist.simulate("simulated.zarr", n=500, p=20, true=2)
+    ['x0', 'x10']
+    >>> pcdist.select("simulated.zarr", alpha=0.001).selected
+    ['x0', 'x10']
     """
     if case is not None and case not in CASES:
         raise PcdistError(f"case must be one of {', '.join(CASES)}; not {case!r}.")
+    if (place := Location.to_write(path)).remote:
+        raise PcdistError(
+            f"simulate writes to a local folder, and {place} is a URL. "
+            "Copy the store there afterwards with `pcdist convert`."
+        )
     model, path = replace(CASES.get(case or "", Design()), **options), Path(path)
     if path.exists() or path.is_symlink():
         raise PcdistError(f"{path} exists already. Name a new path, or remove it first.")
@@ -69,7 +84,7 @@ def _plain(model: Design) -> dict[str, Any]:
 
 def _fill(group: zarr.Group, model: Design) -> None:
     n, p = int(model.n), int(model.p)
-    height = min(n, _CHUNK_CELLS // p if p <= _WHOLE_ROWS else 2000)
+    height = min(n, _CHUNK_CELLS // p if p <= limits.TALL else 2000)
     width = min(p, _CHUNK_CELLS // height)
     dtype = np.int8 if model.design == "genotypes" else np.float32
     every: Any = {"write_empty_chunks": True}  # An absent chunk would look like a lost one.

@@ -4,25 +4,27 @@ import codecs
 import os
 from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from numbers import Integral
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Number
 from typing import Any, Literal, Self, TypedDict
 
-import numpy as np
-
-from pcdist.errors import PcdistError
-from pcdist.execution.executor import RunKeywords
+from pcdist.errors import PcdistError, listing
+from pcdist.execution.options import RunKeywords
 from pcdist.support.keywords import Names
+from pcdist.support.options import option, tidied
 
-MISSING_RULES = ("drop", "mean", "error")
+MISSING_RULES = ("drop", "mean", "indicate", "error")
+FAMILIES = ("gaussian", "binomial", "multinomial", "poisson", "cox")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 # How a table is laid out. Each has a twin, such as `y_delimiter`, for the separate tables alone.
 LAYOUT = ("encoding", "delimiter", "decimal", "header_line", "data_line", "footer", "sheet")
+ROWS, TEXT = "Dependent or ill-behaved rows", "Text tables and workbooks"  # Sections of the help.
+TERMS = "Labels, curves and kinds of response"
 Codes = str | float | Iterable[str | float]
 
 
 class ReadKeywords(TypedDict, total=False):
-    """The fields of `ReadOptions` as the public functions take them, but for the response."""
+    """For type checkers: the fields of `ReadOptions` as users may give them, less the response."""
 
     x: Names | None
     adjust: Names | None
@@ -55,6 +57,13 @@ class ReadKeywords(TypedDict, total=False):
     blocks: int | None
     within: Any
     transform: Literal["rank"] | None
+    auto: bool | None
+    factors: bool | None
+    categorical: Names | None
+    curves: bool | None
+    family: str | None
+    exposure: str | None
+    event: str | None
     maf: float | None
     region: str | None
 
@@ -65,73 +74,170 @@ class DataKeywords(ReadKeywords, RunKeywords, total=False):
     response: Names | None
 
 
+def split_names(entries: Iterable[str], known: Container[str]) -> list[str]:
+    """Split entries such as `a,b` at their commas, except within a name that is `known`."""
+    names = []
+    for entry in entries:
+        parts = entry.split(",")
+        while parts:
+            # No name holds dozens of commas, and a long list must not take quadratic time.
+            lengths = range(min(len(parts), 32), 1, -1)
+            length = next((k for k in lengths if ",".join(parts[:k]).strip() in known), 1)
+            name, parts = ",".join(parts[:length]), parts[length:]
+            names.append(name if name in known else name.strip())
+    return [name for name in dict.fromkeys(names) if name]
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(dict.fromkeys(str(name) for name in (value if several else [value])))
+
+
+def _codes(value: Any) -> tuple[str, ...]:
+    return tuple(split_names(_names(value), ()))
+
+
+def _one_name(value: Any) -> str:
+    if not isinstance(value, str | Number):
+        raise PcdistError("Here weights, groups and IDs must be a column's name, not its values.")
+    return str(value)
+
+
+def _columns(text: str, section: str | None = None) -> Any:
+    """Declare an option whose entries may each list several names: see `split_names`."""
+    return option(text, "NAME,...", default=(), section=section, tidy=_names, multiple=True)
+
+
+def _column(text: str, section: str | None = None) -> Any:
+    return option(text, "NAME", section=section, tidy=_one_name)
+
+
+def _layout(text: str, takes: Any, kind: type = str, twin: bool = False) -> Any:
+    """Declare how a text table is written. A `twin` is for the separate tables alone."""
+    tidy = (lambda mark: _DELIMITER_NAMES.get(mark, mark)) if takes == "CHAR" else None
+    return option(f"{text}  [default: detected]", takes, kind, section=TEXT, tidy=tidy, hidden=twin)
+
+
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field but `codings` is a keyword of `pcdist.select` and a flag of the commands.
+    """What to read. Each field but the last two is a keyword of `pcdist.select` and a flag.
 
     `dataclasses.asdict` gives a value that JSON can hold and `from_keywords` takes back.
     """
 
-    # An entry of `response`, `adjust` or `ignore` may list several names: see `split_names`.
-    response: tuple[str, ...] = ()  # Empty: the column or array `y`.
-    x: str | None = None  # The array, variables or layer that hold the candidate columns.
-    adjust: tuple[str, ...] = ()
-    ignore: tuple[str, ...] = ()
-    missing: str = "drop"  # Applied by the moments stage: drop, mean or error.
-    sample_id: str | None = None  # The column, array or dimension that identifies samples.
-    storage_options: Mapping[str, Any] | None = None
-    # How the rows relate: the names of columns, the rows of a block, and "rank".
-    weights: str | None = None
-    groups: str | None = None
-    within: str | None = None
-    blocks: int | None = None
-    transform: str | None = None
-    # How a text table is written. None: find out from the file.
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_line: int | None = None  # Counting from 1; 0 for no header.
-    data_line: int | None = None  # The line of the first row.
-    footer: int | None = None  # How many rows at the end are no samples.
-    sheet: str | None = None
-    transpose: bool | None = None  # Whether the samples are the columns.
-    y_encoding: str | None = None
-    y_delimiter: str | None = None
-    y_decimal: str | None = None
-    y_header_line: int | None = None
-    y_data_line: int | None = None
-    y_footer: int | None = None
-    y_sheet: str | None = None
-    # Further codes for a missing value; and codes that are values, whatever a convention says.
-    na: tuple[str, ...] = ()
-    not_na: tuple[str, ...] = ()
-    keep: tuple[str, ...] = ()  # Columns of numbers that are candidates, whatever they look like.
-    by_position: bool | None = None  # Whether a separate table is matched without its IDs.
-    covariates: Any = None  # A table, all of whose columns are covariates.
-    # Of genotypes: the least minor allele frequency, and CHR or CHR:FROM-TO.
-    maf: float | None = None
-    region: str | None = None
+    response: tuple[str, ...] = _columns("The response, or several.  [default: y]")
+    adjust: tuple[str, ...] = _columns("Covariates to hold fixed in every test.")
+    ignore: tuple[str, ...] = _columns("Columns to leave out.")
+    x: str | None = option(
+        "The array, variables or layer of a store that hold the candidates.",
+        "PATH",
+        tidy=lambda value: ",".join(_names(value)),
+    )
+    missing: str = option(
+        "Use complete rows, fill gaps with the column's mean, keep them and test them too, or "
+        "stop.  [default: drop]",
+        MISSING_RULES,
+        default="drop",
+    )
+    na: tuple[str, ...] = option(
+        "Further codes for a missing value, such as -999.",
+        "CODE,...",
+        default=(),
+        tidy=_codes,
+        multiple=True,
+    )
+    not_na: tuple[str, ...] = option(
+        "Codes that are values, such as the label NA.",
+        "CODE,...",
+        default=(),
+        tidy=_codes,
+        multiple=True,
+    )
+    keep: tuple[str, ...] = _columns(
+        "Columns that are candidates though they look like IDs or dates."
+    )
+    weights: str | None = _column("The column of the rows' weights.")
+    covariates: Any = option(
+        "A separate table of covariates to hold fixed.",
+        "FILE",
+        tidy=lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value,
+    )
+    sample_id: str | None = _column("The column, array or dimension that identifies samples.")
+    by_position: bool | None = option("Match the rows of separate tables by position, not by ID.")
+    transpose: bool | None = option(
+        "The samples are the columns.  [default: detected from their IDs]",
+        flag="--transpose/--no-transpose",
+    )
+    storage_options: Mapping[str, Any] | None = option(
+        "An fsspec option for a URL, such as anon=true. Repeat it for more.",
+        "KEY=VALUE",
+        flag="--storage-option",
+        multiple=True,
+    )
+    maf: float | None = option(
+        "Of genotypes: leave out variants with a rarer minor allele.", "F", float
+    )
+    region: str | None = option("Of genotypes: take only the variants there.", "CHR:FROM-TO")
+
+    auto: bool | None = option(
+        "Test every column of a table: choose the flags that it needs, and refine.", section=TERMS
+    )
+    factors: bool | None = option("Test each column of labels as one candidate.", section=TERMS)
+    categorical: tuple[str, ...] = _columns("Columns whose numbers are labels.", TERMS)
+    curves: bool | None = option("Let a number enter as a smooth curve.", section=TERMS)
+    family: str | None = option(
+        "The response is a measurement, an event, a class, a count or a time to an event.  "
+        "[default: gaussian]",
+        FAMILIES,
+        section=TERMS,
+    )
+    exposure: str | None = _column("The time or size over which each row counted.", TERMS)
+    event: str | None = option(
+        "The column that is 1, or VALUE, where the time ended in the event.",
+        "NAME[=VALUE]",
+        section=TERMS,
+        tidy=_one_name,
+    )
+
+    groups: str | None = _column(
+        "Rows with the same value here may be dependent. Implies --robust.", ROWS
+    )
+    blocks: int | None = option(
+        "Treat runs of so many rows of a series as groups.", "ROWS", int, section=ROWS
+    )
+    within: str | None = _column("A fixed effect for each value of this column.", ROWS)
+    transform: str | None = option(
+        "Use normal scores of the columns and the response.", ("rank",), section=ROWS
+    )
+
+    encoding: str | None = _layout("The encoding of a text table.", "NAME")
+    delimiter: str | None = _layout("Its field separator: a character, tab or space.", "CHAR")
+    decimal: str | None = _layout("Its decimal mark.", (".", ","))
+    header_line: int | None = _layout("The line of its column names; 0 for none.", "N", int)
+    data_line: int | None = _layout("The line of its first row.", "N", int)
+    footer: int | None = _layout("How many of its last rows are not samples.", "N", int)
+    sheet: str | None = option(
+        "The sheet of a workbook. For the tables of --y and --covariates alone, write these seven "
+        "flags as --y-encoding to --y-sheet.",
+        "NAME",
+        section=TEXT,
+    )
+    y_encoding: str | None = _layout("", "NAME", twin=True)
+    y_delimiter: str | None = _layout("", "CHAR", twin=True)
+    y_decimal: str | None = _layout("", (".", ","), twin=True)
+    y_header_line: int | None = _layout("", "N", int, twin=True)
+    y_data_line: int | None = _layout("", "N", int, twin=True)
+    y_footer: int | None = _layout("", "N", int, twin=True)
+    y_sheet: str | None = _layout("", "NAME", twin=True)
+
     # `Dataset.codings` of an earlier batch, to read this one alike. None: decide from the data.
     codings: Mapping[str, tuple[str, ...]] | None = None
+    every_spelling: bool = False  # Male and male stay apart, for a caller that merges them later.
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> Self:
         """Normalise and check what a user passed. None stands for a keyword's default."""
-        given = {key: value for key, value in keywords.items() if value is not None}
-        for key in given.keys() & {"response", "adjust", "ignore", "keep"}:
-            given[key] = _names(given[key])
-        for key in given.keys() & {"na", "not_na"}:
-            given[key] = tuple(split_names(_names(given[key]), ()))
-        if isinstance(given.get("covariates"), os.PathLike):
-            given["covariates"] = os.fspath(given["covariates"])
-        if "x" in given:
-            given["x"] = ",".join(_names(given["x"]))
-        for key in given.keys() & {"sample_id", "weights", "groups", "within"}:
-            if not np.isscalar(given[key]):
-                raise PcdistError(f"Here {key} must be the name of a column, and not its values.")
-            given[key] = str(given[key])
-        for key in given.keys() & {"delimiter", "y_delimiter"}:
-            given[key] = _DELIMITER_NAMES.get(given[key], given[key])
+        given = tidied(cls, {key: value for key, value in keywords.items() if value is not None})
         if "codings" in given:
             given["codings"] = {name: tuple(labels) for name, labels in given["codings"].items()}
         options = cls(**given)
@@ -141,7 +247,7 @@ class ReadOptions:
         return options
 
     def of_separate(self) -> Self:
-        """For the tables of --y and --covariates. Rows and sheets of the data are not theirs."""
+        """Return the options for --y and --covariates, less the data's own lines and sheet."""
         own = {key: getattr(self, f"y_{key}") for key in LAYOUT}
         shared = [key for key in LAYOUT[:4] if own[key] is None]
         return replace(
@@ -149,7 +255,7 @@ class ReadOptions:
         )
 
     def missing_numbers(self, usual: Iterable[float] = ()) -> tuple[float, ...]:
-        """The numbers of `na` and those that are `usual` somewhere, less those of `not_na`."""
+        """List the numbers of `na` and the `usual` ones, less those of `not_na`."""
         kept = _numbers(self.not_na)
         return tuple(
             code for code in dict.fromkeys((*usual, *_numbers(self.na))) if code not in kept
@@ -163,7 +269,13 @@ class ReadOptions:
     @property
     def beside(self) -> tuple[str, ...]:
         """The entries that name columns to read beside the candidates and the responses."""
-        return *self.adjust, *filter(None, (self.weights, self.groups, self.within))
+        named = self.weights, self.groups, self.within, self.companion
+        return *self.adjust, *filter(None, named)
+
+    @property
+    def companion(self) -> str | None:
+        """The name of the column that completes the response: its exposure, or its event."""
+        return self.exposure or (self.event and self.event.partition("=")[0])
 
     @property
     def grouping(self) -> dict[str, str]:
@@ -178,7 +290,14 @@ class ReadOptions:
         if not all(name.strip(", ") for name in self.response):
             raise PcdistError("--response is empty. Give the name of a column.")
         if self.missing not in MISSING_RULES:
-            raise PcdistError(f"--missing is '{self.missing}'. Choose drop, mean or error.")
+            raise PcdistError(f"--missing is '{self.missing}'. Choose {', '.join(MISSING_RULES)}.")
+        if self.family not in (None, *FAMILIES):
+            raise PcdistError(f"--family is {self.family!r}. Choose {', '.join(FAMILIES)}.")
+        if self.exposure and self.event:
+            raise PcdistError("--exposure is for counts, and --event for times. Give one of them.")
+        for flag, family in (("exposure", "poisson"), ("event", "cox")):
+            if getattr(self, flag) and self.family not in (None, family):
+                raise PcdistError(f"--{flag} goes with --family {family}, not {self.family}.")
         if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
             raise PcdistError("storage_options must be a dictionary of fsspec's options.")
         if both := [code for code in self.na if code in self.not_na]:
@@ -219,6 +338,13 @@ _WHY_ROWS = {
 }
 
 
+def term_flags(keywords: Mapping[str, Any]) -> list[str]:
+    """List the keywords of a call that ask for factors, gaps, curves or a family."""
+    own = [each.name for each in fields(ReadOptions) if each.metadata.get("section") == TERMS]
+    asked = [key for key in own if keywords.get(key) not in (None, False, (), [], "gaussian")]
+    return asked + ["missing"] * (keywords.get("missing") == "indicate")
+
+
 def needs_rows(flag: str) -> PcdistError:
     return PcdistError(
         f"{flag} needs the rows: {_WHY_ROWS[flag]}. Moments and statistics stores do not hold "
@@ -226,11 +352,21 @@ def needs_rows(flag: str) -> PcdistError:
     )
 
 
-def refuse_row_options(keywords: Mapping[str, Any]) -> None:
-    """Where moments are made to be kept, or are all that there is."""
+def refuse_row_options(keywords: Mapping[str, Any], store: bool = False) -> None:
+    """Refuse what needs the rows, where only moments are kept. A `store` can hold terms too."""
     for flag in _WHY_ROWS:
         if (given := keywords.get(flag[2:])) is not None and given is not False:
             raise needs_rows(flag)
+    if not store:
+        refuse_terms(keywords, "Moments hold one number for each column")
+
+
+def refuse_terms(keywords: Mapping[str, Any], reason: str) -> None:
+    """Refuse factors, gaps, curves and families where they would be misread or have no effect."""
+    if asked := [f"--{key}" + " indicate" * (key == "missing") for key in term_flags(keywords)]:
+        raise PcdistError(
+            f"{reason}, so {listing(asked)} cannot be used here. Select from the data itself."
+        )
 
 
 def _numbers(codes: Iterable[str]) -> list[float]:
@@ -239,22 +375,3 @@ def _numbers(codes: Iterable[str]) -> list[float]:
         with suppress(ValueError):
             found.append(int(code) if code.lstrip("-").isdecimal() else float(code))
     return [number for number in found if number == number]
-
-
-def _names(value: Any) -> tuple[str, ...]:
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    return tuple(dict.fromkeys(str(name) for name in (value if several else [value])))
-
-
-def split_names(entries: Iterable[str], known: Container[str]) -> list[str]:
-    """Split entries such as `a,b` at their commas, except within a name that is `known`."""
-    names = []
-    for entry in entries:
-        parts = entry.split(",")
-        while parts:
-            # No name holds dozens of commas, and a long list must not take quadratic time.
-            lengths = range(min(len(parts), 32), 1, -1)
-            length = next((k for k in lengths if ",".join(parts[:k]).strip() in known), 1)
-            name, parts = ",".join(parts[:length]), parts[length:]
-            names.append(name if name in known else name.strip())
-    return [name for name in dict.fromkeys(names) if name]

@@ -1,4 +1,4 @@
-"""One result from those of windows that count as unlinked."""
+"""Joins the results of windows that count as unlinked into one result."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ Parts = Sequence[tuple[Index, Selection]]  # Each window's variants, and its res
 
 
 def joined(parts: Parts, names: list[str], test: Fisher, with_y: Floats) -> Selection:
-    """It has no warnings yet."""
+    """Renumber the windows' results to all variants. The caller adds the warnings."""
     first, results = parts[0][1], [result for _, result in parts]
     survivors = np.sort(np.concatenate([window[result.survivors] for window, result in parts]))
     kept = np.concatenate([window[result.kept] for window, result in parts])
@@ -24,7 +24,12 @@ def joined(parts: Parts, names: list[str], test: Fisher, with_y: Floats) -> Sele
     if all(result.joint for result in results):
         slopes = np.concatenate([result.joint.slopes for result in results if result.joint])
         shares = [result.r2 for result in results]
-        joint = Effects(slopes[order], None if None in shares else sum(filter(None, shares), 0.0))
+        gains = [r.joint.gains for r in results if r.joint and r.joint.gains is not None]
+        joint = Effects(
+            slopes[order],
+            None if None in shares else sum(filter(None, shares), 0.0),
+            np.concatenate(gains)[order] if len(gains) == len(results) else None,
+        )
     return replace(
         first,
         names=names,

@@ -1,57 +1,87 @@
-"""`Panel`: where the correlations among variants come from. It is genotypes, or their matrix."""
+"""`Panel`: the source of the correlations among variants, which is genotypes or a matrix."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted
-from pcdist.execution.executor import Executor
-from pcdist.moments.reader import Reader
-from pcdist.sources.base import Dataset, Window
-from pcdist.sources.cells import Cells
-from pcdist.sources.combine import dense
-from pcdist.sources.location import Location
-from pcdist.sources.memory import ArraySource
-from pcdist.sources.open import open_tables
+from pcdist.execution.executor import Executor, check_running
+from pcdist.passes.reader import Reader
+from pcdist.sources.arrays.memory import ArraySource
+from pcdist.sources.base.cells import Cells
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import Source, Window, dense, edges, spans
+from pcdist.sources.base.table import Kind, Request, Table
+from pcdist.sources.base.variants import Variants
+from pcdist.sources.open.dataset import open_tables
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Kind, Request, Table
-from pcdist.sources.tables import words
-from pcdist.sources.tables.lines import open_lines
-from pcdist.sources.variants import Variants
+from pcdist.sources.text import words
+from pcdist.sources.text.lines import open_lines
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Floats, Index
 
 _FEWEST_PEOPLE = 50
 _ROUNDING = 0.011  # Of a matrix that was written with two decimals.
 _MOST_REPAIR = 0.1
+_CELLS = 2**21  # Genotypes that are read at once.
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
+    """It has either `source`, which is people by variants, or `matrix`."""
+
     label: str
     names: Sequence[str]
     named: bool  # False where the variants are known by their order alone.
+    repeated: frozenset[str]  # The IDs of several variants, of which the later were renamed.
     variants: Variants | None
     variance: Floats  # 0 for a constant.
+    means: Floats  # NaN for a matrix.
     frequency: Floats  # Of the counted allele; NaN where the alleles are not known.
-    # For genotypes: a reader of some ascending columns, with a response that means nothing.
-    reader: Callable[[Index, bool], Reader] | None = None
-    people: int | None = None  # Not known of a matrix.
+    source: Source | None = None
     matrix: Floats | None = None
 
+    @property
+    def people(self) -> int | None:
+        """The number of people, which a matrix does not show."""
+        return None if self.source is None else self.source.shape[0]
+
     def among(self, columns: Index) -> Floats:
-        """The correlations of a few columns, in any order."""
-        if self.matrix is not None:
+        """Compute the correlations of a few columns, in any order. A missing call is the mean."""
+        if self.source is None:
+            assert self.matrix is not None
             return self.matrix[np.ix_(columns, columns)]
-        assert self.reader is not None
         ascending, at = np.unique(columns, return_inverse=True)
-        moments = self.reader(ascending, True).moments()[0]
-        return moments.correlation(np.arange(len(ascending)))[np.ix_(at, at)]
+        products: Any = None
+        for rows in spans(edges(self.source.shape[0], max(_CELLS // len(ascending), 512))):
+            check_running()
+            block = dense(self.source.read(rows, ascending)) - self.means[ascending]
+            if np.isnan(block.sum()):
+                block[np.isnan(block)] = 0
+            products = block.T @ block if products is None else products + block.T @ block
+        norms = np.sqrt(np.where(self.variance[ascending] > 0, products.diagonal(), np.inf))
+        products /= norms
+        products /= norms[:, None]
+        return products if np.array_equal(ascending, columns) else products[np.ix_(at, at)]
+
+
+def read_genotypes(
+    source: Source, names: list[str], label: str, executor: Executor, track_all: bool
+) -> Reader:
+    """Make the first pass over genotypes. The reader's response is a stand-in with no meaning."""
+    side = ArraySource(np.arange(source.shape[0], dtype=np.float64)[:, None])
+    reader = Reader(
+        Dataset(source, names, side, label=label), executor, "mean", verify=not track_all
+    )
+    reader.read(track_all)
+    return reader
 
 
 def open_panel(ld: Any, options: ReadOptions, executor: Executor) -> Panel:
+    """Open genotypes or a matrix of correlations, from a path or from memory."""
     is_path = isinstance(ld, str | os.PathLike)
     if is_path and _starts_with_numbers(Location.of(ld, options.storage_options)):
         options = replace(options, header_line=0)
@@ -72,7 +102,7 @@ def open_panel(ld: Any, options: ReadOptions, executor: Executor) -> Panel:
 
 
 def _starts_with_numbers(place: Location) -> bool:
-    """Whether it is text with no header, as PLINK writes a matrix."""
+    """Tell whether a file is text with no header, as PLINK writes a matrix."""
     try:
         if not place.is_file() or place.is_pipe():
             return False
@@ -88,7 +118,7 @@ def _read(table: Table, rows: int, columns: Index) -> Floats:
 
 
 def _is_matrix(table: Table, columns: Index) -> bool:
-    """Genotypes are neither symmetric nor 1 all along the diagonal."""
+    """Tell a matrix from genotypes, which are neither symmetric nor 1 all along the diagonal."""
     size = min(table.source.shape[0], len(columns), 64)
     corner = _read(table, size, columns[:size])
     diagonal = np.nan_to_num(corner.diagonal(), nan=1)
@@ -104,20 +134,14 @@ def _of_genotypes(table: Table, columns: Index, label: str, executor: Executor) 
             f"{label} has {counted(people, 'row')}. A panel needs {_FEWEST_PEOPLE} people or "
             "more, and better thousands."
         )
-    side = ArraySource(np.arange(people, dtype=np.float64)[:, None])
-
-    def read(some: Index, track_all: bool) -> Reader:
-        source = Window(table.source, columns=columns[some])
-        data = Dataset(source, [names[j] for j in some.tolist()], side, label=label)
-        reader = Reader(data, executor, "mean", verify=not track_all)
-        reader.read(track_all)
-        return reader
-
-    moments = read(np.arange(len(columns)), False).moments()[0]
+    source = Window(table.source, columns=columns)
+    moments = read_genotypes(source, names, label, executor, False).moments()[0]
     variance = np.where(moments.sums.high > moments.sums.low, moments.deviations**2, 0)[:-1]
-    frequency = moments.means[:-1] / 2 if table.variants else np.full(len(names), np.nan)
-    variants = table.variants and table.variants.take(columns)
-    return Panel(label, names, table.named, variants, variance, frequency, read, people)
+    means, variants = moments.means[:-1], table.variants and table.variants.take(columns)
+    ploidy = variants.alleles.ploidy if variants and variants.alleles else 2
+    frequency = means / ploidy if variants else np.full(len(names), np.nan)
+    about = label, names, table.named, table.repeated, variants
+    return Panel(*about, variance, means, frequency, source)
 
 
 def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> Panel:
@@ -143,11 +167,12 @@ def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> 
     matrix = _repaired(matrix / deviation / deviation[:, None], names, label)
 
     unknown = np.full(rows, np.nan)
-    return Panel(label, names, table.named, None, variance, unknown, matrix=matrix)
+    about = label, names, table.named, table.repeated, None
+    return Panel(*about, variance, unknown, unknown, matrix=matrix)
 
 
 def _repaired(matrix: Floats, names: list[str], label: str) -> Floats:
-    """Without the negative eigenvalues that rounding and missing calls leave."""
+    """Check a matrix, and remove the negative eigenvalues that rounding and missing calls leave."""
     np.fill_diagonal(matrix, 1)
     for fault, wrong in (
         ("is not between -1 and 1", ~(np.abs(matrix) <= 1 + _ROUNDING)),

@@ -1,159 +1,166 @@
-"""Selects within each window as from any moments, and joins the windows' results."""
+"""The steps of a selection from summary statistics: read, match, check, select, and join."""
 
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
-from itertools import chain
-from typing import Any
+from dataclasses import fields, replace
 
 import numpy as np
 
 from pcdist.errors import Interrupted, PcdistError, counted, listing
 from pcdist.execution.executor import Executor
-from pcdist.moments.moments import Moments
-from pcdist.moments.reader import TALL, Reader
-from pcdist.moments.sums import Sums
-from pcdist.moments.supply import Held
-from pcdist.results.selection import Selection
+from pcdist.results.summaries import SummarySelection
+from pcdist.search.fisher import cutoff_at
 from pcdist.search.options import SearchOptions
 from pcdist.selection import advice
 from pcdist.selection.call import Call
-from pcdist.selection.run import Selector
-from pcdist.selection.screen import Screen
-from pcdist.sources.options import ReadOptions, needs_rows
-from pcdist.sumstats.agreement import Evidence, is_own, refuse_squares
-from pcdist.sumstats.formats import label_of, read_blocks
+from pcdist.sources.base.table import Request
+from pcdist.sources.options import LAYOUT, ReadOptions, needs_rows
+from pcdist.sumstats import agreement, doubts
+from pcdist.sumstats.dropped import Dropped, about_lost
+from pcdist.sumstats.evidence import Evidence
 from pcdist.sumstats.joining import joined
-from pcdist.sumstats.matching import match
-from pcdist.sumstats.panel import open_panel
-from pcdist.sumstats.windows import signals, windows
-from pcdist.support.arrays import Floats, Index
+from pcdist.sumstats.matching import Matched, match
+from pcdist.sumstats.options import SummaryOptions
+from pcdist.sumstats.panel import Panel, open_panel
+from pcdist.sumstats.table import SummaryTable
+from pcdist.sumstats.tasks import Tasks
+from pcdist.sumstats.windows import windows
+from pcdist.sumstats.within import WIDEST, Answer, Job, require_possible, select_within
+from pcdist.support.arrays import Index
+from pcdist.support.options import tidied
 
-_READING = {"ld", "n", "maf", "region", "ignore", "storage_options", "encoding", "delimiter"}
-_WIDEST = 4000  # Variants of one window.
+_OF_PANEL = ("maf", "region", "storage_options")
+_READING = {*_OF_PANEL, *LAYOUT, "ignore", "na", "not_na"}
+_REFUSED = {
+    "holdout": "--holdout sets rows aside, and summary statistics have none. Confirm the selection "
+    "in another study.",
+    "anytime": "--anytime is for rows that keep arriving, and summary statistics are of a finished "
+    "study. Set the level with --refine-alpha.",
+    "fdr": "--fdr would promise a rate that summary statistics cannot keep: beside strong signals, "
+    "false findings come from the panel's error. Set the level with --refine-alpha.",
+}
 
 
-def select_from_summaries(call: Call) -> Selection:
-    started, given = time.monotonic(), dict(call.reading)
-    if call.search.robust:
-        raise needs_rows("--robust")
-    unused = [*(given.keys() - _READING), *["y"] * (call.y is not None)]
-    if unused := unused + ["checkpoint"] * (call.checkpoint is not None):
-        flags = listing(sorted(f"--{key.replace('_', '-')}" for key in unused))
-        raise PcdistError(f"Summary statistics have no rows. With --ld, leave out: {flags}.")
-    if "ld" not in given:
-        raise PcdistError(
-            "--n is the sample size of summary statistics. Give their panel with --ld."
-        )
-    ld, n = given.pop("ld"), given.pop("n", None)
+def select_from_summaries(call: Call) -> SummarySelection:
+    """Answer a call of `select` that names a panel."""
+    started, (given, reading), options = time.monotonic(), _options_of(call), call.search
     with call.started() as executor:
-        evidence, notes, inconsistent = _evidence(call.data, ld, n, given, executor)
-        study, options = evidence.study, call.search
-        level = replace(options, refine_alpha=options.level(len(study.z)))
-        try:
-            parts = list(_each_window(evidence, level, executor, notes))
-        except Interrupted:  # One window's result is no result.
-            raise KeyboardInterrupt from None
-    test = replace(parts[0][1].test, freedom=study.n - 3)
+        # A wrong table is refused before the panel is read.
+        table = SummaryTable(call.data, dict(given.column), Request(reading, executor))
+        of_panel = ReadOptions.from_keywords(**{key: getattr(reading, key) for key in _OF_PANEL})
+        panel = open_panel(given.ld, of_panel, executor)
+        cutoff = cutoff_at(options.level(min(table.height, len(panel.names))))
+        matched, notes = match(table, panel, given, reading, cutoff), table.notes
+        del table
+        evidence, wrong = _checked(matched, panel, given, executor)
+        answers = _each_window(evidence, options, executor)
+        study, explained = evidence.study, sum(answer.explained for answer in answers)
+        require_possible(explained, study.n)
+
+        parts = [(answer.variants, answer.selection) for answer in answers]
+        test = replace(answers[0].selection.test, freedom=study.n - 3)
+        whole = joined(parts, study.names.tolist(), test, study.r)
+        dropped, kept = matched.dropped.and_(_as_dropped(matched, wrong)), whole.kept
+        lost = dropped.lost(cutoff, whole.selected, study.places[kept], study.columns[kept], panel)
+    variants = study.variants
+    if variants and panel.variants and not (matched.aligned or evidence.own):
+        variants = replace(variants, allele=np.full(len(study.z), "?"))
     result = replace(
-        joined(parts, study.names.tolist(), test, study.r),
+        SummarySelection(**{each.name: getattr(whole, each.name) for each in fields(whole)}),
         n=study.n,
         options=options,
-        variants=study.variants,
-        inconsistent=inconsistent,
+        variants=variants,
+        inconsistent=matched.study.names[wrong].tolist(),
+        determine_response=answers[0].selection.determine_response if evidence.own else [],
+        unread=tuple(zip(dropped.names.tolist(), dropped.reasons.tolist(), strict=True)),
+        losses=lost,
     )
-    if evidence.own:
-        result = replace(result, determine_response=parts[0][1].determine_response)
-    result.warnings.extend([*advice.about_answer(result, None), *notes])
+    result.warnings.extend(
+        [
+            *advice.about_answer(result, None),
+            *doubts.about_panel(matched, evidence, wrong),
+            *doubts.about_size(matched, evidence, explained),
+            *about_lost(lost),
+            *notes,
+            matched.note,
+            *_notes(evidence, result, answers),
+        ]
+    )
     result.seconds["total"] = time.monotonic() - started
     return result
 
 
-def _evidence(
-    data: Any, ld: Any, n: float | None, given: dict[str, Any], executor: Executor
-) -> tuple[Evidence, list[str], list[str]]:
-    """The variants that both have and agree on, what to say of them, and those that disagree."""
-    options = ReadOptions.from_keywords(**given)
-    blocks = read_blocks(data, options)
-    if (first := next(blocks, None)) is None:  # A wrong table is refused before the panel is read.
-        raise PcdistError(f"{label_of(data, 'The table')} has a header and no variants.")
-    blocks = chain([first], blocks)
-    panel = open_panel(ld, replace(options, encoding=None, delimiter=None), executor)
-    study = match(blocks, panel, n, label_of(data, "the table"), options)
-    refuse_squares(study, panel)
-    evidence = Evidence(study, panel, is_own(study, panel))
-    notes, wrong = list(study.notes), evidence.inconsistent()
-    names = study.names[wrong].tolist()
-    if names:
+def _options_of(call: Call) -> tuple[SummaryOptions, ReadOptions]:
+    """Sort the keywords, and refuse those that summary statistics cannot serve."""
+    reading = dict(call.reading)
+    own = {f.name: reading.pop(f.name) for f in fields(SummaryOptions) if f.name in reading}
+    if "ld" not in own:
+        flag = next(iter(own)).replace("_", "-")
+        raise PcdistError(f"--{flag} is for summary statistics. Give their panel with --ld.")
+    if call.search.robust:
+        raise needs_rows("--robust")
+    for key, reason in _REFUSED.items():
+        if getattr(call.search, key):
+            raise PcdistError(reason)
+    unused = [key for key in reading.keys() - _READING if reading[key] is not False]
+    unused += ["y"] * (call.y is not None) + ["checkpoint"] * (call.checkpoint is not None)
+    if unused:
+        flags = listing(sorted(f"--{key.replace('_', '-')}" for key in unused))
+        raise PcdistError(
+            "Summary statistics hold each variant's finished test, and no people's rows to model "
+            f"in another way. With --ld, leave out: {flags}."
+        )
+    return SummaryOptions(**tidied(SummaryOptions, own)), ReadOptions.from_keywords(**reading)
+
+
+def _checked(
+    matched: Matched, panel: Panel, given: SummaryOptions, executor: Executor
+) -> tuple[Evidence, Index]:
+    """Check the study against the panel. Return what agrees, and the variants that do not."""
+    study = matched.study
+    agreement.refuse_squares(study, panel)
+    evidence = Evidence(study, panel, agreement.is_own(study, panel))
+    doubts.refuse_panels_size(matched, evidence)
+    wrong = agreement.inconsistent(Tasks(evidence, executor))
+    if not given.trust_panel:
+        doubts.refuse_other_ancestry(matched, evidence, wrong)
+    if len(wrong):
+        evidence = replace(evidence, study=study.take(np.delete(np.arange(len(study.z)), wrong)))
+    return evidence, wrong
+
+
+def _each_window(evidence: Evidence, options: SearchOptions, executor: Executor) -> list[Answer]:
+    study, tasks = evidence.study, Tasks(evidence, executor)
+    options = replace(options, refine_alpha=options.level(len(study.z)))
+    jobs = [Job(window, study.names[window], options) for window in windows(tasks)]
+    try:
+        return tasks.each(select_within, jobs, "Selecting in windows", Job.memory)
+    except Interrupted:  # One window's result is no result.
+        raise KeyboardInterrupt from None
+
+
+def _as_dropped(matched: Matched, wrong: Index) -> Dropped:
+    study = matched.study.take(wrong)
+    reasons = np.full(len(wrong), "at odds with its neighbours' z", object)
+    return Dropped(study.names, reasons, study.z, study.places, study.columns)
+
+
+def _notes(evidence: Evidence, result: SummarySelection, answers: list[Answer]) -> list[str]:
+    notes = []
+    if names := result.inconsistent:
         notes.append(
             f"Left out {counted(len(names), 'variant')} whose z contradicts the neighbours', as "
             f"a flipped allele or another population would cause: {listing(names)}."
         )
-        evidence = replace(evidence, study=study.take(np.delete(np.arange(len(study.z)), wrong)))
     if not evidence.own:
-        assumed = "" if panel.people else ", as is assumed of a matrix"
+        assumed = "" if evidence.panel.people else ", as is assumed of a matrix"
         notes.append(
             f"The panel is not the study's own, and has {evidence.people:,} people{assumed}. "
             "The answer is an approximation: near strong signals, z is shrunk to allow for the "
             "panel's error."
         )
-    return evidence, notes, names
-
-
-def _each_window(
-    evidence: Evidence,
-    options: SearchOptions,
-    executor: Executor,
-    notes: list[str],
-) -> Iterator[tuple[Index, Selection]]:
-    n, explained, crowded = evidence.study.n, 0.0, 0
-    for window in windows(evidence):
-        executor.check_time()
-        if evidence.own and evidence.panel.reader:
-            moments, reopen = _of_own_genotypes(evidence)
-        else:
-            gains, excess = (np.empty(0), 0.0) if evidence.own else signals(evidence, window)
-            explained += gains.sum() / n
-            if explained > 1:
-                raise PcdistError(
-                    f"With {n:,} people, these z would explain more than all of the trait. Give "
-                    "the size of the study, and not of the panel, with --n."
-                )
-            if not evidence.own and len(window) > _WIDEST:
-                crowded += len(window) - _WIDEST
-                window = np.sort(window[np.argsort(-np.abs(evidence.z(window)))[:_WIDEST]])
-            matrix = (
-                evidence.panel.among(evidence.study.columns[window])
-                if evidence.own
-                else evidence.among(window)
-            )
-            sums = _sums(
-                matrix, evidence.study.r[window], max(round((n - 3) / (1 + excess)), 1) + 3
-            )
-            moments = Moments(sums, evidence.study.names[window].tolist(), has_means=False)
-            reopen = partial(Held(moments, None, {}).reader, 0)
-        yield window, Selector(Screen(moments), executor, reopen).select(options)
-    if crowded:
+    if crowded := result.p - sum(len(answer.variants) for answer in answers):
         notes.append(
-            f"Windows of over {_WIDEST:,} variants lost their weakest: {crowded:,} in all. "
+            f"Windows of over {WIDEST:,} variants lost their weakest: {crowded:,} in all. "
             "Thin the variants with --maf."
         )
-
-
-def _sums(matrix: Floats, with_y: Floats, n: int) -> Sums:
-    p, ones = len(with_y), np.ones(len(with_y) + 1)
-    cross, empty = np.append(with_y, 1)[:, None], Sums.empty(p, 1, np.arange(p))
-    return replace(
-        empty, n=n, low=-ones, high=ones, squares=ones, cross=cross, inner=matrix, factored=False
-    )
-
-
-def _of_own_genotypes(evidence: Evidence) -> tuple[Moments, Callable[[Index], Reader]]:
-    """The panel's moments, with the study's correlations in the place of a response's."""
-    assert evidence.panel.reader is not None
-    reader = evidence.panel.reader(evidence.study.columns, len(evidence.study.z) <= TALL)
-    moments = reader.moments()[0]
-    norms = np.sqrt(moments.sums.squares)
-    cross = (np.append(evidence.study.r, 1) * norms * norms[-1])[:, None]
-    return replace(moments, sums=replace(moments.sums, cross=cross)), partial(reader.reader, 0)
+    return notes

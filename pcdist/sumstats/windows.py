@@ -1,11 +1,12 @@
 """Cuts the genome into windows that count as unlinked, and says how far to trust z in each."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
-from pcdist.sumstats.agreement import Evidence
+from pcdist.execution.executor import Executor
+from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.tasks import Tasks
 from pcdist.support.arrays import Floats, Index
 
 _STRONG, _SIGNAL = 4.0, 5.0  # Values of |z|.
@@ -14,32 +15,33 @@ _TOUCHING, _NEAR, _FAR = 100_000, 1_000_000, 5_000_000  # Bases.
 _AT_ONCE = 2000  # Variants.
 
 
-def windows(evidence: Evidence) -> Iterator[Index]:
-    """The variants of each, ascending. No cut parts strong variants that may be linked."""
-    variants = evidence.study.variants
+def windows(tasks: Tasks) -> list[Index]:
+    """List each window's variants, ascending. No cut parts strong variants that may be linked."""
+    evidence, variants = tasks.evidence, tasks.evidence.study.variants
     if evidence.own or variants is None:
-        yield np.arange(len(evidence.study.z))
-        return
-    for line in evidence.chromosomes():
-        position = variants.position[line]
-        strong = np.abs(evidence.z(line)) > _STRONG
-        ends = position[strong]
-        reach = np.maximum.accumulate(_last_linked(evidence, line[strong], ends))
-        gaps = [gap for k, gap in enumerate(pairwise(ends)) if reach[k] == k]
-        tails = (
-            (position[0], ends.min(initial=position[-1])),
-            (position[strong].max(initial=0), position[-1]),
-        )
-        gaps += [(a, b) for a, b in tails[: 1 + strong.any()] if b - a > _NEAR]
-        cuts = [np.linspace(a, b, 2 * max((b - a) // _NEAR, 1) + 1)[1::2] for a, b in gaps]
-        parts = np.split(line, np.searchsorted(position, np.sort(np.concatenate([[], *cuts]))))
-        yield from (np.sort(part) for part in parts if len(part))
+        return [np.arange(len(evidence.study.z))]
+    lines = [(line, variants.position[line]) for line in evidence.chromosomes()]
+    return list(chain.from_iterable(tasks.each(_cut, lines, "Cutting windows")))
+
+
+def _cut(evidence: Evidence, chromosome: tuple[Index, Index], _: Executor) -> list[Index]:
+    """Cut one chromosome, which is given as its variants and their ascending positions."""
+    line, position = chromosome
+    strong = np.abs(evidence.z(line)) > _STRONG
+    ends = position[strong]
+    reach = np.maximum.accumulate(_last_linked(evidence, line[strong], ends))
+    gaps = [gap for k, gap in enumerate(pairwise(ends)) if reach[k] == k]
+    tails = (position[0], ends.min(initial=position[-1])), (ends.max(initial=0), position[-1])
+    gaps += [(a, b) for a, b in tails[: 1 + strong.any()] if b - a > _NEAR]
+    cuts = [np.linspace(a, b, 2 * max((b - a) // _NEAR, 1) + 1)[1::2] for a, b in gaps]
+    parts = np.split(line, np.searchsorted(position, np.sort(np.concatenate([[], *cuts]))))
+    return [np.sort(part) for part in parts if len(part)]
 
 
 def _last_linked(evidence: Evidence, strong: Index, position: Index) -> Index:
-    """For each, the place of the last that it may be linked with.
+    """Find, for each strong variant, the last one that it may be linked with.
 
-    Near ones get the benefit of the panel's doubt, and far ones need clear proof.
+    Near variants count as linked unless the panel rules it out, and far ones only if it proves it.
     """
     last, doubt = np.arange(len(strong)), evidence.people**-0.5
     for start in range(0, len(strong), _AT_ONCE // 4):
@@ -55,7 +57,7 @@ def _last_linked(evidence: Evidence, strong: Index, position: Index) -> Index:
 
 
 def signals(evidence: Evidence, window: Index) -> tuple[Floats, float]:
-    """The z² of the window's signals by forward selection, and the tests' excess variance.
+    """Return the z² of a window's signals by forward selection, and its tests' excess variance.
 
     Each r in a panel of m people is off by about 1 / sqrt(m). Holding a signal fixed therefore
     adds z² / m to the variance of the other tests, and the shrinking adds a little more.

@@ -4,15 +4,15 @@ import time
 
 
 class Clock:
-    """Stands still while Numba compiles.
+    """A monotonic clock that stands still while Numba compiles pcdist's kernels.
 
-    A limit that cut compiling short would leave nothing cached, and so cut every run short.
-    Numba compiles under one lock, so pauses nest and never overlap.
+    If a time limit could end a run during its compiling, nothing would be cached, and every later
+    run would end there too. Numba compiles under one lock, so pauses nest and never overlap.
     """
 
     def __init__(self) -> None:
         self._depth = 0
-        # The time lost so far, and while paused the time shown.
+        # The seconds spent in pauses so far; and during a pause, the time at which it began.
         self._state: tuple[float, float | None] = (0.0, None)
 
     def now(self) -> float:

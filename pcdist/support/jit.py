@@ -1,28 +1,30 @@
-"""How kernels are compiled: by Numba, without the GIL, cached on disk, and announced.
+"""Decorators that compile functions with Numba: without the GIL, and cached on disk.
 
-Kernels make no arrays; their callers pass in the room. That lets Numba leave out its reference
-counting, whose atomic steps would run at every node of the search.
+Python calls a *kernel*, and only compiled code calls a *step*. Neither may create an array, so the
+caller passes in the working space.
 
-Only this module and `apart.py` use parts of Numba that are not documented.
+This module uses parts of Numba that are not documented: a dispatcher's cache, the option `_nrt`,
+and the two options that leave out unused wrappers. The comments say what each gains, in CPU time
+on one core with Numba 0.68.
 """
 
 import functools
-import gc
 import hashlib
 import logging
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import event, serialize
 from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 
+from pcdist.errors import PcdistError
 from pcdist.support.clock import CLOCK
+from pcdist.support.files import written_whole
 from pcdist.version import __version__
 
 log = logging.getLogger("pcdist")
@@ -35,114 +37,125 @@ whole: Callable[[int], int] = np.int64  # type: ignore[assignment]
 
 
 @functools.cache
-def _sources(folder: Path) -> str:
-    files = [Path(__file__), Path(__file__).with_name("apart.py"), *sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+def _say_once(message: str) -> None:
+    log.info(message)
+
+
+@functools.cache
+def _stamp(source: Path) -> bytes:
+    """Digest the versions, and the sources on which the kernels of one file may depend.
+
+    Numba watches only a kernel's own file, so it would miss a change to a step in the next file.
+    """
+    files = [Path(__file__), source, *sorted(source.parent.glob("*.py"))]
+    versions = f"{__version__} {numba.__version__}".encode()
+    return hashlib.sha256(versions + b"".join(file.read_bytes() for file in files)).digest()
+
+
+class _CacheFiles:
+    """The saved machine code of one kernel, in a file with a checksum for each signature.
+
+    Numba's own files have no checksum, so it runs damaged code. They also share an index, through
+    which two processes that save at the same time can mix up their code.
+    """
+
+    def __init__(self, stem: Path, stamp: bytes) -> None:
+        self._stem, self._stamp = stem, stamp
+
+    def _path(self, key: object) -> Path:
+        return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
+
+    def _checksum(self, content: bytes) -> bytes:
+        """Digest the stamp too, so that stale code fails the check as damaged code does."""
+        return hashlib.sha256(self._stamp + content).digest()
+
+    def load(self, key: object) -> Any:
+        """Return the saved code, or None if it is absent, unreadable, damaged or stale."""
+        with suppress(OSError):
+            saved = self._path(key).read_bytes()
+            if saved[:32] == self._checksum(saved[32:]):
+                saved_key, code = pickle.loads(saved[32:])
+                return code if saved_key == key else None
+        return None
+
+    def save(self, key: object, code: Any) -> None:
+        content = serialize.dumps((key, code))
+        with written_whole(self._path(key)) as file:
+            file.write(self._checksum(content) + content)
 
 
 class _Cache(FunctionCache):
-    """Numba's cache on disk, made quicker to load and harder to leave stale."""
+    """A cache in the folder that Numba chooses. If it fails, the kernel is compiled in memory."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        stamp = _stamp(Path(function.__code__.co_filename))
         super().__init__(function)
-        # Numba watches only a kernel's own file and not its steps', and it unpickles an old
-        # index, which may name classes that are gone, unless this version differs.
-        folder = Path(function.__code__.co_filename).parent
-        self._cache_file._version += f" {__version__} {_sources(folder)}"
+        stem = Path(self.cache_path, self._impl.filename_base)
+        self._cache_file = _CacheFiles(stem, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba would first load its whole compiler, and SciPy with it: a third of a short run."""
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+        # Numba's own method first imports its whole compiler, and SciPy with it. That makes
+        # every small `select` take 0.9 s instead of 0.5 s.
+        return self._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Numba only numbers its files, so two processes that save could mix up their code."""
-        file = self._cache_file
-        own = hashlib.sha256(f"{file._version} {self._index_key(sig, data.codegen)}".encode())
-        file._data_name_pattern = (
-            f"{self._impl.filename_base}.{own.hexdigest()[:16]}.{{number}}.nbc"
-        )
-        super().save_overload(sig, data)
-
-
-class _Unfinished(JITCodeLibrary):
-    """Code that is only ever linked into other code."""
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
-class _StepCompiler(Compiler):
-    """Leaves optimising and machine code to the kernel. Numba would redo both in every caller."""
-
-    def compile_extra(self, func: Callable[..., Any]) -> Any:
-        context = self.state.targetctx
-        self.state.flags.no_compile = True
-        self.state.library = _Unfinished(context.codegen(), func.__qualname__)
-        result = super().compile_extra(func)
-        handle = [result].copy  # Callers find a step by its entry point: any distinct built-in.
-        context.insert_user_function(handle, result.fndesc, [result.library])
-        return result._replace(entry_point=handle)
+        try:
+            super().save_overload(sig, data)
+        except (OSError, PcdistError):
+            _say_once(
+                "The compiled code cannot be saved, so the next run will compile it again. "
+                "Set NUMBA_CACHE_DIR to a folder with free space."
+            )
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    # Without `fastmath`, a step would inherit that of the first kernel to call it.
+    options = {"fastmath": False, "nogil": True, "error_model": "numpy", **options}
+    # `_nrt=False` leaves out Numba's reference counting, whose atomic operations would run at
+    # every node of the search: enumerating the sets of 21 columns would take 4.5 s, not 2.7 s.
+    # `_Cache.load_overload` relies on it, since that does not start Numba's memory manager.
+    options["_nrt"] = False
+    # Without this wrapper and that of a step, compiling the search takes a tenth less time.
+    options["no_cfunc_wrapper"] = True
     return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that Python calls, with strict floating-point arithmetic."""
     compiled = _compile(function, **options)
-    compiled._compilation_chain_init_hook = tuple  # It searches all packages for extensions.
-    with suppress(RuntimeError):  # Neither the install nor the user's cache folder can be written.
+    # There is no cache if the sources are not files, as in a zip archive (OSError), or if Numba
+    # finds no folder that it can write to (RuntimeError).
+    with suppress(OSError, RuntimeError):
         compiled._cache = _Cache(function)
     return compiled
 
 
-def awaits_caching(compiled: Any) -> bool:
-    """Whether a kernel has a cache, with nothing in it yet."""
-    return isinstance(compiled._cache, _Cache) and not compiled._cache._cache_file._load_index()
-
-
 def step(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call, and so needs no wrapper for Python."""
-    return _compile(function, no_cpython_wrapper=True, pipeline_class=_StepCompiler, **options)
+    return _compile(function, no_cpython_wrapper=True, **options)
 
 
-# The same two, letting the compiler reorder their sums.
+# Like `kernel` and `step`, but the compiler may reorder the function's sums.
 summing_kernel = functools.partial(kernel, fastmath=_REORDER)
 summing_step = functools.partial(step, fastmath=_REORDER)
 
 
-def is_ours(compiling: event.Event) -> bool:
-    """Listeners also hear of what the user's program compiles."""
+def _is_ours(compiling: event.Event) -> bool:
+    """Tell pcdist's functions from those of the user's program, of which listeners also hear."""
     return (compiling.data["dispatcher"].py_func.__module__ or "").startswith("pcdist.")
 
 
 class _Announcer(event.Listener):
-    """Says once why the first run pauses, and stops the clock. Loading the cache is no event.
-
-    It also stops the garbage collector, which would take a sixth of the time.
-    """
-
-    announced = False
-    _collecting: ClassVar[list[bool]] = []
+    """A listener that explains the first run's pause, and keeps it out of the time limit."""
 
     def on_start(self, started: event.Event) -> None:
-        CLOCK.pause()
-        self._collecting.append(gc.isenabled())
-        gc.disable()
-        if is_ours(started) and not self.announced:
-            self.announced = True
-            log.info("Compiling for this machine; later runs reuse the result.")
+        if _is_ours(started):
+            _say_once("Compiling for this machine; later runs reuse the result.")
+            CLOCK.pause()
 
     def on_end(self, ended: event.Event) -> None:
-        CLOCK.resume()
-        if self._collecting.pop():
-            gc.enable()
+        if _is_ours(ended):
+            CLOCK.resume()
 
 
 event.register("numba:compile", _Announcer())

@@ -11,7 +11,7 @@ Names = str | int | Iterable[str | int]  # One column or several.
 
 
 def keywords_of(function: Callable[..., Any]) -> set[str]:
-    """Its own, and those of the `TypedDict` that it unpacks as `**options`."""
+    """List a function's own keywords, and those of the `TypedDict` that it unpacks."""
     annotations = dict(function.__annotations__)
     (shared,) = get_args(annotations.pop("options"))
     return {*annotations, *shared.__annotations__} - {"return"}

@@ -17,5 +17,5 @@ TARGETS = {
 
 
 def above(name: str) -> Callable[..., Any]:
-    """The function of that name in `TARGETS`, imported now."""
+    """Import and return the function of that name in `TARGETS`."""
     return pkgutil.resolve_name(TARGETS[name])

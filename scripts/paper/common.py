@@ -27,7 +27,7 @@ def arguments(description: str | None, repeats: int | None) -> argparse.Argument
 
 
 def toeplitz_rows(generator: np.random.Generator, n: int, p: int, rho: float) -> Floats:
-    """Gaussian rows with correlation rho^|i-j|, as an autoregression along the columns."""
+    """Draw Gaussian rows with correlation rho^|i-j|, as an autoregression along the columns."""
     columns = generator.standard_normal((p, n))
     for j in range(1, p):
         columns[j] = rho * columns[j - 1] + np.sqrt(1 - rho**2) * columns[j]
@@ -35,7 +35,7 @@ def toeplitz_rows(generator: np.random.Generator, n: int, p: int, rho: float) ->
 
 
 def standardised(X: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The columns' correlations, and their covariances with y once they have unit variance."""
+    """Return the columns' correlations, and their covariances with y at unit variance."""
     Z = (X - X.mean(axis=0)) / X.std(axis=0)
     return Z.T @ Z / len(y), Z.T @ (y - y.mean()) / len(y)
 
@@ -43,7 +43,7 @@ def standardised(X: Floats, y: Floats) -> tuple[Floats, Floats]:
 def lasso_knots(
     gram: Floats, with_y: Floats, steps: int, ridge: float = 0.0
 ) -> tuple[Floats, Floats]:
-    """The penalties at which the path bends, descending, and one row of coefficients for each."""
+    """Return the penalties at which the Lasso's path bends, and the coefficients at each."""
     if ridge:
         gram = gram + ridge * np.eye(len(gram))
     knots, _, path = lars_path_gram(with_y, gram, n_samples=1, method="lasso", max_iter=steps)
@@ -52,7 +52,7 @@ def lasso_knots(
 
 
 def along(knots: Floats, path: Floats, penalties: Floats) -> Floats:
-    """The coefficients at other penalties. The path is linear between its knots."""
+    """Interpolate the coefficients at other penalties. The path is linear between its knots."""
     place = np.interp(-penalties, -knots, np.arange(len(knots)))
     below = np.floor(place).astype(int)
     share = (place - below)[:, None]
@@ -60,7 +60,7 @@ def along(knots: Floats, path: Floats, penalties: Floats) -> Floats:
 
 
 def supports(path: Floats) -> np.ndarray:
-    """The columns in use between each knot and the next."""
+    """Mark the columns that are in use between each knot and the next."""
     return (path[:-1] != 0) | (path[1:] != 0)
 
 

@@ -19,7 +19,7 @@ TRUE = [0, 1, 2]
 
 
 def joint(beta: Floats) -> Floats:
-    """The covariance of the columns and y."""
+    """Return the covariance matrix of the columns and y."""
     with_y = COVARIANCE @ beta
     return np.block([[COVARIANCE, with_y[:, None]], [with_y, beta @ with_y + 1]])
 

@@ -15,7 +15,7 @@ COVARIANCE = RHO ** np.abs(np.subtract.outer(np.arange(P), np.arange(P)))
 
 
 def after_selection(X: Floats, y: Floats, rule: str) -> tuple[Floats, Floats]:
-    """For each alpha and penalty, the Lasso and the adaptive Lasso on the selected columns."""
+    """Fit the Lasso and the adaptive Lasso on the selected columns, at each alpha and penalty."""
     moments = pcdist.Moments.from_arrays(X, y)
     fits: tuple[list[Floats], list[Floats]] = [], []
     for selection in pcdist.path(moments, alphas=ALPHAS, criterion="ebic", rule=rule).selections:
@@ -29,7 +29,7 @@ def after_selection(X: Floats, y: Floats, rule: str) -> tuple[Floats, Floats]:
 
 
 def restricted(gram: Floats, with_y: Floats, weights: Floats, penalties: Floats | None) -> Floats:
-    """The Lasso with penalties |b_j| / w_j, on the columns whose weight is not zero."""
+    """Fit the Lasso with penalties |b_j| / w_j, on the columns whose weight is not zero."""
     kept = np.flatnonzero(weights)
     fits = np.zeros((len(SHARES if penalties is None else penalties), P))
     if len(kept):

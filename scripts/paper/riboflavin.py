@@ -13,14 +13,14 @@ PAPER = {0.001: (3, 0, 0, 2), 0.01: (4, 2, 1, 3), 0.05: (5, 2, 1, 3), 0.15: (6, 
 
 
 def first_of_size(sets: np.ndarray, size: int) -> set[int]:
-    """The first set of this size along a path."""
+    """Return the first set of this size along a path."""
     return set(np.flatnonzero(sets[sets.sum(axis=1) == size][0]).tolist()) if size else set()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", help="the CSV file, with the response in a column y")
-    parser.add_argument("--ridge", type=float, default=RIDGE, help="of the elastic net")
+    parser.add_argument("--ridge", type=float, default=RIDGE, help="the elastic net's L2 penalty")
     args = parser.parse_args()
     frame = pd.read_csv(args.data)
     y = frame.pop("y").to_numpy()

@@ -48,7 +48,7 @@ DESIGNS = {
 
 
 def one_repeat(design: Design, rho: float, generator: np.random.Generator) -> dict[str, Floats]:
-    """For each method and each value of its parameter: the false and the true positive rate."""
+    """Return the false- and true-positive rates of each method, at each value of its parameter."""
     beta = np.zeros(design.p)
     true = np.linspace(0, design.p - 1, design.true).round().astype(int)
     beta[true] = generator.standard_normal(design.true)
@@ -71,7 +71,7 @@ def one_repeat(design: Design, rho: float, generator: np.random.Generator) -> di
 
 
 def read_off(rates: Floats, at: tuple[float, ...]) -> Floats:
-    """The mean curve's true-positive rate at given false-positive rates; NaN past its ends."""
+    """Read the mean curve's true-positive rate at given false-positive rates; NaN past its ends."""
     false, true = rates.mean(axis=0)
     order = np.lexsort((true, false))
     return np.interp(at, false[order], true[order], left=np.nan, right=np.nan)

@@ -45,7 +45,7 @@ def test_the_example_finds_its_truth():
 @pytest.mark.parametrize("design", ["independent", "toeplitz", "equicorrelated", "genotypes"])
 def test_simulated_data_has_its_design_and_its_truth(tmp_path, monkeypatch, design):
     monkeypatch.setattr("pcdist.simulation.write._CHUNK_CELLS", 2000 * 7)
-    monkeypatch.setattr("pcdist.simulation.write._WHOLE_ROWS", 0)
+    monkeypatch.setattr("pcdist.sources.base.limits.TALL", 0)
     path = tmp_path / "s.zarr"
     flags = ["--design", design, "--n", 30_000, "--p", 20, "--true", 4, "--r2", 0.6]
     assert run("simulate", path, *flags).exit_code == 0

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso, LinearRegression
 
 import pcdist
 from pcdist.models.regression import Regression
-from pcdist.moments.rows import Parts
+from pcdist.passes.rows import Parts
 
 CLOSE = {"rtol": 1e-8, "atol": 1e-10}
 

@@ -10,8 +10,8 @@ import pcdist
 from pcdist import PcdistError
 from pcdist.models.alpha_path import default_alphas
 from pcdist.models.half_samples import PARTS, halves
-from pcdist.moments.reader import Reader
-from pcdist.moments.rows import Parts
+from pcdist.passes import plan, summing
+from pcdist.passes.rows import Parts
 
 
 @pytest.mark.parametrize("rule", ["stable", "pcalg", "ranked"])
@@ -97,12 +97,12 @@ def test_survivors_that_do_not_fit_give_the_same_answer(draw, monkeypatch, share
     X, y = draw(60, 2600)
     X[3, 0] = np.nan
     settings = {"alphas": [0.01, 0.05], "folds": 4, "missing": "mean", "adjust": "x7"}
-    asked, passes, summed = [], [], Reader._sum
-    monkeypatch.setattr(Reader, "can_track", lambda _, count: asked.append(count) is None)
+    asked, passes, summed = [], [], summing._run
+    monkeypatch.setattr(plan, "can_track", lambda _, count, budget: asked.append(count) is None)
     expected = pcdist.path(X, y, **settings)
     most = max(share * max(asked), 40)
-    monkeypatch.setattr(Reader, "can_track", lambda _, count: count <= most)
-    monkeypatch.setattr(Reader, "_sum", lambda *args: passes.append(args[1]) or summed(*args))
+    monkeypatch.setattr(plan, "can_track", lambda _, count, budget: count <= most)
+    monkeypatch.setattr(summing, "_run", lambda *args: passes.append(args[2]) or summed(*args))
     result = pcdist.path(X, y, **settings)
     assert_allclose(result.cv_error, expected.cv_error, rtol=1e-9)
     assert result.selected == expected.selected

@@ -10,14 +10,21 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 import pcdist
-from pcdist import PcdistError, PCSimple, PCSimpleRegressor
+from pcdist import PcdistError, PCSimple, PCSimpleClassifier, PCSimpleRegressor
 from pcdist.models import estimators
 
 
 @pytest.mark.filterwarnings("ignore:No features were selected")
 @pytest.mark.parametrize(
     "estimator",
-    [PCSimple(), PCSimpleRegressor(), PCSimpleRegressor(method="adaptive", folds=3)],
+    [
+        PCSimple(),
+        PCSimpleRegressor(),
+        PCSimpleRegressor(method="adaptive", folds=3),
+        PCSimple(auto=True),
+        PCSimpleRegressor(auto=True),
+        PCSimpleClassifier(auto=True),
+    ],
     ids=repr,
 )
 def test_check_estimator(estimator):
@@ -52,7 +59,7 @@ def test_batches_give_the_selection_of_all_rows(draw):
 
 
 def test_fit_keeps_no_moments_of_wide_data(draw, monkeypatch):
-    monkeypatch.setattr(estimators, "TALL", 10)
+    monkeypatch.setattr(estimators.limits, "TALL", 10)
     X, y = draw()
     selector = PCSimple().fit(X, y)
     assert selector.get_support(indices=True).tolist() == pcdist.select(X, y).indices

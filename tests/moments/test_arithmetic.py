@@ -11,7 +11,7 @@ from hypothesis import given, settings, strategies as st
 import pcdist
 from pcdist import Moments, PcdistError
 from pcdist.moments.block import Keep, summarise
-from pcdist.moments.rows import Parts
+from pcdist.passes.rows import Parts
 from tests import reference
 
 

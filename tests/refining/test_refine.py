@@ -3,6 +3,7 @@
 import csv
 import json
 import time
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -15,16 +16,16 @@ import pcdist
 from pcdist.cli.main import cli
 from pcdist.errors import TimeLimitError
 from pcdist.execution.executor import OutOfTime
-from pcdist.moments.rows import Parts
+from pcdist.passes.rows import Parts
 from pcdist.refining import refine
 from pcdist.selection.run import Selector
-from tests.moments.test_read_plans import PLANS, planned, write
+from tests.passes.test_read_plans import PLANS, planned, write
 from tests.refining.certificate import Rows, assert_certified, correlated
 
 
 def in_small_pools():
     """The way of wide data: a few candidates at a time, and surveys of all."""
-    return patch.multiple(refine, WHOLE=0, NEWCOMERS=3)
+    return patch.multiple(refine, limits=SimpleNamespace(TALL=0), NEWCOMERS=3)
 
 
 @settings(max_examples=50)

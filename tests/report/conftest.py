@@ -38,3 +38,17 @@ def results(awkward_frame):
         "stability": pcdist.stability(awkward_frame, alpha=0.001, pairs=2),
         "fit": pcdist.fit(awkward_frame, alpha=0.001, adjust="gene5"),
     }
+
+
+@pytest.fixture(scope="session")
+def terms(awkward_names):
+    """The awkward columns act as a line, a curve, a factor, and a line whose gaps matter."""
+    generator = np.random.default_rng(0)
+    x, code = generator.standard_normal((4, 1500)), generator.integers(3, size=1500)
+    gaps = generator.random(1500) < 0.2
+    labels = np.array(["=low", r"$\frac{$", "<b>high</b>"])[code]
+    kept = x[0], x[1], labels, np.where(gaps, np.nan, x[2])
+    y = 0.3 * x[0] + x[1] ** 2 + code + np.where(gaps, 2, x[2]) + generator.normal(0, 0.5, 1500)
+    frame = pd.DataFrame(dict(zip(awkward_names, kept, strict=True)))
+    others = {"noise": x[3], "flat": 1.0, "id": [f"p{i}" for i in range(1500)], "y": y}
+    return pcdist.select(frame.assign(**others), auto=True)

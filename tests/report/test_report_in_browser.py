@@ -105,3 +105,26 @@ def test_very_many_columns_make_few_elements(show):
     assert page.locator("*").count() < 500
     page.fill("#search", "x99999")
     assert [row[0] for row in rows(page)] == ["x99999"]
+
+
+def test_the_report_of_terms_leads_with_the_gains_and_the_shapes(show, terms, awkward_names):
+    page = show(terms)
+    sections = page.locator("section").evaluate_all("all => all.map(one => one.id)")
+    assert sections == ["warnings", "kept", "shapes", "aside", "method", "all"]
+    assert page.title().startswith("pcdist: ")
+    assert page.locator("img").evaluate("only => only.naturalWidth") > 500
+    expect(page.locator("#kept td").first).to_have_text(awkward_names[1])
+    expect(page.locator("#aside")).to_contain_text("a column with IDs")
+    z = terms.to_frame().statistic["noise"]
+    assert rows(page)[4:] == [
+        ["noise", f"{z:.3f}", "It adds too little to the kept columns."],
+        ["flat", "", "Constant."],
+    ]
+
+
+def test_a_plain_report_leads_with_the_gains(show, awkward_frame):
+    result = pcdist.select(awkward_frame.iloc[:, ::-1].drop(columns="twin"), refine=True)
+    table = show(result).locator("#kept table").first
+    gains = table.locator("td:nth-child(2)").all_text_contents()
+    assert gains == [f"{gain:.1%}" for gain in sorted(result.gains.values(), reverse=True)]
+    assert gains != [f"{gain:.1%}" for gain in result.gains.values()]

@@ -7,8 +7,8 @@ from store_kit import arrays, assert_holds, csv, table, write_zarr
 
 import pcdist
 from pcdist import PcdistError
-from pcdist.moments import accumulate
-from tests.moments.test_read_plans import planned
+from pcdist.passes import summing as accumulate
+from tests.passes.test_read_plans import planned
 
 
 @pytest.mark.parametrize("route", ["http", "dask"])

@@ -28,7 +28,12 @@ def store(tmp_path):
 
 
 def test_killed_updates_and_failed_writes_leave_a_whole_store():
-    script = [sys.executable, ROOT / "scripts" / "crash_updates.py", "--kills=8", "--columns=40"]
+    script = [
+        sys.executable,
+        ROOT / "scripts/validation/crash_updates.py",
+        "--kills=8",
+        "--columns=40",
+    ]
     done = subprocess.run(script, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     random, each_flush, limited = done.stdout.splitlines()
@@ -115,12 +120,12 @@ def test_damaged_metadata_is_refused_and_can_be_replaced(store):
 
 def test_a_newer_format_is_refused(store):
     metadata = json.loads((store / "zarr.json").read_text())
-    metadata["attributes"]["pcdist_statistics"] = {"format": 3}
+    metadata["attributes"]["pcdist_statistics"] = {"format": 99}
     (store / "zarr.json").write_text(json.dumps(metadata))
     for command in ("select", "info"):
         result = run(command, store)
         assert result.exit_code == 2
-        assert "has store format 3" in result.stderr and "Upgrade pcdist" in result.stderr
+        assert "has store format 99" in result.stderr and "Upgrade pcdist" in result.stderr
 
 
 def test_no_path_is_replaced_unasked(store, tmp_path):

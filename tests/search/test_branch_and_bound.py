@@ -13,7 +13,7 @@ from pcdist.search import context, jobs, minimum
 from pcdist.search.kernels.bounds import crowding
 from pcdist.simulation.design import CASES, Design
 from pcdist.simulation.draw import draw_moments
-from scripts.compare_searches import RULES, case, differences
+from scripts.validation.compare_searches import RULES, case, differences
 from tests import reference
 
 

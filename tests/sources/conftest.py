@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pcdist.execution.executor import Executor, RunOptions
-from pcdist.sources.base import Dataset
-from pcdist.sources.combine import dense
-from pcdist.sources.open import open_dataset
+from pcdist.execution.executor import Executor
+from pcdist.execution.options import RunOptions
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import dense
+from pcdist.sources.open.dataset import open_dataset
 from pcdist.sources.options import ReadOptions
 
 
@@ -34,6 +35,12 @@ class Read:
             columns = np.sort(rng.choice(p, rng.integers(1, p + 1), replace=False))
             part = dense(data.x.read(slice(int(start), int(stop)), columns))
             np.testing.assert_array_equal(part, self.x.to_numpy()[start:stop, columns])
+            # So must one that is read into scattered lines, and the other lines must stay.
+            lines = np.sort(rng.choice(2 * p, len(columns), replace=False))
+            out, expected = np.full((2, 2 * p, stop - start), -7.0)
+            data.x.read_into(slice(int(start), int(stop)), columns, out, lines)
+            expected[lines] = part.T
+            np.testing.assert_array_equal(out, expected)
 
     def equals(self, frame, response="y"):
         """Assert that the data is exactly `frame`."""

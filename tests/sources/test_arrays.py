@@ -1,6 +1,7 @@
 """Objects in memory, `.npy` files and Parquet."""
 
 import decimal
+import gc
 import pickle
 
 import dask.array as da
@@ -15,8 +16,8 @@ import zarr
 from scipy import sparse
 
 from pcdist.errors import PcdistError
-from pcdist.sources import raw, sparse as sparse_sources
-from pcdist.sources.tables import parquet
+from pcdist.sources.arrays import raw, sparse as sparse_sources
+from pcdist.sources.frames import parquet
 
 MATRICES = {
     "numpy": np.array,
@@ -192,6 +193,19 @@ def test_row_groups_too_large_for_the_memory_are_unpacked(read, tmp_path, monkey
     found = read(tmp_path / "data.parquet", response="c3", memory_limit="2MB")
     found.equals(table, "c3")
     assert found.dataset.x.paths[0].endswith("spool")
+
+
+def test_footers_go_without_the_garbage_collector(frame, read, tmp_path):
+    """The command collects seldom, so a cycle for each file would fill the memory."""
+    for number in range(30):
+        frame[2 * number : 2 * number + 2].to_parquet(tmp_path / f"{number}.parquet")
+    gc.collect()
+    gc.disable()
+    try:
+        read(tmp_path).equals(frame)
+        assert sum(type(each) is pq.FileMetaData for each in gc.get_objects()) < 15
+    finally:
+        gc.enable()
 
 
 def test_a_partitioned_folder(frame, read, tmp_path):

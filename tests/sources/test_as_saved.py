@@ -7,8 +7,8 @@ import zarr
 
 import pcdist
 from pcdist import PcdistError
-from pcdist.sources import limits
-from pcdist.sources.tables import layout
+from pcdist.sources.base import limits
+from pcdist.sources.text import layout
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from zarr import codecs
 
 from pcdist import PcdistError
 from pcdist.sources.zarr.array import ZarrSource
-from pcdist.sources.zarr.direct import DirectChunks
+from pcdist.sources.zarr.direct import DirectChunks, LocalChunks
 
 STYLES = {
     "zstd": (True, {}),
@@ -33,7 +33,7 @@ def stored(request, tmp_path):
     values = np.arange(30 * 11, dtype="<i4").reshape(30, 11)
     values[7:14, :4] = -3  # The fill value, so this chunk is not stored.
     array = zarr.create_array(tmp_path, data=values, chunks=(7, 4), fill_value=-3, **style)
-    assert (DirectChunks.of(array, tmp_path) is not None) == direct
+    assert (DirectChunks.of(array, LocalChunks(array, tmp_path)) is not None) == direct
     return ZarrSource(zarr.open_array(tmp_path, mode="r")), values
 
 

@@ -7,8 +7,8 @@ from hypothesis import given, strategies as st
 
 import pcdist
 from pcdist import PcdistError
-from pcdist.sources.tables import in_place
-from pcdist.sources.tables.decimals import parse_decimals
+from pcdist.sources.text import in_place
+from pcdist.sources.text.decimals import parse_decimals
 
 
 @pytest.fixture
@@ -107,7 +107,7 @@ def test_several_files_on_workers_with_no_copy(table, saved, small_blocks, tmp_p
     for k in range(2):
         saved(plain(table[1500 * k :][:1500]), f"part{k}.csv")
     small_blocks()
-    monkeypatch.delattr("pcdist.sources.tables.text.SpoolWriter")
+    monkeypatch.delattr("pcdist.sources.text.open.SpoolWriter")
     result = pcdist.select(tmp_path / "part*.csv", robust=True, workers=1)
     assert (result.n, result.selected) == (3000, expected.selected)
     np.testing.assert_allclose(result.z_min, expected.z_min, atol=1e-9)

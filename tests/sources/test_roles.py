@@ -69,6 +69,20 @@ def test_labels(frame, given, read, ids):
     }
     assert "more than two labels: site (east, north, south)" in found.said
     assert "sex (Female = 0, male = 1)" in found.said
+    assert "In sex, spellings of one label are read alike: 'male.' as 'male'." in found.said
+
+
+@pytest.mark.parametrize("calls", [("AA", "Aa", "aa"), ("B/B", "b/B", "b/b")])
+def test_genotypes_that_differ_in_case_stay_apart_beside_another_label(frame, given, read, calls):
+    found = read(given(frame.assign(call=[*calls, "failed"] * 15)), factors=True)
+    assert found.dataset.codings["call"] == (*calls, "failed")
+    assert found.x.call[:4].tolist() == [0, 1, 2, 3]
+
+
+def test_a_new_genotype_is_not_taken_for_a_spelling_of_a_known_one(frame, given, read):
+    data = given(frame.assign(call=["AA", "aa"] * 30))
+    with pytest.raises(PcdistError, match="holds 'aa', but earlier rows had only AA, Aa"):
+        read(data, codings={"call": ("AA", "Aa")})
 
 
 def test_a_covariate_with_more_labels_becomes_indicators(frame, given, read):

@@ -17,7 +17,8 @@ import zarr
 from scipy import sparse
 
 from pcdist.errors import PcdistError
-from pcdist.sources import limits, sparse as sparse_sources
+from pcdist.sources.arrays import sparse as sparse_sources
+from pcdist.sources.base import limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 formats = pytest.mark.parametrize("version", [2, 3])
@@ -315,9 +316,9 @@ def test_vcf_dosages(saved, path, read):
     heights = saved("IID height\ns 4\nr 3\nq 2\np 1\n", "pheno.txt")
     found = read(path, heights)
     assert found.names == ["1:10", "1:20:A:C/G", "1:20:A:T", "X:5"]
-    expected = [[0, 1, 2, np.nan], [1, 2, 2, np.nan], [0, 0, 1, 0], [1, 0, 1, np.nan]]
+    expected = [[0, 1, 2, np.nan], [1, 2, 2, np.nan], [0, 0, 1, 0], [2, 0, 1, np.nan]]
     np.testing.assert_array_equal(found.x.T, expected)
-    assert found.side.height.tolist() == [1, 2, 3, 4] and not found.said
+    assert found.side.height.tolist() == [1, 2, 3, 4] and "lower ploidy" in found.said
     np.testing.assert_array_equal(read(path, heights, x="call_DS").x["1:10"], [0.25, 1, 2, np.nan])
 
 
@@ -333,6 +334,7 @@ def bucket(tmp_path, monkeypatch):
     server.start()
     url = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
     options = {"key": "dummy", "secret": "dummy", "endpoint_url": url}
+    options["client_kwargs"] = {"region_name": "eu-west-1"}
 
     def upload():
         system = s3fs.S3FileSystem(**options)

@@ -21,10 +21,10 @@ from hypothesis import HealthCheck, given, settings, strategies as st
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor, OutOfTime
-from pcdist.sources import limits
-from pcdist.sources.open import open_dataset
+from pcdist.sources.base import limits
+from pcdist.sources.open.dataset import open_dataset
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.tables import layout, records, spool
+from pcdist.sources.text import layout, records, spool
 
 
 def text(frame, **style):
@@ -310,7 +310,7 @@ def test_parsing_stops_at_the_deadline(frame, saved):
 def test_a_small_table_imports_nothing_heavy(frame, saved, ids):
     path = saved(text(frame.assign(id=ids, sex=["F", "M"] * 30, e="NA")))
     code = (
-        "import sys; from pcdist.sources.open import *\n"
+        "import sys; from pcdist.sources.open.dataset import *\n"
         "open_dataset(sys.argv[1], None, ReadOptions(), Executor())\n"
         "print(*{'pandas', 'zarr', 'dask', 'scipy', 'fsspec'} & sys.modules.keys())"
     )

@@ -6,6 +6,8 @@ const OUTCOMES = {
   added: "added by refining",
   undecided: "undecided",
   removed: "removed by refining",
+  barred: "barred",
+  weak: "adds too little",
   witness: "left at a witness",
   alias: "exact copy",
   uncorrelated: "uncorrelated",
@@ -22,7 +24,7 @@ async function unpack(base64) {
   return new Response(stream).json();
 }
 
-function start({ names, counts, high, low, witnesses, standing, refined }) {
+function start({ names, counts, high, low, witnesses, standing, refined, ordered }) {
   const lowered = names.map((name) => name.toLowerCase());
   const ranges = {};
   let end = 0;
@@ -47,12 +49,14 @@ function start({ names, counts, high, low, witnesses, standing, refined }) {
       removed: [statistic(i), "", "Removed: PC-simple kept it, but it adds too little to the kept columns."],
       undecided: [statistic(i), "", "Undecided: the search ended early."],
       witness: [statistic(i), members.length, `No clear association given ${members.join(", ")}.`],
+      barred: [statistic(i), "", "Left out: it would enter and leave without end."],
+      weak: [statistic(i), "", "It adds too little to the kept columns."],
       alias: ["", 0, `An exact copy of ${members[0]}.`],
       uncorrelated: [statistic(i), 0, "Too weakly correlated with the response."],
       constant: ["", 0, "Constant."],
     }[outcome];
     if (standing[i]) cells[2] += ` It can stand in for ${names[standing[i][0]]} (weight ${standing[i][1]}).`;
-    return cells;
+    return ordered ? cells : [cells[0], cells[2]];
   }
 
   function draw() {
@@ -65,7 +69,7 @@ function start({ names, counts, high, low, witnesses, standing, refined }) {
       for (const value of [names[i], ...describe(i, row.className)]) {
         row.insertCell().textContent = value;
       }
-      row.cells[1].className = row.cells[2].className = "number";
+      for (const cell of [...row.cells].slice(1, -1)) cell.className = "number";
     }
     element("status").textContent = page.length
       ? `${grouped(first + 1)} to ${grouped(first + page.length)} of ${grouped(matches.length)}`

@@ -1,32 +1,41 @@
 """The store's folder: one writer at a time, and one rename that makes a change.
 
 Arrays are never rewritten. A change adds new ones, replaces the root's `zarr.json`, which names
-all that count, and only then deletes the others.
+all that count, and only then deletes the others. `in_bucket.py` does the same without a lock.
 """
 
 import os
+import random
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.progress import log
-from pcdist.saved.detect import is_statistics
+from pcdist.saved.detect import holds_statistics
 from pcdist.saved.format import arrays
-from pcdist.sources.location import Location
+from pcdist.saved.format.arrays import GROUPS
+from pcdist.saved.format.in_bucket import BucketFolder
+from pcdist.storage.faults import Conflict
+from pcdist.storage.location import Location
 
 StorePath = str | os.PathLike[str]
 
-_GROUPS = ("columns", "ledger", "moments")
+T = TypeVar("T")
+Storage = Mapping[str, Any] | None
+
+_TRIES = 100  # Each try that fails is one that a rival writer won.
 _LOCK = ".lock"
 _NEXT = ".next"  # The root's metadata, until it is complete.
 
 
-class Folder:
+class DiskFolder:
     """A store that this process has locked. `location` is where it is or will be."""
 
     def __init__(self, location: Location, path: Path) -> None:
@@ -65,7 +74,7 @@ class Folder:
         self.sweep(named)
 
     def sweep(self, named: Collection[str]) -> None:
-        for group in _GROUPS:
+        for group in GROUPS:
             with suppress(OSError):  # What stays is waste, and the next change tries again.
                 for name in os.listdir(self.path / group):  # noqa: PTH208
                     if name != "zarr.json" and f"{group}/{name}" not in named:
@@ -73,11 +82,14 @@ class Folder:
 
     def make_groups(self) -> None:
         with self._writing():
-            for group in _GROUPS:
+            for group in GROUPS:
                 (self.path / group).mkdir(exist_ok=True)
                 arrays.write_file(self.path / group / "zarr.json", arrays.group_metadata({}))
                 arrays.flush_folder(self.path / group)
             arrays.flush_folder(self.path)
+
+
+Folder = DiskFolder | BucketFolder
 
 
 def _cannot_write(location: Location, error: OSError) -> PcdistError:
@@ -88,7 +100,7 @@ def _cannot_write(location: Location, error: OSError) -> PcdistError:
 
 
 def require_store(location: Location) -> None:
-    if is_statistics(location.address, location.storage_options):
+    if holds_statistics(location):
         return
     there = location.is_file() or location.is_folder()
     raise PcdistError(
@@ -97,24 +109,67 @@ def require_store(location: Location) -> None:
     )
 
 
-def require_local(path: StorePath) -> Location:
+def store_at(path: StorePath, storage: Storage) -> Location:
+    """Locate a store that may be changed."""
     if not isinstance(path, str | os.PathLike):
         raise PcdistError(f"A statistics store is given by its path, not a {type(path).__name__}.")
-    location = Location.of(path, None)
+    return Location.to_write(path, storage)
+
+
+def change(path: StorePath, storage: Storage, work: Callable[[Folder], T]) -> T:
+    """Call `work`, which may commit, on a store that exists. In a bucket it may be called again."""
+    location = store_at(path, storage)
+    require_store(location)
     if location.remote:
-        raise PcdistError(
-            f"{location.label} is a URL. Changing a statistics store needs a file system with "
-            "locks and renames: keep it on a local or shared disk, and upload a copy."
-        )
-    return location
+        return _until_first(location, work)
+    with _changing(location) as folder:
+        return work(folder)
+
+
+def create(path: StorePath, storage: Storage, overwrite: bool, work: Callable[[Folder], T]) -> T:
+    """Call `work`, which commits a new store. In a bucket it may be called again."""
+    location = store_at(path, storage)
+    if not location.remote:
+        with _creating(location, overwrite) as folder:
+            return work(folder)
+
+    def begin(folder: BucketFolder) -> T:
+        if not (overwrite and holds_statistics(location)) and not folder.is_vacant():
+            raise _taken(location)
+        folder.make_groups()
+        return work(folder)
+
+    return _until_first(location, begin)
+
+
+def _until_first(location: Location, work: Callable[[BucketFolder], T]) -> T:
+    """Do the work again for as long as another writer commits first."""
+    for tries in range(_TRIES):
+        folder = BucketFolder(location)
+        try:
+            return work(folder)
+        except Conflict:
+            pass
+        except (PcdistError, arrays.Damaged):
+            # The winner deletes the arrays of the state that it replaced, and those of its rivals.
+            if not folder.is_overtaken():
+                raise
+        finally:
+            folder.abandon()
+        log.info("Another process changed %s first. Starting again from there.", location.label)
+        time.sleep(random.uniform(0, min(0.1 * 2**tries, 5)))
+    raise PcdistError(
+        f"Other processes changed {location.label} first, {_TRIES} times in a row. Nothing was "
+        "changed here. Give each job a store of its own, and join them with `pcdist merge`."
+    )
 
 
 @contextmanager
-def _locked(location: Location, path: Path) -> Iterator[Folder]:
-    """The lock is the operating system's, so it ends with the process that holds it."""
+def _locked(location: Location, path: Path) -> Iterator[DiskFolder]:
+    """Take the operating system's lock, which ends with the process that holds it."""
     from filelock import FileLock, Timeout
 
-    lock, folder = FileLock(path / _LOCK), Folder(location, path)
+    lock, folder = FileLock(path / _LOCK), DiskFolder(location, path)
     try:
         try:
             lock.acquire(timeout=1)
@@ -130,10 +185,7 @@ def _locked(location: Location, path: Path) -> Iterator[Folder]:
 
 
 @contextmanager
-def changing(path: StorePath) -> Iterator[Folder]:
-    """Lock a store that exists."""
-    location = require_local(path)
-    require_store(location)
+def _changing(location: Location) -> Iterator[DiskFolder]:
     with _locked(location, Path(location.address)) as folder:
         try:
             yield folder
@@ -145,12 +197,11 @@ def changing(path: StorePath) -> Iterator[Folder]:
 
 
 @contextmanager
-def creating(path: StorePath, overwrite: bool) -> Iterator[Folder]:
-    """A folder to commit a new store in. It is built beside `path`, and renamed when whole."""
-    location = require_local(path)
+def _creating(location: Location, overwrite: bool) -> Iterator[DiskFolder]:
+    """Give a folder to commit a new store in. It is built beside its place, and then renamed."""
     target = Path(os.path.normpath(location.address))
-    if overwrite and is_statistics(location.address, None):
-        with changing(path) as folder:
+    if overwrite and holds_statistics(location):
+        with _changing(location) as folder:
             folder.make_groups()
             yield folder
         return
@@ -177,9 +228,9 @@ def creating(path: StorePath, overwrite: bool) -> Iterator[Folder]:
             raise
 
 
-def _abandon(draft: Folder) -> None:
+def _abandon(draft: DiskFolder) -> None:
     """Empty the draft before its lock file goes: a waiting writer can then start at once."""
-    for group in _GROUPS:
+    for group in GROUPS:
         shutil.rmtree(draft.path / group, ignore_errors=True)
     with suppress(OSError):
         for name in ("zarr.json", _NEXT, _LOCK):
@@ -188,14 +239,17 @@ def _abandon(draft: Folder) -> None:
 
 
 def _require_free(location: Location) -> None:
-    if not os.path.lexists(location.address):
-        return
-    if is_statistics(location.address, None):
-        raise PcdistError(
+    if os.path.lexists(location.address):
+        raise _taken(location)
+
+
+def _taken(location: Location) -> PcdistError:
+    if holds_statistics(location):
+        return PcdistError(
             f"{location.label} exists. Add rows to it with `pcdist update`, "
             "or replace it with --overwrite."
         )
-    raise PcdistError(
+    return PcdistError(
         f"{location.label} exists and is not a statistics store, so it is never replaced. "
         "Give -o another path."
     )

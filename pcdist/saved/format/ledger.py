@@ -14,7 +14,7 @@ import numpy as np
 
 from pcdist.saved.format import arrays
 from pcdist.saved.format.folder import Folder
-from pcdist.sources.location import Location
+from pcdist.storage.location import Location
 
 PAGE = 256
 _SAMPLES = b'"samples":{'
@@ -56,6 +56,9 @@ class Batch:
     withdrawn: bool = False
     moments: list[dict[str, Any]] | None = None  # Its own, where the store keeps batches.
     samples: arrays.Record | None = None  # `keys.sample_keys`, where its rows have IDs.
+    position: int = (
+        0  # In a store that sets rows aside, the number by which its first row is dealt.
+    )
 
     def __str__(self) -> str:
         return f"batch {self.number} ({self.name})"
@@ -70,7 +73,7 @@ class Batch:
 
 
 def uncovered(spans: Iterable[tuple[int, int]], start: int, stop: int) -> list[tuple[int, int]]:
-    """The ranges between `start` and `stop` that none of `spans` covers."""
+    """Return the ranges between `start` and `stop` that none of `spans` covers."""
     found = []
     for first, end in [*sorted(spans), (stop, stop)]:
         if start < min(first, stop):
@@ -134,21 +137,21 @@ class Ledger:
             self._pages.append(b"")
             self._records.append(None)
         lines = self._pages[page].splitlines(keepends=True)
-        entry = {k: v for k, v in asdict(batch).items() if k != "samples" or v}
+        entry = {k: v for k, v in asdict(batch).items() if k not in ("samples", "position") or v}
         line = _text(entry) + b"\n"
         if lines[at : at + 1] != [line]:
             lines[at : at + 1] = [line]
             self._pages[page], self._records[page] = b"".join(lines), None
 
     def having(self, key: str, value: str) -> list[Batch]:
-        """The batches with this text under this key, in themselves or in one of their places."""
+        """Find the batches with this text under this key, in themselves or in a place."""
         return self._containing(_text(key) + b":" + _text(value))
 
     def with_samples(self) -> list[Batch]:
         return [batch for batch in self._containing(_SAMPLES) if not batch.withdrawn]
 
     def has_later_keys(self) -> bool:
-        """Whether a batch has the keys of its samples, which format 1 lacks."""
+        """Say whether a batch has the keys of its samples, which format 1 lacks."""
         return any(_SAMPLES in page for page in self._pages)
 
     def _containing(self, wanted: bytes) -> list[Batch]:
@@ -156,6 +159,6 @@ class Ledger:
         return [_parse(line) for page in pages for line in page.splitlines() if wanted in line]
 
     def arrays(self) -> set[str]:
-        """The paths of the arrays that the batches name."""
+        """Return the paths of the arrays that the batches name."""
         found = (re.findall(rb'"path":"((?:moments|ledger)/\w+)"', page) for page in self._pages)
         return {path.decode() for paths in found for path in paths}

@@ -1,10 +1,10 @@
-"""One whole state of a store, to and from the files."""
+"""`State`: all that a store holds at one time, and how it is written and read."""
 
 import hashlib
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -16,23 +16,30 @@ from pcdist.saved.detect import KEY
 from pcdist.saved.format import arrays
 from pcdist.saved.format.folder import Folder, require_store
 from pcdist.saved.format.ledger import Batch, Ledger
+from pcdist.saved.format.recipe import MARK, Recipe
+from pcdist.saved.summary.holdout import pooled
 from pcdist.saved.summary.sums import ResponseSums, Summary
-from pcdist.sources.location import Location
+from pcdist.saved.summary.terms import TermColumn, TermSummary, TermSums
+from pcdist.sources.base.alleles import Alleles, Turn
+from pcdist.sources.base.variants import Variants
+from pcdist.storage.location import Location
 from pcdist.version import __version__
 
-FORMAT = 2
+FORMAT = 5
 
 _FIRST_KEYWORDS = {
     *("response", "adjust", "ignore", "x", "y", "sample_id"),
     *("encoding", "delimiter", "decimal", "header_line"),
 }
 
+_COUNTS = ("n", "unanswered", "incomplete")
+
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Columns:
-    """What the moments are of, and how every batch is read. A store's never change."""
+    """The columns of a store, and how every batch is read. They are fixed by the first batch."""
 
     names: list[str]
     responses: list[str]
@@ -41,13 +48,55 @@ class Columns:
     codings: dict[str, list[str]]
     empty: list[str]  # Columns that were set aside for having no value in the first batch.
     reading: dict[str, Any]  # The reading keywords that later batches inherit.
+    genotypes: dict[str, Any] | None = None  # `Variants.record`, if the alleles are known.
+    holdout: float | None = None  # The share of the rows that is set aside.
+    terms: Recipe | None = None  # If the store holds factors, gaps or curves.
+
+    @property
+    def labelled(self) -> list[str]:
+        """The candidates and covariates whose labels a later batch may add to."""
+        coded = (name for name, labels in self.codings.items() if labels and self.terms)
+        return [name for name in coded if name not in self.responses]
+
+    @property
+    def tallied(self) -> list[str]:
+        """The responses as the moments number them: twice, if rows are set aside."""
+        return self.responses * (2 if self.holdout else 1)
+
+    @cached_property
+    def variants(self) -> Variants | None:
+        return None if self.genotypes is None else Variants.from_record(self.genotypes, self.names)
+
+    @property
+    def alleles(self) -> Alleles | None:
+        return None if self.variants is None else self.variants.alleles
+
+    def turned(self, summary: Summary, turn: Turn) -> Summary:
+        """Turn the moments of some rows, in the order of these columns, to the store's alleles."""
+        if not turn.names:
+            return summary
+        marked = (turn.among(names) for names in (self.names, self.tallied, self.covariates))
+        return summary.turned(next(marked), next(marked), next(marked), turn.ploidy)
+
+    def to_json(self) -> bytes:
+        """Serialise the columns, without the keys of later formats unless they are needed."""
+        held = {each.name: getattr(self, each.name) for each in fields(self)}
+        known = {key: value for key, value in held.items() if value is not None}
+        return json.dumps(known, separators=(",", ":"), default=asdict).encode()
+
+    @classmethod
+    def from_json(cls, text: bytes) -> "Columns":
+        held = json.loads(text)
+        return cls(**held | ({"terms": Recipe(**held["terms"])} if "terms" in held else {}))
 
     @property
     def weights(self) -> str | None:
         return self.reading.get("weights")
 
     def no_rows(self) -> Summary:
-        return Summary.empty(len(self.names), len(self.responses), len(self.covariates))
+        if self.terms:
+            return TermSummary((), len(self.names))
+        return Summary.empty(len(self.names), len(self.tallied), len(self.covariates))
 
     @cached_property
     def by_name(self) -> np.ndarray:
@@ -70,29 +119,47 @@ class State:
     location: Location | None = None
     columns_record: arrays.Record | None = None
     saved_total: tuple[Summary, list[dict[str, Any]]] | None = None
+    draft: Location | None = None  # Where a writer has its files, if not yet at `location`.
 
     @property
     def label(self) -> str:
         return self.location.label if self.location else "the store"
 
     @property
+    def n(self) -> int:
+        """The rows in use, those set aside included, for the response that has most."""
+        return (pooled(self.total) if self.columns.holdout else self.total).n
+
+    @property
     def format(self) -> int:
-        """The lowest that holds it all, so that as many releases as can will read it."""
+        """The lowest format that holds this state, so that earlier releases read what they can."""
+        if self.columns.terms:
+            return 5
+        if self.columns.holdout:
+            return 4
+        if self.columns.genotypes is not None:
+            return 3
         later = self.columns.reading.keys() - _FIRST_KEYWORDS or self.ledger.has_later_keys()
         return 2 if later else 1
 
+    def write_in(self, folder: Folder) -> None:
+        """Note where new arrays go. A new store is built beside its place, and renamed."""
+        self.location = folder.location
+        self.draft = replace(folder.location, address=str(folder.path))
+
     def samples_of(self, batch: Batch) -> np.ndarray:
-        """The keys of a saved batch's samples, if they have IDs."""
+        """Read the keys of a saved batch's samples, if they have IDs."""
         if batch.samples is None:
             return np.empty(0, np.int64)
-        assert self.location is not None
-        return arrays.read_array(self.location, batch.samples)
+        root = self.draft or self.location
+        assert root is not None
+        return arrays.read_array(root, batch.samples)
 
     def live(self) -> list[Batch]:
         return [batch for batch in self.ledger if not batch.withdrawn]
 
     def shortfalls(self) -> Iterator[str]:
-        """A warning for each source of which the store is known to lack some rows."""
+        """Yield a warning for each source of which the store is known to lack some rows."""
         for address, parts in self.parts.items():
             lacking = sorted(set(range(1, parts["of"] + 1)) - set(parts["have"]))
             yield (
@@ -108,16 +175,18 @@ class State:
 
     def moments_of(self, batch: Batch) -> Summary:
         assert self.location is not None and batch.moments is not None
-        return _read_summary(self.location, batch.moments, self.columns)
+        with arrays.fetching(self.location, batch.moments):
+            return _read_summary(self.location, batch.moments, self.columns)
 
     def commit(self, folder: Folder) -> None:
         if self.columns_record is None:
-            text = json.dumps(asdict(self.columns), separators=(",", ":")).encode()
+            text = self.columns.to_json()
             self.columns_record = folder.add("columns", np.frombuffer(text, np.uint8))
         if self.saved_total is None or self.saved_total[0] is not self.total:
             self.saved_total = self.total, write_summary(folder, self.total)
         manifest = {
             "format": self.format,
+            **({MARK: True} if self.columns.terms else {}),
             "written_by": f"pcdist {__version__}",
             "keep_batches": self.keep_batches,
             "track": self.track,
@@ -131,7 +200,7 @@ class State:
         folder.commit(arrays.group_metadata({KEY: manifest}), self.arrays(folder))
 
     def arrays(self, folder: Folder) -> set[str]:
-        """The paths of all the arrays of a state that is saved."""
+        """List the paths of all the arrays of a state that is saved."""
         assert self.columns_record is not None and self.saved_total is not None
         records = [self.columns_record, *self.ledger.write(folder)]
         records += [array for view in self.saved_total[1] for array in view["arrays"].values()]
@@ -145,6 +214,8 @@ def _checksum(manifest: dict[str, Any]) -> str:
 
 
 def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
+    if isinstance(summary, TermSummary):
+        return [_write_terms(folder, sums) for sums in summary.terms]
     views = []
     for tally in summary.tallies:
         sums, count = tally.sums, len(tally.responses)
@@ -163,7 +234,7 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
         views.append(
             {
                 "responses": list(tally.responses),
-                **{key: int(getattr(sums, key)) for key in ("n", "unanswered", "incomplete")},
+                **{key: int(getattr(sums, key)) for key in _COUNTS},
                 **({} if sums.weight is None else {"weight": sums.weight}),
                 "arrays": {name: folder.add("moments", values) for name, values in held.items()},
             }
@@ -171,7 +242,30 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
     return views
 
 
+def _write_terms(folder: Folder, sums: TermSums) -> dict[str, Any]:
+    text = json.dumps(sums.columns, separators=(",", ":"), default=vars).encode()
+    held: dict[str, np.ndarray] = {
+        "columns": np.frombuffer(text, np.uint8),
+        "products": sums.products,
+    }
+    return {
+        **{key: int(getattr(sums, key)) for key in _COUNTS},
+        "arrays": {name: folder.add("moments", values) for name, values in held.items()},
+    }
+
+
+def _read_terms(root: Location, view: dict[str, Any]) -> TermSums:
+    held = {name: arrays.read_array(root, record) for name, record in view["arrays"].items()}
+    columns = {
+        name: TermColumn(**own | {"knots": tuple(own["knots"])})
+        for name, own in json.loads(held["columns"].tobytes()).items()
+    }
+    return TermSums(**{k: view[k] for k in _COUNTS}, columns=columns, products=held["products"])
+
+
 def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns) -> Summary:
+    if columns.terms:
+        return TermSummary((), len(columns.names), tuple(_read_terms(root, v) for v in views))
     tallies = []
     for view in views:
         held = {name: arrays.read_array(root, record) for name, record in view["arrays"].items()}
@@ -206,12 +300,14 @@ def _parse(location: Location, metadata: bytes) -> State:
             )
         if manifest["sha256"] != _checksum(manifest):
             raise arrays.Damaged("zarr.json fails its checksum")
-        columns = Columns(**json.loads(arrays.read_array(location, manifest["columns"]).tobytes()))
-        total = _read_summary(location, manifest["moments"], columns)
+        with arrays.fetching(location, manifest):
+            columns = Columns.from_json(arrays.read_array(location, manifest["columns"]).tobytes())
+            total = _read_summary(location, manifest["moments"], columns)
+            ledger = Ledger.read(location, manifest["ledger"])
         return State(
             columns,
             total,
-            Ledger.read(location, manifest["ledger"]),
+            ledger,
             manifest["keep_batches"],
             manifest["track"],
             manifest["uncounted"],

@@ -14,23 +14,28 @@ from pcdist.moments.sums import NONE
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, write_summary
-from pcdist.saved.ingest import tracking
+from pcdist.saved.ingest import recipes, tracking
 from pcdist.saved.ingest.listing import files_of, path_of
-from pcdist.saved.ingest.opening import open_batch
+from pcdist.saved.ingest.opening import open_batch, turn_of
 from pcdist.saved.provenance import keys
 from pcdist.saved.provenance.appends import written_until
 from pcdist.saved.provenance.counted import Recogniser, Seen, seen_at, untouched
 from pcdist.saved.provenance.keys import Signature
 from pcdist.saved.provenance.origin import Opened, address_of, is_path, stamp_of
-from pcdist.saved.summary.measure import measure
+from pcdist.saved.summary import holdout
+from pcdist.saved.summary.measure import marginals, measure, measure_terms
 from pcdist.saved.summary.sums import Summary
-from pcdist.sources.location import Location
+from pcdist.saved.summary.terms import TermSummary
+from pcdist.sources.base.alleles import Turn
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.wrappers.turned import Folded, turned
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Index
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What the user says of the data."""
+    """The user's statements about a batch: its name, and whether it is new or finished."""
 
     name: str | None = None
     new: bool = False
@@ -53,6 +58,7 @@ class Adder:
 
     def add(self, data: Any, y: Any, opened: Opened | None = None) -> None:
         """Add a source, or each file of a folder. `opened` is the source, if it is open already."""
+        self.state.write_in(self.folder)
         location = Location.of(data, self._storage) if is_path(data) else None
         files = None if opened else batches_in(location, y, self._opens_alone(y))
         share = self.terms.part
@@ -98,6 +104,7 @@ class Adder:
                 self.known |= {batch.number: batch for batch, _ in seen}
                 return
             opened = open_batch(self.state.columns, data, y, reading, self.executor, bool(seen))
+        turn = turn_of(self.state.columns, opened.data, self.state.label)
         source = Recogniser(self.state, opened, self.executor, self.terms.new)
         source.check_known()
         start, stop = _share(source.length, share or (1, 1))
@@ -107,12 +114,13 @@ class Adder:
             source.find_copies(first, end)
         if self._revives(source.seen) and (self.terms.new or not source.open_ranges(start, stop)):
             source.forget([each for each in source.seen if each[0].withdrawn])
-        fresh = [self._count(source, *rows) for rows in source.open_ranges(start, stop)]
+        fresh = [self._count(source, turn, *rows) for rows in source.open_ranges(start, stop)]
         beside = y, self.reading.get("covariates", opened.reading.get("covariates"))
         if opened.stamp != stamp_of(opened.location, beside, self._storage):
             raise PcdistError(
                 f"{opened.data.label} changed while it was read. Run again once it is written."
             )
+        self.warnings += turn.warnings if any(fresh) else ()
         self._note(source, [batch for batch in fresh if batch is not None], whole)
 
     def _require_outside_counted(self, location: Location | None) -> None:
@@ -131,7 +139,7 @@ class Adder:
         return any(withdrawn) and (self.terms.new or (self.terms.revive and all(withdrawn)))
 
     def _written(self, source: Recogniser, share: tuple[int, int] | None) -> int:
-        """How many of the source's first rows can be counted."""
+        """Count the source's first rows that are written, and warn of the others."""
         for start, stop in () if self.terms.finished else source.open_ranges(0, source.length):
             since = source.modified_before(start)
             end = written_until(source.data, source.arrays, start, stop, since)
@@ -154,7 +162,7 @@ class Adder:
         return source.length
 
     def _note(self, source: Recogniser, fresh: list[Batch], written: int) -> None:
-        """Record what there is to say of a source that has been read."""
+        """Record the batches, the waiting rows and the warnings of a source that was read."""
         numbers = {batch.number for batch in fresh}
         self.known |= {b.number: b for b, _ in source.seen if b.number not in numbers}
         self.added += fresh
@@ -176,15 +184,17 @@ class Adder:
             warnings = source.data.warnings
             self.warnings += [w for w in warnings if self.terms.finished or "absent and" not in w]
 
-    def _count(self, source: Recogniser, start: int, stop: int) -> Batch | None:
+    def _count(self, source: Recogniser, turn: Turn, start: int, stop: int) -> Batch | None:
         state, opened = self.state, source.opened
-        tracked = self._tracked(opened, stop - start)
-        rows = opened.data.rows(start, stop)
-        found = measure(rows, self.executor, state.columns.missing, tracked).reordered(opened.order)
-        signature = Signature.of(found, state.columns.by_name)
+        rows, share = opened.data.rows(start, stop), state.columns.holdout
+        # Rows are numbered on from batch to batch, so the split is that of one read of them all.
+        position = max(sum(batch.rows for batch in state.ledger), start) if share else 0
+        found, whole = self._measured(opened, rows, turn, position)
+        signature = Signature.of(whole, state.columns.by_name)
         if source.is_shuffled(signature, start, stop):
             return None
-        samples = keys.sample_keys(opened.data, source.by_name, start, stop)
+        found = state.columns.turned(found, turn)
+        samples = keys.sample_keys(self._folded(opened.data), source.by_name, start, stop)
         if not self.terms.new:
             source.require_other_samples(samples)
         number, place = len(state.ledger) + 1, source.place(start, stop)
@@ -197,7 +207,7 @@ class Adder:
             name=name,
             added=datetime.now(UTC).isoformat(timespec="seconds"),
             rows=stop - start,
-            n=found.n,
+            n=whole.n,
             first=source.key(start),
             last=source.key(stop - 1),
             head=source.run("first", start, stop),
@@ -207,8 +217,9 @@ class Adder:
             places=[place],
             moments=write_summary(self.folder, found) if state.keep_batches else None,
             samples=self.folder.add("ledger", samples) if len(samples) else None,
+            position=position,
         )
-        if dropped := max(tally.sums.incomplete for tally in found.tallies):
+        if dropped := max(tally.sums.incomplete for tally in whole.tallies):
             self.warnings.append(
                 f"Dropped {dropped:,} of the {counted(batch.rows, 'row')} of {name} for missing "
                 "values. A store made with --missing mean would keep such rows."
@@ -218,13 +229,44 @@ class Adder:
         state.total = state.total + found
         return batch
 
-    def _tracked(self, opened: Opened, rows: int) -> Index | Callable[[Summary], Index]:
-        """The columns of `opened` to take cross-products of, or how to choose them."""
+    def _measured(
+        self, opened: Opened, rows: Dataset, turn: Turn, position: int
+    ) -> tuple[Summary, Summary]:
+        """Return the sums to add to the store, and the moments by which the ledger knows them."""
+        columns, total, count = self.state.columns, self.state.total, rows.x.shape[0]
+        if columns.terms and isinstance(total, TermSummary):
+            knots = columns.terms.knots
+            terms, whole = measure_terms(rows, self.executor, columns.missing, knots, total)
+            self.warnings += recipes.about_knots(
+                (s.columns for s in terms.terms), f"of {rows.label}"
+            )
+            return terms, whole.reordered(opened.order)
+        sides = holdout.split(rows, columns.holdout, [(position, count)])
+        found = measure(sides, self.executor, columns.missing, self._tracked(opened, turn, count))
+        found = found.reordered(opened.order)
+        return found, self._unsplit(found, rows, opened) if columns.holdout else found
+
+    def _unsplit(self, found: Summary, rows: Dataset, opened: Opened) -> Summary:
+        """Return the moments of both sides together, by which the ledger knows the batch."""
+        if not any(len(tally.marked) for tally in found.tallies):
+            return holdout.pooled(found)
+        # Filling each side's gaps anew would not agree with a later check to the last digits.
+        return marginals(rows, self.executor, self.state.columns.missing).reordered(opened.order)
+
+    def _folded(self, data: Dataset) -> Dataset:
+        """Fold the variants, so that a sample has one key whichever alleles its file counts."""
+        alleles = self.state.columns.alleles
+        if alleles is None:
+            return data
+        return turned(data, Turn(frozenset(alleles.names), alleles.ploidy), Folded)
+
+    def _tracked(self, opened: Opened, turn: Turn, rows: int) -> Index | Callable[[Summary], Index]:
+        """Return the columns to take cross-products of, or a function that chooses them."""
         state, total = self.state, self.state.total
         among = total.tracked if total.n else np.arange(total.p)
 
         def most(tallies: int) -> int:
-            """A low memory limit bounds a first choice, and never takes from a store."""
+            """Bound the first choice by the memory limit. A store never loses columns to it."""
             room = tracking.room(self.executor, state.columns, rows, tallies)
             return total.p if total.n else max(room, state.track or 0)
 
@@ -235,7 +277,7 @@ class Adder:
             return NONE  # Each part would choose others, and a merge keeps what all have.
 
         def choose(found: Summary) -> Index:
-            both = total.tracking(NONE) + found.reordered(opened.order)
+            both = total.tracking(NONE) + state.columns.turned(found.reordered(opened.order), turn)
             chosen = tracking.choose(both, among, state.track, most(len(found.tallies)))
             return np.sort(opened.own(chosen))
 
@@ -245,7 +287,7 @@ class Adder:
 def batches_in(
     location: Location | None, y: Any, open_alone: Callable[[Location], object]
 ) -> list[Location] | None:
-    """The files of a folder or a glob, unless `y` has its rows for all of them in one sequence."""
+    """List the files of a folder or a glob. They are one source if `y` runs through them all."""
     files = files_of(location) if location else None
     if files and y is not None:
         try:

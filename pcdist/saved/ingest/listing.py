@@ -3,36 +3,46 @@
 import glob
 import os
 import re
+from collections.abc import Collection
 
 from pcdist.saved.detect import is_statistics
 from pcdist.saved.provenance.origin import is_zarr
+from pcdist.sources.base.table import MARKERS
 from pcdist.sources.genotypes.lists import members_at
-from pcdist.sources.location import Location, is_shown, natural_order
-from pcdist.sources.table import MARKERS
+from pcdist.sources.open.lakes import is_delta, require_outside_lakes
+from pcdist.storage.location import Location, is_shown, natural_order
 
 _TABLE = re.compile(r".*\.((csv|tsv)(\.(gz|bz2|xz|zst))?|parquet|parq|pq)", re.IGNORECASE)
 
 
 def path_of(location: Location) -> str:
-    """What opens a location again, written as the user wrote it where that still leads there."""
+    """Return a path that opens a location again: the user's own, if that still leads there."""
     same = not location.remote and Location.of(location.label, None).address == location.address
     return location.label if same else location.address
 
 
 def files_of(location: Location) -> list[Location] | None:
-    """The batches in a folder or a glob. None for one source, such as partitioned Parquet."""
+    """List the batches in a folder or a glob, or None for one source such as a Parquet table."""
     if is_zarr(location) or location.is_file() or members_at(location):
         return None
     if not location.is_folder():
-        return _matches(location) or None
-    names = _entries(location)
+        return _outside_lakes(_matches(location), location) or None
+    if is_delta(location, listed := location.files(ends=MARKERS)):
+        return None
+    names = _entries(location, listed)
     if any("=" in name.rpartition("/")[0] for name in names):
         return None
-    return [location / name for name in names]
+    return _outside_lakes([location / name for name in names], location)
+
+
+def _outside_lakes(files: list[Location], given: Location) -> list[Location]:
+    parquet = [file for file in files if file.name.lower().endswith((".parquet", ".parq", ".pq"))]
+    require_outside_lakes(parquet, given.label)
+    return files
 
 
 def _matches(pattern: Location) -> list[Location]:
-    """The files that a glob names, and the local Zarr stores."""
+    """Return the files that a glob names, and the local Zarr stores."""
     found = pattern.matches()
     if not pattern.remote and glob.has_magic(pattern.label):
         paths = glob.glob(os.path.expanduser(pattern.label), recursive=True)  # noqa: PTH111, PTH207
@@ -43,9 +53,8 @@ def _matches(pattern: Location) -> list[Location]:
     return sorted(found, key=lambda each: natural_order(each.label))
 
 
-def _entries(folder: Location) -> list[str]:
-    """The tables and the Zarr stores in a folder, in natural order and at any depth."""
-    names = folder.files(ends=MARKERS)
+def _entries(folder: Location, names: Collection[str]) -> list[str]:
+    """Return the tables and the Zarr stores in a folder, in natural order and at any depth."""
     stores = {name.rpartition("/")[0] for name in names if name.rpartition("/")[2] in MARKERS}
 
     def inside(name: str) -> bool:

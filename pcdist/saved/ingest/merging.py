@@ -9,23 +9,28 @@ from pcdist.errors import PcdistError, listing, not_found
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch, Ledger, Place, uncovered
 from pcdist.saved.format.state import State, read, write_summary
-from pcdist.saved.ingest import tracking
+from pcdist.saved.ingest import recipes, tracking
 from pcdist.saved.ingest.opening import match_names
 from pcdist.saved.provenance.keys import Signature, repeated
 from pcdist.saved.provenance.origin import address_of
 from pcdist.saved.summary.sums import Summary, total
-from pcdist.sources.location import Location
+from pcdist.sources.base.alleles import Turn, turn_to
+from pcdist.storage.location import Location
 
 
 def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[str]]:
-    """The state with the batches of all, in their order, and warnings. One is read at a time."""
+    """Join stores, one at a time and in their order. Return the new state and any warnings."""
     first = read(locations[0], lambda state: replace(state, total=state.columns.no_rows()))
     result = State(first.columns, first.total, keep_batches=first.keep_batches, track=first.track)
-    result.location = replace(folder.location, address=str(folder.path))  # Until it is in place.
+    result.write_in(folder)
     batches: list[Batch] = []
+    owner, notes = first.label, list[str]()  # The owner is the store whose alleles are counted.
     overlaps, keeping = _Overlaps(result), False
     for location in locations:
-        state, own = read(location, partial(_taken, result, first.label, folder))
+        state, own, turn = read(location, partial(_taken, result, owner, folder))
+        notes += turn.warnings
+        if result.columns.genotypes is None and state.columns.genotypes is not None:
+            result.columns, owner = state.columns, state.label
         overlaps.add(state.label, [batch for batch in own if not batch.withdrawn])
         batches += own
         keeping |= state.keep_batches
@@ -38,23 +43,28 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
     )
     result.uncounted = dict(_uncounted(batches))
     result.parts = {k: v for k, v in result.parts.items() if len(v["have"]) < v["of"]}
-    result.location, warnings = folder.location, list(result.shortfalls())
+    warnings = [*notes, *result.shortfalls()]
     if keeping and not result.keep_batches:
         warnings.append(f"Not all the stores keep their batches, so {result.label} keeps none.")
     return result, warnings
 
 
-def _taken(result: State, first: str, folder: Folder, state: State) -> tuple[State, list[Batch]]:
-    """A store with its columns in the result's order, and its batches copied to `folder`."""
+def _taken(
+    result: State, first: str, folder: Folder, state: State
+) -> tuple[State, list[Batch], Turn]:
+    """Give a store the result's order of columns and alleles, and copy its batches to `folder`."""
     ours, theirs = result.columns, state.columns
     for what, a, b in (
         ("responses", ours.responses, theirs.responses),
         ("covariates", ours.covariates, theirs.covariates),
+        ("flags for terms", *(c.terms.flags if c.terms else [] for c in (ours, theirs))),
         ("--missing", [ours.missing], [theirs.missing]),
+        ("--holdout", *([f"{c.holdout:g}"] if c.holdout else [] for c in (ours, theirs))),
         ("--weights", [*filter(None, [ours.weights])], [*filter(None, [theirs.weights])]),
         *(
             (f"labels of {name}", ours.codings.get(name, []), theirs.codings.get(name, []))
             for name in {**ours.codings, **theirs.codings}
+            if name not in {*ours.labelled, *theirs.labelled}
         ),
     ):
         if a != b:
@@ -64,14 +74,20 @@ def _taken(result: State, first: str, folder: Folder, state: State) -> tuple[Sta
                 "the rows of one to the other with `pcdist update`."
             )
     order = match_names(ours.names, theirs.names, state.label, "columns", first)
+    recipes.require_same_knots(ours, theirs, first, state.label)
+    turn = turn_to(ours.alleles, theirs.alleles, first, state.label)
+    if ours.variants is None and theirs.variants is not None:
+        variants = theirs.variants if order is None else theirs.variants.take(order)
+        ours = replace(ours, genotypes=variants.record(ours.responses + ours.covariates))
     batches = list(state.ledger)
     for i, batch in enumerate(batches):
         if batch.samples is not None:
             batches[i] = replace(batch, samples=folder.add("ledger", state.samples_of(batch)))
         if result.keep_batches and batch.moments is not None:
-            own = state.moments_of(batch).reordered(order)
+            own = ours.turned(state.moments_of(batch).reordered(order), turn)
             batches[i] = replace(batches[i], moments=write_summary(folder, own))
-    return replace(state, total=state.total.reordered(order)), batches
+    whole = ours.turned(state.total.reordered(order), turn)
+    return replace(state, columns=ours, total=whole), batches, turn
 
 
 def _add_parts(result: State, state: State) -> None:
@@ -130,7 +146,7 @@ class _Overlaps:
 
 
 def _marks(batch: Batch) -> set[tuple[str, str]]:
-    """What two batches that overlap would have in common."""
+    """Return the marks of a batch, of which an overlapping batch shares at least one."""
     found = {"id": batch.id, "head": batch.head, "foot": batch.foot}
     found["ranges"] = batch.ranges if batch.distinctive and batch.n else None
     sources = (("source", source) for place in batch.places for source in _sources(place))
@@ -138,7 +154,7 @@ def _marks(batch: Batch) -> set[tuple[str, str]]:
 
 
 def _sources(place: Place) -> set[str]:
-    """What tells a source: its first rows, which its copies share, and its path and first row."""
+    """Identify a source by its first rows, as its copies have them, and by its path."""
     return set(filter(None, [place.opening, place.address and f"{place.origin} {place.address}"]))
 
 
@@ -162,12 +178,14 @@ def require_batches(state: State, purpose: str) -> None:
 
 
 def summed(state: State, batches: Iterable[Batch]) -> Summary:
-    """The moments of some kept batches: merged anew, since subtracting would lose digits."""
-    return total(map(state.moments_of, batches), state.columns.no_rows())
+    """Merge some kept batches anew, since subtracting the others would lose digits."""
+    each, empty = map(state.moments_of, batches), state.columns.no_rows()
+    # The sums of terms are large, and a tree would hold one for each of its levels.
+    return sum(each, empty) if state.columns.terms else total(each, empty)
 
 
 def find_batch(state: State, wanted: str | int) -> Batch:
-    """A batch that counts, by its name, its number or the path of its source."""
+    """Find a batch by its name, its number or its source's path. Withdrawn ones come last."""
     text, batches = str(wanted), list(state.ledger)
     address = address_of(Location.of(text, None)) if text else None
     for found in (

@@ -11,15 +11,20 @@ import numpy as np
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.state import Columns
+from pcdist.saved.ingest import recipes
+from pcdist.saved.ingest.labels import KeyedCoder
 from pcdist.saved.provenance.origin import Opened, address_of, is_path, is_zarr, stamp_of
-from pcdist.sources.base import Dataset, Window
-from pcdist.sources.combine import Gathered
-from pcdist.sources.location import Location
-from pcdist.sources.objects import library_of
-from pcdist.sources.open import loaded_if_costly, open_tables
-from pcdist.sources.options import LAYOUT, ReadOptions, split_names
-from pcdist.sources.roles import assemble
-from pcdist.sources.table import Kind, Request, Table
+from pcdist.sources.base.alleles import Turn, turn_to
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import Window
+from pcdist.sources.base.table import Kind, Request, Table
+from pcdist.sources.open.dataset import loaded_if_costly, open_tables, with_own_alleles
+from pcdist.sources.open.objects import library_of
+from pcdist.sources.options import LAYOUT, ReadOptions, split_names, term_flags
+from pcdist.sources.roles.assemble import assemble
+from pcdist.sources.roles.coder import Coder
+from pcdist.sources.wrappers.combine import Gathered
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Index
 
 _FEW_ROWS = 8  # In fewer, a column with no value probably just has gaps.
@@ -41,7 +46,7 @@ def _location(data: Any, storage: Mapping[str, Any] | None) -> Location | None:
 
 
 def _is_member(location: Location | None, y: Any) -> bool:
-    """Whether `y` names an array of the store, and not a table."""
+    """Say whether `y` names an array of the store, and not a table."""
     if not is_path(y) or os.path.isabs(y):  # noqa: PTH117
         return False
     if location is not None and is_zarr(location):
@@ -56,15 +61,18 @@ def describe(
     data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
 ) -> tuple[Columns, Opened]:
     """Open the first batch of a store, which decides its columns."""
-    options = ReadOptions.from_keywords(**reading)
+    options, terms = ReadOptions.from_keywords(**reading), bool(term_flags(reading))
+    if options.auto and reading.get("missing") is None:
+        options = replace(options, missing="indicate")
     location = _location(data, options.storage_options)
     stamp = stamp_of(location, (y, options.covariates), options.storage_options)
-    dataset, empty = _open_first(data, y, options, executor)
+    dataset, empty = _open_first(data, y, options, executor, terms)
     given = _plain(options, (*_FIXED, *_OWN))
     if _is_member(location, y):
         given["y"] = os.fspath(y)
     elif y is not None:
         given["response"] = list(dataset.responses)
+    variants = dataset.variants
     columns = Columns(
         list(dataset.names),
         list(dataset.responses),
@@ -73,12 +81,14 @@ def describe(
         {name: list(labels) for name, labels in dataset.codings.items()},
         empty,
         given,
+        variants.record(dataset.responses + dataset.covariates) if variants else None,
+        terms=recipes.recipe_of(dataset, options, reading) if terms else None,
     )
     return columns, _opened(dataset, None, location, y, options, stamp)
 
 
 def _plain(options: ReadOptions, keys: Sequence[str]) -> dict[str, Any]:
-    """Some of the options as JSON holds them."""
+    """Return those of `keys` that were given, as values that JSON can hold."""
     table = options.covariates
     address = address_of(Location.of(table, None)) if is_path(table) else None
     values = asdict(replace(options, storage_options=None, codings=None, covariates=address))
@@ -112,6 +122,7 @@ def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: s
     """Refuse the keywords that would make a batch another kind of data."""
     options = ReadOptions.from_keywords(**reading)
     require_same_weights(columns, options, label)
+    recipes.require_same_terms(columns, reading, label)
     for key in ("maf", "region"):
         if getattr(options, key) not in (None, columns.reading.get(key)):
             raise PcdistError(
@@ -158,6 +169,8 @@ def open_batch(
     given = ReadOptions.from_keywords(**reading)
     location = _location(data, given.storage_options)
     keywords = {**columns.reading, "missing": columns.missing, "codings": columns.codings}
+    if columns.terms:
+        keywords |= recipes.later_keywords(columns)
     member, maf = keywords.pop("y", None), keywords.pop("maf", None)
     stored = location is not None and (is_zarr(location) or location.name.endswith(".zip"))
     if not stored and library_of(data) not in ("zarr", "xarray", "anndata"):
@@ -175,7 +188,7 @@ def open_batch(
     options = ReadOptions.from_keywords(**keywords, storage_options=given.storage_options)
     stamp = stamp_of(location, (y, options.covariates), options.storage_options)
     try:
-        dataset, ahead = _open_later(data, y, options, executor, columns.empty, known and stored)
+        dataset, ahead = _open_later(data, y, options, executor, columns, known and stored)
     except PcdistError as error:
         if y is None and f" '{columns.responses[0]}'. " in str(error):
             hint = "If the response is in a separate table, name that with --y."
@@ -184,7 +197,10 @@ def open_batch(
     if maf is not None:  # Frequencies differ from batch to batch, and the first has decided.
         at = np.flatnonzero(np.isin(dataset.names, columns.names))
         dataset = replace(
-            dataset, x=Window(dataset.x, columns=at), names=[dataset.names[j] for j in at.tolist()]
+            dataset,
+            x=Window(dataset.x, columns=at),
+            names=[dataset.names[j] for j in at.tolist()],
+            variants=dataset.variants and dataset.variants.take(at),
         )
     order = match_names(columns.names, dataset.names, dataset.label, "columns")
     responses = match_names(columns.responses, dataset.responses, dataset.label, "responses")
@@ -202,10 +218,19 @@ def open_batch(
     return replace(_opened(dataset, order, location, y, options, stamp), ahead=ahead)
 
 
+def turn_of(columns: Columns, data: Dataset, label: str = "the store") -> Turn:
+    """Find the variants of a batch that count another allele than the store does.
+
+    `open_batch` leaves them as the file has them, because the ledger knows rows by those values.
+    """
+    found = data.variants.alleles if data.variants else None
+    return turn_to(columns.alleles, found, label, data.label)
+
+
 def match_names(
     wanted: Sequence[str], found: Sequence[str], label: str, what: str, other: str = "the store"
 ) -> Index | None:
-    """Where each wanted name is among those found; None if the two lists are the same."""
+    """Find each wanted name among those found, or return None if the lists are the same."""
     if list(wanted) == list(found):
         return None
     place, known = {name: j for j, name in enumerate(found)}, set(wanted)
@@ -223,15 +248,17 @@ def match_names(
 
 
 def _open_first(
-    data: Any, y: Any, options: ReadOptions, executor: Executor
+    data: Any, y: Any, options: ReadOptions, executor: Executor, terms: bool
 ) -> tuple[Dataset, list[str]]:
-    """A store's first batch, and the columns that were set aside for having no value in it."""
-    table, separate, options = open_tables(data, y, Request(options, executor, wants_ids=True))
+    """Open a first batch, and list the columns that it sets aside for having no value."""
+    # A store with terms keeps every spelling of a label, since later batches may bring more.
+    request = Request(replace(options, every_spelling=terms), executor, wants_ids=True)
+    table, separate, options = open_tables(data, y, request)
     empty = [j for j, remark in table.remarks.items() if remark.kind is Kind.EMPTY]
-    if options.missing == "mean" or table.source.shape[0] < _FEW_ROWS:
+    if options.missing in ("mean", "indicate") or table.source.shape[0] < _FEW_ROWS:
         for each in (table, *filter(None, [separate])):
             each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
-    dataset = assemble(table, separate, options)
+    dataset = assemble(table, separate, options, coding=KeyedCoder if terms else Coder)
     aside = [table.names[j] for j in empty if dataset.codings.get(table.names[j]) == ()]
     return _as_batch(dataset, table, options, executor), aside
 
@@ -241,10 +268,10 @@ def _open_later(
     y: Any,
     options: ReadOptions,
     executor: Executor,
-    empty: Collection[str],
+    columns: Columns,
     growing: bool,
 ) -> tuple[Dataset, int]:
-    """A later batch, and how many more rows its longest array has.
+    """Open a later batch, and count the further rows that its longest array has.
 
     A writer extends the arrays of a `growing` store one by one, so they are cut to the shortest.
     """
@@ -262,25 +289,28 @@ def _open_later(
             arrays = {name: partial(beside, each, rows) for name, each in table.beside.items()}
             given = replace(_cut(table, rows), beside=arrays)
         try:
-            dataset = assemble(given, separate, options)
+            dataset = assemble(
+                given, separate, options, coding=KeyedCoder if columns.terms else Coder
+            )
             break
         except PcdistError:
             if not 0 < min(lengths) < rows:
                 raise
-    if empty:
-        _require_still_empty(table, empty, dataset)
+    if columns.empty:
+        _require_still_empty(table, columns.empty, dataset)
     return _as_batch(dataset, table, options, executor), max(lengths) - rows
 
 
 def _as_batch(dataset: Dataset, table: Table, options: ReadOptions, executor: Executor) -> Dataset:
     @cache
     def ids() -> Any:
-        if table.identifiers is dict:
+        if not table.has_ids:
             return ()
-        from pcdist.sources.join import sample_ids
+        from pcdist.sources.roles.join import sample_ids
 
         return sample_ids(table, options.sample_id).arrow()[: dataset.x.shape[0]]
 
+    dataset = with_own_alleles(dataset, table)
     return replace(dataset, side=loaded_if_costly(dataset.side, executor), ids=ids)
 
 

@@ -1,4 +1,4 @@
-"""Which columns of wide data have cross-products, and how others are read from the sources."""
+"""Chooses the columns of wide data that have cross-products, and reads others from the sources."""
 
 import json
 import math
@@ -14,14 +14,17 @@ from pcdist.moments.correlations import Adjusted
 from pcdist.moments.sums import NONE, Sums
 from pcdist.saved.format.ledger import Batch, Place
 from pcdist.saved.format.state import Columns, State
-from pcdist.saved.ingest.opening import open_batch
+from pcdist.saved.ingest.opening import open_batch, turn_of
 from pcdist.saved.provenance.origin import Opened
-from pcdist.saved.summary import imputation
+from pcdist.saved.summary import holdout, imputation
 from pcdist.saved.summary.measure import measure
 from pcdist.saved.summary.sums import Summary
+from pcdist.saved.summary.terms import TermSummary
 from pcdist.search.fisher import cutoff_at
-from pcdist.sources.base import Dataset, Source, Window
-from pcdist.sources.combine import Gathered, Stacked
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import Source, Window
+from pcdist.sources.wrappers.combine import Gathered, Stacked
+from pcdist.sources.wrappers.turned import turned
 from pcdist.support.arrays import Floats, Index
 
 _CELLS = 2**23  # Cross-products of up to 64 MiB are kept, whatever their columns' strength.
@@ -31,23 +34,23 @@ _SLACK = 1.25  # A tracked set is cut back only once it is this much larger than
 
 
 def _fitting(cells: int, n: int) -> int:
-    """How many columns have their cross-products in so many numbers, as a matrix or a factor."""
+    """Count the columns whose cross-products fit in `cells` numbers, as a matrix or a factor."""
     return max(math.isqrt(cells), cells // max(n, 1))
 
 
 def least(track: int | None, n: int) -> int:
-    """How many columns are tracked however weak they are."""
+    """Count the columns that are tracked however weak they are."""
     return _fitting(_CELLS, n) if track is None else track
 
 
 def room(executor: Executor, columns: Columns, n: int, tallies: int) -> int:
-    """How many columns' cross-products the memory limit lets a pass make."""
+    """Count the columns whose cross-products a pass can make within the memory limit."""
     count = _fitting(executor.budget.held // (16 * tallies), n)
     return count // 2 if columns.missing == "mean" else count  # Each may need an indicator.
 
 
 def strength(summary: Summary) -> Floats:
-    """Each candidate's statistic of order 0, for the response that it is closest to."""
+    """Return each candidate's statistic of order 0, for the response that it is closest to."""
     bare, found = summary.tracking(NONE), np.zeros(summary.p)
     for response in bare.responses:
         sums = bare.sums(response)
@@ -59,7 +62,7 @@ def strength(summary: Summary) -> Floats:
 
 
 def choose(summary: Summary, among: Index, track: int | None, most: int | None = None) -> Index:
-    """The strongest of `among`: all that nearly pass order 0, and no fewer than `least`."""
+    """Pick the strongest of `among`: all that nearly pass order 0, and no fewer than `least`."""
     z = strength(summary)[among]
     count = max(least(track, summary.n), int((z > _GENEROUS).sum()))
     count = len(among) if len(among) <= _SLACK * count else count
@@ -69,13 +72,13 @@ def choose(summary: Summary, among: Index, track: int | None, most: int | None =
 
 
 def trimmed(summary: Summary, track: int | None) -> Summary:
-    if len(summary.tracked) <= least(track, summary.n):
+    if isinstance(summary, TermSummary) or len(summary.tracked) <= least(track, summary.n):
         return summary
     return summary.tracking(choose(summary, summary.tracked, track))
 
 
 def settle(state: State, executor: Executor, storage: Mapping[str, Any] | None) -> list[str]:
-    """If an untracked column now passes order 0, track anew from the sources. Returns warnings."""
+    """Track anew from the sources if an untracked column passes order 0. Return any warnings."""
     total, columns = state.total, state.columns
     if len(total.tracked) == total.p or state.parts:
         return []
@@ -113,6 +116,7 @@ class Sources:
         storage: Mapping[str, Any] | None,
     ) -> None:
         self.columns, self.executor, self.storage = columns, executor, storage
+        self._runs = [(batch.position, batch.rows) for batch in batches]
         self._opened: dict[str, Opened] = {}
         self._ranges: list[tuple[Opened, int, int]] = []
         for batch in batches:
@@ -140,13 +144,13 @@ class Sources:
         if key not in self._opened:
             reading = {**place.reading, "storage_options": self.storage}
             y = reading.pop("y", None)
-            self._opened[key] = open_batch(
-                self.columns, place.address, y, reading, self.executor, known=True
-            )
+            opened = open_batch(self.columns, place.address, y, reading, self.executor, known=True)
+            data = turned(opened.data, turn_of(self.columns, opened.data))
+            self._opened[key] = replace(opened, data=data)
         return self._opened[key]
 
     def dataset(self, known: Summary, wanted: Index) -> tuple[Dataset, Index]:
-        """The rows, and the candidates that it has: all if others' gaps decide which rows count."""
+        """Return the rows, and the candidates in them: all, if any gap has dropped a row."""
         read = np.arange(known.p) if any(t.sums.incomplete for t in known.tallies) else wanted
         xs: list[Source] = []
         sides: list[Source] = []
@@ -161,16 +165,15 @@ class Sources:
         columns = self.columns
         names = [columns.names[j] for j in read.tolist()]
         sides_named = tuple(columns.responses), tuple(columns.covariates)
-        return Dataset(
-            x, names, side, *sides_named, label=self.label, weights=columns.weights
-        ), read
+        data = Dataset(x, names, side, *sides_named, label=self.label, weights=columns.weights)
+        return holdout.split(data, columns.holdout, self._runs), read
 
     @property
     def label(self) -> str:
         return listing(list(dict.fromkeys(opened.data.label for opened, _, _ in self._ranges)), 3)
 
     def fetch(self, known: Summary, wanted: Index) -> Summary:
-        """`known` with the cross-products of `wanted`."""
+        """Read the cross-products of `wanted`, and return `known` with them."""
         data, read = self.dataset(known, wanted)
         found = measure(data, self.executor, self.columns.missing, np.searchsorted(read, wanted))
         bare = found.tracking(NONE)

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.sources.base import Dataset
-from pcdist.sources.location import reading
+from pcdist.sources.base.dataset import Dataset
+from pcdist.storage.faults import reading
 from pcdist.support.arrays import Index, Mask
 
 _CELLS = 2**20  # The most that one look at the end of a chunk reads.
@@ -79,11 +79,11 @@ class WrittenArray:
         return self.unit[self.axis]
 
     def level(self, row: int) -> int:
-        """The place along the samples' axis of the files that hold a row."""
+        """Return the place along the samples' axis of the files that hold a row."""
         return row // self.height
 
     def chunks(self) -> tuple[Index, Index, Index]:
-        """The first row, the row after the last, and the time of each chunk in `times`."""
+        """Return the first row, the row after the last, and the time of each chunk in `times`."""
         found = [(at[self.axis], time) for at, time in self.times.items() if at]
         levels, times = np.array(found, np.int64).reshape(-1, 2).T
         return levels * self.height, (levels + 1) * self.height, times
@@ -99,7 +99,7 @@ class WrittenArray:
         return max((t for at, t in self.times.items() if at and at[self.axis] == level), default=0)
 
     def filled(self, start: int, stop: int, chunk: tuple[int, ...]) -> tuple[Mask, np.ndarray]:
-        """Which of these rows hold only the fill value within a chunk's columns, and the values."""
+        """Mark the rows with only fill values in a chunk's columns, and return the values."""
         from pcdist.sources.zarr.blosc import checking_blosc
 
         key = [slice(i * size, (i + 1) * size) for i, size in zip(chunk, self.unit, strict=True)]
@@ -114,7 +114,7 @@ class WrittenArray:
 
 
 def stored_arrays(data: Dataset, counted: int) -> list[WrittenArray]:
-    """The dense Zarr arrays that a data set reads row for row."""
+    """Return the dense Zarr arrays that a data set reads row for row."""
     found: dict[str, WrittenArray] = {}
     pending: list[Any] = [data.side, data.x]
     while pending:
@@ -129,7 +129,7 @@ def stored_arrays(data: Dataset, counted: int) -> list[WrittenArray]:
 def written_until(
     data: Dataset, arrays: list[WrittenArray], start: int, stop: int, since: int | None
 ) -> int:
-    """The first row from `start` that may not be written yet, or else `stop`.
+    """Return the first row from `start` that may not be written yet, or else `stop`.
 
     `since` is the time of the store's newest file when it had only the rows before `start`.
     """
@@ -166,7 +166,7 @@ def written_until(
 
 
 def _being_written(chunks: list[tuple[WrittenArray, tuple[int, ...]]]) -> bool:
-    """Whether these chunks or their metadata have changed since `times` was taken."""
+    """Say whether these chunks or their metadata have changed since `times` was taken."""
     # Where a chunk and a resize share one tick of the clock, only waiting tells which came first.
     tied = [s.times[at] for s, at in chunks if s.times.get(at, 0) == s.times.get(())]
     sleep(min(max(max(tied, default=0) / 1e9 + _TIE_WAIT - now(), 0), _TIE_WAIT))
@@ -182,7 +182,7 @@ def _unwritten(
     at_end: bool,
     since: int | None,
 ) -> Iterator[int]:
-    """Where the suspect runs of fill values start, that end one row of the grid of chunks."""
+    """Find where the suspect runs of fill values start, in one row of the grid of chunks."""
     chunks = _oldest(stored, level)
     runs = {chunk: _run_start(stored, chunk, *rows) for chunk in chunks}
     stale = [at for at in chunks if stored.times.get(at, 0) < stored.times.get((), 0)]
@@ -218,7 +218,7 @@ def _oldest(stored: WrittenArray, level: int) -> list[tuple[int, ...]]:
 
 
 def _run_start(stored: WrittenArray, chunk: tuple[int, ...], start: int, stop: int) -> int:
-    """Where the rows of fill values that end at `stop` begin."""
+    """Return where the rows of fill values that end at `stop` begin."""
     step = 1
     while stop > start:
         first = max(stop - step, start)
@@ -230,7 +230,7 @@ def _run_start(stored: WrittenArray, chunk: tuple[int, ...], start: int, stop: i
 
 
 def _varied(filled: Mask, values: np.ndarray) -> bool:
-    """Whether the rows are measurements, among which a row of fill values would be a surprise."""
+    """Say whether the rows vary so much that a row of fill values would be a surprise."""
     distinct = len({row.tobytes() for row in values})
     fractions = values.dtype.kind == "f" and bool((values != np.round(values)).any())
     return not filled.any() and 2 * distinct > len(values) and (fractions or len(values) >= 4)

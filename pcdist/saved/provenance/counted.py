@@ -30,7 +30,7 @@ def seen_at(ledger: Ledger, address: str | None) -> list[Seen]:
 
 
 def untouched(seen: list[Seen], stamp: str | None) -> bool:
-    """Whether a table is as it was when all of it was counted, so that it need not be opened."""
+    """Say whether a table is unchanged since all of it was counted. It need not be opened then."""
     if not seen or stamp is None or any(place.stamp != stamp for _, place in seen):
         return False
     return not uncovered((batch.span(place) for batch, place in seen), 0, seen[0][1].length)
@@ -61,7 +61,7 @@ class Recogniser:
         return keys.run_key(self.data, self.by_name, start)
 
     def run(self, end: str, start: int, stop: int) -> str | None:
-        """The key of the "first" or the "last" run of these rows."""
+        """Return the key of the "first" or the "last" run of these rows."""
         if stop - start < keys.RUN:
             return None
         return self._run(start if end == "first" else stop - keys.RUN)
@@ -98,7 +98,7 @@ class Recogniser:
         return uncovered((batch.span(place) for batch, place in self.seen), start, stop)
 
     def modified_before(self, row: int) -> int | None:
-        """When the source was last written, if it was counted while it ended at `row`."""
+        """Return when the source was last written, if it was counted while it ended at `row`."""
         ends = (p for batch, p in self.seen if batch.span(p)[1] == p.length == row)
         return next((place.modified for place in ends), None)
 
@@ -115,7 +115,7 @@ class Recogniser:
                 self._record(batch, place, self.place(*batch.span(place)))
 
     def _suspects(self) -> list[Seen]:
-        """The batches whose rows may have changed."""
+        """Return the batches whose rows may have changed."""
         if not self._appendable:
             return [each for each in self.seen if each[1].stamp != self._stamp]
         batch, place = max(self.seen, key=lambda each: each[0].span(each[1])[1])
@@ -165,7 +165,7 @@ class Recogniser:
             self._record(batch, place, None)
 
     def _others(self, key: str, value: str, start: int, stop: int) -> list[Batch]:
-        """The batches from other sources with this mark, that may be taken for these rows."""
+        """Find the batches from other sources that have this mark, and so may be these rows."""
         found = self.state.ledger.having(key, value)
         own = {batch.number for batch, _ in self.seen} if found else set()
         whole = (start, stop) == (0, self.length)
@@ -195,7 +195,7 @@ class Recogniser:
                 raise self._overlap(batch, end)
 
     def _copy_at(self, end: str, start: int, stop: int) -> int:
-        """The length of the counted batch at one end of these rows, or 0."""
+        """Return the length of the counted batch at one end of these rows, or 0."""
         for batch in self._others(
             end, self.key(start if end == "first" else stop - 1), start, stop
         ):
@@ -206,7 +206,7 @@ class Recogniser:
         return 0
 
     def _sharing(self, end: str, start: int, stop: int) -> Batch | None:
-        """A batch that counts, and begins or ends as these rows do."""
+        """Return a batch that counts, and begins or ends as these rows do."""
         key, run = self.key(start if end == "first" else stop - 1), self.run(end, start, stop)
         for batch in self._others(end, key, start, stop):
             same_run = run is not None and run == (batch.head if end == "first" else batch.foot)
@@ -241,7 +241,7 @@ class Recogniser:
                 )
 
     def is_shuffled(self, signature: Signature, start: int, stop: int) -> bool:
-        """Whether these rows are a counted batch's in another order. If so, that is recorded."""
+        """Say whether these rows are a counted batch's in another order, and record it if so."""
         for batch in self._others("ranges", signature.ranges, start, stop):
             if batch.n and not batch.withdrawn and signature.matches(batch.ranges, batch.sketch):
                 self._record(batch, None, self.place(start, stop))

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcdist.moments.layout import coarsen
-from pcdist.moments.rows import mix
+from pcdist.passes.rows import mix
 from pcdist.saved.format.ledger import RARE, Batch
 from pcdist.saved.summary.sums import Summary
-from pcdist.sources.base import Dataset, Source, spans
-from pcdist.sources.combine import dense
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import Source, coarsen, dense, spans
 from pcdist.support.arrays import Floats, Index
 
 RUN = 8
@@ -35,14 +34,14 @@ def _read(source: Source, rows: slice, columns: Index | None = None) -> Floats:
 
 
 def _keyed(data: Dataset, by_name: Index, start: int, stop: int) -> Floats:
-    """The first few candidates in the order of their names, and the side."""
+    """Return the first few candidates in the order of their names, and the side."""
     columns, order = np.unique(by_name[:_KEY_COLUMNS], return_inverse=True)
     rows = slice(start, stop)
     return np.hstack([_read(data.x, rows, columns)[:, order], _read(data.side, rows)])
 
 
 def run_key(data: Dataset, by_name: Index, start: int) -> str | None:
-    """Of `RUN` adjacent rows; None if they are too alike to tell one batch from another.
+    """Digest `RUN` adjacent rows. Return None if they are too alike to tell batches apart.
 
     Real data can repeat any one row. It does not repeat several different ones in their order.
     """
@@ -61,7 +60,7 @@ def row_key(data: Dataset, by_name: Index, row: int) -> str:
 
 
 def sample_keys(data: Dataset, by_name: Index, start: int, stop: int) -> Index:
-    """For each row with an ID, 31 bits of that above 32 of its values; ascending."""
+    """Return sorted keys of the rows with an ID: 31 bits for the ID, above 32 for the values."""
     ids = data.ids()[start:stop]
     found = [np.empty(0, np.int64)]
     cuts = np.unique(np.clip(coarsen(data.x.row_edges, 2**15), start, stop))
@@ -76,7 +75,7 @@ def sample_keys(data: Dataset, by_name: Index, start: int, stop: int) -> Index:
 
 
 def repeated(samples: Index, counted: Index, batch: Batch) -> int:
-    """How many samples a batch has too, or 0 where chance could explain them.
+    """Count the samples that a batch has too. Return 0 if chance could explain them.
 
     IDs may start again in each file, and a row of codes can then repeat under its ID.
     """
@@ -87,7 +86,7 @@ def repeated(samples: Index, counted: Index, batch: Batch) -> int:
 
 
 def tail(data: Dataset, stop: int) -> str:
-    """A digest of the rows just before `stop`, which an append rewrites with their chunk."""
+    """Return a digest of the rows just before `stop`, which an append rewrites with their chunk."""
     blocks = []
     for source in (data.x, data.side):
         width = min(source.shape[1], _TAIL_COLUMNS)

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pcdist.sources.base import Dataset
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.table import MARKERS
 from pcdist.sources.genotypes.lists import ending_of
-from pcdist.sources.location import Location, without_secrets
-from pcdist.sources.table import MARKERS
+from pcdist.storage.faults import without_secrets
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Index
 
 
@@ -23,7 +24,7 @@ class Opened:
     ahead: int = 0  # Further rows that only some of its arrays have so far.
 
     def own(self, columns: Index) -> Index:
-        """The positions in `data` of some of the store's candidates."""
+        """Return the positions in `data` of some of the store's candidates."""
         return columns if self.order is None else self.order[columns]
 
 
@@ -38,7 +39,7 @@ def is_zarr(location: Location) -> bool:
 
 
 def address_of(location: Location) -> str:
-    """The same for every way of writing a path, and free of passwords."""
+    """Return an address that is the same however the path is written, and has no password."""
     if location.remote:
         return without_secrets(location.address)
     return os.path.realpath(location.address)
@@ -47,7 +48,7 @@ def address_of(location: Location) -> str:
 def stamp_of(
     location: Location | None, beside: Iterable[Any], storage: Mapping[str, Any] | None
 ) -> str | None:
-    """Text that changes when a table or one `beside` it does. None for other data."""
+    """Return text that changes when a table or one `beside` it does, or None for other data."""
     given = [each for each in beside if each is not None]
     if location is None or ending_of(location) or not all(map(is_path, given)):
         return None

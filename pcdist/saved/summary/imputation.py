@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.moments.sums import PER_COLUMN, Sums, merge, scale_of
-from pcdist.sources.base import Source
-from pcdist.sources.combine import dense
+from pcdist.sources.base.source import Source, dense
 from pcdist.support.arrays import Floats, Index
 
 
@@ -47,24 +46,31 @@ class Filled(Source):
         out[:, at] = values
         return out
 
+    def extents(self, rows: slice, columns: Index) -> Any:
+        width = self.inner.shape[1]
+        behind = np.union1d(
+            columns[columns < width], self.marked[columns[columns >= width] - width]
+        )
+        return self.inner.extents(rows, behind)
+
     def fingerprint(self) -> str:
         return f"{self.inner.fingerprint()} filled"
 
 
 def with_indicators(columns: Index, p: int, marked: Index) -> Index:
-    """Some candidates, followed by the indicators of those that have one."""
+    """List some candidates, followed by the indicators of those that have one."""
     return np.concatenate([columns, p + np.flatnonzero(np.isin(marked[marked < p], columns))])
 
 
 def positions(sums: Sums, p: int, marked: Index) -> tuple[Index, Index]:
-    """Where the marked columns, and where their indicators, are among all the columns."""
+    """Find the marked columns, and their indicators, among all the columns."""
     of_x, q = int((marked < p).sum()), len(sums.low)
     indicators = np.concatenate([p + np.arange(of_x), np.arange(q - len(marked) + of_x, q)])
     return np.where(marked < p, marked, marked + of_x), indicators
 
 
 def merge_filled(a: Sums, b: Sums, p: int, marks: tuple[Index, Index]) -> tuple[Sums, Index]:
-    """The sums of the rows of both, filled with their pooled means, and the marked columns."""
+    """Pool two sums, filled with their pooled means. Return them with the marked columns."""
     marked = np.union1d(*marks)
     a, b = _marking(a, p, marks[0], marked), _marking(b, p, marks[1], marked)
     if a.n and b.n:
@@ -75,7 +81,7 @@ def merge_filled(a: Sums, b: Sums, p: int, marks: tuple[Index, Index]) -> tuple[
 
 
 def _marking(sums: Sums, p: int, own: Index, marked: Index) -> Sums:
-    """The sums with indicators for all of `marked`. Those that it lacked are 0 in every row."""
+    """Give the sums an indicator for each of `marked`. The new ones are 0 in every row."""
     if len(own) == len(marked):
         return sums
     # Three columns of zeros to take from: a tracked and an untracked one in X, one in the side.
@@ -101,7 +107,7 @@ def _marking(sums: Sums, p: int, own: Index, marked: Index) -> Sums:
 
 
 def _in_gaps(sums: Sums, at: Index, indicators: Index) -> Floats:
-    """The share of the rows' weight that lies in each column's gaps."""
+    """Return the share of the rows' weight that lies in each column's gaps."""
     gaps = sums.missing[at]
     if sums.weight is None:
         return gaps / sums.n
@@ -109,7 +115,7 @@ def _in_gaps(sums: Sums, at: Index, indicators: Index) -> Floats:
 
 
 def _pooled(a: Sums, b: Sums, at: Index, indicators: Index) -> tuple[Floats, Floats, Floats]:
-    """The low, high and offset of the values that are present; zeros where there are none."""
+    """Return the low, high and offset of the values that are present, or 0 if none is."""
     present = np.stack([sums.mass * (1 - _in_gaps(sums, at, indicators)) for sums in (a, b)])
     lows, highs, offsets = (
         np.stack([getattr(a, name)[at], getattr(b, name)[at]]) for name in ("low", "high", "offset")

@@ -1,24 +1,27 @@
 """Reads rows into a `Summary`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pcdist.execution.executor import Executor
-from pcdist.moments.reader import Reader
 from pcdist.moments.sums import PER_COLUMN, Sums
+from pcdist.passes.reader import Reader
 from pcdist.saved.summary import imputation
+from pcdist.saved.summary.expand import expanded
 from pcdist.saved.summary.sums import ResponseSums, Summary
-from pcdist.sources.base import Dataset, Source, Window
-from pcdist.sources.combine import Gathered
+from pcdist.saved.summary.terms import TermSummary
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import Source, Window
+from pcdist.sources.wrappers.combine import Gathered
 from pcdist.support.arrays import Index
 
 
 def measure(
     data: Dataset, executor: Executor, missing: str, tracked: Index | Callable[[Summary], Index]
 ) -> Summary:
-    """`tracked` may be a function, which chooses from the moments of a first pass."""
+    """Read the moments of rows. `tracked` may be a function that chooses from a first pass."""
     reader, p = Reader(data, executor, missing, verify=False), data.x.shape[1]
     reader.read(track_all=not callable(tracked) and len(tracked) == p)
     found = _gathered(reader, data)
@@ -33,10 +36,27 @@ def measure(
 
 
 def marginals(data: Dataset, executor: Executor, missing: str) -> Summary:
-    """One pass with no cross-products. The result is for comparing, and cannot be merged."""
-    reader = Reader(data, executor, missing, verify=False)
+    """Make one pass without cross-products. The result is for comparing, and cannot be merged."""
+    return _gathered(first_pass(data, executor, missing), data)
+
+
+def measure_terms(
+    data: Dataset,
+    executor: Executor,
+    missing: str,
+    knots: Mapping[str, Sequence[float]],
+    earlier: TermSummary,
+) -> tuple[TermSummary, Summary]:
+    """Return the sums of the terms of rows that are to join `earlier`, and their `marginals`."""
+    reader = first_pass(data, executor, missing)
+    return expanded(reader, knots, earlier), _gathered(reader, data)
+
+
+def first_pass(data: Dataset, executor: Executor, missing: str) -> Reader:
+    """Read each column's own moments. Gaps that are to be indicated count as means."""
+    reader = Reader(data, executor, "mean" if missing == "indicate" else missing, verify=False)
     reader.read(track_all=False)
-    return _gathered(reader, data)
+    return reader
 
 
 def _gathered(reader: Reader, data: Dataset) -> Summary:
@@ -56,7 +76,7 @@ def _gathered(reader: Reader, data: Dataset) -> Summary:
 
 
 def _side_by_side(each: list[Sums]) -> Sums:
-    """The sums of several responses over the same rows, with one side."""
+    """Join the sums of several responses over the same rows, so that they have one side."""
     first, count, p = each[0], len(each), each[0].p
     if count == 1:
         return first

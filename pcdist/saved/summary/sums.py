@@ -7,8 +7,9 @@ from functools import reduce
 import numpy as np
 
 from pcdist.moments.sums import NONE, Sums, merge
+from pcdist.moments.turning import turned_sums
 from pcdist.saved.summary import imputation
-from pcdist.support.arrays import Index
+from pcdist.support.arrays import Index, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class ResponseSums:
         return replace(self, sums=self.sums.tracking(wanted).compact())
 
     def only(self, responses: tuple[int, ...]) -> "ResponseSums":
-        """For some of its responses."""
+        """Keep some of the responses."""
         if responses == self.responses:
             return self
         side = np.arange(len(self.responses), self.sums.cross.shape[1])
@@ -46,14 +47,14 @@ class ResponseSums:
         return ResponseSums(responses, self.sums.take(np.arange(self.sums.p), side), self.p, marked)
 
     def plain(self) -> Sums:
-        """Without the indicators."""
+        """Return the sums without the indicators of gaps."""
         if not len(self.marked):
             return self.sums
         side = self.sums.cross.shape[1] - int((self.marked >= self.p).sum())
         return self.sums.take(np.arange(self.p), np.arange(side))
 
     def reordered(self, order: Index) -> "ResponseSums":
-        """With the candidate `order[j]` as column j."""
+        """Move the candidate `order[j]` to column j."""
         of_x = self.marked[self.marked < self.p]
         moved = np.flatnonzero(np.isin(order, of_x))
         columns = np.concatenate([order, self.p + np.searchsorted(of_x, order[moved])])
@@ -73,7 +74,7 @@ class ResponseSums:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Each response is in one of the tallies, and all of them track the same candidates."""
+    """The moments of all responses. Each is in one tally, and all track the same candidates."""
 
     tallies: tuple[ResponseSums, ...]
 
@@ -100,13 +101,13 @@ class Summary:
         return self.tallies[0].tracked
 
     def tracking(self, columns: Index) -> "Summary":
-        """With cross-products for fewer candidates, or for any if there are no rows."""
+        """Keep the cross-products of fewer candidates. Without rows, any can be named."""
         if all(np.array_equal(columns, tally.tracked) for tally in self.tallies):
             return self
         return Summary(tuple(tally.tracking(columns) for tally in self.tallies))
 
     def sums(self, response: int) -> Sums:
-        """What `Moments` hold for one response."""
+        """Return the sums that `Moments` hold for one response."""
         tally = next(tally for tally in self.tallies if response in tally.responses)
         return tally.only((response,)).plain()
 
@@ -115,8 +116,18 @@ class Summary:
             return self
         return Summary(tuple(tally.reordered(order) for tally in self.tallies))
 
+    def turned(self, x: Mask, responses: Mask, covariates: Mask, ploidy: int) -> "Summary":
+        """Count the other allele in the marked columns. The indicators of their gaps stay."""
+        tallies = []
+        for tally in self.tallies:
+            sums, side = tally.sums, np.append(responses[list(tally.responses)], covariates)
+            marked = np.zeros(len(sums.low), bool)
+            marked[: len(x)], marked[sums.p : sums.p + len(side)] = x, side
+            tallies.append(replace(tally, sums=turned_sums(sums, marked, ploidy)))
+        return Summary(tuple(tallies))
+
     def __add__(self, other: "Summary") -> "Summary":
-        """Responses stay together where both have them together."""
+        """Pool the rows of both. Responses share a tally if they do so in both."""
         filled = [summary.tracked for summary in (self, other) if summary.n] or [self.tracked]
         tracked = reduce(np.intersect1d, filled)
         tallies = []

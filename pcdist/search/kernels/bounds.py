@@ -6,7 +6,8 @@ the sign of the covariance at the node, S is no witness when
     clearance(S) = s cov(x, y | S) - tau (L var(x | S) + var(y | S) / L) / 2  >  0.
 
 Clearance is linear in what S explains, and each bound caps how much of it a set can use up. Each
-returns the cap less the clearance, after margins: a negative gap is a proof.
+returns a *gap*: the cap minus the clearance, with margins for rounding. A negative gap is a proof.
+Here tau is the largest |r| that does not reject. docs/bounds.md derives each bound.
 """
 
 import math
@@ -22,13 +23,13 @@ from pcdist.support.jit import kernel, step, summing_step, whole
 Corner = tuple[float, float, float, float, float, float]
 Sizes = tuple[int, int, int]  # How many columns there are, and the fewest and most in a set.
 
-# The rows of the room in which the bounds work, with an entry for each standardised column.
+# The rows of the bounds' working array, which has an entry for each standardised column.
 WITH_X, WITH_Y = 0, 1  # Its covariances with x and y, which `sized_gap` turns into the next two.
 WITH_A, WITH_B = WITH_X, WITH_Y
 CROWDING, SQUARED_GROWTH, SCORE, _TOP = 2, 3, 4, 5
 SIZED_SPACE = 6  # The rows that `sized_gap` needs.
 SCALE, ROW = 6, 7
-# For `factor_gap`: the loadings f, and what is a column's own once the factor is taken out.
+# For `factor_gap`: the loadings f, and each column's values once the factor is taken out.
 _LOADING, _OWN_SCALE, _OWN_A, _OWN_B, _OWN_F, _OWN_CROWDING, _OWN_SCORE = range(8, 15)
 SPACE = 15
 
@@ -38,7 +39,11 @@ _INTERVAL_STRESS = 1e8
 
 @step
 def clearance(vx: float, vy: float, cov: float, tau: float, balance: float, error: float) -> float:
-    """Less the rounding `error` of each term, and less what a determined x or y could hide."""
+    """Return the clearance of the empty set, minus two margins.
+
+    One allows for a rounding `error` in each term. The other allows for sets that determine x or y,
+    which are witnesses whatever their r.
+    """
     lopsided = max(balance, 1 / balance)
     determined = min(math.sqrt(DETERMINED), DETERMINED * lopsided / (2 * tau))
     margin = error * (1 + tau * lopsided) + determined
@@ -47,7 +52,7 @@ def clearance(vx: float, vy: float, cov: float, tau: float, balance: float, erro
 
 @summing_step
 def top_sum(values: Floats, count: int, k: int) -> float:
-    """An upper bound on the sum of the k largest of the first `count` values, which are >= 0.
+    """Bound from above the sum of the k largest of the first `count` values, which are >= 0.
 
     For any level t, that sum is at most k t + sum(max(value - t, 0)), with equality at the k-th
     largest value. A few steps move t towards it.
@@ -78,7 +83,7 @@ def top_sum(values: Floats, count: int, k: int) -> float:
 
 @kernel
 def crowding(stripe: Floats, places: Index, k: int, out: Floats) -> None:
-    """For each row, bounds on its k largest |correlations| with others: their sum, and each."""
+    """Bound each row's k largest |correlations| with other columns: their sum, and the largest."""
     for i in range(len(places)):
         row = stripe[i]
         for j in range(len(row)):
@@ -105,7 +110,7 @@ def _rank(values: Floats, count: int, most: int, top: Floats) -> None:
 
 @step
 def _best_sum(top: Floats, fewest: int, most: int) -> float:
-    """The largest sum of `fewest` to `most` of the descending values, which may be negative."""
+    """Return the largest sum of `fewest` to `most` of the values, which descend and may be < 0."""
     total = 0.0
     for rank in range(most):
         if rank < fewest or not top[rank] < 0:
@@ -117,7 +122,7 @@ def _best_sum(top: Floats, fewest: int, most: int) -> float:
 def _form_cap(
     a: Floats, b: Floats, sign: float, d: Floats, fewest: int, most: int, score: Floats, top: Floats
 ) -> float:
-    """An upper bound on sign * a' R^-1 b over sets of `fewest` to `most` of the columns.
+    """Bound sign * a' R^-1 b from above, over sets of `fewest` to `most` of the columns.
 
     R has a unit diagonal, and d bounds each row's other |entries| summed within a set. So
     diag(1 - d) <= R <= diag(1 + d), and by polarisation the form is at most the set's sum of
@@ -145,7 +150,7 @@ def _form_cap(
 def sized_gap(
     corner: Corner, columns: Floats, count: int, fewest: int, most: int
 ) -> tuple[float, float]:
-    """The size-aware bound, for sets of `fewest` to `most` of `count` standardised columns.
+    """Apply the size-aware bound to sets of `fewest` to `most` of `count` standardised columns.
 
     It reads the rows WITH_X, WITH_Y, CROWDING and SQUARED_GROWTH of `columns`. Clearance is the
     covariance of two combinations A and B of x and y, so a set uses up A' R^-1 B of it.
@@ -173,7 +178,7 @@ def sized_gap(
 
 @summing_step
 def _common_factor(given: Floats, scale: Floats, count: int, start: int, f: Floats) -> None:
-    """Loadings f whose products f_i f_j fit the correlations, by alternating least squares."""
+    """Fit loadings f so that f_i f_j is near each correlation, by alternating least squares."""
     for j in range(count):
         f[j] = given[start + 2, j + 2] * scale[j] * scale[start]
     for _ in range(3):
@@ -191,7 +196,7 @@ def _common_factor(given: Floats, scale: Floats, count: int, start: int, f: Floa
 
 @step
 def _own_cap(a: Floats, b: Floats, sign: float, columns: Floats, sizes: Sizes) -> float:
-    """`_form_cap` for the matrix C of `factor_gap`. It leaves its scores in row _OWN_SCORE."""
+    """Apply `_form_cap` to the matrix C of `factor_gap`, and put the scores in row _OWN_SCORE."""
     count, fewest, most = sizes
     d, score = columns[_OWN_CROWDING, :count], columns[_OWN_SCORE]
     for j in range(count):
@@ -201,7 +206,7 @@ def _own_cap(a: Floats, b: Floats, sign: float, columns: Floats, sizes: Sizes) -
 
 @step
 def _own_range(a: Floats, b: Floats, columns: Floats, sizes: Sizes) -> tuple[float, float]:
-    """The least and the most that a' P b can be."""
+    """Return a lower and an upper bound on a' P b, with P as in `factor_gap`."""
     return -_own_cap(a, b, -1.0, columns, sizes), _own_cap(a, b, 1.0, columns, sizes)
 
 
@@ -209,14 +214,14 @@ def _own_range(a: Floats, b: Floats, columns: Floats, sizes: Sizes) -> tuple[flo
 def factor_gap(
     corner: Corner, given: Floats, columns: Floats, count: int, fewest: int, most: int
 ) -> tuple[float, int]:
-    """The size-aware bound for columns that one common factor crowds. Call `sized_gap` first.
+    """Apply the factor bound, for columns that share one strong factor. Call `sized_gap` first.
 
     Split the covariance of A, B and the columns as C + f f', for any f. With P the inverse of a
     set's block of C, the clearance that is left given the set is
 
         (C_AB - C_A' P C_B)  +  (f_A - C_A' P f) (f_B - C_B' P f) / (1 + f' P f).
 
-    Where C is uncrowded, `_form_cap` brackets each of the four forms. Row SCALE holds the
+    Where C is nearly diagonal, `_form_cap` brackets each of the four forms. Row SCALE holds the
     scales that standardise `given`. Returns the gap, and the column to branch on.
     """
     vx, vy, cov, tau, unit, growth = corner
@@ -275,7 +280,7 @@ def conditioned(rows: Floats, forced: int, crowded: Floats, most: int, out: Floa
     `rows` has x, y and the forced columns against themselves and then the candidates; it is
     overwritten. With e² the share of a candidate that the forced columns explain, the correlation
     of i and j given them is at most (|R_ij| + e_i e_j) / sqrt((1 - e_i²) (1 - e_j²)) in size,
-    which updates the crowding. vx is 0 where rounding forbids this.
+    which updates the crowding. If rounding makes this unsafe, all that is returned is 0.
     """
     lead, width = forced + 2, rows.shape[1]
     growth, explained = out[SCORE], out[_TOP]
@@ -326,7 +331,7 @@ def sweep_all(given: Floats, size: int, growth: Floats, out: Floats, row: Floats
 
 @step
 def interval_gap(given: Floats, swept: Floats, tau: float, error: float) -> float:
-    """The interval bound, for sets of any size.
+    """Apply the interval bound, which holds for sets of any size.
 
     What a set explains of (x, y) lies between 0 and D, what all undecided columns explain, in the
     positive semidefinite order. It uses up trace(M E) of the clearance for a fixed indefinite M,
@@ -347,7 +352,7 @@ def interval_gap(given: Floats, swept: Floats, tau: float, error: float) -> floa
 
 @step
 def interval_branch(given: Floats, swept: Floats, size: int) -> int:
-    """The column whose two branches leave the least sqrt(Dx Dy) between them."""
+    """Choose the column whose two branches have the least sum of sqrt(Dx Dy)."""
     dx, dy = given[0, 0] - swept[0, 0], given[1, 1] - swept[1, 1]
     best, least = 2, np.inf
     for j in range(2, size):

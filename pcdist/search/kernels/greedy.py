@@ -1,4 +1,4 @@
-"""A quick look for a witness, and the whole of order 1."""
+"""The greedy search for a witness, and the tests of order 1."""
 
 import math
 
@@ -16,7 +16,7 @@ _TIE = 1 - 1e-9  # A later column must be better by more than rounding.
 def greedy(frame: Floats, k: int, weight: float, cutoff: float) -> Index | None:
     """Add the column that lowers |r| most, k times; then try swaps until the set is a witness.
 
-    Returns the witness's places in the frame, ascending.
+    Returns the witness's places in the frame, ascending, or None if it finds no witness.
     """
     members, room = np.empty(k, np.int64), np.zeros((k + 4, len(frame)))
     z = _greedy(frame, frame.copy(), room, weight, cutoff, members)
@@ -28,7 +28,7 @@ def _greedy(
     frame: Floats, work: Floats, room: Floats, weight: float, cutoff: float, members: Index
 ) -> float:
     size, k, row = len(frame), len(members), room[0]
-    state = room[1]  # 1: a member, swept. 2: a member that adds nothing.
+    state = room[1]  # 0: not in the set. 1: in it, and swept. 2: in it, but determined by others.
     z = np.inf
     for round_ in range(1 + _SWAP_ROUNDS):
         changed = False
@@ -78,14 +78,15 @@ def order_one(
 ) -> None:
     """Test the active columns at `places`, whose correlations with all of them are `stripe`.
 
-    Gives each its smallest statistic and the `partner` that yields it; with `first`, a column
-    stops at its first witness. With `sequential`, a removed column leaves `present` at once.
+    Writes each column's smallest statistic to `z`, and the column that yields it to `partner`.
+    With `first`, a column stops at its first witness. With `sequential`, a removed column leaves
+    `present` at once.
     """
     count = len(with_y)
     near = math.tanh(cutoff / weight) ** 2 * (1 + 1e-9)
     for i in range(len(places)):
         row, c = stripe[i], with_y[places[i]]
-        squared = row  # Each correlation gives way to the squared partial one.
+        squared = row  # The squared partial correlations overwrite the correlations.
         for j in range(count):
             vx, vy = 1 - row[j] * row[j], 1 - with_y[j] * with_y[j]
             cov = c - row[j] * with_y[j]

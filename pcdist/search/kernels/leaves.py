@@ -18,7 +18,7 @@ WITNESS, NEAREST, CHOSEN, _SORTED = range(4)
 
 
 class Logbook(NamedTuple):
-    """What a walk tests on, and what it has found."""
+    """The correlations that a walk tests, and the arrays in which it records what it finds."""
 
     frame: Floats
     ids: Index  # The frame's column numbers.
@@ -68,14 +68,17 @@ def _clear(vx: float, vy: float, cov: float, tau: float, error: float) -> bool:
 
 @step
 def _threshold(book: Logbook, k: int, tight: bool) -> float:
-    """With `tight`, that of the smallest statistic so far."""
+    """Return the |r| that a set of k columns must exceed to be passed over.
+
+    It belongs to the cutoff, or with `tight` to the smallest statistic so far.
+    """
     z = max(book.cutoff, book.tally[SMALLEST]) if tight else book.cutoff
     return threshold(z, book.weights[k])
 
 
 @step
 def check_forced(book: Logbook, node: Node, forced: int, tight: bool) -> None:
-    """Test F itself."""
+    """Test the set that has the node's forced columns and no others."""
     given, error = node.given, node.facts[UNIT] * node.growth[0] ** 2
     clear = _clear(given[0, 0], given[1, 1], given[0, 1], _threshold(book, forced, tight), error)
     if not (clear and node.facts[STRESS] < MOST_STRESS):
@@ -86,8 +89,9 @@ def check_forced(book: Logbook, node: Node, forced: int, tight: bool) -> None:
 def scan(
     book: Logbook, node: Node, size: int, forced: int, add: int, tight: bool, space: Floats
 ) -> bool:
-    """Test F with every `add` (1 or 2) more columns, in column order, up to the first witness.
+    """Test the forced columns with each choice of `add` (1 or 2) more, up to the first witness.
 
+    The choices are taken in column order, and the result says whether one was a witness.
     A set is passed over only if its |r| clears the threshold by more than rounding could move it.
     """
     given, tally, chosen, unit = node.given, book.tally, book.sets[CHOSEN], node.facts[UNIT]
@@ -96,7 +100,8 @@ def scan(
     for j in range(count):
         v[j] = given[j + 2, j + 2]
     smallest = tau = -1.0
-    # With two to add, i is the first and j the last. With one, a first of no effect stands in.
+    # With two columns to add, i is the first and j the second. With one, the outer loop runs
+    # once, for a dummy first column that changes nothing.
     highest, lowest = (count - 1, 1) if add == 2 else (count, count)
     for i in range(highest, lowest - 1, -1):
         if smallest != tally[SMALLEST]:

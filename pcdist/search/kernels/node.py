@@ -6,9 +6,8 @@ that the first in column order is the cheapest to remove.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from pcdist.moments.correlations import DETERMINED
@@ -30,17 +29,16 @@ from pcdist.search.kernels.bounds import (
     top_sum,
 )
 from pcdist.search.kernels.partial import ROUNDING, eliminate
-from pcdist.support.apart import Apart
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.jit import step
 
 # The slots of `Node.facts`.
-UNIT = 0  # The rounding unit.
-STRESS = 1  # Of F.
-SWEPT_STRESS = 2  # Of U, when `swept` was made; infinite while there is no `swept`.
-SWEEP_BELOW = 3  # The size from which making `swept` is worth a try.
-SIZED_REST = 4  # Nodes to pass before the size-aware bound is tried again.
-FACTOR_REST = 5  # Likewise for the factor bound.
+UNIT = 0  # The scale of the rounding errors: ROUNDING, or more once F is singular.
+STRESS = 1  # The stress of F, which `partial.py` defines.
+SWEPT_STRESS = 2  # The stress of U when `swept` was made; infinite while there is no `swept`.
+SWEEP_BELOW = 3  # Making `swept` is tried only for a node of at most this size.
+SIZED_REST = 4  # The number of nodes to skip before the size-aware bound is tried again.
+FACTOR_REST = 5  # The number of nodes to skip before the factor bound is tried again.
 FACTS = 6
 
 PROVED, NARROWED = -1, -2
@@ -49,7 +47,7 @@ PROVED, NARROWED = -1, -2
 class Node(NamedTuple):
     given: Floats  # The covariance given F.
     swept: Floats  # `given` with all of U swept.
-    growth: Floats  # x and y share growth[0].
+    growth: Floats  # Each variable's growth, which `partial.py` defines. x and y share growth[0].
     place: Index  # Each column's place in the frame.
     facts: Floats
 
@@ -82,6 +80,7 @@ def force(node: Node, size: int, at: int, into: Node, row: Floats) -> None:
 
 @step
 def leave_out(node: Node, size: int, at: int, row: Floats) -> None:
+    """Remove the column at `at` from the node's undecided columns."""
     if node.facts[SWEPT_STRESS] < np.inf:
         eliminate(node.swept, size, at, 1 / node.swept[at, at], node.swept, row)
     if at < size - 1:
@@ -125,6 +124,7 @@ def _discard(node: Node, size: int, score: Floats, floor: float, kept: Index) ->
 
 @step
 def _interval(node: Node, tau: float) -> float:
+    """Return the gap of the interval bound, or infinity if the node has no `swept`."""
     stress = node.facts[SWEPT_STRESS]
     if stress == np.inf:
         return np.inf
@@ -132,7 +132,8 @@ def _interval(node: Node, tau: float) -> float:
     return interval_gap(node.given, node.swept, tau, error)
 
 
-def _apply_bounds(
+@step
+def apply_bounds(
     node: Node, size: int, fewest: int, most: int, sets: float, tau: float, space: Floats,
     kept: Index,
 ) -> tuple[int, int, float]:  # fmt: skip
@@ -193,14 +194,3 @@ def _apply_bounds(
     if wide < narrow:
         at = interval_branch(given, node.swept, size)
     return at, size, work
-
-
-def _bounds_types() -> Any:
-    square, row, places = np.empty((2, 2)), np.empty(2), np.empty(2, np.int64)
-    given = Node(square, square, row, places, row), 0, 0, 0, 0.0, 0.0, square, places
-    return numba.typeof((0, 0, 0.0))(*map(numba.typeof, given))
-
-
-# The bounds are half of the compiling, and a walk over few columns needs none of them.
-BOUNDS = Apart(_apply_bounds, "BOUNDS", _bounds_types)
-apply_bounds = BOUNDS.caller()

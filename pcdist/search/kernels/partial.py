@@ -17,7 +17,7 @@ MOST_STRESS = 0.5 / DETERMINED
 
 @step
 def residuals(frame: Floats, members: Index, k: int, work: Floats) -> tuple[float, float, float]:
-    """var(x | S), var(y | S) and cov(x, y | S), for S the first k `members`.
+    """Return var(x | S), var(y | S) and cov(x, y | S), where S is the first k `members`.
 
     Members enter by largest remaining variance, and those that the others determine are left out.
     `work` has room for k + 2 rows and columns.
@@ -47,7 +47,7 @@ def residuals(frame: Floats, members: Index, k: int, work: Floats) -> tuple[floa
 
 @step
 def strength(vx: float, vy: float, cov: float) -> float:
-    """|r|, clipped; 0 where x or y is determined, and so r is undefined."""
+    """Return |r|, at most CLIP. It is 0 where x or y is determined, and so r is undefined."""
     if vx <= DETERMINED or vy <= DETERMINED:
         return 0.0
     return min(abs(cov) / math.sqrt(vx * vy), CLIP)
@@ -55,9 +55,9 @@ def strength(vx: float, vy: float, cov: float) -> float:
 
 @kernel
 def evaluate(frame: Floats, members: Index, weight: float, work: Floats) -> tuple[float, float]:
-    """Fisher's statistic, and the share of y's variance that `members` leave.
+    """Return Fisher's statistic given `members`, and the share of y's variance that they leave.
 
-    The faster paths only propose sets; this decides.
+    This function decides every test of order 2 and up. The faster code only proposes sets to it.
     """
     vx, vy, cov = residuals(frame, members, len(members), work)
     return weight * math.atanh(strength(vx, vy, cov)), vy
@@ -65,7 +65,7 @@ def evaluate(frame: Floats, members: Index, weight: float, work: Floats) -> tupl
 
 @kernel
 def threshold(z: float, weight: float) -> float:
-    """The |r| at or below which the statistic is at most `z`."""
+    """Return the |r| at or below which the statistic is at most `z`."""
     tau = math.tanh(z / weight)
     return 1.0 if tau >= CLIP else tau
 
@@ -91,7 +91,7 @@ def eliminate(source: Floats, size: int, at: int, inverse: float, out: Floats, r
 
 @step
 def sweep(matrix: Floats, size: int, at: int, sign: float, row: Floats) -> None:
-    """The symmetric sweep operator on `at`, or with `sign` -1 its inverse.
+    """Apply the symmetric sweep operator to column `at`; or with `sign` -1, undo it.
 
     After sweeping a set, its block is minus its precision, its rows hold regression coefficients,
     and the rest is the covariance given the set.

@@ -14,7 +14,7 @@ from pcdist.support.jit import kernel
 
 
 def weakest(frame: Floats, k: int, weight: float, cutoff: float) -> tuple[Index, float]:
-    """The first witness of k columns, or else the set with the smallest statistic.
+    """Find the first witness of k columns, or else the set with the smallest statistic.
 
     Returns its places in the frame, ascending, and the statistic. The frame must have such a set.
     """

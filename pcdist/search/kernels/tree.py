@@ -24,7 +24,6 @@ from pcdist.search.kernels.leaves import (
     scan,
 )
 from pcdist.search.kernels.node import (
-    BOUNDS,
     FACTS,
     NARROWED,
     PROVED,
@@ -56,7 +55,8 @@ class Goal(NamedTuple):
 
     fewest: int
     largest: int
-    # It also finds any statistic below this share of the smallest so far; 0 asks for none.
+    # The walk also finds every statistic below this share of the smallest so far. With 0, it
+    # looks for witnesses only.
     share: float
     bounds: bool
     budget: float  # In units of work, each about a nanosecond.
@@ -64,6 +64,7 @@ class Goal(NamedTuple):
 
 @step
 def _mark(place: Index, size: int, chosen: Index, forced: int, marks: np.ndarray) -> None:
+    """Write to `marks` whether each column of the frame is OUT, UNDECIDED or FORCED."""
     for j in range(len(marks)):
         marks[j] = OUT
     for j in range(2, size):
@@ -74,7 +75,11 @@ def _mark(place: Index, size: int, chosen: Index, forced: int, marks: np.ndarray
 
 @step
 def _against_witness(marks: np.ndarray, ids: Index, witness: Index, k: int) -> int:
-    """_EARLIER or _LATER if all of a node's sets are so; else the undecided place that tells."""
+    """Compare a node's sets with the known witness, in lexicographic order.
+
+    Returns _EARLIER if all come before it, and _LATER if none does. Otherwise it returns the place
+    of the first undecided column on which that depends.
+    """
     agreed = 0
     for j in range(2, len(marks)):
         if marks[j] == OUT:
@@ -91,7 +96,7 @@ def _against_witness(marks: np.ndarray, ids: Index, witness: Index, k: int) -> i
 
 @step
 def _family(count: int, fewest: int, most: int, enough: float) -> float:
-    """The number of sets of the commonest size in range, counted no further than `enough`."""
+    """Count the node's sets of the commonest size in range, stopping once past `enough`."""
     k = min(max(count // 2, fewest), most)
     sets = 1.0
     for i in range(min(k, count - k)):
@@ -136,23 +141,17 @@ def walk(book: Logbook, start: np.ndarray, goal: Goal) -> np.ndarray:
         np.zeros((depth, FACTS)),
     )
     left, counts = np.empty((depth, full), np.int8), np.empty((2, max(full, depth)), np.int64)
-    bounds, before = BOUNDS.address, (book.tally.copy(), book.sets.copy())
-    levels = _walk(book, start, goal, bounds, stack, np.empty((SPACE, full)), counts, left)
-    if levels >= 0:
-        return left[:levels]
-    BOUNDS.load()
-    book.tally[:], book.sets[:] = before
-    return walk(book, start, goal)
+    return left[: _walk(book, start, goal, stack, np.empty((SPACE, full)), counts, left)]
 
 
 @kernel
 def _walk(
-    book: Logbook, start: np.ndarray, goal: Goal, bounds: int, stack: tuple[np.ndarray, ...],
+    book: Logbook, start: np.ndarray, goal: Goal, stack: tuple[np.ndarray, ...],
     space: Floats, counts: Index, left: np.ndarray,
 ) -> int:  # fmt: skip
-    """`stack` holds the fields of a `Node` for each level. Returns how many levels are left.
+    """Run the walk, and return how many subtrees are left. Their marks are put in `left`.
 
-    It returns -1 if it needs the bounds, and their address `bounds` is 0.
+    `stack` holds the fields of a `Node` for each level of the tree.
     """
     tally, chosen, one_size = book.tally, book.sets[CHOSEN], goal.fewest == goal.largest
     given, swept, growth, place, facts = stack
@@ -188,12 +187,9 @@ def _walk(
             and 2 * node.facts[STRESS] < MOST_STRESS
             and min(node.given[0, 0], node.given[1, 1]) > 2 * DETERMINED
         ):
-            if not bounds:
-                return -1
             z = max(book.cutoff, goal.share * tally[SMALLEST])
             tau = threshold(z, book.weights[forced + most])
-            arguments = node, size, fewest, most, sets, tau, space, kept
-            at, sizes[level], work = apply_bounds(bounds, arguments)
+            at, sizes[level], work = apply_bounds(node, size, fewest, most, sets, tau, space, kept)
             tally[WORK] += work
             if at == PROVED:
                 level -= 1

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from pcdist.errors import PcdistError, counted
-from pcdist.sources.base import edges, spans
-from pcdist.sources.calls import pack
+from pcdist.sources.base.calls import pack
+from pcdist.sources.base.limits import import_extra
+from pcdist.sources.base.source import edges, spans
 from pcdist.sources.genotypes.lists import FileSet
-from pcdist.sources.limits import import_extra
-from pcdist.sources.location import reading
+from pcdist.storage.ahead import Extent, reading_ahead
+from pcdist.storage.faults import reading
 from pcdist.support.arrays import Floats, Index
 
 _MAGIC = b"\x6c\x1b"
@@ -31,7 +32,8 @@ class BedFile:
     def __init__(self, files: FileSet, samples: int, variants: int) -> None:
         self.location, self.stride = files.calls, -(-samples // 4)
         with self.location.reading():
-            size, expected = self.location.size(), 3 + self.stride * variants
+            self._file = self.location.pinned()
+        size, expected = self._file.entry.size or 0, 3 + self.stride * variants
         if size == expected:
             return
         shape = (
@@ -46,28 +48,37 @@ class BedFile:
 
     def read_bits(self, variants: Index, first: int, count: int, bits: np.ndarray) -> None:
         """Fill `bits` with `count` calls of each variant, from sample `first`, a multiple of 4."""
-        skip, width = first // 4, -(-count // 4)
+        width = -(-count // 4)
         if width == self.stride > 256 and hasattr(os, "preadv") and not self.location.remote:
             return self._read_whole(variants, bits[:, :width])
-        # Whole variants that lie close together are read at once: short ones, or from afar.
-        gap = 2**20 if self.location.remote else 2**12
-        apart = (np.diff(variants) * self.stride - width > gap) | (
-            np.diff(variants // max(2**18 // self.stride, 1) // (1 + 15 * self.location.remote)) > 0
-        )
-        with self.location.reading(), self.location.open(ahead=False) as file:
-            for run in spans([0, *np.flatnonzero(apart) + 1, len(variants)]):
-                lines = variants[run] - variants[run.start]
-                length = int(lines[-1]) * self.stride + width
-                file.seek(3 + int(variants[run.start]) * self.stride + skip)
-                if len(content := file.read(length)) != length:
+        coming = reading_ahead(self.extents(variants, first, count))
+        with self.location.reading(), coming, self._file.open() as file:
+            for start, stop, run in self._runs(variants, first, count):
+                file.seek(start)
+                if len(content := file.read(stop - start)) != stop - start:
                     raise OSError("the file ends early")
+                lines = variants[run] - variants[run.start]
                 shape = int(lines[-1]) + 1, width
                 found = np.ndarray(shape, np.uint8, content, strides=(self.stride, 1))
                 bits[run, :width] = found if len(found) == len(lines) else found[lines]
         return None
 
+    def extents(self, variants: Index, first: int, count: int) -> Iterator[Extent]:
+        """Yield the remote ranges that `read_bits` takes."""
+        return self._file.extents(run[:2] for run in self._runs(variants, first, count))
+
+    def _runs(self, variants: Index, first: int, count: int) -> Iterator[tuple[int, int, slice]]:
+        """Yield ranges of bytes, each with its variants. Those that lie close are read at once."""
+        width, together = -(-count // 4), max(2**18 // self.stride, 1)
+        apart = (np.diff(variants) * self.stride - width > 2**12) | (
+            np.diff(variants // together) > 0
+        )
+        for run in spans([0, *np.flatnonzero(apart) + 1, len(variants)]) if len(variants) else ():
+            start, last = 3 + variants[[run.start, run.stop - 1]] * self.stride + first // 4
+            yield int(start), int(last) + width, run
+
     def _read_whole(self, variants: Index, lines: np.ndarray) -> None:
-        """Straight into place, with no copy."""
+        """Read whole variants straight into place, with no copy."""
         apart = (np.diff(variants) > 1) | (np.diff(np.arange(len(variants)) // 512) > 0)
         with self.location.reading(), self.location.open() as file:
             for run in spans([0, *np.flatnonzero(apart) + 1, len(variants)]):
@@ -106,8 +117,12 @@ class PgenFile:
             self.dosages = mode != 2 and (mode != 16 or self._lists_dosages(len(alleles), layout))
         self.read_dosages(np.array([len(alleles) - 1]))  # A file that is cut short fails here.
 
+    def extents(self, variants: Index, first: int, count: int) -> Iterator[Extent]:
+        """Yield nothing, as the file is always local."""
+        yield from ()
+
     def _lists_dosages(self, variants: int, layout: int) -> bool:
-        """Whether the index gives any variant a record of a type with dosages."""
+        """Say whether the index gives any variant a record of a type with dosages."""
         if layout & 15 not in range(4, 8):  # Types of four bits have no room for dosages.
             return layout & 15 > 7
         beside = (layout & 3) + 1 + (layout >> 4 & 3)  # Bytes of a length and a count of alleles.
@@ -144,7 +159,7 @@ class PgenFile:
         words ^= (~(words ^ words >> 1) & np.uint64(0x5555_5555_5555_5555)) * np.uint64(3)
 
     def read_dosages(self, variants: Index) -> Floats:
-        """(variants, samples), with NaN for what is missing."""
+        """Read dosages as variants by samples, with NaN for what is missing."""
         values = np.empty((len(variants), self.samples))
         with self._reader() as reader:
             reader.read_dosages_list(variants.astype(np.uint32), values, allele_idx=0)
@@ -154,7 +169,7 @@ class PgenFile:
 
 
 def open_calls(files: FileSet, samples: int, alleles: Index) -> BedFile | PgenFile:
-    """`alleles` has the number of alleles of each variant."""
+    """Open a file of calls. `alleles` has the number of alleles of each variant."""
     location = files.calls
     with location.reading(), location.open(ahead=False) as file:
         head = file.read(12)

@@ -9,8 +9,8 @@ from itertools import chain
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
-from pcdist.sources.location import Location
-from pcdist.sources.variants import Variants
+from pcdist.sources.base.variants import Variants
+from pcdist.storage.location import Location
 
 # For each file of calls, the lists that may go with it, the usual one first.
 _COMPANIONS = {
@@ -30,7 +30,7 @@ class FileSet:
 
 
 def ending_of(location: Location) -> str:
-    """The ending of one of PLINK's files, or nothing."""
+    """Give the ending of one of PLINK's files, or an empty string for any other file."""
     return next(filter(location.name.endswith, _ENDINGS), "")
 
 
@@ -47,7 +47,7 @@ def _sibling(location: Location, ending: str) -> Location:
 
 
 def members_at(location: Location) -> list[Location]:
-    """PLINK's files that a path names: itself, the matches of a glob, or those with this stem."""
+    """List the PLINK files that a path names: itself, a glob's matches, or those of its stem."""
     if location.is_file():
         return [location] if ending_of(location) else []
     if location.is_folder():
@@ -85,7 +85,7 @@ def _first(location: Location, endings: Sequence[str]) -> Location:
 
 
 def _lines(location: Location) -> Iterator[list[str]]:
-    """The lines of a list, some thousands at a time."""
+    """Yield the lines of a list of variants or samples, some thousands at a time."""
     with location.reading(), location.open() as file:
         if location.name.endswith(".zst"):
             import pyarrow
@@ -99,7 +99,7 @@ def _lines(location: Location) -> Iterator[list[str]]:
 def _columns(
     location: Location, usual: Sequence[str], needed: Sequence[str]
 ) -> Iterator[dict[str, list[str]]]:
-    """By name, the columns of some lines at a time. Without a header they are the `usual` ones."""
+    """Yield the columns of each run of lines, by name. Without a header, names are `usual`."""
     names: list[str] = []
     passed = 0
     for lines in _lines(location):
@@ -124,14 +124,14 @@ def _columns(
 
 
 def _unnamed(usual: Sequence[str], count: int) -> list[str]:
-    """A .bim may lack its genetic distance, and a .fam may have more phenotypes, or none."""
+    """Name the columns. A .bim may lack its distance, and a .fam has any number of phenotypes."""
     if usual is _BIM:
         return [name for name in _BIM if name != "CM" or count != 5]
     return [*_FAM[:5], *(f"PHENO{k}" for k in range(1, count - 4))]
 
 
 def _checked(location: Location, lines: list[str], names: list[str], passed: int) -> list[str]:
-    """The fields of lines of which some are blank or faulty, or have spaces in their INFO."""
+    """Split lines one by one, as some are blank or faulty, or have spaces in their INFO."""
     fields = []
     for number, line in enumerate(lines, passed + 1):
         own = line.split()
@@ -147,7 +147,7 @@ def _checked(location: Location, lines: list[str], names: list[str], passed: int
 
 
 def read_variants(location: Location) -> tuple[list[str], Variants]:
-    """The IDs, and the rest. The counted allele is a .bim's first, A1, and a .pvar's ALT."""
+    """Read the IDs and the variants. The counted allele is a .bim's A1, and a .pvar's ALT."""
     ids: list[str] = []
     texts: dict[str, list[str]] = {"CHROM": [], "ALT": [], "REF": []}
     positions = []
@@ -172,7 +172,7 @@ def read_variants(location: Location) -> tuple[list[str], Variants]:
 
 
 def read_samples(location: Location) -> dict[str, list[str]]:
-    """By name, the columns of a .fam or a .psam."""
+    """Read the columns of a .fam or a .psam, by name."""
     found: dict[str, list[str]] = {}
     for columns in _columns(location, _FAM, ("IID",)):
         for name, fields in columns.items():

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 
 from pcdist.errors import PcdistError, counted
-from pcdist.sources.conventions import with_cases
+from pcdist.sources.arrays.memory import ArraySource
+from pcdist.sources.base.limits import MAX_LABELS, require_columns
+from pcdist.sources.base.table import Kind, Remark, Request, Table
+from pcdist.sources.base.variants import Variants
 from pcdist.sources.genotypes.files import open_calls
 from pcdist.sources.genotypes.lists import FileSet, file_sets, read_samples, read_variants
+from pcdist.sources.genotypes.narrowing import narrow
 from pcdist.sources.genotypes.source import GenotypeSource
-from pcdist.sources.limits import MAX_LABELS, require_columns
-from pcdist.sources.location import Location
-from pcdist.sources.masking import is_among
-from pcdist.sources.memory import ArraySource
-from pcdist.sources.narrowing import narrow
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Kind, Remark, Request, Table
-from pcdist.sources.variants import Variants
+from pcdist.sources.wrappers.conventions import with_cases
+from pcdist.sources.wrappers.masking import is_among
+from pcdist.storage.location import Location
 
 _NO_PHENOTYPES = ("FID", "IID", "SID", "PAT", "MAT", "SEX")
 _ABSENT = frozenset({"NA", "na", "Na", "nan", "NaN", "NAN", "NONE", "-9"})
@@ -50,7 +50,8 @@ def open_plink(members: Sequence[Location], label: str, request: Request) -> Tab
     if "." in names:
         placed = variants.names()
         names = [placed[j] if name == "." else name for j, name in enumerate(names)]
-    table = Table(source, names, label, noun="sample field or variant", variants=variants)
+    table = Table(source, names, label, noun="sample field or variant")
+    table.variants = variants.named(table.names, 2)
     table.locate = lambda row: f"sample {samples['IID'][row]}"
     table.identifiers = lambda: {name: samples[name] for name in ("FID", "IID") if name in samples}
     table.beside = _fields(samples, sets[0].samples.label, request.options)
@@ -75,7 +76,7 @@ def _require_same_samples(samples: dict[str, list[str]], first: FileSet, later: 
 
 
 def _about_missing(source: GenotypeSource, columns: np.ndarray, label: str) -> list[str]:
-    """The note that missing calls are filled. A large file is judged by some of its variants."""
+    """Say that missing calls are filled. A large file is judged by some of its variants."""
     n = source.shape[0]
     count = len(columns) if len(columns) * n <= _SAMPLED else min(len(columns), 256)
     sampled = columns[np.linspace(0, len(columns) - 1, count).astype(np.int64)]
@@ -94,7 +95,7 @@ def _about_missing(source: GenotypeSource, columns: np.ndarray, label: str) -> l
 def _fields(
     samples: dict[str, list[str]], label: str, options: ReadOptions
 ) -> dict[str, Callable[[], Table]]:
-    """The samples' columns. A phenotype that is the only one is also `y`."""
+    """Offer the columns of the sample file. If it has one phenotype, that is also `y`."""
     phenotypes = [
         name
         for name, texts in samples.items()
@@ -109,7 +110,7 @@ def _fields(
 
 
 def _field(name: str, texts: list[str], label: str, options: ReadOptions) -> Table:
-    """One column, by PLINK's conventions."""
+    """Read one column of the sample file, by PLINK's conventions."""
     absent, codes = (_ABSENT | set(options.na)) - set(options.not_na), options.missing_numbers([-9])
     if name == "SEX":
         texts = [{"M": "1", "F": "2"}.get(text.upper(), text) for text in texts]

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.sources.base import Source, by_chunk, edges, spans
-from pcdist.sources.calls import Calls, tally
+from pcdist.sources.base.calls import Calls, tally
+from pcdist.sources.base.source import Source, by_chunk, edges, spans
 from pcdist.sources.genotypes.files import BedFile, PgenFile
-from pcdist.sources.location import Location
+from pcdist.storage.ahead import Extent
+from pcdist.storage.location import Location, stamps_of
 from pcdist.support.arrays import Floats, Index
 
 _CELLS = 2**19  # Calls that are unpacked at once, unless one variant has more.
@@ -37,7 +38,7 @@ class GenotypeSource(Source):
         self.paths = tuple(path for file in files for path in file.location.paths)
 
     def _by_file(self, columns: Index, most: int) -> Iterator[tuple[Any, Index, slice]]:
-        """Runs of at most `most` columns: their file, their places in it, and among `columns`."""
+        """Cut `columns` into runs. Yield each run's file, and its places there and in `columns`."""
         for number, which in by_chunk(columns, self.starts):
             for run in spans(which.start + edges(which.stop - which.start, most)):
                 yield self.files[number], columns[run] - self.starts[number], run
@@ -47,8 +48,16 @@ class GenotypeSource(Source):
         file.read_bits(variants, first, count, bits)
         return bits
 
+    def is_remote(self) -> bool:
+        return any(file.location.remote for file in self.files)
+
+    def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
+        first = rows.start & ~3
+        for file, variants, _ in self._by_file(columns, len(columns)) if self.is_remote() else ():
+            yield from file.extents(variants, first, rows.stop - first)
+
     def tally(self, columns: Index) -> tuple[Floats, Index]:
-        """Each variant's mean, and its number of missing calls."""
+        """Give each variant's mean, and its number of missing calls."""
         n = self.shape[0]
         means, missing = np.empty(len(columns)), np.empty(len(columns), np.int64)
         for file, variants, run in self._by_file(
@@ -87,7 +96,7 @@ class GenotypeSource(Source):
         return out
 
     def fingerprint(self) -> str:
-        return f"{self.shape} {self.filled} {[file.stamp() for file in self.members]}"
+        return f"{self.shape} {self.filled} {stamps_of(self.members)}"
 
 
 def _tally_dosages(values: Floats) -> tuple[Floats, Index]:

@@ -11,15 +11,17 @@ from zarr.core.common import concurrent_map
 from zarr.core.sync import sync
 
 from pcdist.errors import listing
-from pcdist.sources.location import reading
-from pcdist.sources.table import Table
+from pcdist.sources.base.table import Table
 from pcdist.sources.zarr.array import RESTORE, array_label, stored_files
 from pcdist.sources.zarr.direct import NO_CHUNK, ShardIndex
+from pcdist.sources.zarr.fetched import FetchedChunks
+from pcdist.sources.zarr.located import folder_of
+from pcdist.storage.faults import reading
 from pcdist.support.arrays import Mask
 
 
 def absent_chunks(array: zarr.Array) -> Mask | None:
-    """For each chunk, or inner chunk of a shard, whether it is absent. None if there is no list."""
+    """Mark the absent chunks, those within shards too. Return None if they cannot be listed."""
     grid = [
         -(-length // max(size, 1)) for length, size in zip(array.shape, array.chunks, strict=True)
     ]
@@ -45,7 +47,11 @@ def absent_chunks(array: zarr.Array) -> Mask | None:
 
 
 def _shard_indexes(array: zarr.Array, keys: list[str], layout: ShardIndex) -> list[Mask]:
-    """For each shard, which of its chunks are absent."""
+    """Mark the absent chunks of each shard."""
+    if (url := folder_of(array)) and (found := FetchedChunks(array, url, RESTORE)).locates_chunks:
+        # A shard that lies outside the array's shape is left from a larger one, and has no say.
+        lacking = np.full((*layout.shape, 2), NO_CHUNK, np.uint64)
+        return [found.indexes.get(key, lacking)[..., 0] == NO_CHUNK for key in keys]
     wanted = RangeByteRequest(0, layout.size) if layout.at_start else SuffixByteRequest(layout.size)
 
     async def index(key: str) -> Mask:
@@ -57,7 +63,7 @@ def _shard_indexes(array: zarr.Array, keys: list[str], layout: ShardIndex) -> li
 
 
 def runs(marked: Mask, size: int, length: int) -> list[tuple[int, int]]:
-    """The (start, stop) ranges that the marked chunks of one axis cover."""
+    """Return the (start, stop) ranges that the marked chunks of one axis cover."""
     changes = np.flatnonzero(np.diff(marked, prepend=False, append=False)) * size
     return [(start, min(stop, length)) for start, stop in changes.reshape(-1, 2).tolist()]
 

@@ -7,21 +7,21 @@ from typing import Any
 import zarr
 
 from pcdist.errors import PcdistError
-from pcdist.sources.annotation import annotate, matrix_path
-from pcdist.sources.base import Source
-from pcdist.sources.limits import import_extra, require_columns, require_memory
-from pcdist.sources.location import reading
-from pcdist.sources.sparse import STORED_PARTS, StoredSparse
-from pcdist.sources.table import Request, Table
+from pcdist.sources.arrays.sparse import STORED_PARTS, StoredSparse
+from pcdist.sources.base.limits import import_extra, require_columns
+from pcdist.sources.base.source import Source
+from pcdist.sources.base.table import Request, Table, as_text
+from pcdist.sources.frames.annotation import annotate, decoded, matrix_path
 from pcdist.sources.zarr.absent import note_absent
 from pcdist.sources.zarr.array import RESTORE, ZarrSource, require_safe
 from pcdist.sources.zarr.blosc import checking_blosc
 from pcdist.sources.zarr.members import find, members, require_array
 from pcdist.sources.zarr.variables import fitting_names
+from pcdist.storage.faults import reading
 
 
 def _element(group: zarr.Group, path: str, label: str) -> Any:
-    """A column of `obs` or `var`, read by anndata."""
+    """Read a column of `obs` or `var`."""
     node = find(group, path, label)
     if node is None:
         raise PcdistError(f"{label} is damaged: it lacks {path}. Write it again.")
@@ -32,13 +32,20 @@ def _element(group: zarr.Group, path: str, label: str) -> Any:
             require_safe(array)
             if (checked := checking_blosc(array)) is not array:
                 checked[...]  # anndata opens the arrays itself, and would not notice.
-        return anndata.read_elem(node)
+        if not isinstance(node, zarr.Array) or "encoding-type" in node.attrs:
+            values = anndata.read_elem(node)
+        else:  # anndata 0.7 did not mark its arrays.
+            values = node[...]
+        if "categories" in node.attrs:
+            beside = f"{path.rpartition('/')[0]}/{node.attrs['categories']}"
+            return decoded(values, as_text(_element(group, beside, label)))
+        return values
 
 
 def _frame_attrs(group: zarr.Group, path: str, label: str) -> Any:
     frame = find(group, path, label)
     if frame is None or "_index" not in frame.attrs:
-        raise PcdistError(f"{label} has no table {path}. Write it again with anndata 0.8 or later.")
+        raise PcdistError(f"{label} has no table {path}. Write it again with anndata 0.7 or later.")
     return frame.attrs
 
 
@@ -54,7 +61,7 @@ def open_anndata_store(group: zarr.Group, label: str, request: Request) -> Table
         source = ZarrSource(node)
     elif node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
         arrays = [require_array(node, name, f"{path} of {label}") for name in STORED_PARTS]
-        require_memory(f"The index of {path} of {label}", 8 * arrays[2].size, budget)
+        budget.require(f"The index of {path} of {label}", 8 * arrays[2].size)
         source = StoredSparse(list(map(ZarrSource, arrays)), node.attrs, f"{path} of {label}")
     else:
         raise PcdistError(f"{path} of {label} is neither a dense array nor a CSR or CSC matrix.")

@@ -2,8 +2,7 @@
 
 import functools
 import math
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -14,18 +13,22 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from pcdist.errors import PcdistError
-from pcdist.sources.base import Source, as_slice, by_chunk, edges
-from pcdist.sources.limits import require_chunks
-from pcdist.sources.location import Location, reading, remote_files, without_secrets
+from pcdist.sources.base.limits import require_chunks
+from pcdist.sources.base.source import Source, as_slice, by_chunk, edges
 from pcdist.sources.zarr.blosc import checking_blosc
-from pcdist.sources.zarr.direct import DirectChunks
+from pcdist.sources.zarr.direct import DirectChunks, LocalChunks
+from pcdist.sources.zarr.fetched import FetchedChunks
+from pcdist.sources.zarr.located import folder_of
+from pcdist.storage.ahead import Extent, reading_ahead
+from pcdist.storage.faults import StoreError, reading, without_secrets
+from pcdist.storage.fsspec_store import entry_of
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
 RESTORE = "Restore it or write it again."
 _WHOLE_SHARD = 32 * 2**20  # Larger shards are read by their inner chunks.
 _AT_ONCE = 4 * 2**20  # Bytes of small chunks that one request decodes.
-_RETRY_WAITS = (0.5, 2.0)  # Seconds before each further try at a remote store.
 
 
 class ChunkedSource(Source):
@@ -38,6 +41,7 @@ class ChunkedSource(Source):
             raise PcdistError(f"{self.label} has type {array.dtype}. pcdist needs real numbers.")
         self.cell_bytes = array.dtype.itemsize
         self.folder: str | None = None
+        self.fetched: FetchedChunks | None = None
         store = array.store
         if isinstance(store, LocalStore):
             root = store.root.resolve()  # Workers may start in another folder.
@@ -47,6 +51,8 @@ class ChunkedSource(Source):
             self.paths = (self.folder,)
         elif isinstance(store, ZipStore) and store.read_only and store.path.is_absolute():
             self.paths = (str(store.path),)
+        elif (url := folder_of(array)) is not None:
+            self.fetched = FetchedChunks(array, url, RESTORE)
         else:
             self.portable = isinstance(store, FsspecStore)
 
@@ -55,23 +61,34 @@ class ChunkedSource(Source):
 
     @functools.cached_property
     def _reader(self) -> Any:
-        direct = self.folder and DirectChunks.of(self.array, self.folder)
-        return direct or checking_blosc(self.array)
+        array, direct = self.array, None
+        if self.folder is not None:
+            direct = DirectChunks.of(array, LocalChunks(array, self.folder))
+        elif self.fetched is not None:
+            direct = DirectChunks.of(array, self.fetched) if self.fetched.locates_chunks else None
+            where = zarr.storage.StorePath(self.fetched.store)
+            array = zarr.Array(zarr.AsyncArray(array.metadata, where))
+        return direct or checking_blosc(array)
+
+    def is_remote(self) -> bool:
+        return self.fetched is not None
+
+    def extents_of(self, key: tuple[slice, ...]) -> Iterable[Extent]:
+        """Give the ranges that `values` will fetch."""
+        if self.fetched is None or not self.fetched.locates_chunks:
+            return ()
+        # zarr-python fetches a shard whole if it wants all of it.
+        small = math.prod(self.array.shards or ()) * self.array.dtype.itemsize <= _WHOLE_SHARD
+        return self.fetched.extents(key, small and not isinstance(self._reader, DirectChunks))
 
     def values(self, key: tuple[slice, ...]) -> np.ndarray:
-        """A box of the array, by a slice with a start and a stop for each axis."""
-        for wait in _RETRY_WAITS if isinstance(self.array.store, FsspecStore) else ():
-            try:
-                return np.asarray(self._reader[key])
-            except MemoryError:
-                raise
-            except Exception:  # Each codec and each store has errors of its own.
-                time.sleep(wait)
+        """Read a box of the array, given by a slice with a start and a stop for each axis."""
         try:
             with reading(self.label, RESTORE):
                 return np.asarray(self._reader[key])
-        except PcdistError:
-            self._blame_chunk(key)
+        except PcdistError as error:
+            if not isinstance(error, StoreError):
+                self._blame_chunk(key)
             raise
 
     def _blame_chunk(self, key: tuple[slice, ...]) -> None:
@@ -122,35 +139,58 @@ class ZarrSource(ChunkedSource):
         return (sizes[1], sizes[0]) if self.transposed else (sizes[0], sizes[1])
 
     def read(self, rows: slice, columns: Index) -> Any:
+        if self.fetched is None:
+            return self._read(rows, columns)
+        with reading_ahead(self.extents(rows, columns)):
+            return self._read(rows, columns)
+
+    def _read(self, rows: slice, columns: Index) -> np.ndarray:
         chosen = as_slice(columns) if len(columns) else slice(0, 0)
         if isinstance(chosen, slice):
             return self._rectangle(rows, chosen)
         shape = rows.stop - rows.start, len(columns)
         out = np.empty(shape, self.array.dtype, order="F" if self.transposed else "C")
-        across = max(1, _AT_ONCE // self._unit_bytes)
-        groups = edges(self.shape[1], across * self.unit[1])
-        for _, which in by_chunk(columns, groups):
-            span = slice(int(columns[which][0]), int(columns[which][-1]) + 1)
-            for part in self._stripes(rows, span):
-                into = slice(part.start - rows.start, part.stop - rows.start)
-                out[into, which] = self._rectangle(part, span)[:, columns[which] - span.start]
+        for part, span, which in self._rectangles(rows, columns):
+            into = slice(part.start - rows.start, part.stop - rows.start)
+            out[into, which] = self._rectangle(part, span)[:, columns[which] - span.start]
         return out
 
+    def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
+        chosen = as_slice(columns) if len(columns) else slice(0, 0)
+        boxes = [(rows, chosen)] if isinstance(chosen, slice) else self._rectangles(rows, columns)
+        for part, span, *_ in boxes if self.fetched else ():
+            yield from self.extents_of(self._key(part, span))
+
+    def _rectangles(self, rows: slice, columns: Index) -> Iterator[tuple[slice, slice, slice]]:
+        """Cover scattered columns with rectangles: their rows, their span, and which they hold."""
+        # Locally, fewer calls are worth decoding a few small chunks that are not wanted.
+        across = max(1, _AT_ONCE // self._unit_bytes) * self.unit[1]
+        if self.fetched is not None:
+            across = self._oriented(self.array.chunks)[1]
+        for _, which in by_chunk(columns, edges(self.shape[1], across)):
+            span = slice(int(columns[which][0]), int(columns[which][-1]) + 1)
+            for part in self._stripes(rows, span):
+                yield part, span, which
+
     def _stripes(self, rows: slice, columns: slice) -> Iterator[slice]:
-        """Whole chunks of `rows`, as many at a time as make a small request."""
+        """Cut `rows` at the edges of chunks, into runs that take little memory to decode."""
         row_bytes = max(columns.stop - columns.start, self.unit[1]) * self.cell_bytes
         height = self.unit[0] * max(1, int(_AT_ONCE // (row_bytes * self.unit[0])))
         for start in range(rows.start - rows.start % height, rows.stop, height):
             yield slice(max(start, rows.start), min(start + height, rows.stop))
 
-    def _rectangle(self, rows: slice, columns: slice) -> np.ndarray:
+    def _key(self, rows: slice, columns: slice) -> tuple[slice, ...]:
         if self.array.ndim == 1:
-            return self.values((rows,))[:, None]
-        return self.values((columns, rows)).T if self.transposed else self.values((rows, columns))
+            return (rows,)
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    def _rectangle(self, rows: slice, columns: slice) -> np.ndarray:
+        values = self.values(self._key(rows, columns))
+        return values[:, None] if values.ndim == 1 else values.T if self.transposed else values
 
 
 def array_label(array: zarr.Array) -> str:
-    """How messages name an array."""
+    """Name an array for messages."""
     where = str(array.store_path).removeprefix("file://").removeprefix("zip://")
     if isinstance(array.store, FsspecStore):
         where = array.store.fs.unstrip_protocol(f"{array.store.path}/{array.path}".rstrip("/"))
@@ -176,14 +216,17 @@ def require_safe(array: zarr.Array) -> None:
 
 
 def stored_files(array: zarr.Array) -> Mapping[str, str | None]:
-    """The keys under an array, each with any stamp that changes when it is rewritten."""
+    """Return the keys under an array, each with any stamp that changes when it is rewritten."""
     store = array.store
     if isinstance(store, LocalStore):
         return Location.of(store.root / array.path, None).files()
+    if (url := folder_of(array)) is not None:
+        return url.files()
     if isinstance(store, FsspecStore):
         folder = f"{store.path}/{array.path}".rstrip("/")
         store.fs.invalidate_cache()
-        return remote_files(sync(store.fs._find(folder, detail=True)), folder)
+        found = sync(store.fs._find(folder, detail=True)).items()
+        return {name.removeprefix(f"{folder}/"): entry_of(info).stamp for name, info in found}
     prefix = f"{array.path}/".lstrip("/")
 
     async def stamp(key: str) -> str:

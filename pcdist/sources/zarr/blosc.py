@@ -53,7 +53,7 @@ def _checked(codecs: Any) -> list[Any]:
 
 
 def checking_blosc(array: zarr.Array) -> zarr.Array:
-    """The array for zarr-python to read from; the same object if it has no Blosc."""
+    """Return an array that checks the length of its Blosc chunks, if it has any."""
     metadata: Any = array.metadata
     steps = [getattr(metadata, key, None) for key in ("codecs", "filters", "compressor")]
     if "blosc" not in repr(steps).lower():

@@ -1,13 +1,15 @@
 """Zarr arrays of three or more dimensions, read as samples by everything else."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import zarr
 
-from pcdist.sources.base import as_slice, by_chunk, edges
+from pcdist.sources.base.source import as_slice, by_chunk, edges
 from pcdist.sources.zarr.array import ChunkedSource
+from pcdist.storage.ahead import Extent, reading_ahead
 from pcdist.support.arrays import Index
 
 
@@ -26,25 +28,35 @@ class CubeSource(ChunkedSource):
         self.decode_bytes = 4 * height * across * depth * array.dtype.itemsize
 
     def columns_per_entry(self, depth: int) -> int:
-        """How many columns the `depth` values at one place on the first of those axes give."""
+        """Count the columns that the `depth` values at one place on the first such axis give."""
         return depth
 
     def flatten(self, block: np.ndarray) -> np.ndarray:
-        """A block with the samples first, as samples by columns."""
+        """Reshape a block that has the samples first into samples by columns."""
         return block.reshape(len(block), -1)
 
     def read(self, rows: slice, columns: Index) -> Any:
         order: Any = "F" if self.sample_axis > self.column_axis else "C"
         out = np.empty((rows.stop - rows.start, len(columns)), self.dtype, order)
-        for _, which in by_chunk(columns, self.column_edges):
-            first, last = (int(j) // self.spread for j in columns[which][[0, -1]])
-            chosen = as_slice(columns[which] - first * self.spread)
-            for _, down in by_chunk(np.arange(rows.start, rows.stop), self.row_edges):
-                samples = slice(rows.start + down.start, rows.start + down.stop)
-                out[down, which] = self._block(samples, slice(first, last + 1))[:, chosen]
+        with reading_ahead(self.extents(rows, columns)):
+            for key, down, which in self._boxes(rows, columns):
+                block = self.flatten(np.moveaxis(self.values(key), self.sample_axis, 0))
+                first = key[self.column_axis].start * self.spread
+                out[down, which] = block[:, as_slice(columns[which] - first)]
         return out
 
-    def _block(self, samples: slice, entries: slice) -> np.ndarray:
+    def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
+        for key, _, _ in self._boxes(rows, columns) if self.fetched else ():
+            yield from self.extents_of(key)
+
+    def _boxes(
+        self, rows: slice, columns: Index
+    ) -> Iterator[tuple[tuple[slice, ...], slice, slice]]:
+        """Yield each box that a read takes, with its rows and its columns in the result."""
         key = [slice(0, length) for length in self.array.shape]
-        key[self.sample_axis], key[self.column_axis] = samples, entries
-        return self.flatten(np.moveaxis(self.values(tuple(key)), self.sample_axis, 0))
+        for _, which in by_chunk(columns, self.column_edges):
+            first, last = (int(j) // self.spread for j in columns[which][[0, -1]])
+            key[self.column_axis] = slice(first, last + 1)
+            for _, down in by_chunk(np.arange(rows.start, rows.stop), self.row_edges):
+                key[self.sample_axis] = slice(rows.start + down.start, rows.start + down.stop)
+                yield tuple(key), down, which

@@ -9,10 +9,10 @@ from itertools import product
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing, not_found
-from pcdist.sources.combine import Gathered
-from pcdist.sources.limits import require_columns
+from pcdist.sources.base.limits import require_columns
+from pcdist.sources.base.table import Request, Table, as_text, is_id_name, numbered
 from pcdist.sources.options import split_names
-from pcdist.sources.table import Request, Table, as_text, is_id_name, numbered
+from pcdist.sources.wrappers.combine import Gathered
 from pcdist.sources.zarr.variables import Variable, fitting_names, vector_table
 
 _SAMPLES = re.compile(r"(samples?|obs|observations?|rows?|cells?|subjects?|time)(_?ids?)?|dim_0")
@@ -73,7 +73,7 @@ class Axes:
         return dims.index(self.samples) if self.samples in dims else None
 
     def _labels(self, dim: str, size: int) -> list[str] | None:
-        """The coordinate of a dimension, as text."""
+        """Return the coordinate of a dimension, as text."""
         for name in (dim, "feature_names"):
             if name in self.variables and self.variables[name].dims == (dim,):
                 values = self.variables[name].values()
@@ -81,7 +81,7 @@ class Axes:
         return None
 
     def _table(self, variable: Variable, qualified: bool) -> Table:
-        """A variable's columns. They are `qualified` by its name where it is not the only one."""
+        """Open a variable's columns. If `qualified`, their names start with the variable's."""
         axis = self._axis(variable)
         if axis is None:
             raise PcdistError(

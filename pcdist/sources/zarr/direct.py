@@ -1,7 +1,8 @@
-"""Reads the chunks of a local Zarr array with the usual codecs, with no copy in between."""
+"""Reads the chunks of a Zarr array with the usual codecs, with no copy in between."""
 
 import math
 import os
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 from typing import IO, Any, Self
@@ -33,7 +34,7 @@ class ShardIndex:
         self._checks = [numcodecs.get_codec({"id": check["name"]}) for check in checks]
 
     def parse(self, content: Any) -> np.ndarray:
-        """The offset and the length of each chunk, along a last axis."""
+        """Return the offset and the length of each chunk, along a last axis."""
         if len(content) != self.size:
             raise ValueError("it is cut short")
         for check in self._checks:
@@ -45,21 +46,50 @@ class ShardIndex:
         return self.parse(shard.read(self.size))
 
 
+# Gives the stored bytes of the chunk at a position, or raises `FileNotFoundError`. The dictionary
+# lasts for one read, and is the function's own to fill.
+Stored = Callable[[tuple[int, ...], dict[object, np.ndarray]], Any]
+
+
+class LocalChunks:
+    """Finds the chunks of an array in a local folder."""
+
+    def __init__(self, array: zarr.Array, folder: str | Path) -> None:
+        self._name, self._folder = array.metadata.encode_chunk_key, Path(folder)
+        self._index = ShardIndex(array) if array.shards else None
+
+    def __call__(self, at: tuple[int, ...], indexes: dict[object, np.ndarray]) -> bytes:
+        if self._index is None:
+            return (self._folder / self._name(at)).read_bytes()
+        shard, inner = zip(*map(divmod, at, self._index.shape), strict=True)
+        with (self._folder / self._name(shard)).open("rb") as file:
+            status = os.fstat(file.fileno())
+            version = shard, status.st_ino, status.st_mtime_ns  # A writer may replace it.
+            if version not in indexes:
+                indexes[version] = self._index.read(file)
+            start, length = indexes[version][inner].tolist()
+            if start == NO_CHUNK:
+                raise FileNotFoundError
+            if start + length > status.st_size:
+                raise ValueError("it is cut short")
+            file.seek(start)
+            return file.read(length)
+
+
 class DirectChunks:
     """Decodes in the calling thread, so a chunk is still in its cache when it is summed."""
 
-    def __init__(self, array: zarr.Array, folder: str, codecs: list[str], order: Any) -> None:
-        self._array, self._folder, self._order = array, Path(folder), order
+    def __init__(self, array: zarr.Array, stored: Stored, codecs: list[str], order: Any) -> None:
+        self._array, self._stored, self._order = array, stored, order
         self._chunks, self._dtype = array.chunks, array.dtype
-        self._index = ShardIndex(array) if array.shards else None
         self._codecs = [
             WholeBlosc() if name == "blosc" else numcodecs.get_codec({"id": name})
             for name in reversed(codecs)
         ]
 
     @classmethod
-    def of(cls, array: zarr.Array, folder: str) -> Self | None:
-        """None for any array that needs more: filters, rare codecs, another byte order."""
+    def of(cls, array: zarr.Array, stored: Stored) -> Self | None:
+        """Return None for any array that needs more: filters, rare codecs, another byte order."""
         metadata: dict[str, Any] = array.metadata.to_dict()
         if metadata["zarr_format"] == 2:
             plain = not metadata["filters"]
@@ -72,7 +102,7 @@ class DirectChunks:
             plain &= not metadata.get("storage_transformers")
             names = [codec["name"] for codec in others]
         if plain and array.dtype.isnative and np.little_endian and set(names) <= _CODECS:
-            return cls(array, folder, names, metadata.get("order", "C"))
+            return cls(array, stored, names, metadata.get("order", "C"))
         return None
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
@@ -94,25 +124,6 @@ class DirectChunks:
         for codec in self._codecs:
             content = codec.decode(content)
         return np.frombuffer(content, self._dtype).reshape(self._chunks, order=self._order)
-
-    def _stored(self, at: tuple[int, ...], indexes: dict[object, np.ndarray]) -> Any:
-        name = self._array.metadata.encode_chunk_key
-        if self._index is None:
-            return (self._folder / name(at)).read_bytes()
-        shard, inner = zip(*map(divmod, at, self._index.shape), strict=True)
-        path = self._folder / name(shard)
-        with path.open("rb") as file:
-            status = os.fstat(file.fileno())
-            version = shard, status.st_ino, status.st_mtime_ns  # A writer may replace it.
-            if version not in indexes:
-                indexes[version] = self._index.read(file)
-            start, length = indexes[version][inner].tolist()
-            if start == NO_CHUNK:
-                raise FileNotFoundError
-            if start + length > status.st_size:
-                raise ValueError("it is cut short")
-            file.seek(start)
-            return file.read(length)
 
 
 def _pieces(wanted: slice, size: int) -> list[tuple[int, slice, slice]]:

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import FsspecStore, LocalStore, ZipStore
+from zarr.storage import LocalStore, ZipStore
 
 from pcdist.errors import PcdistError, not_found
 from pcdist.execution.budget import Budget
 from pcdist.execution.executor import Executor
-from pcdist.sources.limits import require_memory
-from pcdist.sources.location import Location, reading
-from pcdist.sources.table import MARKERS
+from pcdist.sources.base.table import MARKERS
 from pcdist.sources.zarr.array import RESTORE, array_label, pickled, require_safe
 from pcdist.sources.zarr.blosc import checking_blosc
+from pcdist.sources.zarr.located import LocatedStore, folder_of, listed_store
+from pcdist.storage.ahead import reading_ahead
+from pcdist.storage.faults import reading
+from pcdist.storage.location import Location
 
 
 @contextmanager
@@ -35,17 +37,14 @@ def _reading_metadata(label: str) -> Iterator[None]:
 
 
 def open_folder(location: Location) -> zarr.Array | zarr.Group:
-    """The group or the array in a folder, local or remote."""
+    """Open the group or the array in a folder, local or remote."""
     if not location.remote:
         return _open(LocalStore(location.address, read_only=True), "", location.label)
-    with location.reading():
-        options = dict(location.storage_options or {})
-        store = FsspecStore.from_url(location.address, options, read_only=True)
-    return _open(store, "", location.label)
+    return _open(LocatedStore(location), "", location.label)
 
 
 def open_zipped(location: Location, root: str, executor: Executor) -> zarr.Array | zarr.Group:
-    """The group or the array at `root` in a zip archive. A remote archive is fetched first."""
+    """Open the group or the array at `root` in a zip archive. A remote one is fetched first."""
     path = Path(location.address)
     if location.remote:
         path = executor.scratch() / "archive.zip"
@@ -70,7 +69,7 @@ def _open(store: Any, path: str, label: str) -> zarr.Array | zarr.Group:
 
 
 def zipped_root(location: Location) -> str | None:
-    """Where a zip archive has its Zarr store: at the top, or in a folder that was zipped whole."""
+    """Find the Zarr store in a zip archive: at the top, or in a folder that was zipped whole."""
     fix = "The archive is damaged or cut short."
     with reading(location.label, fix), location.open(ahead=False) as file:
         names = zipfile.ZipFile(file).namelist()
@@ -79,14 +78,14 @@ def zipped_root(location: Location) -> str | None:
 
 
 def current(node: Any) -> Any:
-    """A group that a caller opened, without the consolidated metadata that goes stale."""
+    """Open a caller's group again without its consolidated metadata, which goes stale."""
     if isinstance(node, zarr.Group) and node.metadata.consolidated_metadata is not None:
         return zarr.open_group(node.store_path, mode="r", use_consolidated=False)
     return node
 
 
 def find(group: zarr.Group, path: str, label: str) -> Any:
-    """The member at a path, or None."""
+    """Return the member at a path, or None."""
     if not path.strip("/") or {".", ".."} & set(path.split("/")):
         return None
     with _reading_metadata(f"{path} of {label}"):
@@ -94,7 +93,7 @@ def find(group: zarr.Group, path: str, label: str) -> Any:
 
 
 def members(group: zarr.Group, label: str) -> dict[str, Any]:
-    """The arrays and groups in a group, by name in sorted order."""
+    """Return the arrays and groups in a group, by name in sorted order."""
     with _reading_metadata(label):
         return dict(sorted(group.members(), key=lambda member: member[0]))
 
@@ -110,16 +109,22 @@ def require_array(group: zarr.Group, path: str, label: str, flag: str = "") -> z
 
 
 def load(array: zarr.Array, budget: Budget) -> np.ndarray:
-    """The whole of an array of names, IDs or labels."""
+    """Read the whole of an array of names, IDs or labels."""
     require_safe(array)
     label = array_label(array)
-    require_memory(f"The array {label}", array.size * max(array.dtype.itemsize, 8), budget)
-    with reading(label, RESTORE):
+    budget.require(f"The array {label}", array.size * max(array.dtype.itemsize, 8))
+    extents = []
+    if (url := folder_of(array)) is not None:
+        store = listed_store(url)
+        array = zarr.Array(zarr.AsyncArray(array.metadata, zarr.storage.StorePath(store)))
+        chunks = (key for key in store.listed or () if key[0] not in ".z")  # Not the metadata.
+        extents = [whole for key in chunks if (whole := store.whole(key))]
+    with reading(label, RESTORE), reading_ahead(extents):
         return np.asarray(checking_blosc(array)[...])
 
 
 def dimensions(array: zarr.Array) -> tuple[str, ...] | None:
-    """The names of an array's dimensions, if it has them all."""
+    """Return the names of an array's dimensions, if it has them all."""
     names: Any = getattr(array.metadata, "dimension_names", None)
     names = names or array.attrs.get("_ARRAY_DIMENSIONS")
     complete = isinstance(names, list | tuple) and len(names) == array.ndim and all(names)

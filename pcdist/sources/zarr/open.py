@@ -3,8 +3,8 @@
 import zarr
 
 from pcdist.errors import PcdistError
+from pcdist.sources.base.table import Request, Table
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Request, Table
 from pcdist.sources.zarr.dimensioned import Axes
 from pcdist.sources.zarr.members import current, dimensions, find, members
 from pcdist.sources.zarr.plain import matrix_table, open_plain
@@ -45,13 +45,13 @@ def _is_anndata(group: zarr.Group, label: str) -> bool:
 
 
 def _has_dimensions(arrays: dict[str, zarr.Array], options: ReadOptions) -> bool:
-    """Whether every array names its dimensions, as xarray requires."""
+    """Say whether every array names its dimensions, as xarray requires."""
     named = all(dimensions(array) is not None for array in arrays.values() if array.ndim)
     return bool(arrays) and named and "/" not in (options.x or "")
 
 
 def names_member(node: zarr.Array | zarr.Group, path: str, label: str) -> str | None:
-    """What `--y PATH` names within the store, if anything."""
+    """Return what `--y PATH` names within the store, if anything."""
     if isinstance(node, zarr.Array):
         return None
     path = path.strip("/")

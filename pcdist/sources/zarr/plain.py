@@ -2,20 +2,27 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import numpy as np
 import zarr
 
 from pcdist.errors import PcdistError
-from pcdist.sources.limits import require_columns
-from pcdist.sources.table import Request, Table, as_text, numbered
+from pcdist.sources.base.limits import require_columns
+from pcdist.sources.base.source import spans
+from pcdist.sources.base.table import Request, Table, as_text, numbered
+from pcdist.sources.base.variants import Variants
+from pcdist.sources.genotypes.narrowing import narrow
 from pcdist.sources.zarr.members import find, load, members, require_array
 from pcdist.sources.zarr.variables import Variable, fitting_names, stored_variable, vector_table
+from pcdist.support.arrays import Floats, Index
 
 SAMPLE_IDS = "sample_id"
+VARIANTS = "pcdist_variants"  # The group in which `convert` describes genotypes.
 
 
 def matrix_table(variable: Variable, label: str, request: Request) -> Table:
-    """An array of samples by columns, with nothing beside it."""
+    """Open an array of samples by columns that has nothing beside it."""
     if len(variable.shape) not in (1, 2):
         raise PcdistError(
             f"{variable.label} has shape {variable.shape}. pcdist needs samples by columns, or "
@@ -60,4 +67,30 @@ def open_plain(group: zarr.Group, label: str, request: Request) -> Table:
         table.warnings.append(f"The covariates of {label} are not held fixed without --adjust.")
     if ids in arrays:
         table.identifiers = lambda: {ids: as_text(load(arrays[ids], budget))}
+    if path == "X" and isinstance(described := find(group, VARIANTS, label), zarr.Group):
+        return _with_variants(table, described, request)
     return table
+
+
+def _with_variants(table: Table, group: zarr.Group, request: Request) -> Table:
+    """Give converted genotypes their positions and alleles, and apply `--region` and `--maf`."""
+    label, source = f"{VARIANTS} of {table.label}", table.source
+    record: dict[str, Any] = dict(group.attrs)
+    for key in ("chromosome", "position", "allele", "other"):
+        record[key] = load(require_array(group, key, label), request.executor.budget).tolist()
+    try:
+        table.variants = Variants.from_record(record, table.names)
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise PcdistError(
+            f"The group {label} does not describe the columns of X. Convert the data again."
+        ) from None
+
+    def frequencies(columns: Index) -> Floats:
+        copies, calls = np.zeros((2, len(columns)))
+        for rows in spans(source.row_edges):
+            block = source.read(rows, columns)
+            copies += np.nansum(block, axis=0, dtype=np.float64)
+            calls += (block == block).sum(axis=0)
+        return copies / np.maximum(calls, 1) / record["ploidy"]
+
+    return narrow(table, request, frequencies)[0]

@@ -9,11 +9,11 @@ import numpy as np
 import zarr
 
 from pcdist.errors import PcdistError
-from pcdist.sources.base import Source
-from pcdist.sources.limits import import_extra
-from pcdist.sources.masking import Masking, masked
+from pcdist.sources.base.limits import import_extra
+from pcdist.sources.base.source import Source
+from pcdist.sources.base.table import Request, Table, as_text, response_names
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.table import Request, Table, as_text, response_names
+from pcdist.sources.wrappers.masking import Masking, masked
 from pcdist.sources.zarr.absent import note_absent
 from pcdist.sources.zarr.array import ZarrSource, array_label
 from pcdist.sources.zarr.cube import CubeSource
@@ -34,7 +34,7 @@ class Variable:
     inspect: Callable[[Table, int], None] = lambda table, axis: None
 
     def column_names(self, count: int) -> list[str] | None:
-        """The names in its attribute `feature_names`."""
+        """Return the names in its attribute `feature_names`."""
         names = self.attrs.get("feature_names")
         if names is None:
             return None
@@ -99,7 +99,7 @@ def stored_variable(name: str, array: zarr.Array, request: Request) -> Variable:
 
 
 def vector_table(variable: Variable, request: Request, sample_axis: int = 0) -> Table:
-    """An array that lies beside the candidates: one value a sample, or a few."""
+    """Open an array that lies beside the candidates, with one or a few values for each sample."""
     if len(variable.shape) not in (1, 2) or (len(variable.shape) == 2 and not variable.numeric):
         raise PcdistError(
             f"{variable.label} has shape {variable.shape}. "
@@ -108,7 +108,7 @@ def vector_table(variable: Variable, request: Request, sample_axis: int = 0) -> 
     if not variable.numeric:
         import pandas as pd
 
-        from pcdist.sources.tables.frames import open_pandas
+        from pcdist.sources.frames.memory import open_pandas
 
         values = variable.values()
         plain = values if values.dtype.kind in "mMc" else np.array(as_text(values), object)

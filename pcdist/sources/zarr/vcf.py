@@ -1,39 +1,46 @@
 """VCF Zarr, as bio2zarr writes it: one column of dosages for each variant."""
 
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import zarr
 
-from pcdist.errors import PcdistError, counted
+from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.budget import Budget
-from pcdist.sources.base import edges, spans
-from pcdist.sources.limits import require_columns
-from pcdist.sources.location import reading
-from pcdist.sources.masking import Masking, masked
-from pcdist.sources.narrowing import narrow
-from pcdist.sources.structure import column_of
-from pcdist.sources.table import Request, Table, as_text
-from pcdist.sources.variants import Variants
+from pcdist.sources.base.limits import require_columns
+from pcdist.sources.base.source import edges, spans
+from pcdist.sources.base.table import Request, Table, as_text
+from pcdist.sources.base.variants import Variants
+from pcdist.sources.genotypes.narrowing import narrow, plain_chromosome
+from pcdist.sources.wrappers.combine import column_of
+from pcdist.sources.wrappers.masking import Masking, masked
 from pcdist.sources.zarr.absent import note_absent
 from pcdist.sources.zarr.array import RESTORE, array_label
 from pcdist.sources.zarr.blosc import checking_blosc
 from pcdist.sources.zarr.cube import CubeSource
 from pcdist.sources.zarr.members import dimensions, load, members, require_array
 from pcdist.sources.zarr.variables import stored_variable, vector_table
+from pcdist.storage.faults import reading
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.notices import grave
 
-_MISSING_ALLELE = -1  # -2 pads a call of lower ploidy, and counts as nothing.
+_MISSING_ALLELE = -1
+_PADDING = -2  # It fills the places that a call of lower ploidy does not use.
 
 
 class DosageSource(CubeSource):
-    """The count of non-reference alleles in each call; missing if any of its alleles is."""
+    """The count of non-reference alleles in each call; missing if any of its alleles is.
+
+    A call of lower ploidy is scaled to the store's, so a man's one copy of X counts 0 or 2, as in
+    plink2. Counted as 0 or 1, every variant there would stand for sex.
+    """
 
     def __init__(self, genotypes: zarr.Array) -> None:
         super().__init__(genotypes, sample_axis=1)
         self.dtype, self.cell_bytes = np.dtype(np.float32), 4
-        self.decode_bytes += 6 * genotypes.chunks[0] * genotypes.chunks[1]
+        self.decode_bytes += 8 * genotypes.chunks[0] * genotypes.chunks[1]
 
     def columns_per_entry(self, depth: int) -> int:
         return 1
@@ -41,11 +48,15 @@ class DosageSource(CubeSource):
     def flatten(self, block: np.ndarray) -> np.ndarray:
         # A loop over the ploidy is several times faster than a sum along so short an axis.
         counts = np.zeros(block.shape[:2], np.int8, "F")
-        missing = block[:, :, 0] < 0
+        called, missing = np.zeros_like(counts), block[:, :, 0] < 0
         for allele in np.moveaxis(block, 2, 0):
             counts += allele > 0
+            called += allele != _PADDING
             missing |= allele == _MISSING_ALLELE
         dosages = counts.astype(np.float32)
+        if (called < block.shape[2]).any():
+            dosages *= block.shape[2]
+            dosages /= np.maximum(called, 1)
         dosages[missing] = np.nan
         return dosages
 
@@ -72,7 +83,7 @@ def _variants(group: zarr.Group, label: str, budget: Budget) -> Variants:
 
 
 def _frequencies(genotypes: zarr.Array, columns: Index) -> Floats:
-    """The share of each variant's called alleles that are not the reference."""
+    """Give the share of each variant's called alleles that are not the reference."""
     counts = np.zeros((2, len(columns)))
     for rows in spans(edges(genotypes.shape[1], genotypes.chunks[1])):
         with reading(array_label(genotypes), RESTORE):
@@ -94,7 +105,7 @@ def _sample_field(name: str, array: zarr.Array, request: Request) -> Table:
 
 
 def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
-    """`--x` may name a field with one number a call, such as `call_DS`, in place of genotypes."""
+    """Open the genotypes, or the field of one number a call that `--x` names, such as `call_DS`."""
     budget, name = request.executor.budget, request.options.x or "call_genotype"
     array = require_array(group, name, label, "--x")
     require_columns(array.shape[0], label, budget)
@@ -113,6 +124,9 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
     else:
         raise PcdistError(f"{name} of {label} has several values a call, and pcdist needs one.")
     table = Table(source, names, label, noun="sample field or variant", variants=variants)
+    calls = group.get("call_genotype")
+    if name in ("call_genotype", "call_DS") and "variant_allele" in group:
+        table.variants = variants.named(table.names, getattr(calls, "shape", (2,))[-1])
     table.identifiers = lambda: {"sample_id": as_text(load(samples, budget))}
     table.beside = {
         own: partial(_sample_field, own, member, request)
@@ -126,7 +140,40 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
     def frequencies(columns: Index) -> Floats:
         return _frequencies(require_array(group, "call_genotype", label, "--maf"), columns)
 
-    return narrow(table, request, frequencies)[0]
+    table, columns = narrow(table, request, frequencies)
+    if isinstance(calls, zarr.Array) and (mixed := _with_lower_ploidy(calls, variants, columns)):
+        _note_ploidy(table, name, listing(mixed))
+    return table
+
+
+def _with_lower_ploidy(calls: zarr.Array, variants: Variants, columns: Index) -> list[str]:
+    """List the sex chromosomes on which a sample of the calls shows some of lower ploidy."""
+    found, own = [], variants.chromosome[columns]
+    for name in dict.fromkeys(own.tolist()):
+        if plain_chromosome(name) in ("x", "y", "mt", "z", "w"):
+            there = columns[own == name]
+            middle = int(there[len(there) // 2])  # The ends of X are diploid in men too.
+            with reading(array_label(calls), RESTORE):
+                if (np.asarray(checking_blosc(calls)[middle]) == _PADDING).any():
+                    found.append(name)
+    return found
+
+
+def _note_ploidy(table: Table, field: str, chromosomes: str) -> None:
+    found = f"Some calls of {table.label} on chromosome {chromosomes} have a lower ploidy"
+    if field == "call_genotype":
+        table.warnings.append(
+            f"{found}. As in plink2, a haploid call counts like a homozygous one. "
+            "Hold sex fixed with --adjust if it bears on the response."
+        )
+    elif table.variants is not None and table.variants.alleles is not None:
+        # Writers differ on the scale of a haploid dosage, so it cannot be turned either.
+        table.variants = replace(table.variants, alleles=None)
+        note = (
+            f"{found}, and {field} is read as it is. If haploid dosages run from 0 to 1, every "
+            "variant there stands for sex. Hold sex fixed with --adjust, or leave out --x."
+        )
+        table.warnings.append(grave(note, "ploidy"))
 
 
 class _FieldSource(CubeSource):

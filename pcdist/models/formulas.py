@@ -1,0 +1,89 @@
+"""How a model turns the values of its columns into predictions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcdist.errors import PcdistError, listing
+from pcdist.results.model import Model, TermModel
+from pcdist.support.arrays import Floats
+
+
+class LinearFormula:
+    """A plain model. It needs only the columns whose coefficient is not zero."""
+
+    headings = ("prediction",)
+    filling = "Filled the missing values of {} with the means of the fitted data."
+    about = None
+
+    def __init__(self, model: Model) -> None:
+        if model.means is None or model.intercept is None:
+            raise PcdistError(
+                "This model has no intercept: it was fitted under --within or --transform, or to "
+                "moments without means. Fit it again without those flags, or with means=."
+            )
+        self.names = [name for name, b in model.coefficients.items() if b]
+        self._slopes = np.array([model.coefficients[name] for name in self.names])
+        self._means = np.array([model.means[name] for name in self.names])
+        self._intercept, self._logistic = model.intercept, model.method == "logistic"
+
+    def __call__(self, values: Floats) -> Floats:
+        if (gaps := np.isnan(values)).any():
+            values = np.where(gaps, self._means, values)
+        linear = values @ self._slopes + self._intercept
+        return _probabilities(linear[:, None])[:, 1] if self._logistic else linear
+
+
+@dataclass(frozen=True)
+class TermFormula:
+    """A model of terms. With an `exposure`, that column's values follow those of the model's."""
+
+    model: TermModel
+    exposure: str | None
+    filling = (
+        "Predicted {} with missing values. A gap counts as gaps did in the fit; in a column that "
+        "had none, as an average value or as the pooled level."
+    )
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.model.selected, *self.model.covariates, *filter(None, [self.exposure])]
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        family, classes = self.model.family, self.model.classes
+        if classes:
+            return tuple(f"P({name})" for name in classes[family == "binomial" :])
+        if family == "poisson":
+            return ("rate" if self.model.exposure and not self.exposure else "expected_count",)
+        return ("relative_risk" if family == "cox" else "prediction",)
+
+    @property
+    def about(self) -> str | None:
+        """A sentence on what the predictions are, where that depends on the new data."""
+        if self.exposure:
+            return f"The predictions are expected counts over each row's {self.exposure}."
+        if self.model.exposure:
+            return (
+                f"The data has no column {listing([self.model.exposure])}, so the predictions are "
+                "rates for an exposure of 1. --exposure names another column."
+            )
+        return None
+
+    def __call__(self, values: Floats) -> Floats:
+        predictor = self.model.predictor
+        linear = predictor.linear(values[:, : len(predictor.shapes)])
+        if predictor.classes:
+            chances = _probabilities(linear)
+            return chances[:, 1] if predictor.family == "binomial" else chances
+        if predictor.family == "gaussian":
+            return linear[:, 0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.exp(linear[:, 0]) * (values[:, -1] if self.exposure else 1)
+
+
+def _probabilities(log_odds: Floats) -> Floats:
+    """Turn the log odds of the later classes against the first into a column for every class."""
+    every = np.column_stack([np.zeros(len(log_odds)), log_odds])
+    odds = np.exp(every - every.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)

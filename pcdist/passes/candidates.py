@@ -1,0 +1,100 @@
+"""`Candidates`: what the search and refining ask about one response on one set of rows."""
+
+import logging
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pcdist.moments.correlations import Adjusted, Correlations, Tracked
+from pcdist.moments.moments import Moments
+from pcdist.moments.sums import Sums
+from pcdist.passes import plan, sandwich, summing, tiles
+from pcdist.passes.response import ResponseRows
+from pcdist.passes.sandwich import Tests
+from pcdist.support.arrays import Floats, Index
+
+log = logging.getLogger("pcdist")
+
+
+class Candidates:
+    """Answers from the moments where they track the columns, and else from the rows.
+
+    `reopen` gives the rows of these moments. It is told which columns are wanted, so that it can
+    name them if the rows are gone. All correlations hold the covariates fixed.
+    """
+
+    def __init__(
+        self, moments: Moments, adjusted: Adjusted, reopen: Callable[[Index], ResponseRows]
+    ) -> None:
+        self.moments, self.adjusted, self._reopen = moments, adjusted, reopen
+        self._rows: ResponseRows | None = None
+        self._read: Sums | None = None  # The sums with the cross-products of the last pass.
+        self._tiled: tuple[Index, Correlations] | None = None
+        self._against: dict[int, Floats] = {}  # The last kept columns' correlations with all.
+
+    def tracks(self, columns: Index) -> bool:
+        return self.moments.sums.tracks(columns)
+
+    def correlations(self, columns: Index) -> Correlations:
+        """Return the correlations among ascending columns, in a form for reading them often."""
+        found = self.among(columns)
+        return found.whole() if isinstance(found, Tracked) else found
+
+    def among(self, columns: Index) -> Correlations:
+        """Return them in a form for reading a few of their rows. Asking again costs no pass."""
+        if self.tracks(columns):
+            return Tracked(self.adjusted, self.moments.sums, columns)
+        found = self.rows(columns)
+        if plan.can_track(found.rows, len(columns), found.runner.executor.budget):
+            if self._read is None or not self._read.tracks(columns):
+                self._read = None  # This frees its memory for the pass.
+                (self._read,) = summing.tracking(found.runner, found.rows, [found.sums], columns)
+            return Tracked(self.adjusted, self._read, columns)
+        if self._tiled is None or not np.array_equal(self._tiled[0], columns):
+            log.info(
+                f"The correlations of {len(columns):,} columns do not fit in memory, and go to "
+                "disk, which is slow. A smaller --alpha or a larger --memory-limit avoids that."
+            )
+            self._tiled = columns, tiles.write(found, self.adjusted, columns)
+        return self._tiled[1]
+
+    def against(self, kept: Index) -> Iterator[tuple[Index, Floats]]:
+        """Yield all candidates, some at a time, with the correlations of `kept` with them.
+
+        Where these fit in memory, the next call reads only for the columns that are new to it.
+        """
+        sums, standardised = self.moments.sums, self.adjusted.standardised
+        if len(sums.tracked) == sums.p:
+            yield sums.tracked, standardised(sums.between(kept, sums.tracked), kept, sums.tracked)
+            return
+        found = self.rows(np.setdiff1d(np.arange(sums.p), sums.tracked))
+        if 16 * len(kept) * sums.p > found.runner.executor.budget.for_rows:
+            self._against = {}
+            for columns, products in found.against(kept):
+                yield columns, standardised(products, kept, columns)
+            return
+        matrix, known = np.empty((len(kept), sums.p)), np.isin(kept, list(self._against))
+        for place in known.nonzero()[0]:
+            matrix[place] = self._against[kept[place]]
+        self._against, (new,) = {}, (~known).nonzero()
+        for columns, products in found.against(kept[new]) if len(new) else ():
+            matrix[new, columns[0] : columns[-1] + 1] = standardised(products, kept[new], columns)
+        self._against = dict(zip(kept.tolist(), matrix, strict=True))
+        yield np.arange(sums.p), matrix
+
+    def sandwich(self, tests: Tests) -> tuple[Floats, int | None]:
+        """Return each test's statistic T, and the number of groups if the rows are in groups."""
+        totals, spreads, groups = self.sandwich_sums(tests)
+        return np.abs(totals) / np.where(spreads > 0, spreads, np.inf), groups
+
+    def sandwich_sums(self, tests: Tests) -> tuple[Floats, Floats, int | None]:
+        """Return the numerator and the denominator of each T, and the number of groups."""
+        read = np.union1d(tests.kept, tests.columns)
+        with_kept = self.among(read).block(np.searchsorted(read, tests.kept), np.arange(len(read)))
+        regressions = sandwich.Regressions(tests, self.adjusted, read, with_kept)
+        return sandwich.measure(self.rows(read), regressions)
+
+    def rows(self, wanted: Index) -> ResponseRows:
+        if self._rows is None:
+            self._rows = self._reopen(wanted)
+        return self._rows

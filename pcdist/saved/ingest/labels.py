@@ -1,0 +1,71 @@
+"""`KeyedCoder`: how a batch of a store with terms reads its labels, new ones included."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcdist.saved.summary.expand import key_of
+from pcdist.sources.base.table import Kind, Remark, spellings
+from pcdist.sources.options import ReadOptions
+from pcdist.sources.roles.coder import CODED, Coder
+from pcdist.sources.roles.finder import Column
+from pcdist.support.arrays import Floats
+from pcdist.support.notices import kind_of
+
+_FEW_LABELS = 10
+
+
+class KeyedCoder(Coder):
+    """Gives each candidate or covariate of labels one column, which holds the labels' keys.
+
+    Its `codings` have the labels of this batch alone. The response is coded as usual.
+    """
+
+    def __init__(self, options: ReadOptions) -> None:
+        super().__init__(options)
+        self._keeps_gaps = options.missing in ("mean", "indicate")
+
+    def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
+        labels = super().labels(name, remark)
+        if self.imposed is not None:
+            return labels
+        return tuple(dict.fromkeys(spellings(labels).values()))
+
+    def side(self, column: Column, role: str) -> list[tuple[str, Floats | None]]:
+        if role == "covariate" and self._is_empty(column):
+            return [(column.name, None)]
+        if role == "covariate" and column.remark and column.remark.labels:
+            if column.remark.fault:
+                super().side(column, role)  # This refuses numbers with units, such as $12.
+            return [(column.name, self._keys(column))]
+        return super().side(column, role)
+
+    def candidate(self, column: Column) -> tuple[bool, Floats | None]:
+        remark, later = column.remark, self.imposed is not None
+        if self.imposed is not None and self.imposed.get(column.name) == ():
+            return super().candidate(column)
+        if self._is_empty(column):
+            return True, None
+        if remark and remark.labels and remark.kind in (Kind.LABELS, Kind.TEXT):
+            # A few labels that hardly repeat, or just one, may be the first of many rows.
+            few = len(remark.labels) <= min(_FEW_LABELS, column.table.source.shape[0] // 2)
+            undecided = few and self._factors and self._keeps_gaps
+            if later or undecided or len(remark.labels) == 1:
+                return True, self._keys(column)
+        kept, lookup = super().candidate(column)
+        return kept, self._keys(column) if self.codings.get(column.name) else lookup
+
+    def warnings(self) -> Iterator[str]:
+        return (warning for warning in super().warnings() if kind_of(warning) != CODED)
+
+    def _is_empty(self, column: Column) -> bool:
+        """Say whether a column that belongs in the store has no value in this batch."""
+        remark, later = column.remark, self.imposed is not None
+        if remark is None or remark.labels:
+            return False
+        return remark.kind is Kind.LABELS or (later and remark.kind is Kind.EMPTY)
+
+    def _keys(self, column: Column) -> Floats:
+        assert column.remark is not None
+        self.codings[column.name] = column.remark.labels
+        return np.array([key_of(label) for label in column.remark.labels])

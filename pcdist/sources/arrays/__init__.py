@@ -1,0 +1,1 @@
+"""Matrices of numbers: NumPy, SciPy and Dask arrays, and `.npy` files."""

@@ -1,0 +1,1 @@
+"""What every format gives and what the passes read: sources, tables and data sets."""

@@ -1,0 +1,164 @@
+"""One Parquet file: its footer, and where in it the columns of a row group lie."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pcdist.storage import ahead
+from pcdist.storage.ahead import Extent
+from pcdist.storage.faults import reading
+from pcdist.storage.location import Location, Pinned, pin_all
+
+_FIX = "It is damaged, cut short, or not Parquet."
+_TAIL = 2**16  # Most footers are shorter than this.
+
+
+def _reader(stream: Any, **how: Any) -> Any:
+    """Open the reader beneath `pq.ParquetFile`, which would index every column's name each time."""
+    reader = pq.ParquetReader()
+    reader.open(stream, pre_buffer=False, **how)
+    return reader
+
+
+@functools.lru_cache(maxsize=8)
+def _parsed_footer(file: "ParquetFile") -> pq.FileMetaData:
+    with file.stream() as stream:
+        return _reader(stream if file.tail is None else pa.BufferReader(file.tail)).metadata
+
+
+class ParquetFile:
+    """A remote file keeps the bytes of its footer, so that no task has to fetch them again."""
+
+    def __init__(self, pinned: Pinned) -> None:
+        self.pinned, self.location = pinned, pinned.location
+        self.tail: bytes | None = None
+        self._tail_size = 0
+        self._spans: list[tuple[int, int]] = []  # Of each row group.
+
+    @property
+    def footer(self) -> pq.FileMetaData:
+        with reading(self.location.label, _FIX):
+            return _parsed_footer(self)
+
+    @property
+    def remote_groups(self) -> int:
+        """The number of row groups for which `extents` has an answer."""
+        return len(self._spans)
+
+    def stream(self) -> Any:
+        return self.pinned.open() if self.location.remote else pa.OSFile(self.location.address)
+
+    @contextmanager
+    def open(self, labels: list[str] | None = None) -> Iterator[pq.ParquetFile]:
+        """Open the file. Those of the columns `labels` that are text come as dictionaries."""
+        with reading(self.location.label, _FIX), self.stream() as stream:
+            how = {"metadata": self.footer, "read_dictionary": labels, "pre_buffer": False}
+            yield pq.ParquetFile(stream, **how)
+
+    def tables(self, group: int, steps: Sequence[list[str]]) -> Iterator[pa.Table]:
+        """Read columns of a row group: one table for each list of names."""
+        extents = [list(self.extents(group, names)) for names in steps]
+        with (
+            ahead.foreseeing(extents) as serving,
+            reading(self.location.label, _FIX),
+            self.stream() as stream,
+        ):
+            with serving():
+                reader, places = _reader(stream, metadata=self.footer), _places(self)
+            for names, ranges in zip(steps, extents, strict=True):
+                with serving():
+                    if self.tail is not None:
+                        stream.load(ranges)
+                    found = reader.read_row_group(group, [places[n] for n in names], False)
+                yield found if found.column_names == names else found.select(names)
+
+    def last_bytes(self, count: int) -> Iterator[Extent]:
+        size = self.pinned.entry.size or 0
+        return self.pinned.extents([(max(size - count, 0), size)])
+
+    def fetch_footer(self, guess: int) -> int:
+        """Fetch a remote footer of about `guess` bytes, and return its true size."""
+        with reading(self.location.label, _FIX):
+            tail = b"".join(map(ahead.read, self.last_bytes(guess)))
+            if not tail.endswith(b"PAR1"):  # PyArrow will say what is wrong with it.
+                return 0
+            self._tail_size = size = int.from_bytes(tail[-8:-4], "little") + 8
+            if size > len(tail):
+                tail = b"".join(map(ahead.read, self.last_bytes(size)))
+            self.tail = b"PAR1" + tail[-size:]
+            groups = map(self.footer.row_group, range(self.footer.num_row_groups))
+            self._spans = [
+                (_span(group.column(0))[0], _span(group.column(group.num_columns - 1))[1])
+                for group in groups
+            ]
+        return size
+
+    def extents(self, group: int, names: Sequence[str]) -> Iterator[Extent]:
+        """Yield the remote ranges of some columns of a row group, in the order of the file."""
+        if not self._spans or not names:
+            return
+        start, stop = self._spans[group]
+        if self.tail is None:  # Only the footer could narrow them, and it is not at hand.
+            yield from self.last_bytes(max(self._tail_size, _TAIL))
+            yield from self.pinned.extents([(start, stop)])
+            return
+        columns, places = self.footer.row_group(group), _places(self)
+        wanted = {places[name] for name in names if name in places}
+        # A look at a column costs a few microseconds, so it is the fewer that are looked at.
+        if 2 * len(wanted) <= columns.num_columns:
+            ranges = sorted(_span(columns.column(j)) for j in wanted)
+        else:
+            others = sorted(
+                _span(columns.column(j)) for j in {*range(columns.num_columns)} - wanted
+            )
+            cuts = [start, *(edge for span in others for edge in span), stop]
+            ranges = [(a, b) for a, b in zip(cuts[::2], cuts[1::2], strict=True) if a < b]
+        yield from self.pinned.extents(ranges)
+
+
+def _span(column: Any) -> tuple[int, int]:
+    start, dictionary = column.data_page_offset, column.dictionary_page_offset
+    start = min(start, dictionary) if dictionary else start
+    return start, start + column.total_compressed_size
+
+
+def schema_of(footer: pq.FileMetaData) -> pq.ParquetSchema:
+    """Return `footer.schema` without the reference cycle that would keep the footer in memory."""
+    return pq.ParquetSchema(footer)
+
+
+_last_places: list[tuple[Any, dict[str, int]]] = []
+
+
+def _places(file: ParquetFile) -> dict[str, int]:
+    """Number the columns as the file stores them. The files of a table mostly agree on that."""
+    schema = schema_of(file.footer)
+    for known, places in _last_places[:]:
+        if known.equals(schema):
+            return places
+    places = {schema.column(j).path: j for j in range(len(schema))}
+    _last_places[:] = [(schema, places)]
+    return places
+
+
+def with_footers(locations: Sequence[Location], room: int) -> Iterator[ParquetFile]:
+    """Yield each file, with its footer at hand. Remote footers are kept while they fit `room`."""
+    files = [ParquetFile(pinned) for pinned in pin_all(locations)]
+    if files[0].pinned.whole is None:
+        yield from files
+        return
+    # The first footer shows how much to fetch of the others.
+    guess = _TAIL
+    if (files[0].pinned.entry.size or 0) > _TAIL:
+        guess = max(files[0].fetch_footer(_TAIL) * 5 // 4, _TAIL)
+    with ahead.foreseeing(file.last_bytes(guess) for file in files if not file.tail) as serving:
+        for file in files:
+            with serving():
+                room -= len(file.tail) if file.tail else file.fetch_footer(guess)
+            yield file
+            if room < 0:
+                file.tail = None

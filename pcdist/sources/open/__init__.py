@@ -1,0 +1,1 @@
+"""Finding out what an input is, and opening it as a data set."""

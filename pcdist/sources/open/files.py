@@ -1,0 +1,97 @@
+"""Opens the files of a table. A format's library is imported only to read it."""
+
+import re
+import zipfile
+
+from pcdist.errors import PcdistError, listing
+from pcdist.sources.base.table import Request, Table
+from pcdist.sources.open.lakes import is_delta, open_delta, require_outside_lakes
+from pcdist.storage.faults import reading
+from pcdist.storage.location import Location, is_shown, natural_order
+
+_TEXT_FILE = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz|zst))?", re.IGNORECASE)
+_STATISTICAL_FILE = re.compile(r".*\.(dta|z?sav|por|sas7bdat|xpt)", re.IGNORECASE)
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
+_PARQUET_FILE = re.compile(r".*\.(parquet|parq|pq)|(.*/)?[^./]+", re.IGNORECASE)
+
+
+def magic_of(location: Location) -> bytes:
+    """Read the first bytes of a file. A pipe is left alone, as it could not give them again."""
+    if location.is_pipe():
+        return b""
+    with location.reading(), location.open(ahead=False) as file:
+        return file.read(8)
+
+
+def open_files(location: Location, request: Request) -> Table:
+    """Open a file, or the files of a folder or a glob."""
+    if location.is_file():
+        files = [location]
+    elif location.is_folder():
+        if is_delta(location, names := location.files()):
+            return open_delta(location, request)
+        files = _tables_in(location, sorted(filter(is_shown, names), key=natural_order))
+    elif not (files := location.matches()):
+        globbed = (
+            " As a pattern it matches no file, and Zarr stores are read one at a time."
+            if "*" in location.label
+            else ""
+        )
+        raise PcdistError(f"{location.label} does not exist.{globbed}")
+    magic = magic_of(files[0])
+    if magic.startswith(b"PAR1"):
+        from pcdist.sources.frames.parquet import open_parquet
+
+        if files != [location]:
+            require_outside_lakes(files, location.label)
+        return open_parquet(files, location.label, request)
+    if magic.startswith(b"\x93NUMPY"):
+        from pcdist.sources.arrays.npy import open_npy
+
+        return open_npy(files, location.label, request)
+    if magic.startswith(b"\x89HDF") and len(files) == 1:
+        from pcdist.sources.frames.h5ad import open_h5ad
+
+        return open_h5ad(files[0], request)
+    if _STATISTICAL_FILE.fullmatch(files[0].name):
+        from pcdist.sources.frames.statistical import open_statistical
+
+        return open_statistical(files, location.label, request)
+    if _is_workbook(files[0], magic):
+        from pcdist.sources.text.workbook import open_workbooks
+
+        return open_workbooks(files, location.label, request)
+    if request.options.sheet is not None:
+        raise PcdistError(f"--sheet names a sheet of a workbook, and {location.label} is none.")
+    from pcdist.sources.text.open import open_text
+
+    return open_text(files, location.label, request)
+
+
+def _is_workbook(file: Location, magic: bytes) -> bool:
+    if not magic.startswith(b"PK\x03\x04"):
+        return magic.startswith(b"\xd0\xcf\x11\xe0")
+    with reading(file.label, "The file is damaged or cut short."), file.open(ahead=False) as stream:
+        return bool(_WORKBOOK_PARTS & set(zipfile.ZipFile(stream).namelist()))
+
+
+def _tables_in(folder: Location, names: list[str]) -> list[Location]:
+    parquet = [name for name in names if _PARQUET_FILE.fullmatch(name)]
+    if not any("." in name.rpartition("/")[2] for name in parquet):
+        # Some writers give their files no extension.
+        parquet = parquet if parquet and magic_of(folder / parquet[0]).startswith(b"PAR1") else []
+    else:
+        parquet = [name for name in parquet if "." in name.rpartition("/")[2]]
+    text = list(filter(_TEXT_FILE.fullmatch, names))
+    if parquet and text:
+        raise PcdistError(
+            f"{folder.label} holds both Parquet and text tables. "
+            f"Choose with a glob, such as '{(folder / '*.parquet').label}'."
+        )
+    if not parquet and not text:
+        top = list(dict.fromkeys(name.partition("/")[0] for name in names))
+        raise PcdistError(
+            f"{folder.label} is a folder, but neither a Zarr store nor one of Parquet, CSV or TSV "
+            f"files. It holds: {listing(top) or 'nothing'}."
+        )
+    return [folder / name for name in parquet or text]

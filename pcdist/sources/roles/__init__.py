@@ -1,0 +1,1 @@
+"""Deciding which columns are the response, the covariates and the candidates."""

@@ -1,0 +1,74 @@
+"""Adds to a data set what is known of its rows: their weights, groups and levels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcdist.errors import PcdistError, counted
+from pcdist.sources.arrays.memory import ArraySource
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.groups import Groups
+from pcdist.sources.base.source import Source, Window
+from pcdist.sources.wrappers.combine import Gathered
+from pcdist.support.arrays import Floats, Index, Mask
+
+# The keywords that name a column, or in Python may give its values.
+ROLES = ("weights", "groups", "within")
+
+
+def weighted(data: Dataset, name: str, weights: Source) -> Dataset:
+    side = Gathered.side_by_side([data.side, weights]) if data.side.shape[1] else weights
+    return replace(data, side=side, weights=name)
+
+
+def grouped(data: Dataset, role: str, groups: Groups) -> Dataset:
+    """Add groups in the role "groups" or "within". A row that has none is left out."""
+    if groups.codes is not None and (lacking := groups.codes < 0).any():
+        note = f"Left out {counted(int(lacking.sum()), 'row')} with no value of {groups.name}."
+        data = replace(data, side=_Blanked(data.side, lacking), warnings=(*data.warnings, note))
+    return replace(data, groups=groups) if role == "groups" else replace(data, within=groups)
+
+
+def with_values(data: Dataset, role: str, values: Any) -> Dataset:
+    """Add weights or groups from an array, which is matched with the rows by position."""
+    array, n = np.asarray(values), data.x.shape[0]
+    if array.shape != (n,):
+        raise PcdistError(
+            f"{role} has the shape {array.shape}, and {data.label} has {counted(n, 'row')}. "
+            "Give one value for each row, or the name of a column."
+        )
+    name = str(getattr(values, "name", None) or role)
+    if role != "weights":
+        return grouped(data, role, Groups.by(name, array))
+    try:
+        return weighted(data, name, ArraySource(array.astype(np.float64)[:, None]))
+    except (TypeError, ValueError):
+        raise PcdistError("weights must be numbers.") from None
+
+
+class _Blanked(Source):
+    """Another dense source, with every value missing in some rows."""
+
+    def __init__(self, inner: Source, blank: Mask) -> None:
+        self.inner, self.blank = inner, blank
+        self.row_edges, self.column_edges = inner.row_edges, inner.column_edges
+        self.portable, self.paths, self.parts = inner.portable, inner.paths, [inner]
+
+    def read(self, rows: slice, columns: Index) -> Floats:
+        return np.where(self.blank[rows, None], np.nan, self.inner.read(rows, columns))
+
+    def fingerprint(self) -> str:
+        return self.inner.fingerprint()
+
+
+class Requiring(Window):
+    """Another dense source, in which a row that lacks the `required` column lacks all others."""
+
+    def __init__(self, inner: Source, required: int) -> None:
+        super().__init__(inner)
+        self.required, self.parts = required, [inner]
+
+    def read(self, rows: slice, columns: Index) -> Floats:
+        values = self.inner.read(rows, self.columns)
+        return np.where(np.isnan(values[:, [self.required]]), np.nan, values[:, columns])

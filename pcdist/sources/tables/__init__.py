@@ -1,1 +1,0 @@
-"""Tables, whose columns differ in type: text files, Parquet and data frames."""

@@ -1,0 +1,110 @@
+"""CSV, TSV and their kin: one file or several, parsed once into a spool."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from pcdist.errors import PcdistError
+from pcdist.sources.base.cells import Cells
+from pcdist.sources.base.limits import require_columns
+from pcdist.sources.base.table import Request, Table, column_order
+from pcdist.sources.text.footer import Footer
+from pcdist.sources.text.identifiers import mark_identifiers
+from pcdist.sources.text.in_place import open_in_place
+from pcdist.sources.text.kept import KeptText
+from pcdist.sources.text.layout import TextLayout, read_layout
+from pcdist.sources.text.lines import Lines, open_lines
+from pcdist.sources.text.records import RowPlaces, read_rows
+from pcdist.sources.text.spool import SpoolWriter
+from pcdist.sources.text.tally import Tally
+from pcdist.storage.location import Location, reading_in_turn
+from pcdist.support.arrays import Index
+
+
+class _Parser:
+    """Gathers the rows of files that have the columns of the first."""
+
+    def __init__(self, layout: TextLayout, label: str, several: bool, request: Request) -> None:
+        require_columns(len(layout.names), label, request.executor.budget)
+        self.layout, self.label, self.request = layout, label, request
+        self.places = RowPlaces(several)
+        about = layout.names, label, self.places, request.options, layout.usual_decimal
+        self.tally = Tally(*about, skipped=request.verbatim_among(layout.names))
+        self.spool = SpoolWriter(len(layout.names), request.executor)
+        self.kept = KeptText(layout.names, range(len(layout.names)), request)
+        self.digest = hashlib.sha256(repr(layout.names).encode())
+        self.warnings: list[str] = []
+
+    def add_file(self, lines: Lines, layout: TextLayout) -> None:
+        order = column_order(self.layout.names, layout.names, lines.label)
+        self.places.start_file(lines.label)
+        self.warnings += layout.warnings
+        blocks = read_rows(lines, layout.delimiter, len(layout.names), self.request.paired)
+        footer = Footer(self.tally, self.request.options.footer, lines.label)
+        for cells, numbers in footer.without(self._in_order(blocks, order)):
+            self.request.executor.check_time()
+            self.places.add(numbers)
+            values = self.tally.add(cells)
+            self.spool.add_rows(values)
+            self.kept.add(cells, self.tally)
+            self.digest.update(cells.data)
+            self.digest.update(np.diff(cells.offsets).astype(np.uint8).data)
+        self.warnings += footer.warnings
+        if lines.guessed_encoding:
+            self.warnings.append(
+                f"{lines.label} is not UTF-8, and was read as Windows-1252. "
+                "If names look wrong, give its --encoding."
+            )
+
+    @staticmethod
+    def _in_order(
+        blocks: Iterator[tuple[Cells, Index]], order: Index | None
+    ) -> Iterator[tuple[Cells, Index]]:
+        for cells, numbers in blocks:
+            if order is not None:
+                cells = cells.take((np.arange(len(numbers))[:, None] * len(order) + order).ravel())
+            yield cells, numbers
+
+    def table(self) -> Table:
+        if self.tally.rows == 0:
+            options = self.request.options
+            cut = " Check --footer and --data-line." * bool(options.footer or options.data_line)
+            raise PcdistError(f"{self.label} has a header and no rows of data.{cut}")
+        remarks, lookups = self.tally.finish()
+        self.layout.mark_padding(remarks)
+        self.digest.update(repr(self.request.options.of_cells).encode())
+        self.digest.update(np.flatnonzero(self.tally.categorical).tobytes())
+        table = Table(
+            self.spool.finish(lookups, self.digest.hexdigest()),
+            self.layout.names,
+            self.label,
+            remarks,
+            self.warnings + self.tally.warnings,
+            self.places,
+            named=self.layout.named,
+            has_lines=True,
+            first_text=self.kept.first,
+        )
+        mark_identifiers(table, self.request.options)
+        table.identifiers = partial(self.kept.identifiers, table)
+        return table
+
+
+def open_text(files: Sequence[Location], label: str, request: Request) -> Table:
+    """Parse text tables that have the same columns, in any order, into one table."""
+    if not request.verbatim and (table := open_in_place(files, label, request)):
+        return table
+    progress, parser, total = request.executor.progress, None, 0
+    for file in files:
+        with file.reading():
+            total += file.size()
+    with progress.stage(f"Parsing {label}", total or None), reading_in_turn(files):
+        for file in files:
+            with open_lines(file, request.options.encoding, progress.advance) as lines:
+                layout = read_layout(lines, request)
+                parser = parser or _Parser(layout, label, len(files) > 1, request)
+                parser.add_file(lines, layout)
+    assert parser is not None
+    return parser.table()

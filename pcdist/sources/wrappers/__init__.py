@@ -1,0 +1,1 @@
+"""Sources and tables that are made of others: joined, masked or transposed."""

@@ -1,0 +1,142 @@
+"""Sources made of other sources."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pcdist.sources.base.source import Filling, Source, Window, as_slice, dense, read_in_turn, spans
+from pcdist.storage.ahead import Extent
+from pcdist.support.arrays import Floats, Index
+
+
+def column_of(source: Source, position: int) -> Floats:
+    at = np.array([position])
+    parts = [dense(part)[:, 0] for _, part in read_in_turn(source, spans(source.row_edges), at)]
+    return np.concatenate(parts, dtype=np.float64)
+
+
+class _Composite(Source):
+    """What follows from the parts alone."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        self.parts = list(parts)
+        self.portable = all(part.portable and not part.deferred for part in parts)
+        self.paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
+        self.decode_bytes = max((part.decode_bytes for part in parts), default=0)
+
+    def fingerprint(self) -> str:
+        prints = dict.fromkeys(part.fingerprint() for part in self.parts)
+        return hashlib.sha256(f"{self.shape} {list(prints)}".encode()).hexdigest()
+
+
+class Gathered(_Composite):
+    """Dense columns taken in any order from sources that have the same rows.
+
+    Column j is column `within[j]` of `parts[owner[j]]`. Where `lookups` has an entry for j, the
+    cells of that column are positions in the entry.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Source],
+        owner: Index,
+        within: Index,
+        lookups: Mapping[int, Floats] | None = None,
+    ) -> None:
+        super().__init__(parts)
+        self.owner, self.within, self.lookups = owner, within, dict(lookups or {})
+        # Beside the result stands one part's share of it, unless the parts fill it themselves.
+        ascending = ((np.diff(within[owner == k]) > 0).all() for k in range(len(parts)))
+        filling = all(isinstance(part, Filling) for part in parts)
+        self.cell_bytes = 8 if filling and all(ascending) else 16
+        largest = int(np.bincount(owner, minlength=1).argmax())
+        self.row_edges = parts[largest].row_edges
+        chunks = np.concatenate([[0], np.cumsum([len(part.column_edges) for part in parts])])[owner]
+        for number, part in enumerate(parts):
+            own = owner == number
+            chunks[own] += np.searchsorted(part.column_edges, within[own], side="right")
+        # Interleaved parts would otherwise give an edge at every column.
+        starts = np.unique(chunks, return_index=True)[1]
+        self.column_edges = np.unique(np.concatenate([[0, len(owner)], starts])).astype(np.int64)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Source]) -> Source:
+        if len(parts) == 1:
+            return parts[0]
+        widths = [part.shape[1] for part in parts]
+        within = np.concatenate([np.arange(width) for width in widths])
+        return cls(parts, np.repeat(np.arange(len(parts)), widths), within)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(super().fingerprint().encode())
+        for array in (self.owner, self.within, *self.lookups.values()):
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+    def part_with(self, columns: Index) -> Source | None:
+        """The one part that has all these columns, as they are and in this order."""
+        if not len(columns) or self.lookups or np.ptp(self.owner[columns]):
+            return None
+        ascend = (np.diff(self.within[columns]) > 0).all()
+        return self.parts[self.owner[columns[0]]] if ascend else None
+
+    def read(self, rows: slice, columns: Index) -> Any:
+        owners, within = self.owner[columns], self.within[columns]
+        if (part := self.part_with(columns)) is not None:
+            return np.asarray(dense(part.read(rows, within)), np.float64)
+        out = np.empty((rows.stop - rows.start, len(columns)), order="F")
+        for number in np.unique(owners):
+            places = np.flatnonzero(owners == number)
+            wanted, order = np.unique(within[places], return_inverse=True)
+            if np.array_equal(order, np.arange(len(order))):
+                self.parts[number].read_into(rows, wanted, out.T, places)
+            else:
+                out[:, as_slice(places)] = dense(self.parts[number].read(rows, wanted))[:, order]
+        for place in np.flatnonzero(np.isin(columns, list(self.lookups))) if self.lookups else ():
+            cells = out[:, place]
+            known = ~np.isnan(cells)
+            cells[known] = self.lookups[int(columns[place])][cells[known].astype(np.intp)]
+        return out
+
+    def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
+        owners, within = self.owner[columns], self.within[columns]
+        for number in np.unique(owners):
+            yield from self.parts[number].extents(rows, np.unique(within[owners == number]))
+
+
+def narrowed(source: Source, columns: Index) -> Source:
+    """Keep some ascending columns. If one part has them all, read straight from that part."""
+    if isinstance(source, Gathered) and (part := source.part_with(columns)) is not None:
+        return Window(part, columns=source.within[columns])
+    return Window(source, columns=columns)
+
+
+class Stacked(_Composite):
+    """Dense sources with the same columns, one below the other."""
+
+    cell_bytes = 16  # The pieces, and the result that they are joined into.
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        super().__init__(parts)
+        self.starts = np.cumsum([0, *(part.shape[0] for part in parts)])
+        shifted = [part.row_edges + self.starts[i] for i, part in enumerate(parts)]
+        self.row_edges = np.unique(np.concatenate(shifted))
+        self.column_edges = parts[0].column_edges
+
+    def _parts_with(self, rows: slice) -> Iterator[tuple[Source, slice]]:
+        first = int(np.searchsorted(self.starts, rows.start, side="right")) - 1
+        for i in range(first, int(np.searchsorted(self.starts, rows.stop))):
+            start, stop = int(self.starts[i]), int(self.starts[i + 1])
+            inside = slice(max(rows.start, start) - start, min(rows.stop, stop) - start)
+            yield self.parts[i], inside
+
+    def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
+        for part, inside in self._parts_with(rows):
+            yield from part.extents(inside, columns)
+
+    def read(self, rows: slice, columns: Index) -> Any:
+        pieces = [part.read(inside, columns) for part, inside in self._parts_with(rows)]
+        # Always floats, so that the type does not depend on which parts a read touches.
+        return np.concatenate([np.empty((0, len(columns))), *pieces], dtype=np.float64)

@@ -1,0 +1,53 @@
+"""A digest of the values of data whose files give no sign when it changes."""
+
+from typing import Any
+
+import numpy as np
+
+from pcdist.execution.executor import Executor
+from pcdist.execution.reduction import Reduction
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import Source, spans
+from pcdist.sources.wrappers.shipped import Sent, shipping
+from pcdist.support.files import digest
+
+_CELLS = 2**22  # Of one task, unless a chunk has more.
+
+
+def content_digest(data: Dataset, executor: Executor) -> list[str]:
+    """Digest the sources whose fingerprints cannot be trusted, at the cost of a pass for each."""
+    doubtful = [s for s in (data.x, data.side) if all(s.shape) and not s.trusts_fingerprint()]
+    return [_read_all(source, executor) for source in doubtful]
+
+
+def _read_all(source: Source, executor: Executor) -> str:
+    """Digest a source in pieces that follow its chunks alone, and not the workers or the limit."""
+    height, width = (int(np.diff(cuts).max()) for cuts in (source.row_edges, source.column_edges))
+    down = np.union1d(source.row_edges[:: max(_CELLS // (height * width), 1)], source.shape[0])
+    grid = [[(rows, strip) for rows in spans(down)] for strip in spans(source.column_edges)]
+    task_bytes = source.decode_bytes + int(3 * source.cell_bytes * max(_CELLS, height * width))
+
+    def lazy_input(piece: tuple[slice, slice]) -> Any:
+        return source.lazy(piece[0], np.arange(piece[1].start, piece[1].stop))
+
+    label = "Comparing the data"
+    if source.deferred:
+        lazy = Reduction(label, _read, None, grid, digest, digest, task_bytes, lazy_input)
+        return executor.reduce(lazy, source.portable)
+    if not source.portable:
+        return executor.reduce(
+            Reduction(label, _read, source, grid, digest, digest, task_bytes), False
+        )
+    with shipping([source], executor) as sent:
+        return executor.reduce(Reduction(label, _read_sent, sent, grid, digest, digest, task_bytes))
+
+
+def _read_sent(sent: Sent, piece: tuple[slice, slice]) -> str:
+    return _read(sent.here[0], piece)
+
+
+def _read(source: Source, piece: tuple[slice, slice]) -> str:
+    block = source.read(piece[0], np.arange(piece[1].start, piece[1].stop))
+    if isinstance(block, np.ndarray):
+        return digest(block.dtype, block)
+    return digest(block.data, block.indices, block.indptr)

@@ -1,0 +1,273 @@
+"""A bucket of S3, Google Cloud Storage or Azure as a `Store`, through obstore."""
+
+import re
+import secrets
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import suppress
+from typing import IO, Any, TypeVar
+
+from pcdist.storage import clients
+from pcdist.storage.faults import (
+    Changed,
+    Conflict,
+    Passing,
+    Retrier,
+    StoreError,
+    cause_of,
+    is_passing,
+)
+from pcdist.storage.store import Entry, Store
+
+T = TypeVar("T")
+Revision = dict[str, Any]  # What a conditional write needs to know of the file that it replaces.
+
+PAGE = 1000  # The keys in one answer to a listing.
+PROBE = ".probe-"  # The start of the names of files that try out conditional writes.
+_PART = 2**23  # Of an upload. S3 takes 10,000 parts.
+_NETWORK = re.compile(r"HTTP error|response body|timed out|[Cc]onnection")
+_BAD_KEYS = re.compile(r"AccessKey|Signature|Token|Authentication")
+
+
+class Denied(StoreError):
+    """The keys are not valid, or lack a permission."""
+
+
+class Bucket(Store):
+    """Every question is a request. `listings.py` spares most of them while data is opened."""
+
+    def __init__(self, url: str, settings: Mapping[str, Any]) -> None:
+        self.url, self._settings, self._retrier = url, dict(settings), Retrier()
+        self._client = clients.new_client(url, settings)
+        self._conditional = False  # Whether it has shown that it honours conditional writes.
+
+    def _ask(
+        self, verb: str, address: str, call: Callable[[Any, str], T], conditional: bool = False
+    ) -> T:
+        """Call `call` with the client and the key of an address."""
+
+        def attempt() -> T:
+            client = self._client
+            try:
+                return call(client, self._key(address))
+            except (MemoryError, StoreError):
+                raise
+            except Exception as error:
+                failure = self._sorted(error, verb, address, client)
+                if isinstance(failure, Conflict) and not conditional:
+                    failure = Passing("another request for it was under way")
+                raise failure from None
+
+        return self._retrier.run(attempt, f"{verb} {address}")
+
+    def _key(self, address: str) -> str:
+        return address[len(self.url) + 1 :]
+
+    def _sorted(self, error: Exception, verb: str, address: str, client: Any) -> Exception:
+        """Return the exception that says what to do about a failure.
+
+        Of the server's answer only the status and the code are kept: the rest can quote tokens.
+        """
+        text, doing = str(error).partition("\n\nDebug source")[0], f"{verb} {address}"
+        status = int(found[1]) if (found := re.search(r"status code: (\d{3})", text)) else 0
+        code = found[1] if (found := re.search(r"<Code>(\w+)</Code>", text)) else ""
+        cause = f"the store answered {code or 'with status'} ({status})"
+        redirected = "incorrectly configured region" in text
+        self._retrier.answered |= bool(status)
+        if (redirected or code == "AuthorizationHeaderMalformed") and self._moved(client):
+            return Passing("the bucket is in another region")
+        if code in ("NoSuchBucket", "ContainerNotFound"):
+            return StoreError(f"Cannot {doing}: the bucket {self.url} does not exist.")
+        if status == 404 and "token request" not in text:
+            return FileNotFoundError(2, "No such file")
+        if status in (409, 412) or type(error).__name__.startswith(("Precond", "AlreadyExists")):
+            return Conflict()
+        if status == 416:
+            return Changed.at(address)
+        if _BAD_KEYS.search(code) or status == 401:
+            return Denied(f"Cannot {doing}: {cause}. The keys are wrong or have expired.")
+        if status == 403:
+            return Denied(
+                f"Cannot {doing}: {cause}. Check the keys, and that they have permission to {verb} "
+                "there. A public bucket needs --storage-option anon=true."
+            )
+        if "token request" in text or "redential" in text.partition("http")[0]:
+            if not self._retrier.answered or (status and not is_passing(status)):
+                return Denied(
+                    f"Cannot {doing}: no credentials could be obtained. Sign in, or give keys "
+                    "with --storage-option, or anon=true for a public bucket."
+                )
+            return Passing("the credentials could not be renewed")
+        if status and (is_passing(status) or code == "RequestTimeout"):
+            return Passing(cause)
+        if "InvalidCertificate" in str(error):
+            cause = "the server's certificate is not trusted"
+        elif not status and _NETWORK.search(text):
+            return Passing("the connection failed")
+        elif not status:
+            cause = cause_of(RuntimeError(text.partition("<")[0]), self._settings)
+        return StoreError(f"Cannot {doing}: {cause}. Check the URL and any --storage-option.")
+
+    def _moved(self, client: Any) -> bool:
+        """Turn to the bucket's own region, and say whether that is another than `client` has."""
+        if client is self._client:
+            region = clients.region_of(self.url, client)
+            if region is None or region == client.config.get("region"):
+                return False
+            self._client = clients.new_client(self.url, {**self._settings, "region": region})
+        return True
+
+    def stat(self, address: str) -> Entry | None:
+        revision = self.revision(address)
+        return None if revision is None else _entry(revision)
+
+    def revision(self, address: str) -> Revision | None:
+        try:
+            return self._ask("read", address, _head) if self._key(address) else None
+        except FileNotFoundError:
+            return None
+
+    def pages(self, address: str) -> Iterator[dict[str, Entry]]:
+        """Yield the files below a folder, about `PAGE` at a time. Each page is a request."""
+        stream: Any = None
+        last = None
+
+        def ask(client: Any, key: str) -> list[Any]:
+            nonlocal stream
+            # A listing that failed is spent. A new one starts after the last key that arrived.
+            own, stream = stream or client.list(key or None, offset=last, chunk_size=PAGE), None
+            found: list[Any] = next(own, [])
+            stream = own
+            return found
+
+        while found := self._ask("list", address, ask):
+            last = found[-1]["path"]
+            yield self._relative(address, found)
+
+    def first_page(self, address: str) -> tuple[dict[str, Entry], bool]:
+        """List some files below a folder, and say whether those are all."""
+
+        def ask(client: Any, key: str) -> list[Any]:
+            return next(client.list(key or None, chunk_size=PAGE), [])
+
+        found = self._ask("list", address, ask)
+        return self._relative(address, found), len(found) < PAGE
+
+    def _relative(self, address: str, found: list[Any]) -> dict[str, Entry]:
+        start = len(key) + 1 if (key := self._key(address)) else 0
+        files = {each["path"][start:]: _entry(each) for each in found}
+        # Some tools mark a folder with an empty file of its name.
+        if empty := {name for name, entry in files.items() if not entry.size}:
+            above = {name[: cut.start()] for name in files for cut in re.finditer("/", name)}
+            for name in empty & {"", *above}:
+                del files[name]
+        return files
+
+    def level(self, address: str) -> tuple[dict[str, Entry], list[str]]:
+        """List the files and the folders directly in a folder."""
+        found = self._ask("list", address, lambda client, k: client.list_with_delimiter(k or None))
+        folders = [name.rpartition("/")[2] for name in found["common_prefixes"]]
+        return self._relative(address, found["objects"]), folders
+
+    def is_folder(self, address: str) -> bool:
+        return bool(self.first_page(address)[0])
+
+    def files(self, address: str, ends: Collection[str] = ()) -> dict[str, Entry]:
+        return {name: entry for page in self.pages(address) for name, entry in page.items()}
+
+    def children(self, address: str) -> list[str]:
+        files, folders = self.level(address)
+        return [*files, *folders]
+
+    def matches(self, pattern: str) -> list[str]:
+        return globbed(self, pattern)
+
+    def get(
+        self, address: str, start: int = 0, stop: int | None = None, version: str | None = None
+    ) -> memoryview:
+        def ask(client: Any, key: str) -> memoryview:
+            answer = client.get(key, options={} if stop is None else {"range": (start, stop)})
+            if version is not None and _entry(answer.meta).version != version:
+                raise Changed.at(address)
+            return memoryview(answer.bytes())
+
+        return self._ask("read", address, ask)
+
+    def put(self, address: str, content: IO[bytes]) -> None:
+        def ask(client: Any, key: str) -> None:
+            content.seek(0)
+            if len(first := content.read(_PART)) < _PART:
+                client.put(key, first, use_multipart=False)
+            else:
+                content.seek(0)
+                parts = iter(lambda: content.read(_PART), b"")
+                client.put(key, parts, chunk_size=_PART, max_concurrency=4)
+
+        self._ask("write", address, ask)
+
+    def copy(self, source: str, address: str) -> None:
+        self._ask("write", address, lambda client, key: client.copy(self._key(source), key))
+
+    def swap(self, address: str, content: bytes, replaces: Revision | None) -> None:
+        """Write a file only if it is still that revision, or for None if it is still absent.
+
+        A `Conflict` does not prove that the write failed. A try whose answer was lost may have
+        succeeded, and the next try then conflicts with it.
+        """
+        mode = (
+            {k: replaces[k] for k in ("e_tag", "version") if replaces[k]} if replaces else "create"
+        )
+        try:
+            self._ask(
+                "write", address, lambda client, key: client.put(key, content, mode=mode), True
+            )
+        except FileNotFoundError:
+            raise Conflict from None
+
+    def honours_conditions(self, folder: str) -> bool:
+        """Try conditional writes out. Some servers accept a condition, and ignore it."""
+        if self._conditional:
+            return True
+        probe, refused = f"{folder}/{PROBE}{secrets.token_hex(8)}", 0
+        with suppress(Conflict):
+            self.swap(probe, b"first", None)
+        try:
+            first = self.revision(probe)
+            with suppress(Conflict):
+                self.swap(probe, b"second", first)
+            for stale in (None, first):
+                try:
+                    self.swap(probe, b"third", stale)
+                except Conflict:
+                    refused += 1
+            self._conditional = refused == 2 and self.get(probe) == b"second"
+        finally:
+            with suppress(Denied):
+                self.delete([probe])
+        return self._conditional
+
+    def delete(self, addresses: list[str]) -> None:
+        for at in range(0, len(addresses), PAGE):
+            keys = [self._key(address) for address in addresses[at : at + PAGE]]
+            with suppress(FileNotFoundError):
+                self._ask("delete", addresses[at], lambda client, _: client.delete(keys))  # noqa: B023
+
+
+def _head(client: Any, key: str) -> Revision:
+    return client.head(key)
+
+
+def _entry(about: Mapping[str, Any]) -> Entry:
+    # Azure quotes a tag in the answer to a read, and not in a listing.
+    return Entry(about["size"], (about["e_tag"] or "").strip('"') or None)
+
+
+def globbed(store: Any, pattern: str) -> list[str]:
+    """Match a glob against a listing of the folder above its first wildcard."""
+    from fsspec.utils import glob_translate
+
+    folder = re.split(r"[*?\[]", pattern, maxsplit=1)[0].rpartition("/")[0]
+    if folder.endswith("/"):  # The wildcard is in the bucket's name.
+        return []
+    rest = pattern[len(folder) + 1 :]
+    names = store.files(folder) if "/" in rest or "**" in rest else store.level(folder)[0]
+    return [f"{folder}/{name}" for name in filter(re.compile(glob_translate(rest)).match, names)]

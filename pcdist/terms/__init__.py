@@ -1,0 +1,1 @@
+"""Refining with candidates of several columns, and with responses of any family."""

@@ -1,0 +1,163 @@
+"""`--auto` and its parts as a user meets them: choices, hints and refusals."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import pcdist
+from pcdist.cli.main import cli
+from pcdist.results.terms import TermSelection
+
+
+@pytest.fixture
+def frame():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((800, 5)), columns=list("abcde"))
+    frame["code"] = rng.choice([10, 20, 30, 40], 800)
+    return frame.assign(y=frame.a + frame.code.isin([10, 40]) + rng.standard_normal(800))
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "family", "kept", "left"),
+    [
+        ("ames", "--response SalePrice", "gaussian", {"Neighborhood", "Gr Liv Area"}, {"PID"}),
+        ("telco", "--response Churn", "binomial", {"Contract", "tenure"}, {"gender"}),
+        ("bike", "--response count", "gaussian", {"hour", "year"}, set()),
+        ("pbc", "--response time --event status=2", "cox", {"bili", "age"}, {"alk.phos", "status"}),
+        (
+            "car",
+            "--response numclaims --exposure exposure --ignore clm,claimcst0",
+            "poisson",
+            {"veh_body", "agecat"},
+            {"gender"},
+        ),
+    ],
+)
+def test_one_command_finds_what_an_expert_expects(shared, name, flags, family, kept, left):
+    path = str(shared / "data" / "tables" / f"{name}.csv.gz")
+    done = CliRunner().invoke(cli, ["select", path, *flags.split(), "--auto", "--json"])
+    result = json.loads(done.stdout)
+    assert (
+        result["family"] == family
+        and kept <= set(result["selected"])
+        and not left & set(result["selected"])
+    )
+    assert not any("--groups Neighborhood" in warning for warning in result["warnings"])
+    again = CliRunner().invoke(cli, ["select", path, *f"{flags} {result['flags']} --json".split()])
+    # The sums agree up to rounding, and Newton's method stops within its tolerance of the optimum.
+    for own, other in zip(json.loads(again.stdout)["kept"], result["kept"], strict=True):
+        assert (own["name"], own["freedom"]) == (other["name"], other["freedom"])
+        assert own["gain"] == pytest.approx(other["gain"], rel=1e-9)
+        assert own["statistic"] == pytest.approx(other["statistic"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "first", "never"),
+    [
+        ("telco", {"response": "Churn"}, "Set aside 10 columns", "--blocks"),
+        ("ames", {"response": "SalePrice", "missing": "mean"}, "--auto", "--groups Neighborhood"),
+        ("concrete", {"response": "compressive_strength"}, "is curved in", "--blocks"),
+        ("pbc", {"response": "time"}, "--event status", "--blocks"),
+        (
+            "credit",
+            {"response": "Status", "ignore": "Home,Marital,Job"},
+            "gap in Income",
+            "--blocks",
+        ),
+        (
+            "car",
+            {"response": "numclaims", "ignore": "veh_body,area"},
+            "--family poisson",
+            "--blocks",
+        ),
+    ],
+)
+def test_a_plain_run_says_first_what_it_did_not_look_at(shared, name, keywords, first, never):
+    result = pcdist.select(shared / "data" / "tables" / f"{name}.csv.gz", refine=True, **keywords)
+    assert first in result.warnings[0] and first in str(result)
+    assert not any(never in warning for warning in result.warnings)
+    assert any("clm alone explains" in each for each in result.warnings) == (name == "car")
+    if name == "telco":
+        assert {"Contract", "customerID"} <= {each["name"] for each in result.set_aside}
+        assert len(result.set_aside) + result.p == 20
+
+
+def test_numbers_that_are_labels_need_categorical(shared):
+    folder = shared / "inputs" / "misread"
+    classes = folder / "numbered-classes.csv"
+    assert "--categorical y" in pcdist.select(classes, refine=True).warnings[0]
+    assert pcdist.select(classes, categorical="y").selected == ["a"]
+    centres = folder / "numbered-centres"
+    given = centres / "panel.bed", centres / "pheno.tsv"
+    keywords = {"covariates": centres / "covar.tsv", "refine": True}
+    assert "--categorical centre" in pcdist.select(*given, **keywords).warnings[0]
+    assert pcdist.select(*given, categorical="centre", **keywords).selected == ["rs1007"]
+
+
+def test_a_categorical_candidate_is_one_term(frame):
+    assert pcdist.select(frame, refine=True).selected == ["a"]
+    result = pcdist.select(frame, categorical="code")
+    assert result.selected == ["a", "code"] and result.to_dict()["kept"][1]["freedom"] == 3
+    assert result.shapes["code"]["labels"] == ["10", "20", "30", "40"]
+
+
+def test_no_row_with_a_response_is_lost_to_gaps(frame):
+    frame.loc[::3, "b"] = frame.loc[1::7, "c"] = frame.loc[:4, "y"] = np.nan
+    result = pcdist.select(frame.assign(y=frame.y + frame.b.isna()), missing="indicate", adjust="c")
+    assert (result.n, result.selected) == (795, ["a", "b"])
+
+
+def test_auto_on_a_wide_array_is_plain_refining():
+    X = np.random.default_rng(1).standard_normal((80, 300))
+    y = X[:, 3] + 0.3 * X[:, 200] + 0.1 * X[::-1, 0]
+    result = pcdist.select(X, y, auto=True)
+    assert not isinstance(result, TermSelection)
+    assert result.to_dict()["kept"] == pcdist.select(X, y, refine=True).to_dict()["kept"]
+
+
+@pytest.mark.parametrize(("given", "used"), [({}, 0.02), ({"alpha": 0.001}, 0.001)])
+def test_auto_lowers_the_default_alpha_for_very_wide_data(given, used, caplog):
+    X = np.random.default_rng(1).standard_normal((80, 51_000), np.float32)
+    y = X[:, 3] + 0.1 * X[::-1, 0]
+    with caplog.at_level("INFO", "pcdist"):
+        result = pcdist.select(X, y, auto=True, **given)
+    assert result.alpha == used and "x3" in result.selected
+    assert result.selected == pcdist.select(X, y, refine=True, alpha=used).selected
+    assert ("--refine --alpha 0.02" in caplog.text) == (not given)
+
+
+def test_a_series_that_inherits_a_columns_name_does_not_hide_that_column(frame):
+    X, noise = frame[list("abcde")], np.random.default_rng(2).standard_normal(len(frame))
+    assert pcdist.select(X, X.c + noise, refine=True).selected == ["c"]
+    assert "c" not in pcdist.select(X, np.exp(X.c)).names
+
+
+@pytest.mark.parametrize(
+    ("change", "keywords", "message"),
+    [
+        ({}, {"family": "binomial"}, "two values"),
+        ({}, {"family": "multinomial"}, "up to 30"),
+        ({}, {"family": "poisson"}, "negative in row"),
+        ({}, {"family": "cox"}, "needs --event"),
+        ({}, {"family": "gamma"}, "Choose gaussian"),
+        ({"y": lambda f: f.y.abs()}, {"event": "code"}, "--event code=40"),
+        ({"y": lambda f: f.code}, {"exposure": "a"}, "exposure a is not positive"),
+        ({}, {"event": "code", "family": "poisson"}, "goes with --family cox"),
+        ({}, {"curves": True, "within": "code"}, "--adjust NAME --categorical"),
+        ({"a": lambda f: f.index % 3 + f.index * 0.01}, {"categorical": "q"}, "no column 'q'"),
+    ],
+)
+def test_what_cannot_work_is_refused_with_the_fix(frame, change, keywords, message):
+    with pytest.raises(pcdist.PcdistError, match=message):
+        pcdist.select(frame.assign(**change), **keywords)
+
+
+def test_an_event_may_be_a_label_and_rows_without_it_are_dropped(frame):
+    frame = frame.assign(y=np.exp(frame.y), end=np.where(frame.e > -1, "died", "living"))
+    frame.loc[:9, "end"] = None
+    named = pcdist.select(frame, event="end", missing="mean", ignore="e")
+    coded = pcdist.select(frame[10:].assign(end=frame.e > -1), event="end", ignore="e")
+    assert named.n == 790 and named.ratios == pytest.approx(coded.ratios) and named.ratios["a"] < 1

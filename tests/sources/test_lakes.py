@@ -1,0 +1,108 @@
+"""Lake tables: Delta's are read by their logs, and the others are refused by name."""
+
+import json
+
+import fsspec
+import numpy as np
+import pandas as pd
+import pytest
+from deltalake import DeltaTable, write_deltalake
+
+import pcdist
+from pcdist import PcdistError
+
+
+@pytest.fixture
+def delta(frame, tmp_path):
+    """A partitioned table that was overwritten, and from which rows were then deleted."""
+    frame = frame.assign(site=["a b/c%20", "d=é"] * 30, year=[2020, 2021, 2022] * 20)
+    for rows in (frame.assign(y=0.0), frame):
+        write_deltalake(tmp_path / "t", rows, mode="overwrite", partition_by=["site", "year"])
+    DeltaTable(tmp_path / "t").create_checkpoint()
+    DeltaTable(tmp_path / "t").delete("b > 1")
+    return tmp_path / "t", frame[frame.b <= 1]
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_delta_table_has_the_rows_of_its_log(delta, read, remote):
+    path, rows = delta
+    if remote:
+        url, system = f"memory://{path.parent.name}/t", fsspec.filesystem("memory")
+        for file in filter(lambda file: file.is_file(), path.rglob("*")):
+            system.pipe(f"{url}/{file.relative_to(path).as_posix()}", file.read_bytes())
+    found = read(url if remote else path)
+    assert found.dataset.codings == {"site": ("a b/c%20", "d=é")}
+    got = pd.concat([found.side, found.x], axis=1).sort_values("a")
+    expected = rows.assign(site=rows.site == "d=é").sort_values("a")
+    np.testing.assert_array_equal(got, expected[got.columns].astype(float))
+
+
+def test_a_store_follows_the_appends_of_a_delta_table(frame, tmp_path):
+    path, store = tmp_path / "t", tmp_path / "stats"
+    write_deltalake(path, frame.assign(y=0.0))
+    write_deltalake(path, frame[:40], mode="overwrite")
+    assert pcdist.stats(path, store).added == 40
+    write_deltalake(path, frame[40:].reset_index(drop=True), mode="append")
+    assert pcdist.update(store, path).added == 20
+    np.testing.assert_allclose(pcdist.select(store).z_min, pcdist.select(frame).z_min)
+
+
+@pytest.mark.parametrize("part", ["t/**/*.parquet", "t/site=d*/*/*.parquet", "."])
+def test_files_of_a_delta_table_are_refused_without_their_log(delta, tmp_path, part):
+    for run in (pcdist.select, lambda data: pcdist.stats(data, tmp_path / "stats")):
+        with pytest.raises(PcdistError, match="Give the folder of that table alone"):
+            run(tmp_path / part)
+
+
+def test_deletion_vectors_are_refused_where_a_file_has_one(frame, tmp_path, read):
+    write_deltalake(tmp_path / "t", frame, configuration={"delta.enableDeletionVectors": "true"})
+    read(tmp_path / "t").equals(frame)
+    log = tmp_path / "t/_delta_log" / f"{0:020}.json"
+    actions = list(map(json.loads, log.read_text().splitlines()))
+    # In Z85: the magic number, and a Roaring bitmap of the one row 3.
+    vector = {
+        "storageType": "i",
+        "pathOrInlineDv": z85(BITMAP),
+        "sizeInBytes": 34,
+        "cardinality": 1,
+    }
+    next(action["add"] for action in actions if "add" in action)["deletionVector"] = vector
+    log.write_text("\n".join(map(json.dumps, actions)))
+    with pytest.raises(PcdistError, match="uses deletion vectors"):
+        read(tmp_path / "t")
+
+
+BITMAP = bytes.fromhex(
+    "d1d33964 0100000000000000 00000000 3a300000 01000000 00000000 10000000 03000000"
+)
+
+
+def z85(content):
+    digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
+    words = np.frombuffer(content, ">u4").tolist()
+    return "".join(digits[word // 85**k % 85] for word in words for k in range(4, -1, -1))
+
+
+def test_column_mapping_is_refused(frame, tmp_path, read):
+    write_deltalake(tmp_path / "t", frame, configuration={"delta.columnMapping.mode": "name"})
+    with pytest.raises(PcdistError, match="uses column mapping"):
+        read(tmp_path / "t")
+
+
+@pytest.mark.parametrize(
+    ("mark", "name"),
+    [
+        ("metadata/00001-ab.metadata.json", "Iceberg"),
+        (".hoodie/hoodie.properties", "Hudi"),
+        ("snapshot/snapshot-1", "Paimon"),
+        ("data/ducklake-0198.parquet", "DuckLake"),
+    ],
+)
+def test_other_lake_tables_are_refused_by_name(frame, tmp_path, read, mark, name):
+    for file in ("data/part.parquet", mark):
+        (tmp_path / "t" / file).parent.mkdir(parents=True, exist_ok=True)
+        frame.to_parquet(tmp_path / "t" / file)
+    for part in ("t", "t/data", "t/data/*.parquet"):
+        with pytest.raises(PcdistError, match=name):
+            read(tmp_path / part)
+    read(tmp_path / "t/data/part.parquet").equals(frame)

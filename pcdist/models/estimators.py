@@ -35,6 +35,7 @@ from pcdist.sources.options import needs_rows
 from pcdist.support.arrays import Floats, Mask
 
 _OF_TABLES = ("auto", "factors", "categorical", "curves", "missing", "family")
+_ADAPTED = {"alpha": 0.05, "robust": False}
 _OF_FIT = ("method", "penalty", "folds", "seed")
 
 
@@ -61,6 +62,8 @@ class _Base:
 
     def _options(self, *without: str) -> dict[str, Any]:
         given = cast(BaseEstimator, self).get_params()
+        # A default is no choice of the user's, so `auto` may change it.
+        without += tuple(key for key, usual in _ADAPTED.items() if given.get(key) == usual)
         return {key: value for key, value in given.items() if key not in without}
 
     def __sklearn_tags__(self) -> Tags:

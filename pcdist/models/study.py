@@ -232,7 +232,7 @@ class TermStudy:
 
     def __init__(self, supply: Supply, executor: Executor, call: Call) -> None:
         self.supply, self.executor = supply, executor
-        self.search = replace(call.search, refine=True)
+        self.search, self._given = replace(call.search, refine=True), call.given
         self._selector = TermSelector(supply, executor, call.reading)
         self.whole, self.choice = self._selector.moments, self._selector.choice
         # What --auto chose on all rows holds in every subset.
@@ -260,12 +260,13 @@ class TermStudy:
         picks: list[list[Pick]] = []
         try:
             for options in grid:
-                selections.append(self._selector.select(options))
+                selections.append(self._selector.select(options, self._given))
+            chosen = [replace(selection.options, holdout=None) for selection in selections]
             for i, subset in enumerate(subsets):
                 self.executor.progress.status(f"Selecting in {noun} {i + 1} of {len(subsets)}")
                 try:
                     selector = TermSelector(self.supply, self.executor, self._fixed, parts=subset)
-                    found = [selector.select(replace(options, holdout=None)) for options in grid]
+                    found = [selector.select(options) for options in chosen]
                 except PcdistError as error:
                     raise _too_few(noun, int(self.sizes[list(subset)].sum()), error) from None
                 picks.append([Pick.of(selection) for selection in found])

@@ -33,6 +33,7 @@ class Call:
     running: RunOptions
     time_limit: float | None
     checkpoint: str | Path | None
+    given: frozenset[str] = frozenset()  # The options of `search` that the user set.
 
     @classmethod
     def of(cls, data: Any, y: Any = None, **options: Any) -> Self:
@@ -44,7 +45,9 @@ class Call:
             wanted["robust"] = True
         search = SearchOptions(**wanted)
         refuse_anytime_window(search, options.get("window"))
-        return cls(data, y, search, *RunOptions.split(options), limit, checkpoint)
+        return cls(
+            data, y, search, *RunOptions.split(options), limit, checkpoint, frozenset(wanted)
+        )
 
     @cached_property
     def term_flags(self) -> list[str]:

@@ -65,6 +65,11 @@ class Choice:
         alpha = float(f"{1000 / p:.1g}")
         return replace(self, flags=f"{self.flags} --alpha {alpha}"), replace(options, alpha=alpha)
 
+    def robust(self, doubtful: list[str]) -> Self:
+        """Add --robust to what --auto chose, as heavy tails put some kept columns in doubt."""
+        why = f"Its tails are heavy, so without --robust a few rows could keep {listing(doubtful)}"
+        return replace(self, flags=f"{self.flags} --robust", reason=f"{self.reason}. {why}")
+
     @property
     def plain(self) -> bool:
         """Whether every candidate is one column and the response a measurement."""

@@ -1,5 +1,6 @@
 """Warnings about a selection of terms: on its residuals, on separation, and on leaks."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -7,16 +8,18 @@ import numpy as np
 
 from pcdist.errors import listing
 from pcdist.moments.moments import Moments
-from pcdist.passes.inflation import Cause, Inflation
+from pcdist.passes.inflation import Inflation
 from pcdist.results.terms import TermSelection
 from pcdist.selection.advice import about_leak
 from pcdist.support.arrays import Floats
-from pcdist.support.notices import Notice
-from pcdist.terms.basis import FEWEST_ROWS
+from pcdist.support.notices import Notice, grave
+from pcdist.terms.basis import Basis
 from pcdist.terms.evidence import OVERDISPERSED
+from pcdist.terms.families import Family, Gaussian
+from pcdist.terms.held import Sample
 from pcdist.terms.weighted import Point
 
-_HEAVY = 5.0  # A warning is due once a single row could add so much to a statistic.
+_HEAVY = 7.0  # Tails are heavy if a residual lies so many standard deviations out.
 
 
 def of_residuals(
@@ -29,22 +32,45 @@ def of_residuals(
     values = np.hstack([look.columns(result.kept), look.side[:, 1 : 1 + fixed]])
     response = fit.family.prepared(look.side[:, [0, -1] if look.runner.data.companion else [0]])
     residuals = fit.working(fit.design.code(values), response, np.ones(len(values))).residuals[:, 0]
-    if (found := found.of_residuals(residuals, moments)) is None:
-        return None
-    if result.family == "gaussian":
-        return replace(found, causes=[*found.causes, *_of_tails(result, residuals)])
+    if (found := found.of_residuals(residuals, moments)) is None or result.family == "gaussian":
+        return found
     return replace(found, causes=[cause for cause in found.causes if cause.of_rows])
 
 
-def _of_tails(result: TermSelection, residuals: Floats) -> Iterator[Cause]:
-    """Name the weak terms that one extreme residual in a small level or a tail could have kept."""
-    squares = residuals[np.isfinite(residuals)] ** 2
-    lift = squares.max() / max(squares.mean(), 1e-300) / FEWEST_ROWS
-    pairs = zip(result.selected, result.certified.evidence, strict=True)
-    weak = [name for name, test in pairs if test.freedom > 1 and test.statistic < test.price + lift]
-    if weak and lift > _HEAVY:
-        fault = f"The residuals have heavy tails, so a few rows may be what keeps {listing(weak)}."
-        yield Cause(fault, "Run again with --robust, or with the response's logarithm.", cured=True)
+def kept_by_tails(
+    result: TermSelection, basis: Basis, family: Family, observed: tuple[Point, Sample] | None
+) -> list[str]:
+    """Name the kept terms that one extreme row could have lifted over their price.
+
+    Such a row adds most where it meets a column's own extreme, or its smallest level. Without an
+    `observed` sample of rows, the response's range stands for that of the residuals.
+    """
+    if not isinstance(family, Gaussian) or result.options.robust or result.options.anytime:
+        return []
+    rows = seen = result.n or 1
+    farthest = max(family.ends)
+    if observed is not None:
+        fit, (values, response, weights) = observed
+        residuals = fit.working(fit.design.code(values), response, np.sqrt(weights)).residuals
+        farthest, seen = np.abs(residuals).max() / max(residuals.std(), 1e-300), len(residuals)
+    if farthest < _HEAVY:
+        return []
+    lifts = farthest * basis.extremes(rows).max(axis=0) / math.sqrt(seen)
+    terms = zip(result.certified.kept, result.certified.evidence, strict=True)
+    return [
+        result.names[j]
+        for (j, form), test in terms
+        if math.sqrt(test.statistic) < math.sqrt(test.price) + lifts[j, : 1 + bool(form)].max()
+    ]
+
+
+def about_tails(names: list[str], has_rows: bool) -> Notice:
+    fix = "Run again with --robust" if has_rows else "Run `select --auto` on the rows themselves"
+    return grave(
+        f"The response has heavy tails, so a few rows may be what keeps {listing(names)}. {fix}, "
+        "or use the response's logarithm.",
+        "tails",
+    )
 
 
 def about_fit(result: TermSelection, with_y: Floats) -> Iterator[str]:

@@ -2,9 +2,9 @@
 
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -52,9 +52,8 @@ def select_terms(call: Call) -> dict[str, Selection]:
         for response, name in enumerate(supply.responses):
             if executor.checkpoint:
                 executor.checkpoint.journal.scope = name
-            results[name] = TermSelector(supply, executor, call.reading, response).select(
-                call.search
-            )
+            selector = TermSelector(supply, executor, call.reading, response)
+            results[name] = selector.select(call.search, call.given)
             results[name].seconds["total"] = time.monotonic() - started
     return results
 
@@ -105,8 +104,11 @@ class TermSelector:
         )
         self.selector = Selector(self.screen, executor, lambda _: self.found, sample)
 
-    def select(self, options: SearchOptions) -> Selection:
-        choice, options = self.choice.starting(options, len(self.moments.names))
+    def select(self, options: SearchOptions, given: Collection[str] = ()) -> Selection:
+        """Select. --auto may change the options that are not named in `given`."""
+        choice = self.choice
+        if "alpha" not in given:
+            choice, options = choice.starting(options, len(self.moments.names))
         if choice.plain:
             if choice.flags:
                 log.info(f"--auto chose {choice.flags}: {choice.reason}.")
@@ -115,7 +117,11 @@ class TermSelector:
             )
             return self.selector.confirmed(plain, *self._confirming) if self._confirming else plain
         try:
-            result = self._refined(choice, replace(options, refine=True))
+            result, doubtful = self._refined(choice, replace(options, refine=True))
+            if doubtful and choice.flags and self.saved is None and "robust" not in given:
+                result = self._refined(choice.robust(doubtful), replace(options, robust=True))[0]
+            elif doubtful:
+                result.warnings.append(term_advice.about_tails(doubtful, self.saved is None))
             return self._confirmed(result, *self._confirming) if self._confirming else result
         except NotConverged as error:
             names = listing([self.moments.names[j] for j, _ in error.args[0]])
@@ -142,10 +148,10 @@ class TermSelector:
         result.warnings.extend(holdout.about_confirmation(made))
         return replace(result, confirmation=made)
 
-    def _refined(self, choice: Choice, options: SearchOptions) -> TermSelection:
+    def _refined(self, choice: Choice, options: SearchOptions) -> tuple[TermSelection, list[str]]:
+        """Refine, and also name the kept columns that heavy tails put in doubt."""
         moments = self.moments
         problem, started = self._search(options), time.perf_counter()
-        self.scanner, self._sample = self._products()
         basis = self.scanner.basis
         if not len(usable := basis.usable()):
             raise PcdistError(
@@ -200,8 +206,13 @@ class TermSelector:
             moments, self.screen.oddities(), result, choice.indicate, companion
         )
         result.warnings.extend(note for note in notes if kind_of(note) != CODED)
-        return result
+        return result, term_advice.kept_by_tails(result, basis, self.scanner.family, observed)
 
+    @property
+    def scanner(self) -> Products:
+        return self._products[0]
+
+    @cached_property
     def _products(self) -> tuple[Products, Tile | None]:
         """Return where the products of terms come from, and a sample of rows if there is one."""
         if self.saved is not None:
@@ -228,7 +239,7 @@ class TermSelector:
         columns, fixed = point.design.columns, len(self.scanner.basis.covariates)
         if isinstance(refiner, ExactRefiner):
             return refiner.fitter.with_baseline(point)[0], refiner.held.sample(columns)
-        if (tile := self._sample) is None:
+        if (tile := self._products[1]) is None:
             return None
         values = np.hstack([tile.x[:, columns[: len(columns) - fixed]], tile.covariates(fixed)])
         response = point.family.prepared(tile.response(fixed, False))

@@ -18,7 +18,7 @@ from pcdist.results.changes import Change
 from pcdist.saved.format.folder import Folder, StorePath, change, create
 from pcdist.saved.format.state import Columns, State, intact, load, read
 from pcdist.saved.ingest import merging, recipes, tracking
-from pcdist.saved.ingest.adding import Adder, Terms, batches_in
+from pcdist.saved.ingest.adding import Adder, Claims, batches_in
 from pcdist.saved.ingest.first import first_terms
 from pcdist.saved.ingest.listing import path_of
 from pcdist.saved.ingest.opening import describe, require_same_settings
@@ -86,7 +86,7 @@ def stats(
         raise PcdistError(f"--track must be a number of columns, not {track!r}.")
     if holdout is not None:
         require_share("holdout", holdout)
-    terms = Terms(_checked_name(name), finished=finished, part=_checked_part(part))
+    claims = Claims(_checked_name(name), finished=finished, part=_checked_part(part))
     reading, running = RunOptions.split(options)
     refuse_row_options(reading, store=True)
     recipes.refuse_unusable(reading, track, holdout, knots)
@@ -104,7 +104,7 @@ def stats(
             state = State(columns, columns.no_rows(), location=folder.location)
             state.keep_batches = bool(keep_batches)
             state.track = None if track is None else int(track)
-            adder = Adder(state, folder, executor, reading, terms)
+            adder = Adder(state, folder, executor, reading, claims)
             adder.add(data, y, opened)
             adder.warnings += tracking.settle(state, executor, storage)
         state.commit(folder)
@@ -176,14 +176,14 @@ def update(
     >>> pcdist.update("growing.stats", X[60:], X[60:].sum(axis=1)).added
     40
     """
-    return add(stats, data, y, Terms(_checked_name(name), new, finished), options, checkpoint)
+    return add(stats, data, y, Claims(_checked_name(name), new, finished), options, checkpoint)
 
 
 def add(
     stats: StorePath,
     data: Any,
     y: Any,
-    terms: Terms,
+    claims: Claims,
     options: Mapping[str, Any],
     checkpoint: str | Path | None = None,
 ) -> Change:
@@ -196,7 +196,7 @@ def add(
         require_same_settings(state.columns, reading, state.label)
         before = state.total, deepcopy((state.uncounted, state.parts))
         with _started(running, checkpoint) as executor:
-            adder = Adder(state, folder, executor, reading, terms)
+            adder = Adder(state, folder, executor, reading, claims)
             adder.add(data, y)
             adder.warnings += tracking.settle(state, executor, storage)
         if state.ledger.changed or before != (state.total, (state.uncounted, state.parts)):

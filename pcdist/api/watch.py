@@ -19,16 +19,18 @@ from pcdist.saved.detect import holds_statistics
 from pcdist.saved.format.folder import StorePath, require_store, store_at
 from pcdist.saved.format.state import State, load
 from pcdist.saved.ingest import merging
-from pcdist.saved.ingest.adding import Terms
+from pcdist.saved.ingest.adding import Claims
 from pcdist.saved.ingest.listing import files_of, path_of
 from pcdist.saved.ingest.opening import require_same_settings
 from pcdist.saved.provenance.counted import seen_at, untouched
 from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
 from pcdist.search.options import SearchOptions, refuse_anytime_window
 from pcdist.sources.options import ReadOptions, refuse_row_options
+from pcdist.sources.roles.coder import SET_ASIDE
 from pcdist.storage.location import Location
 from pcdist.support.files import digest
 from pcdist.support.keywords import public
+from pcdist.support.notices import gravest, kind_of
 
 _SETTLE = 1.0  # The longest that a table must have stayed the same before it is read, in seconds.
 _MANY_LOOKS = "The tests hold at one look, and each further look can select an unrelated column."
@@ -247,7 +249,7 @@ class _Watcher:
         store, options = path_of(self.store), self.options
         if self._store_exists():
             return saved.add(
-                store, path, self.y, Terms(finished=self.finished, revive=False), options
+                store, path, self.y, Claims(finished=self.finished, revive=False), options
             )
         own: dict[str, Any] = {
             "keep_batches": self.keep_batches,
@@ -262,6 +264,9 @@ class _Watcher:
 
     def _select(self, label: str | None, change: Change | None) -> Iterator[Step]:
         added, notes = (change.added, change.warnings) if change else (0, [])
+        # Each result names the columns that are set aside. Only the first batch's reasons matter.
+        reasons = [] if self.selected else gravest(notes)
+        notes = [note for note in notes if kind_of(note) != SET_ASIDE or note in reasons]
         state = load(self.store)
         for response in state.columns.responses:
             try:

@@ -38,6 +38,7 @@ class Cause:
     fix: str
     cured: bool = False  # Whether --robust alone cures it.
     of_rows: bool = False  # Whether rows depend on each other, which no family allows for.
+    fix_for_terms: str = ""  # Replaces a fix that does not go with factors, gaps or curves.
 
 
 @dataclass(frozen=True)
@@ -298,7 +299,8 @@ class Sampler:
             f"One wild row, {where}, lies {distance:.0f} standard deviations out in "
             f"{data.responses[response]} and far out in the columns too, {_inflated(own + rest)}"
         )
-        return own + rest, Cause(fault, "Correct or remove it, or run again with --transform rank.")
+        fix = "Correct or remove it, or run again with --transform rank."
+        return own + rest, Cause(fault, fix, fix_for_terms="Correct or remove it.")
 
 
 class _Spread:

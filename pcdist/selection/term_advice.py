@@ -32,9 +32,10 @@ def of_residuals(
     values = np.hstack([look.columns(result.kept), look.side[:, 1 : 1 + fixed]])
     response = fit.family.prepared(look.side[:, [0, -1] if look.runner.data.companion else [0]])
     residuals = fit.working(fit.design.code(values), response, np.ones(len(values))).residuals[:, 0]
-    if (found := found.of_residuals(residuals, moments)) is None or result.family == "gaussian":
-        return found
-    return replace(found, causes=[cause for cause in found.causes if cause.of_rows])
+    if (found := found.of_residuals(residuals, moments)) is None:
+        return None
+    causes = [cause for cause in found.causes if cause.of_rows or result.family == "gaussian"]
+    return replace(found, causes=[replace(c, fix=c.fix_for_terms or c.fix) for c in causes])
 
 
 def kept_by_tails(

@@ -68,17 +68,24 @@ def mixed_table(rng, n):
 
 
 def nothing(_):
-    row("response, unrelated to a table of 3,000 rows", "draws", "something is kept", "--robust")
+    row(
+        "response, unrelated to a table of 3,000 rows", "draws", "something is kept", "robust=False"
+    )
     responses = {
         "normal": lambda rng, n: rng.standard_normal(n),
         "exponential": lambda rng, n: rng.exponential(size=n),
         "lognormal": lambda rng, n: rng.lognormal(size=n),
+        "t, 3 df": lambda rng, n: rng.standard_t(3, size=n),
+        "90% zeros, else lognormal": lambda rng, n: (rng.random(n) < 0.1) * rng.lognormal(size=n),
         "5% events": lambda rng, n: (rng.random(n) < 0.05) * 1.0,
     }
     for name, draw in responses.items():
         cases = ((mixed_table(rng, 3000), draw(rng, 3000)) for rng in draws(300, 2))
         kept = [
-            [bool(pcdist.select(X, y, auto=True, robust=flag).selected) for flag in (False, True)]
+            [
+                bool(pcdist.select(X, y, auto=True, **own).selected)
+                for own in ({}, {"robust": False})
+            ]
             for X, y in cases
         ]
         row(name, len(kept), *(f"{share:.1%}" for share in np.mean(kept, axis=0)))

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import pcdist
 from pcdist.cli.main import cli
 from pcdist.results.terms import TermSelection
+from pcdist.support.notices import gravest
 
 
 @pytest.fixture
@@ -118,7 +119,7 @@ def test_auto_on_a_wide_array_is_plain_refining():
     assert result.to_dict()["kept"] == pcdist.select(X, y, refine=True).to_dict()["kept"]
 
 
-@pytest.mark.parametrize(("given", "used"), [({}, 0.02), ({"alpha": 0.001}, 0.001)])
+@pytest.mark.parametrize(("given", "used"), [({}, 0.02), ({"alpha": 0.05}, 0.05)])
 def test_auto_lowers_the_default_alpha_for_very_wide_data(given, used, caplog):
     X = np.random.default_rng(1).standard_normal((80, 51_000), np.float32)
     y = X[:, 3] + 0.1 * X[::-1, 0]
@@ -127,6 +128,46 @@ def test_auto_lowers_the_default_alpha_for_very_wide_data(given, used, caplog):
     assert result.alpha == used and "x3" in result.selected
     assert result.selected == pcdist.select(X, y, refine=True, alpha=used).selected
     assert ("--refine --alpha 0.02" in caplog.text) == (not given)
+
+
+@pytest.fixture
+def tailed():
+    """One row of a small level of `g` has an extreme response. Only `a` acts on it."""
+    rng = np.random.default_rng(0)
+    labels = np.repeat(list("pqrst"), [400, 300, 200, 88, 12])
+    frame = pd.DataFrame({"a": rng.standard_normal(1000), "g": labels})
+    return frame.assign(y=frame.a + rng.standard_normal(1000) + 30 * (frame.index == 999))
+
+
+def test_auto_turns_to_robust_tests_where_one_row_could_keep_a_term(tailed):
+    result = pcdist.select(tailed, auto=True)
+    assert result.selected == ["a"] and result.flags.endswith("--robust")
+    assert pcdist.fit(tailed, auto=True, folds=3).selected == ["a"]
+    assert not any("--transform" in warning for warning in result.warnings)
+    assert "--robust" not in pcdist.select(tailed[:-1], auto=True).flags
+
+
+@pytest.mark.parametrize("keywords", [{"auto": True, "robust": False}, {"factors": True}])
+def test_without_robust_tests_a_term_in_doubt_is_named(tailed, keywords):
+    result = pcdist.select(tailed, **keywords)
+    assert result.selected == ["a", "g"]
+    assert any("what keeps g. Run again with --robust" in w for w in gravest(result.warnings))
+
+
+def test_a_store_names_a_term_in_doubt_and_sends_the_user_to_the_rows(tailed, tmp_path):
+    pcdist.stats(tailed, tmp_path / "s.stats", auto=True)
+    warnings = gravest(pcdist.select(tmp_path / "s.stats").warnings)
+    assert any("what keeps g. Run `select --auto` on the rows" in w for w in warnings)
+
+
+def test_watch_says_once_that_it_sets_a_column_aside(frame, tmp_path):
+    (folder := tmp_path / "batches").mkdir()
+    for k in range(2):
+        frame.assign(id=[f"c{i}" for i in frame.index])[k::2].to_csv(
+            folder / f"{k}.csv", index=False
+        )
+    command = ["watch", str(folder), "--stats", str(tmp_path / "s.stats"), "--once", "--auto"]
+    assert CliRunner().invoke(cli, command).stderr.count(": id.") == 1
 
 
 def test_a_series_that_inherits_a_columns_name_does_not_hide_that_column(frame):

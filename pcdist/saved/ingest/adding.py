@@ -34,7 +34,7 @@ from pcdist.support.arrays import Index
 
 
 @dataclass(frozen=True)
-class Terms:
+class Claims:
     """The user's statements about a batch: its name, and whether it is new or finished."""
 
     name: str | None = None
@@ -50,7 +50,7 @@ class Adder:
     folder: Folder
     executor: Executor
     reading: Mapping[str, Any]
-    terms: Terms
+    claims: Claims
     added: list[Batch] = field(default_factory=list)
     known: dict[int, Batch] = field(default_factory=dict)  # The counted batches that it met.
     waiting: int = 0
@@ -61,19 +61,19 @@ class Adder:
         self.state.write_in(self.folder)
         location = Location.of(data, self._storage) if is_path(data) else None
         files = None if opened else batches_in(location, y, self._opens_alone(y))
-        share = self.terms.part
+        share = self.claims.part
         if files is not None and share and len(files) >= share[1]:
             files, share = files[slice(*_share(len(files), share))], None
         if files is None:
             self._add_source(data, y, location, opened, share)
         else:  # A withdrawn file may still lie in its folder.
-            self.terms = replace(self.terms, revive=False)
+            self.claims = replace(self.claims, revive=False)
         for file in files or ():
             self._add_source(path_of(file), y, file, None, share)
         address = address_of(location) if location else "the data"
         self.state.parts.pop(address, None)
-        if self.terms.part and self.terms.part[1] > 1:
-            self.state.parts[address] = {"of": self.terms.part[1], "have": [self.terms.part[0]]}
+        if self.claims.part and self.claims.part[1] > 1:
+            self.state.parts[address] = {"of": self.claims.part[1], "have": [self.claims.part[0]]}
 
     @property
     def _storage(self) -> Mapping[str, Any] | None:
@@ -105,14 +105,14 @@ class Adder:
                 return
             opened = open_batch(self.state.columns, data, y, reading, self.executor, bool(seen))
         turn = turn_of(self.state.columns, opened.data, self.state.label)
-        source = Recogniser(self.state, opened, self.executor, self.terms.new)
+        source = Recogniser(self.state, opened, self.executor, self.claims.new)
         source.check_known()
         start, stop = _share(source.length, share or (1, 1))
         whole = self._written(source, share)
         stop = min(stop, whole)
         for first, end in source.open_ranges(start, stop):
             source.find_copies(first, end)
-        if self._revives(source.seen) and (self.terms.new or not source.open_ranges(start, stop)):
+        if self._revives(source.seen) and (self.claims.new or not source.open_ranges(start, stop)):
             source.forget([each for each in source.seen if each[0].withdrawn])
         fresh = [self._count(source, turn, *rows) for rows in source.open_ranges(start, stop)]
         beside = y, self.reading.get("covariates", opened.reading.get("covariates"))
@@ -125,7 +125,7 @@ class Adder:
 
     def _require_outside_counted(self, location: Location | None) -> None:
         """Refuse a file of a folder that was counted as one source, as partitioned Parquet is."""
-        address = address_of(location) if location and not self.terms.new else ""
+        address = address_of(location) if location and not self.claims.new else ""
         while address := address.rpartition("/")[0]:
             for batch, place in seen_at(self.state.ledger, address):
                 if location and place.stamp and not batch.withdrawn:
@@ -136,11 +136,11 @@ class Adder:
 
     def _revives(self, seen: list[Seen]) -> bool:
         withdrawn = [batch.withdrawn for batch, _ in seen]
-        return any(withdrawn) and (self.terms.new or (self.terms.revive and all(withdrawn)))
+        return any(withdrawn) and (self.claims.new or (self.claims.revive and all(withdrawn)))
 
     def _written(self, source: Recogniser, share: tuple[int, int] | None) -> int:
         """Count the source's first rows that are written, and warn of the others."""
-        for start, stop in () if self.terms.finished else source.open_ranges(0, source.length):
+        for start, stop in () if self.claims.finished else source.open_ranges(0, source.length):
             since = source.modified_before(start)
             end = written_until(source.data, source.arrays, start, stop, since)
             if end == stop:
@@ -182,7 +182,7 @@ class Adder:
         if fresh:
             # Without --finished, no absent chunk is among the rows that were counted.
             warnings = source.data.warnings
-            self.warnings += [w for w in warnings if self.terms.finished or "absent and" not in w]
+            self.warnings += [w for w in warnings if self.claims.finished or "absent and" not in w]
 
     def _count(self, source: Recogniser, turn: Turn, start: int, stop: int) -> Batch | None:
         state, opened = self.state, source.opened
@@ -195,11 +195,11 @@ class Adder:
             return None
         found = state.columns.turned(found, turn)
         samples = keys.sample_keys(self._folded(opened.data), source.by_name, start, stop)
-        if not self.terms.new:
+        if not self.claims.new:
             source.require_other_samples(samples)
         number, place = len(state.ledger) + 1, source.place(start, stop)
-        name = self.terms.name or (opened.location.name if opened.location else f"batch-{number}")
-        if opened.location and not self.terms.name and (start, stop) != (0, source.length):
+        name = self.claims.name or (opened.location.name if opened.location else f"batch-{number}")
+        if opened.location and not self.claims.name and (start, stop) != (0, source.length):
             name += f"[{start}:{stop}]"
         batch = Batch(
             number=number,
@@ -273,7 +273,7 @@ class Adder:
         least = tracking.least(state.track, total.n + rows)
         if len(among) <= min(least, most(len(total.responses))):
             return np.sort(opened.own(among))
-        if self.terms.part and self.terms.part[1] > 1:
+        if self.claims.part and self.claims.part[1] > 1:
             return NONE  # Each part would choose others, and a merge keeps what all have.
 
         def choose(found: Summary) -> Index:

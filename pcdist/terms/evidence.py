@@ -79,7 +79,8 @@ class Tester:
             return found
         if self.needs_sandwich(without):
             solved = gram.solved(both, base)
-            sandwich, self.units = self.fitter.sandwich(solved, without.coefficients)
+            scale = without.deviance / judge.rows if judge.gaussian else judge.dispersion
+            sandwich, self.units = self.fitter.sandwich(solved, without.coefficients, scale)
             found = replace(found, statistic=min(score, sandwich), sandwich=sandwich)
             if not (found.passes or self.complete):
                 return found

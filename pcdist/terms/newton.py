@@ -12,7 +12,7 @@ from pcdist.support.arrays import Floats
 from pcdist.terms.basis import Basis
 from pcdist.terms.design import INTERCEPT, Coefficients, Design
 from pcdist.terms.families import Cox, Family, Poisson
-from pcdist.terms.gram import ALIASED, Gram, Kept, Solved
+from pcdist.terms.gram import Gram, Kept, Solved
 from pcdist.terms.held import Block, Held
 from pcdist.terms.risk import RiskSets
 from pcdist.terms.weighted import Point, Weigher, Weighted
@@ -187,14 +187,17 @@ class Fitter:
             )
         return total, by_group @ by_group.T, int(present.sum())
 
-    def sandwich(self, fit: Solved, coefficients: Coefficients) -> tuple[float, int]:
+    def sandwich(self, fit: Solved, coefficients: Coefficients, scale: float) -> tuple[float, int]:
         """Test a fit's last term at `coefficients`, which fit the others, and count the units.
 
-        This is Hotelling's test that the units' scores have mean 0, on the chi-square scale.
+        This is Hotelling's test that the units' scores have mean 0, on the chi-square scale. The
+        model gives the variance `scale` to each direction, and none counts with under half of that:
+        a small level whose responses are all 0 would otherwise seem to be measured without error.
         """
         directions = fit.whiten[fit.ranks[-2] :]
         total, squares, units = self.variation(fit, coefficients, directions)
         if units <= len(directions):
             return 0.0, units
-        share = float(total @ np.linalg.lstsq(squares, total, rcond=ALIASED)[0]) / units
+        variances, axes = np.linalg.eigh(squares)
+        share = float(((total @ axes) ** 2 / np.maximum(variances, scale / 2)).sum()) / units
         return float(-(units - len(directions) / 2 - 1) * np.log1p(-min(share, 1 - 1e-15))), units

@@ -88,8 +88,8 @@ class LeastSquares:
         found = (left + freedom / 2 - 1) * np.log(self.deviance(small) / self.deviance(large))
         if not self.robust:
             return found
-        scores = self.residuals(small, added(small, large)) * self.residuals(small, self.y[:, None])
-        return min(found, hotelling(scores, self.groups))
+        more, errors = (self.residuals(small, x) for x in (added(small, large), self.y[:, None]))
+        return min(found, hotelling(more, errors, np.mean(errors**2), self.groups))
 
 
 def added(small, large):
@@ -97,10 +97,14 @@ def added(small, large):
     return u[:, sizes > 0.5]
 
 
-def hotelling(scores, groups=None):
+def hotelling(columns, errors, variance, groups=None):
+    """No direction's variance counts as less than half of the model's."""
+    scores = np.linalg.qr(columns)[0] * errors
     scores = scores if groups is None else pd.DataFrame(scores).groupby(groups).sum().to_numpy()
     (units, freedom), total = scores.shape, scores.sum(axis=0)
-    share = total @ np.linalg.solve(scores.T @ scores, total) / units
+    values, vectors = np.linalg.eigh(scores.T @ scores)
+    squares = vectors @ np.diag(np.maximum(values, variance / 2)) @ vectors.T
+    share = total @ np.linalg.solve(squares, total) / units
     return -(units - freedom / 2 - 1) * np.log(1 - share)
 
 
@@ -149,8 +153,11 @@ class Likelihood:
         dispersion = max(((self.y - mean) ** 2).sum() / mean.sum() * free, 1)
         if dispersion <= 1.2:
             return found / dispersion
-        more = LeastSquares(self.y, mean).residuals(small, more) / np.sqrt(mean)[:, None]
-        return min(found / dispersion, hotelling(more * (self.y - mean)[:, None]))
+        more, errors = (
+            LeastSquares(self.y, mean).residuals(small, more),
+            (self.y - mean) / mean**0.5,
+        )
+        return min(found / dispersion, hotelling(more, errors[:, None], dispersion))
 
 
 def assert_certified(result, columns, fixed, tests, predictors=1):

@@ -69,6 +69,16 @@ def test_the_sandwich_of_a_term_is_hotellings_test_of_its_scores(grouped):
     assert {"a", "b"} <= set(result.selected)
 
 
+def test_levels_whose_responses_are_all_zero_do_not_pass_the_sandwich():
+    """One large value passes the F test, and the zeros' lack of variance would pass Hotelling's."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.repeat([f"g{k}" for k in range(61)], [1400] + [10] * 60)})
+    y = (rng.random(2000) < 0.15) * rng.exponential(size=2000)
+    y[-1] = 20
+    assert pcdist.select(frame, y, factors=True).selected == ["g"]
+    assert pcdist.select(frame, y, factors=True, robust=True).selected == []
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("family", ["binomial", "multinomial", "poisson", "overdispersed", "cox"])
 def test_plain_refits_confirm_the_certificate_of_each_family(family, seed, monkeypatch):

@@ -18,6 +18,7 @@ from pcdist.support.jit import kernel, summing_kernel
 
 Slots = np.ndarray  # Unsigned 32-bit integers, with one line for each piece.
 _GUESSES = 1024
+_LINE = 8  # Numbers in a line of the cache.
 _RUN = 1024  # So many rows of dense columns stay in cache while every piece takes its turn.
 
 
@@ -104,6 +105,11 @@ def pieces_by_pieces(
             columns, beside = over[0][b], over[1][b]
             width = np.uint64(over[2][b + 1] - over[2][b])
             corner = height * np.uint64(over[2][b]) + np.uint64(down[2][a]) * width
+            # Memory is several times as quick in order, so a pair's table is first swept into cache.
+            size = np.uint64(down[2][a + 1] - down[2][a]) * width
+            if size < _LINE * len(weights):
+                for at in range(corner, corner + size, np.uint64(_LINE)):
+                    flat[at] += 0.0
             if down[3][a] and over[3][b]:
                 for i in range(len(weights)):
                     at, t = corner + rows[i] * width + columns[i], beside[i]

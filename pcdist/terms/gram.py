@@ -60,6 +60,7 @@ class Gram:
     score: Floats  # The products with the residuals.
     coefficients: Floats  # Of the fit.
     deviance: float
+    blind: Floats  # The unscaled score of each coordinate whose rows have no weight, and else 0.
 
     @classmethod
     def of(
@@ -70,8 +71,9 @@ class Gram:
         matrix *= unit
         matrix *= unit[:, None]
         scaled = np.divide(at.ravel(), unit, np.zeros(len(unit)), where=unit > 0)
-        count = score.shape[1]
-        return cls(design, fixed, count, unit, matrix, score.ravel() * unit, scaled, deviance)
+        count, flat = score.shape[1], score.ravel()
+        blind = np.where(unit > 0, 0, flat)
+        return cls(design, fixed, count, unit, matrix, flat * unit, scaled, deviance, blind)
 
     @cached_property
     def with_y(self) -> Floats:
@@ -186,6 +188,17 @@ class Solved:
         along = self.whiten @ (gram.score[used] - gram.matrix[used] @ step)
         step[used] = along @ self.whiten
         return (step * gram.unit).reshape(-1, gram.predictors), float(along @ along)
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the deviance still falls along a coordinate that Newton's step cannot move.
+
+        Rows that a fit gets wrong with near certainty have residuals, but no weight.
+        """
+        gram, unused = self.gram, self.inside.copy()
+        unused[self.used] = False
+        slopes = gram.score[unused] ** 2 + gram.blind[unused] ** 2
+        return bool((slopes > 1e-6 + ALIASED * gram.deviance * (gram.unit[unused] > 0)).any())
 
     def lost(self, place: int) -> Floats:
         """Return an orthonormal basis of the directions that the fit loses without one term."""

@@ -100,20 +100,31 @@ class Fitter:
     def fit(
         self, kept: Kept, design: Design, starts: list[Coefficients], penalty: Floats | None = None
     ) -> Fit:
-        """Fit `kept` within a design. Of the `starts`, the first that is not absurd is used."""
+        """Fit `kept` within a design, from the first of the `starts` that leads to the optimum."""
         for start in (*starts, self.origin):
             gram = penalised(self.gram(design, start), penalty)
             # Far from the optimum the quadratic model promises more than there is to save.
-            if np.isfinite(gram.total) and gram.solved(kept).step()[1] <= 0.5 * gram.deviance + 1:
-                break
+            near = np.isfinite(gram.total) and gram.solved(kept).step()[1] <= gram.deviance / 2 + 1
+            if (near or start is self.origin) and (
+                fit := self._descend(kept, gram, start, penalty)
+            ):
+                return fit
+        raise NotConverged(kept)
+
+    def _descend(
+        self, kept: Kept, gram: Gram, start: Coefficients, penalty: Floats | None
+    ) -> Fit | None:
+        """Take Newton's steps from a start and its Gram matrix. Return None if they fall short."""
+        design = gram.design
         at, drift = design.gather(start), np.zeros((design.size, self.family.predictors))
         stride = STRIDE
         for _ in range(_MOST_STEPS):
-            step, saved = gram.solved(kept).step()
+            step, saved = (solved := gram.solved(kept)).step()
             drift = step if _SETTLED <= saved < 1e-3 else drift
             if saved < _SETTLED + 1e-15 * gram.deviance:
                 coefficients, deviance = design.scatter(at + step), max(gram.deviance - saved, 0)
-                return Fit(kept, coefficients, deviance, gram, design.scatter(drift))
+                fit = Fit(kept, coefficients, deviance, gram, design.scatter(drift))
+                return None if solved.stalled else fit
             whole, step = step, self.bounded(step, design, stride)
             stride *= 1 if step is whole else 2
             for _ in range(40):
@@ -124,7 +135,7 @@ class Fitter:
             else:
                 break
             at, gram = at + step, trial
-        raise NotConverged(kept)
+        return None
 
     def bounded(self, step: Floats, design: Design, stride: float) -> Floats:
         """Shorten a step to a stride. Least squares needs no such care."""

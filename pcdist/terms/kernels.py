@@ -105,7 +105,7 @@ def pieces_by_pieces(
             columns, beside = over[0][b], over[1][b]
             width = np.uint64(over[2][b + 1] - over[2][b])
             corner = height * np.uint64(over[2][b]) + np.uint64(down[2][a]) * width
-            # Memory is several times as quick in order, so a pair's table is first swept into cache.
+            # Memory is quicker when read in order, so a pair's table is first swept into cache.
             size = np.uint64(down[2][a + 1] - down[2][a]) * width
             if size < _LINE * len(weights):
                 for at in range(corner, corner + size, np.uint64(_LINE)):

@@ -170,6 +170,28 @@ def test_watch_says_once_that_it_sets_a_column_aside(frame, tmp_path):
     assert CliRunner().invoke(cli, command).stderr.count(": id.") == 1
 
 
+@pytest.mark.parametrize("suffix", ["csv", "parquet", None])
+def test_labels_that_are_partly_numbers_need_no_flag(frame, tmp_path, suffix):
+    data = frame = frame.assign(code=frame.code.map({10: "1", 20: "2", 30: "3+", 40: "other"}))
+    if suffix:
+        getattr(frame, f"to_{suffix}")(data := tmp_path / f"table.{suffix}", index=False)
+    result = pcdist.select(data, auto=True)
+    assert (
+        result.to_dict()["kept"]
+        == pcdist.select(data, auto=True, categorical="code").to_dict()["kept"]
+    )
+    assert result.selected == ["a", "code"] and "few numbers: code." in " ".join(result.warnings)
+    model, numbers = pcdist.fit(data, auto=True), frame.code.isin(["1", "2"]).to_numpy()
+    np.testing.assert_allclose(model.predict(frame[numbers]), model.predict(frame)[numbers])
+
+
+@pytest.mark.parametrize(("name", "slips"), [("a", 200), ("code", 4)])
+def test_words_in_a_measurement_and_rare_slips_are_still_refused(frame, name, slips):
+    frame[name] = frame[name].astype(str).mask(frame.index < slips, "trace")
+    with pytest.raises(pcdist.PcdistError, match=r"holds 'trace'.*--na.*--categorical"):
+        pcdist.select(frame, auto=True)
+
+
 def test_a_series_that_inherits_a_columns_name_does_not_hide_that_column(frame):
     X, noise = frame[list("abcde")], np.random.default_rng(2).standard_normal(len(frame))
     assert pcdist.select(X, X.c + noise, refine=True).selected == ["c"]

@@ -48,6 +48,7 @@ class Remark:
     labels: tuple[str, ...] = ()
     fault: str = ""  # The error, if the column is used as numbers.
     numbers: bool = False  # IDs or dates that are numbers can still be named as covariates.
+    partly_labels: bool = False  # Whether the words among its numbers recur, as labels do.
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pcdist.sources.open import detect
 from pcdist.sources.open.objects import library_of, open_object
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles.assemble import assemble
+from pcdist.sources.roles.categorical import mixed_labels
 from pcdist.sources.roles.finder import require_same_rows
 from pcdist.sources.wrappers.conventions import (
     has_pedigree,
@@ -198,13 +200,31 @@ def _open(data: Any, place: Location | None, node: Any, label: str, request: Req
 
         table = open_zarr(node, label, request)
     else:
-        table = detect.open_path(place, request) if place else open_object(data, label, request)
+        table = _open_table(data, place, label, request)
     options = request.options  # A later batch may inherit them from one of another format.
     if (options.footer or options.data_line) and not table.has_lines and options.codings is None:
         raise PcdistError(
             f"--footer and --data-line are for text tables and workbooks, and {label} is neither. "
             "Remove its rows beforehand."
         )
+    return table
+
+
+def _open_table(data: Any, place: Location | None, label: str, request: Request) -> Table:
+    """Open a table. Under --factors, open it again if some of its labels were taken for numbers."""
+    opener = partial(detect.open_path, place) if place else partial(open_object, data, label)
+    table, options = opener(request), request.options
+    if not (options.auto or options.factors) or options.codings is not None or options.transpose:
+        return table
+    only_once = place.is_pipe() if place else hasattr(type(data), "read_next_batch")
+    if only_once or not (mixed := mixed_labels(table, split_names(options.ignore, table.names))):
+        return table
+    options = replace(options, categorical=(*options.categorical, *mixed))
+    table = opener(replace(request, options=options))
+    table.warnings.append(
+        f"Read as labels, since words stand among a few numbers: {listing(mixed)}. "
+        "If a word means that a number is missing, give it to --na."
+    )
     return table
 
 

@@ -1,5 +1,6 @@
-"""`--categorical`: reads a column of numbers as labels."""
+"""Reads a column of numbers as labels: under `--categorical`, or where it holds labels too."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,8 @@ from pcdist.sources.base.limits import MAX_LABELS
 from pcdist.sources.base.source import Source, Window, coarsen, dense, spans
 from pcdist.sources.base.table import Kind, Remark, Table, as_text
 from pcdist.support.arrays import Floats, Index
+
+_MOST_NUMBERS = 30  # With more different numbers beside its words, a column is a measurement.
 
 
 def make_labels(table: Table, position: int) -> None:
@@ -27,14 +30,32 @@ def make_labels(table: Table, position: int) -> None:
             raise PcdistError(remark.fault) if remark.fault else too_many
         table.remarks[position] = replace(remark, kind=Kind.LABELS, fault="")
         return
-    values = np.empty(0)
-    for rows in spans(coarsen(table.source.row_edges, 2**16)):
-        found = dense(table.source.read(rows, np.array([position])))
-        values = np.union1d(values, found[~np.isnan(found)])
-        if len(values) > MAX_LABELS:
-            raise too_many
+    if (values := _distinct(table.source, position, MAX_LABELS)) is None:
+        raise too_many
     table.source = _Numbered(table.source, position, values)
     table.remarks[position] = Remark(Kind.LABELS, tuple(as_text(values)))
+
+
+def mixed_labels(table: Table, ignored: Collection[str]) -> list[str]:
+    """Name the columns that hold labels of which a few are numbers, as in 1, 2 and 3+."""
+    most = min(_MOST_NUMBERS, table.source.shape[0] // 5)
+    return [
+        table.names[j]
+        for j, remark in sorted(table.remarks.items())
+        if remark.partly_labels
+        and table.names[j] not in ignored
+        and _distinct(table.source, j, most) is not None
+    ]
+
+
+def _distinct(source: Source, position: int, most: int) -> Floats | None:
+    """Return the different numbers of a column, or None if there are more than `most`."""
+    values = np.empty(0)
+    for rows in spans(coarsen(source.row_edges, 2**16)):
+        found = dense(source.read(rows, np.array([position])))
+        if len(values := np.union1d(values, found[~np.isnan(found)])) > most:
+            return None
+    return values
 
 
 class _Numbered(Window):

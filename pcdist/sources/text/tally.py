@@ -21,6 +21,7 @@ _ALL_LABELS = 1_000_000  # Labels remembered over all columns.
 _LONGEST_LABEL = 200
 # A column with words and at least this share of numbers is damaged, not text.
 _NUMERIC_SHARE = 0.1
+_LABEL_SHARE = 0.05  # Fewer words than this share among numbers are slips, and never labels.
 _MOST_REMEMBERED = 2**16  # Texts whose sort `add_labels` remembers from one batch to the next.
 # The sorts of text. A weak word is missing among numbers, and may be a label elsewhere.
 _MISSING, _WEAK, _TELLING, _OTHER = range(4)
@@ -348,18 +349,22 @@ class Tally:
         numbers, fault = self._number_counts[column], self.fault(column)
         if is_id_name(self.names[column]):
             return Remark(Kind.IDS, fault=fault)
-        if numbers >= _NUMERIC_SHARE * (numbers + self._word_counts[column]):
-            return Remark(Kind.FAULTY, fault=fault)
-        return Remark(
-            Kind.FAULTY if words.is_dressed_number(seen.first[0]) else Kind.TEXT, (), fault
-        )
+        count, found = self._word_counts[column], list(seen.numbers or ())
+        amounts = len(found) > 3 and all(map(words.is_dressed_number, found))
+        recur = 0 < 2 * len(found) <= count >= _LABEL_SHARE * (numbers + count) and not amounts
+        faulty = numbers >= _NUMERIC_SHARE * (numbers + count)
+        kind = Kind.FAULTY if faulty or words.is_dressed_number(seen.first[0]) else Kind.TEXT
+        return Remark(kind, fault=fault, partly_labels=bool(recur))
 
     def fault(self, column: int) -> str:
         """The error for a column that has a word where numbers are needed."""
         seen = self._words[column]
         assert seen.first is not None
         word, row = seen.first
-        fix = "Write a plain number there, or NA for a missing one; --na declares other codes."
+        fix = (
+            "Write a plain number there, or NA for a missing one; --na declares other codes. "
+            "--categorical reads a column as labels."
+        )
         if words.is_number(word):
             fix = f"The decimal mark is taken to be '{self.decimal or '.'}': see --decimal."
         others = int(self._word_counts[column]) - 1

@@ -12,7 +12,7 @@ from pcdist.refining.refine import Refinement
 from pcdist.results.result import finite
 from pcdist.results.selection import Selection
 from pcdist.support.arrays import Floats
-from pcdist.terms.basis import Basis
+from pcdist.terms.basis import FEWEST_ROWS, Basis
 from pcdist.terms.families import Family
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.prices import as_z
@@ -38,6 +38,7 @@ class TermSelection(Selection):
     predictor: Predictor
     flags: str = ""  # The explicit flags that --auto chose.
     reason: str = ""  # Why it chose this family.
+    rare: tuple[str, ...] = ()  # Those of `constants` that are so as their rare labels are pooled.
 
     @property
     def family(self) -> str:
@@ -81,8 +82,8 @@ class TermSelection(Selection):
     @property
     def set_aside(self) -> list[dict[str, str]]:
         """Every column of the data that was not tested, with the reason."""
-        reason = "a column that is constant, but for any rare labels"
-        same = [(name, reason) for name in self.constants]
+        rare = f"a column with no two labels of {FEWEST_ROWS} rows"
+        same = [(n, rare if n in self.rare else "a constant column") for n in self.constants]
         return [{"name": name, "reason": why} for name, why in (*self.unread, *same)]
 
     def bracket(self) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ from pcdist.results.terms import TermSelection
 from pcdist.selection.advice import about_leak
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import Notice, grave
-from pcdist.terms.basis import Basis
+from pcdist.terms.basis import FEWEST_ROWS, Basis
 from pcdist.terms.evidence import OVERDISPERSED
 from pcdist.terms.families import Family, Gaussian
 from pcdist.terms.held import Sample
@@ -87,6 +87,14 @@ def about_fit(result: TermSelection, with_y: Floats) -> Iterator[str]:
             "effects that are shown: trust their direction, and not their size.",
             "separated",
             grave=any(kinds[name] == "line" for name in separated),
+        )
+    if result.rare:
+        yield f"Set aside, as no two of its labels have {FEWEST_ROWS} rows: {listing(result.rare)}."
+    if result.certified.unconfirmed and not result.options.robust:
+        names = listing([result.names[j] for j in result.certified.unconfirmed], 5)
+        yield (
+            f"The evidence for {names} rests on too few rows for the sandwich test, which such "
+            "counts or weights need. The usual tests would keep more."
         )
     if result.dispersion > OVERDISPERSED:
         yield (

@@ -43,6 +43,8 @@ from pcdist.terms.scan import Scanner
 from pcdist.terms.weighted import Point
 
 log = logging.getLogger("pcdist")
+# Robust tests that give up this share of the variance are too blunt for the response's tails.
+_BLUNT = 0.25
 
 
 def select_terms(call: Call) -> dict[str, Selection]:
@@ -119,8 +121,10 @@ class TermSelector:
         try:
             result, doubtful = self._refined(choice, replace(options, refine=True))
             if doubtful and choice.flags and self.saved is None and "robust" not in given:
-                result = self._refined(choice.robust(doubtful), replace(options, robust=True))[0]
-            elif doubtful:
+                robust = self._refined(choice.robust(doubtful), replace(options, robust=True))[0]
+                if (result.r2 or 0) - (robust.r2 or 0) < _BLUNT:
+                    result, doubtful = robust, []
+            if doubtful:
                 result.warnings.append(term_advice.about_tails(doubtful, self.saved is None))
             return self._confirmed(result, *self._confirming) if self._confirming else result
         except NotConverged as error:
@@ -198,12 +202,16 @@ class TermSelector:
             predictor=predictor,
             flags=choice.flags,
             reason=choice.reason,
+            rare=tuple(
+                moments.names[j] for j in constant if np.count_nonzero(basis.rows.get(j, ())) > 1
+            ),
         )
         inflation = term_advice.of_residuals(self.selector.inflation, result, point, moments)
         result.warnings.extend(advice.about_answer(result, inflation, plain=False))
         result.warnings.extend(term_advice.about_fit(result, Screen(moments).adjusted.with_y))
+        flat = replace(result, constants=[n for n in result.constants if n not in result.rare])
         notes = diagnose.about_data(
-            moments, self.screen.oddities(), result, choice.indicate, companion
+            moments, self.screen.oddities(), flat, choice.indicate, companion
         )
         result.warnings.extend(note for note in notes if kind_of(note) != CODED)
         return result, term_advice.kept_by_tails(result, basis, self.scanner.family, observed)

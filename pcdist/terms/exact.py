@@ -25,6 +25,7 @@ from pcdist.terms.shapes import columns_of
 _SMALL = 2**30  # Rows times squared coordinates. So little work is done on all candidates at once.
 _NEAR = 6.0  # A column whose merit is so little below 0 stays in a pool.
 _MOST_EXCHANGES = 3  # Tried in one place.
+_STRONG = 6.0  # A column with such a score z is named if only the sandwich leaves it out.
 _RUNAWAY, _VAGUE = 4.0, 1e3  # An effect and its variance so large may be on their way to infinity.
 _PRIOR = 5.0  # The prior deviation of a separated column's effect over its range, on the log scale.
 
@@ -148,7 +149,10 @@ class ExactRefiner(TermRefiner):
             others, merits = replaced(kept, place, None), outlook.in_place(place, beside).merits
             allowed = (outside | (columns == term[0])[:, None]) & (merits > -self.margin)
             lead = np.where(allowed, merits - max(outlook.merits[place], 0) + self.margin, -np.inf)
-            for rival in [each for each in _terms(lead, columns) if each != term][:_MOST_EXCHANGES]:
+            rivals = [each for each in _terms(lead, columns) if each != term][:_MOST_EXCHANGES]
+            if outlook.merits[place] <= 0:  # Under separation the Gram matrix proposes nothing.
+                rivals = [(term[0], simpler) for simpler in range(term[1])] + rivals
+            for rival in rivals:
                 theirs, ours = self.tester.test(others, rival, gram), self.evidence(outlook, place)
                 if theirs.passes:
                     deviance = self.tester.fit(kept, gram).deviance
@@ -182,14 +186,47 @@ class ExactRefiner(TermRefiner):
         starts = [] if separated else [fit.coefficients]
         return self.fitter.fit(kept, design, starts, penalty).coefficients, separated
 
+    def _tested_rivals(self, outlook: Outlook, place: int) -> tuple[Index, Floats]:
+        """Weigh the pool's stand-ins for a term by refits, where the Gram matrix cannot.
+
+        Rows that a term decides have no weight, so there it seems no better than any column.
+        """
+        others, gram = replaced(outlook.fit.kept, place, None), outlook.fit.gram
+        gram = self.fitter.gram(
+            gram.design, self.tester.fit(others, gram).coefficients, exact=False
+        )
+        without, outside = (
+            Outlook(gram.solved(others), outlook.judge),
+            outlook.outside(outlook.beside),
+        )
+        merits = np.where(outside, without.added(without.beside).merits, -np.inf)
+        merits[merits < merits.max(axis=1, keepdims=True)] = -np.inf
+        terms = _terms(merits, gram.design.columns)[:_MOST_EXCHANGES]
+        tests = [self.evidence(outlook, place), *(self.tester.test(others, t, gram) for t in terms)]
+        own, *theirs = (test.statistic - test.price for test in tests)
+        behind = np.minimum(np.array(theirs) - own, 0)
+        return columns_of(tuple(terms)), outlook.merits[place] + behind
+
     def certified(self, outlook: Outlook, found: Survey) -> Certified:
-        result, kept = super().certified(outlook, found), frozenset(outlook.fit.kept)
+        rivals = [
+            own if merit > 0 else self._tested_rivals(outlook, place)
+            for place, (own, merit) in enumerate(zip(found.rivals, outlook.merits, strict=True))
+        ]
+        result = super().certified(outlook, replace(found, rivals=rivals))
+        kept, blunted = frozenset(outlook.fit.kept), set[int]()
         for (others, (column, _)), test in self.tester.tests.items():
             if others == kept and test.freedom:  # Its exact test may be below its score test.
                 z = as_z(np.array([test.statistic]), np.array([test.freedom]))[0]
                 result.z[column] = min(result.z[column], z)
+                if test.sandwich is not None and test.sandwich <= test.price:
+                    blunted.add(column)
+        strong = sorted(
+            (j for j in blunted if found.z[j] > _STRONG), key=lambda j: -found.z[j].round(6)
+        )
         groups = self.tester.units if self.held.found.runner.data.groups else None
-        return replace(result, dispersion=outlook.judge.dispersion, groups=groups)
+        return replace(
+            result, dispersion=outlook.judge.dispersion, groups=groups, unconfirmed=tuple(strong)
+        )
 
 
 def _terms(merits: Floats, columns: Index) -> list[Term]:

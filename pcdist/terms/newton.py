@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -22,6 +22,9 @@ _MOST_STEPS = 200
 # a whole step can lead so far that the weights of its rows vanish.
 STRIDE = 8.0
 _SETTLED = 1e-8  # A fit has converged once a step would save less deviance than this.
+# Under separation the steps can crawl on without end. After so many, ten times as much is enough
+# for each ten more, up to an amount that no test can tell from 0.
+_PATIENCE, _NEGLIGIBLE = 40, 1e-3
 
 
 class NotConverged(Exception):
@@ -103,6 +106,8 @@ class Fitter:
         """Fit `kept` within a design, from the first of the `starts` that leads to the optimum."""
         for start in (*starts, self.origin):
             gram = penalised(self.gram(design, start), penalty)
+            if start is not self.origin and not gram.deviance <= self._worst_start:
+                continue
             # Far from the optimum the quadratic model promises more than there is to save.
             near = np.isfinite(gram.total) and gram.solved(kept).step()[1] <= gram.deviance / 2 + 1
             if (near or start is self.origin) and (
@@ -111,6 +116,11 @@ class Fitter:
                 return fit
         raise NotConverged(kept)
 
+    @cached_property
+    def _worst_start(self) -> float:
+        """Twice the deviance of the intercept alone. A start with more is of no use."""
+        return 2 * self.gram(Design.of_terms(self.basis, ()), self.origin, exact=False).deviance
+
     def _descend(
         self, kept: Kept, gram: Gram, start: Coefficients, penalty: Floats | None
     ) -> Fit | None:
@@ -118,10 +128,11 @@ class Fitter:
         design = gram.design
         at, drift = design.gather(start), np.zeros((design.size, self.family.predictors))
         stride = STRIDE
-        for _ in range(_MOST_STEPS):
+        for taken in range(_MOST_STEPS):
             step, saved = (solved := gram.solved(kept)).step()
             drift = step if _SETTLED <= saved < 1e-3 else drift
-            if saved < _SETTLED + 1e-15 * gram.deviance:
+            enough = min(_SETTLED * 10 ** (max(taken - _PATIENCE, 0) / 10), _NEGLIGIBLE)
+            if saved < enough + 1e-15 * gram.deviance:
                 coefficients, deviance = design.scatter(at + step), max(gram.deviance - saved, 0)
                 fit = Fit(kept, coefficients, deviance, gram, design.scatter(drift))
                 return None if solved.stalled else fit

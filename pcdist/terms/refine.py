@@ -68,6 +68,7 @@ class Certified:
     dispersion: float = 1.0
     groups: int | None = None
     separated: tuple[int, ...] = ()  # Columns that have no finite best coefficient.
+    unconfirmed: tuple[int, ...] = ()  # Columns that pass the score test by far, but no sandwich.
 
 
 class TermRefiner:

@@ -101,7 +101,7 @@ def test_the_text_has_the_kept_columns_by_gain_and_fits_the_terminal(terms):
     assert by_gain != terms.selected
     places = [text.index(f"\n  {name[:7]}") for name in by_gain]
     assert places == sorted(places)
-    untested = "id (a column with IDs); flat (a column that is constant, but for any rare labels)."
+    untested = "id (a column with IDs); flat (a constant column)."
     assert f"Not tested: {untested}" in " ".join(text.split())
 
 

@@ -160,6 +160,36 @@ def test_a_store_names_a_term_in_doubt_and_sends_the_user_to_the_rows(tailed, tm
     assert any("what keeps g. Run `select --auto` on the rows" in w for w in warnings)
 
 
+def test_auto_stays_with_the_usual_tests_where_robust_ones_would_lose_the_answer():
+    rng = np.random.default_rng(1)
+    size = np.append(rng.lognormal(size=299), 300)
+    frame = pd.DataFrame(size[:, None] * rng.lognormal(0, 0.3, (300, 4)), columns=list("abcy"))
+    assert pcdist.select(frame, auto=True, robust=True).r2 < 0.5
+    result = pcdist.select(frame, auto=True)
+    assert result.r2 > 0.9 and "--robust" not in result.flags
+    assert any("heavy tails" in warning for warning in gravest(result.warnings))
+
+
+def test_counts_that_a_few_rows_dominate_name_what_the_sandwich_leaves_out():
+    rng = np.random.default_rng(0)
+    size = np.append(rng.uniform(0.5, 1.5, 297), [40, 50, 60])
+    frame = pd.DataFrame({"a": size, "b": rng.normal(size=300), "y": rng.poisson(size**1.5 / 9)})
+    result = pcdist.select(frame, family="poisson")
+    assert result.selected == [] and "The evidence for a rests" in " ".join(result.warnings)
+
+
+def test_a_factor_of_rare_labels_is_not_called_constant(frame):
+    result = pcdist.select(
+        frame.assign(town=[f"t{i // 4}" for i in frame.index], flat=1), auto=True
+    )
+    reasons = {each["name"]: each["reason"] for each in result.set_aside}
+    assert reasons == {
+        "town": "a column with no two labels of 10 rows",
+        "flat": "a constant column",
+    }
+    assert "Constant, and so set aside: flat." in result.warnings
+
+
 def test_watch_says_once_that_it_sets_a_column_aside(frame, tmp_path):
     (folder := tmp_path / "batches").mkdir()
     for k in range(2):

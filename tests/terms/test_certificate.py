@@ -69,6 +69,42 @@ def test_the_sandwich_of_a_term_is_hotellings_test_of_its_scores(grouped):
     assert {"a", "b"} <= set(result.selected)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_line_that_is_nearly_one_of_its_own_smooth_curves_disturbs_no_test(seed):
+    """The logarithm of a count is within a millionth of a polynomial in the number of its knot."""
+    frame, eta, rng = plain.table(seed, 3000)
+    size = np.maximum(
+        rng.binomial(13, 0.25, 3000) + 1, (np.arange(3000) < 280) * (np.arange(3000) % 14 + 1)
+    )
+    frame["d"] = np.log(size).round(6)
+    y = eta + rng.standard_normal(15)[size] + rng.standard_normal(3000)
+    result = pcdist.select(frame, y, curves=True, **TERMS)
+    plain.assert_certified(result, *expanded(frame, True), plain.LeastSquares(y))
+    assert "d" in result.selected and not result.refinement.barred
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_strong_predictor_of_a_rare_event_is_kept_as_its_line(seed):
+    """Its curve has no event in the first knots, which makes it a ruinous start for other fits."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"young": (rng.random(10_000) < 0.3) * 1.0})
+    frame["debt"] = np.maximum(rng.normal(770 + 220 * frame.young, 480), 0)
+    y = (rng.logistic(size=10_000) < 0.0057 * frame.debt - 0.7 * frame.young - 10.7) * 1
+    result = pcdist.select(frame, y.to_numpy(), auto=True)
+    expected = sm.Logit(y, sm.add_constant(frame)).fit(disp=0)
+    assert result.selected == ["young", "debt"]
+    assert_allclose(
+        [result.r2, result.ratios["debt"]], [expected.prsquared, np.exp(expected.params.debt)], 1e-6
+    )
+
+
+def test_a_line_that_separates_is_no_curve_and_only_its_twin_stands_in():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 5)), columns=list("abcde"))
+    result = pcdist.select(frame.assign(twin=2 * frame.a, y=(frame.a > 0) * 1), auto=True)
+    assert result.selected == result.separated == ["a"] and result.shapes["a"]["kind"] == "line"
+    assert {each["name"] for each in result.stand_ins["a"]} == {"a", "twin"}
+
+
 def test_levels_whose_responses_are_all_zero_do_not_pass_the_sandwich():
     """One large value passes the F test, and the zeros' lack of variance would pass Hotelling's."""
     rng = np.random.default_rng(0)

@@ -77,7 +77,7 @@ class Prediction:
         linear = None if isinstance(model, TermModel) else LinearFormula(model)
         # Naming the response keeps a separate table of covariates from being searched for one.
         named = replace(options, response=(model.response,))
-        request = Request(named, executor, wants_ids=options.sample_id is not None)
+        request = Request(named, executor, wants_ids=options.sample_id is not None, paired=True)
         table, separate, _ = open_tables(data, y, request)
         self._exposure = options.exposure
         if linear is None:

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from pcdist.support.arrays import Floats, Index
+from pcdist.support.arrays import Floats, Index, Mask
 from pcdist.terms import kernels
 from pcdist.terms.design import Design
 
@@ -60,7 +60,7 @@ class Gram:
     score: Floats  # The products with the residuals.
     coefficients: Floats  # Of the fit.
     deviance: float
-    blind: Floats  # The unscaled score of each coordinate whose rows have no weight, and else 0.
+    blind: Mask  # The coordinates with a score and no weight: the fit is sure of them, and wrong.
 
     @classmethod
     def of(
@@ -72,7 +72,7 @@ class Gram:
         matrix *= unit[:, None]
         scaled = np.divide(at.ravel(), unit, np.zeros(len(unit)), where=unit > 0)
         count, flat = score.shape[1], score.ravel()
-        blind = np.where(unit > 0, 0, flat)
+        blind = (unit == 0) & (np.abs(flat) > 1e-3)
         return cls(design, fixed, count, unit, matrix, flat * unit, scaled, deviance, blind)
 
     @cached_property
@@ -189,16 +189,19 @@ class Solved:
         step[used] = along @ self.whiten
         return (step * gram.unit).reshape(-1, gram.predictors), float(along @ along)
 
-    @property
-    def stalled(self) -> bool:
-        """Whether the deviance still falls along a coordinate that Newton's step cannot move.
+    def damped_step(self) -> Floats | None:
+        """Return a step in all of the fit's coordinates, if `step` would leave a slope in some.
 
-        Rows that a fit gets wrong with near certainty have residuals, but no weight.
+        Under separation so few rows have weight that a coordinate can seem to follow from others.
         """
-        gram, unused = self.gram, self.inside.copy()
-        unused[self.used] = False
-        slopes = gram.score[unused] ** 2 + gram.blind[unused] ** 2
-        return bool((slopes > 1e-6 + ALIASED * gram.deviance * (gram.unit[unused] > 0)).any())
+        gram, inside = self.gram, self.inside
+        left = gram.score - (self.whiten @ gram.score[self.used]) @ self.factor
+        if (left[inside] ** 2).max() <= 1e-6 + ALIASED * gram.deviance:
+            return None
+        matrix = gram.matrix[np.ix_(inside, inside)] + ALIASED / 100 * np.eye(inside.sum())
+        step = np.zeros(len(inside))
+        step[inside] = np.linalg.solve(matrix, gram.score[inside])
+        return (step * gram.unit).reshape(-1, gram.predictors)
 
     def lost(self, place: int) -> Floats:
         """Return an orthonormal basis of the directions that the fit loses without one term."""

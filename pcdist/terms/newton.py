@@ -17,14 +17,14 @@ from pcdist.terms.held import Block, Held
 from pcdist.terms.risk import RiskSets
 from pcdist.terms.weighted import Point, Weigher, Weighted
 
-_MOST_STEPS = 200
+_MOST_STEPS = 500
 # A step first moves no coefficient's effect further than this on the log scale. For a rare column,
 # a whole step can lead so far that the weights of its rows vanish.
 STRIDE = 8.0
 _SETTLED = 1e-8  # A fit has converged once a step would save less deviance than this.
-# Under separation the steps can crawl on without end. After so many, ten times as much is enough
-# for each ten more, up to an amount that no test can tell from 0.
-_PATIENCE, _NEGLIGIBLE = 40, 1e-3
+# Under separation the steps can crawl on without end. After the first 30, five in a row that save
+# next to nothing also end a fit.
+_PATIENCE, _IDLE_STEPS, _NEGLIGIBLE = 30, 5, 1e-3
 
 
 class NotConverged(Exception):
@@ -127,25 +127,31 @@ class Fitter:
         """Take Newton's steps from a start and its Gram matrix. Return None if they fall short."""
         design = gram.design
         at, drift = design.gather(start), np.zeros((design.size, self.family.predictors))
-        stride = STRIDE
+        stride, idle = STRIDE, 0
         for taken in range(_MOST_STEPS):
             step, saved = (solved := gram.solved(kept)).step()
+            if gram.blind[solved.inside].any():
+                return None
             drift = step if _SETTLED <= saved < 1e-3 else drift
-            enough = min(_SETTLED * 10 ** (max(taken - _PATIENCE, 0) / 10), _NEGLIGIBLE)
-            if saved < enough + 1e-15 * gram.deviance:
+            if idle >= _IDLE_STEPS:
+                return Fit(kept, design.scatter(at), gram.deviance, gram, design.scatter(drift))
+            if (damped := solved.damped_step()) is not None:
+                step = damped
+            elif saved < _SETTLED + 1e-15 * gram.deviance:
                 coefficients, deviance = design.scatter(at + step), max(gram.deviance - saved, 0)
-                fit = Fit(kept, coefficients, deviance, gram, design.scatter(drift))
-                return None if solved.stalled else fit
+                return Fit(kept, coefficients, deviance, gram, design.scatter(drift))
             whole, step = step, self.bounded(step, design, stride)
             stride *= 1 if step is whole else 2
             for _ in range(40):
                 trial = penalised(self.gram(design, design.scatter(at + step)), penalty)
                 if trial.deviance <= gram.deviance * (1 + 1e-13) + _SETTLED:
                     break
-                step, stride = step / 2, STRIDE
+                step = step / 2
+                stride = max(float(np.abs(step * design.reach[:, None]).max()), STRIDE)
             else:
-                break
-            at, gram = at + step, trial
+                return None
+            crawls = taken >= _PATIENCE and gram.deviance - trial.deviance < _NEGLIGIBLE
+            at, gram, idle = at + step, trial, (idle + 1) * crawls
         return None
 
     def bounded(self, step: Floats, design: Design, stride: float) -> Floats:

@@ -53,6 +53,13 @@ def test_covariates_can_come_from_a_separate_table(model, patients, tmp_path):
         model.predict(tmp_path / "x.csv")
 
 
+def test_a_row_of_empty_cells_shifts_no_prediction(model, patients, tmp_path):
+    rows = patients[:6].mask(np.broadcast_to(np.arange(6)[:, None] == 2, (6, patients.shape[1])))
+    rows.to_csv(tmp_path / "new.csv", index=False)
+    expected = np.where(np.arange(6) == 2, np.nan, model.predict(patients[:6]))
+    assert_allclose(model.predict(tmp_path / "new.csv"), expected)
+
+
 def test_missing_values_follow_the_fit(model, patients):
     holed = patients.copy()
     holed.loc[3, "a"], holed.loc[4, "site"], holed.loc[5, "b"] = np.nan, None, np.nan

@@ -105,6 +105,15 @@ def test_a_line_that_separates_is_no_curve_and_only_its_twin_stands_in():
     assert {each["name"] for each in result.stand_ins["a"]} == {"a", "twin"}
 
 
+def test_a_curve_converges_where_the_last_value_alone_holds_the_other_class():
+    """So few rows then have weight that the coordinates seem to follow from each other."""
+    rng = np.random.default_rng(0)
+    alive = rng.random(3000) < 0.38
+    day = np.where(alive, 11_504, 11_504 - rng.exponential(700, 3000).round())
+    model = pcdist.fit(pd.DataFrame({"day": day, "y": alive * 1}), auto=True)
+    assert model.selected == ["day"] and model.r2 > 0.8
+
+
 def test_levels_whose_responses_are_all_zero_do_not_pass_the_sandwich():
     """One large value passes the F test, and the zeros' lack of variance would pass Hotelling's."""
     rng = np.random.default_rng(0)

@@ -59,7 +59,7 @@ class Request:
     executor: Executor
     y: str | None = None  # The array of the store that holds the response.
     wants_ids: bool = False  # Whether `Table.identifiers` will be called.
-    paired: bool = False  # Whether its rows may be matched with another table's by position.
+    paired: bool = False  # Whether its rows may be matched by position with others, or predictions.
     separate: bool = False  # Whether it is the table of responses or covariates.
     # What a separate response shows of the samples: their number, and their dimension's name.
     samples: int | None = None

@@ -68,6 +68,7 @@ class Choice:
     def robust(self, doubtful: list[str]) -> Self:
         """Add --robust to what --auto chose, as heavy tails put some kept columns in doubt."""
         why = f"Its tails are heavy, so without --robust a few rows could keep {listing(doubtful)}"
+        why += ". Its logarithm may show more"
         return replace(self, flags=f"{self.flags} --robust", reason=f"{self.reason}. {why}")
 
     @property

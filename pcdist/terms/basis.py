@@ -7,7 +7,7 @@ that each form contains the ones before it.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
@@ -123,21 +123,3 @@ def smoothest_first(knots: int) -> tuple[Floats, tuple[int, ...]]:
         curves[:, degree] = curve / np.linalg.norm(curve)
     ends = [degree for degree in _DEGREES if degree < 0.8 * (knots - 1)]
     return curves[:, 1:] * np.sqrt(knots), (*ends, knots - 1)
-
-
-@lru_cache(maxsize=4096)
-def apart_from_line(knots: tuple[float, ...]) -> Floats:
-    """Return the curves of `smoothest_first`, each less the line and the curves before it.
-
-    Where no row lies beyond the knots, the line is one of the curves, and may be within a millionth
-    of the smooth ones. Sums of squares could not resolve that. A curve that adds nothing is 0.
-    """
-    line = np.array(knots) - np.mean(knots)
-    curves = np.column_stack([np.ones(len(knots)), line, smoothest_first(len(knots))[0]])
-    curves /= np.linalg.norm(curves, axis=0)
-    for k in range(1, curves.shape[1]):
-        curve, earlier = curves[:, k], curves[:, :k]
-        for _ in range(2):
-            curve = curve - earlier @ (curve @ earlier)
-        curves[:, k] = curve / size if (size := np.linalg.norm(curve)) > 1e-5 else 0
-    return curves[:, 2:] * np.sqrt(len(knots))

@@ -15,7 +15,7 @@ import numpy as np
 from pcdist.sources.base.source import as_slice
 from pcdist.support.arrays import Floats, Index, Mask
 from pcdist.terms import kernels
-from pcdist.terms.basis import MOST_FORMS, Basis, apart_from_line, smoothest_first
+from pcdist.terms.basis import MOST_FORMS, Basis, smoothest_first
 
 Pieces = tuple[np.ndarray, Floats, Index, Mask]
 # By column, a row for each of its term coordinates and a column for each linear predictor.
@@ -35,11 +35,6 @@ class Design:
         self.slots = {at: basis.slots[j] for j, at in places.items() if j in basis.slots}
         curved = places.keys() & basis.knots.keys() - set(straight)
         self.knots = {places[j]: basis.knots[j] for j in curved}
-        self.within_knots = {
-            at
-            for at, own in self.knots.items()
-            if own[0] <= basis.low[columns[at]] and basis.high[columns[at]] <= own[-1]
-        }
         self.indicated = basis.indicated(columns)
         self.indicated[list(self.slots)] = False
         self.lined = np.delete(np.arange(len(columns)), list(self.slots))
@@ -126,14 +121,12 @@ class Design:
             return np.eye(self._slot_count(at))[:, 1:]
         if at not in self.knots:
             return np.array([[0.0], [1.0]])
-        knots, gap = self.knots[at], int(self.indicated[at])
-        within = at in self.within_knots
-        curves = apart_from_line(tuple(knots)) if within else smoothest_first(len(knots))[0]
+        curves, gap = smoothest_first(len(self.knots[at]))[0], int(self.indicated[at])
         values = np.zeros((len(curves) + 2, gap + curves.shape[1]))
         values[:-2, gap:], values[-2, :gap] = curves, 1
         if not gap:  # A gap then counts as the column's mean, as it does in the line.
             centre = self.centre[self.line_of(at) - 1]
-            values[-2] = [np.interp(centre, knots, curve) for curve in curves.T]
+            values[-2] = [np.interp(centre, self.knots[at], curve) for curve in curves.T]
         return values
 
     @cached_property

@@ -146,7 +146,10 @@ class Solved:
         rows = self.gram.matrix[coordinates] - known @ self.factor
         block = np.array(rows[None, :, coordinates], order="C")
         fitted = (self.gram.with_y[coordinates] - known @ self.fitted)[None]
-        kernels.factorise(block, fitted, ALIASED)
+        gram, order = self.gram, np.arange(len(coordinates))
+        ends = gram.predictors * gram.design.forms[gram.place(term[0])] if term else order + 1
+        kernels.factorise(block, fitted, ends[None], order[None], ALIASED)
+        coordinates, rows = coordinates[order], rows[order]
         free = np.flatnonzero(block[0].diagonal() > 0)
         if len(free):
             lower = block[0][np.ix_(free, free)]
@@ -258,7 +261,7 @@ class Beside:
         gains, freedom = np.zeros(ends.shape), np.zeros(ends.shape, np.int64)
         for at, own, block in self.blocks:
             factors, along = np.array(block, order="C"), np.array(self.with_y[own], order="C")
-            kernels.factorise(factors, along, ALIASED)
+            kernels.factorise(factors, along, ends[at] + 1, own.copy(), ALIASED)
             free = factors.diagonal(axis1=1, axis2=2) > 0
             gains[at] = np.take_along_axis((along**2).cumsum(axis=1), ends[at], axis=1)
             freedom[at] = np.take_along_axis(free.cumsum(axis=1), ends[at], axis=1)

@@ -18,6 +18,9 @@ from pcdist.support.jit import kernel, summing_kernel
 
 Slots = np.ndarray  # Unsigned 32-bit integers, with one line for each piece.
 _GUESSES = 1024
+# The first pivot with this share of the largest is taken. Balanced data gives no such round share,
+# so rounding does not decide the order.
+_LARGE_ENOUGH = 0.618034
 _LINE = 8  # Numbers in a line of the cache.
 _RUN = 1024  # So many rows of dense columns stay in cache while every piece takes its turn.
 
@@ -205,25 +208,40 @@ def add_pieces(pieces: tuple[Slots, Floats, Index, Mask], values: Floats, out: F
 
 
 @summing_kernel
-def factorise(blocks: Floats, vectors: Floats, tolerance: float) -> None:
+def factorise(
+    blocks: Floats, vectors: Floats, ends: Index, orders: Index, tolerance: float
+) -> None:
     """Replace each block by its lower Cholesky factor L, and its vector v by x, where Lx = v.
 
-    A coordinate whose pivot is within `tolerance` follows from the earlier ones. It is skipped:
-    its diagonal entry, the rest of its column, and its entry of x are 0.
+    Between two of a block's `ends` its coordinates, and their line of `orders`, are reordered so
+    that small pivots come last. Otherwise a dependence at a curve's outer knot, which hardly
+    involves its last coordinate, would drown in rounding. A coordinate whose pivot is within
+    `tolerance` follows from the earlier ones: its column of L, and its entry of x, are 0.
     """
     for g in range(len(blocks)):
-        block, vector = blocks[g], vectors[g]
+        block, vector, order, form = blocks[g], vectors[g], orders[g], 0
         for i in range(len(block)):
+            while ends[g, form] <= i:
+                form += 1
+            largest, j = 0.0, i
+            for k in range(i, min(ends[g, form], len(block))):
+                largest = max(largest, block[k, k])
+            while largest > tolerance and block[j, j] < _LARGE_ENOUGH * largest:
+                j += 1
+            if j > i:
+                vector[i], vector[j], order[i], order[j] = vector[j], vector[i], order[j], order[i]
+                for k in range(len(block)):
+                    block[i, k], block[j, k] = block[j, k], block[i, k]
+                for k in range(i, len(block)):
+                    block[k, i], block[k, j] = block[k, j], block[k, i]
             row = block[i]
-            for j in range(i + 1):
-                other, left = block[j], row[j]
-                for k in range(j):
+            row[i] = np.sqrt(row[i]) if row[i] > tolerance else 0.0
+            scale = 1 / row[i] if row[i] > 0 else 0.0
+            vector[i] *= scale
+            for j in range(i + 1, len(block)):
+                other, left = block[j], block[j, i]
+                for k in range(i):
                     left -= row[k] * other[k]
-                if j < i:
-                    row[j] = left / other[j] if other[j] > 0 else 0.0
-                else:
-                    row[i] = np.sqrt(left) if left > tolerance else 0.0
-            left = vector[i]
-            for k in range(i):
-                left -= row[k] * vector[k]
-            vector[i] = left / row[i] if row[i] > 0 else 0.0
+                other[i] = left * scale
+                other[j] -= other[i] * other[i]
+                vector[j] -= other[i] * vector[i]

@@ -9,6 +9,9 @@ from scipy import stats
 
 import pcdist
 from pcdist.passes.holdout import is_held_out
+from pcdist.terms.basis import Basis
+from pcdist.terms.design import Design
+from pcdist.terms.gram import Gram
 from tests.terms import plain_terms as plain
 
 TERMS = {"factors": True, "missing": "indicate", "adjust": "site,age"}
@@ -105,13 +108,32 @@ def test_a_line_that_separates_is_no_curve_and_only_its_twin_stands_in():
     assert {each["name"] for each in result.stand_ins["a"]} == {"a", "twin"}
 
 
-def test_a_curve_converges_where_the_last_value_alone_holds_the_other_class():
-    """So few rows then have weight that the coordinates seem to follow from each other."""
-    rng = np.random.default_rng(0)
-    alive = rng.random(3000) < 0.38
-    day = np.where(alive, 11_504, 11_504 - rng.exponential(700, 3000).round())
-    model = pcdist.fit(pd.DataFrame({"day": day, "y": alive * 1}), auto=True)
-    assert model.selected == ["day"] and model.r2 > 0.8
+@pytest.mark.parametrize("seed", range(1, 3))
+def test_curves_of_columns_that_agree_in_their_lowest_rows_lose_no_precision(seed):
+    rng = np.random.default_rng(seed)
+    shared = rng.normal(size=12_000)
+    frame = pd.DataFrame(
+        {name: shared + (shared > -1.5) * np.abs(rng.normal(size=12_000)) / 2 for name in "abc"}
+    )
+    y = np.sin(5 * frame.a) + np.sin(6 * frame.b) + np.cos(7 * frame.c) + rng.normal(size=12_000)
+    result = pcdist.select(frame, y.to_numpy(), curves=True)
+    whole = plain.basis(*(plain.forms(frame[name])[-1] for name in "abc"))
+    left = plain.LeastSquares(y.to_numpy()).deviance(whole) / np.var(y) / len(y)
+    assert result.selected == ["a", "b", "c"] and result.r2 == pytest.approx(1 - left, abs=1e-7)
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.01])
+def test_a_slope_along_a_coordinate_that_seems_aliased_gets_a_damped_step(slope):
+    one, zero = np.ones(1), np.zeros(1)
+    design = Design(Basis(1, zero, one, zero, one, zero, False), np.zeros(1, np.int64))
+    matrix, score = np.array([[1, 1], [1, 1 + 1e-12]]), np.array([[0], [slope]])
+    solved = Gram.of(design, 0, matrix, score, np.zeros((2, 1)), 300.0).solved(((0, 0),))
+    assert solved.step()[1] == 0
+    damped = solved.damped_step()
+    if slope:
+        assert damped[1, 0] > 0 and damped[0, 0] == pytest.approx(-damped[1, 0])
+    else:
+        assert damped is None
 
 
 def test_levels_whose_responses_are_all_zero_do_not_pass_the_sandwich():

@@ -215,6 +215,18 @@ def test_labels_that_are_partly_numbers_need_no_flag(frame, tmp_path, suffix):
     np.testing.assert_allclose(model.predict(frame[numbers]), model.predict(frame)[numbers])
 
 
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_groups_may_be_named_by_numbers_and_words(frame, tmp_path, suffix):
+    numbers = frame.index // 4
+    named = frame.assign(family=np.where(numbers == 150, "149A", numbers.astype(str)))
+    getattr(named, f"to_{suffix}")(path := tmp_path / f"table.{suffix}", index=False)
+    found, expected = (
+        pcdist.select(data, groups="family").to_dict()["kept"]
+        for data in (path, frame.assign(family=numbers))
+    )
+    assert [k["z_sandwich"] for k in found] == pytest.approx([k["z_sandwich"] for k in expected])
+
+
 @pytest.mark.parametrize(("name", "slips"), [("a", 200), ("code", 4)])
 def test_words_in_a_measurement_and_rare_slips_are_still_refused(frame, name, slips):
     frame[name] = frame[name].astype(str).mask(frame.index < slips, "trace")

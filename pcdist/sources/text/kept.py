@@ -61,5 +61,13 @@ class KeptText:
         return {
             table.names[self.positions[column]]: Cells.joined(blocks).replaced(pattern, "")
             for column, blocks in (self._blocks or {}).items()
-            if self.request.verbatim or may_identify(table, self.positions[column])
+            if self.request.verbatim
+            or may_identify(table, self.positions[column])
+            or self._mixed_groups(table, self.positions[column])
         }
+
+    def _mixed_groups(self, table: Table, position: int) -> bool:
+        """Say whether a column names groups by numbers and words, as in 135, 136 and 136A."""
+        remark = table.remarks.get(position)
+        grouping = table.names[position] in self.request.options.grouping.values()
+        return grouping and remark is not None and bool(remark.fault)

@@ -21,7 +21,6 @@ _GUESSES = 1024
 # The first pivot with this share of the largest is taken. Balanced data gives no such round share,
 # so rounding does not decide the order.
 _LARGE_ENOUGH = 0.618034
-_LINE = 8  # Numbers in a line of the cache.
 _RUN = 1024  # So many rows of dense columns stay in cache while every piece takes its turn.
 
 
@@ -108,11 +107,6 @@ def pieces_by_pieces(
             columns, beside = over[0][b], over[1][b]
             width = np.uint64(over[2][b + 1] - over[2][b])
             corner = height * np.uint64(over[2][b]) + np.uint64(down[2][a]) * width
-            # Memory is quicker when read in order, so a pair's table is first swept into cache.
-            size = np.uint64(down[2][a + 1] - down[2][a]) * width
-            if size < _LINE * len(weights):
-                for at in range(corner, corner + size, np.uint64(_LINE)):
-                    flat[at] += 0.0
             if down[3][a] and over[3][b]:
                 for i in range(len(weights)):
                     at, t = corner + rows[i] * width + columns[i], beside[i]

@@ -56,6 +56,11 @@ class Sums:
         return cls(0, low, high, *zeros, tracked, inner, True, np.zeros(q, np.int64))
 
     @property
+    def dropped(self) -> int:
+        """The number of rows that were left out, for either reason."""
+        return self.unanswered + self.incomplete
+
+    @property
     def p(self) -> int:
         return self.cross.shape[0] - self.cross.shape[1]
 

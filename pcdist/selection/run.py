@@ -104,7 +104,7 @@ class Selector:
             found,
             covariates=moments.covariates,
             population=moments.population,
-            rows_dropped=moments.sums.unanswered + moments.sums.incomplete,
+            rows_dropped=moments.sums.dropped,
             constants=list(odd.constants),
             removed_each_other=[[names[j] for j in group] for group in groups],
             determine_response=[names[j] for j in problem.leak],

@@ -79,7 +79,7 @@ def _check_rows(moments: Moments, covariates: int) -> None:
             "--ignore."
         )
     if not moments.population and sums.n < 4 + covariates + moments.absorbed:
-        dropped = sums.unanswered + sums.incomplete
+        dropped = sums.dropped
         more = ", and one for each covariate" * bool(covariates)
         more += f", and one for each of {moments.absorbed:,} further levels" * bool(
             moments.absorbed

@@ -190,7 +190,7 @@ class TermSelector:
             problem.survivors,
             problem.found,
             covariates=covariates,
-            rows_dropped=moments.sums.unanswered + moments.sums.incomplete,
+            rows_dropped=moments.sums.dropped,
             constants=[moments.names[j] for j in constant],
             determine_response=[problem.names[j] for j in problem.leak],
             seconds={"search": problem.seconds, "refine": time.perf_counter() - started},

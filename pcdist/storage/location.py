@@ -210,10 +210,6 @@ class Location:
         """List the files below a folder, each with its stamp if the listing gives one."""
         return {name: entry.stamp for name, entry in self.entries(ends).items()}
 
-    def files_below(self) -> list[str]:
-        """List the files below a folder, less hidden ones and `_SUCCESS` markers."""
-        return sorted(filter(is_shown, self.entries()), key=natural_order)
-
     def children(self) -> list[str]:
         """List the names of the files and folders directly in a folder."""
         with self.reading():

@@ -106,15 +106,17 @@ class Fitter:
         """Fit `kept` within a design, from the first of the `starts` that leads to the optimum."""
         for start in (*starts, self.origin):
             gram = penalised(self.gram(design, start), penalty)
-            if start is not self.origin and not gram.deviance <= self._worst_start:
+            if start is not self.origin and not self._is_near(gram, kept):
                 continue
-            # Far from the optimum the quadratic model promises more than there is to save.
-            near = np.isfinite(gram.total) and gram.solved(kept).step()[1] <= gram.deviance / 2 + 1
-            if (near or start is self.origin) and (
-                fit := self._descend(kept, gram, start, penalty)
-            ):
+            if fit := self._descend(kept, gram, start, penalty):
                 return fit
         raise NotConverged(kept)
+
+    def _is_near(self, gram: Gram, kept: Kept) -> bool:
+        """Judge a start. Far from the optimum, the quadratic model promises more than there is."""
+        if not (gram.deviance <= self._worst_start and np.isfinite(gram.total)):
+            return False
+        return gram.solved(kept).step()[1] <= gram.deviance / 2 + 1
 
     @cached_property
     def _worst_start(self) -> float:

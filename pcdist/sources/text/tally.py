@@ -351,10 +351,10 @@ class Tally:
             return Remark(Kind.IDS, fault=fault)
         count, found = self._word_counts[column], list(seen.numbers or ())
         amounts = len(found) > 3 and all(map(words.is_dressed_number, found))
-        recur = 0 < 2 * len(found) <= count >= _LABEL_SHARE * (numbers + count) and not amounts
+        recur, common = 0 < 2 * len(found) <= count, count >= _LABEL_SHARE * (numbers + count)
         faulty = numbers >= _NUMERIC_SHARE * (numbers + count)
         kind = Kind.FAULTY if faulty or words.is_dressed_number(seen.first[0]) else Kind.TEXT
-        return Remark(kind, fault=fault, partly_labels=bool(recur))
+        return Remark(kind, fault=fault, partly_labels=bool(recur and common and not amounts))
 
     def fault(self, column: int) -> str:
         """The error for a column that has a word where numbers are needed."""

@@ -17,6 +17,7 @@ from pcdist.storage.faults import (
     is_passing,
 )
 from pcdist.storage.store import Entry, Store
+from pcdist.storage.visit import all_at_once
 
 T = TypeVar("T")
 Revision = dict[str, Any]  # What a conditional write needs to know of the file that it replaces.
@@ -24,8 +25,13 @@ Revision = dict[str, Any]  # What a conditional write needs to know of the file 
 PAGE = 1000  # The keys in one answer to a listing.
 PROBE = ".probe-"  # The start of the names of files that try out conditional writes.
 _PART = 2**23  # Of an upload. S3 takes 10,000 parts.
-_NETWORK = re.compile(r"HTTP error|response body|timed out|[Cc]onnection")
+# obstore gives the status and the code of an answer only within the text of its errors.
+_STATUS = re.compile(r"(?<=status code: )\d{3}|(?<=\(code: )\d{3}(?=\))")
+_CODE = re.compile(r"(?<=<Code>)\w+(?=</Code>)|(?<=\(code: )[A-Za-z]+(?=\))")
+_NETWORK = re.compile(r"HTTP error|response body|timed out|[Cc]onnection|Got invalid \w+ response")
 _BAD_KEYS = re.compile(r"AccessKey|Signature|Token|Authentication")
+# S3 can send these with status 200, once it has begun to answer.
+_PASSING = ("InternalError", "SlowDown", "ServiceUnavailable", "RequestTimeout")
 
 
 class Denied(StoreError):
@@ -66,18 +72,23 @@ class Bucket(Store):
         """Return the exception that says what to do about a failure.
 
         Of the server's answer only the status and the code are kept: the rest can quote tokens.
+        A text that is not understood ends the run. It is never taken for a file's absence.
         """
         text, doing = str(error).partition("\n\nDebug source")[0], f"{verb} {address}"
-        status = int(found[1]) if (found := re.search(r"status code: (\d{3})", text)) else 0
-        code = found[1] if (found := re.search(r"<Code>(\w+)</Code>", text)) else ""
-        cause = f"the store answered {code or 'with status'} ({status})"
+        status, code = int([*_STATUS.findall(text), 0][0]), [*_CODE.findall(text), ""][0]
+        cause = f"the store answered {code or 'with status'} ({status or 200})"
         redirected = "incorrectly configured region" in text
-        self._retrier.answered |= bool(status)
+        self._retrier.answered |= bool(status or code)
         if (redirected or code == "AuthorizationHeaderMalformed") and self._moved(client):
             return Passing("the bucket is in another region")
         if code in ("NoSuchBucket", "ContainerNotFound"):
             return StoreError(f"Cannot {doing}: the bucket {self.url} does not exist.")
-        if status == 404 and "token request" not in text:
+        if code in ("InvalidObjectState", "BlobArchived", "BlobBeingRehydrated"):
+            return StoreError(
+                f"Cannot {doing}: it is archived, in a storage class such as Glacier. "
+                "Restore it, and run again once it can be read."
+            )
+        if isinstance(error, FileNotFoundError) and status == 404:
             return FileNotFoundError(2, "No such file")
         if status in (409, 412) or type(error).__name__.startswith(("Precond", "AlreadyExists")):
             return Conflict()
@@ -85,7 +96,7 @@ class Bucket(Store):
             return Changed.at(address)
         if _BAD_KEYS.search(code) or status == 401:
             return Denied(f"Cannot {doing}: {cause}. The keys are wrong or have expired.")
-        if status == 403:
+        if status == 403 or code == "AccessDenied":
             return Denied(
                 f"Cannot {doing}: {cause}. Check the keys, and that they have permission to {verb} "
                 "there. A public bucket needs --storage-option anon=true."
@@ -97,13 +108,13 @@ class Bucket(Store):
                     "with --storage-option, or anon=true for a public bucket."
                 )
             return Passing("the credentials could not be renewed")
-        if status and (is_passing(status) or code == "RequestTimeout"):
+        if is_passing(status) or code in _PASSING:
             return Passing(cause)
         if "InvalidCertificate" in str(error):
             cause = "the server's certificate is not trusted"
         elif not status and _NETWORK.search(text):
             return Passing("the connection failed")
-        elif not status:
+        elif not (status or code):
             cause = cause_of(RuntimeError(text.partition("<")[0]), self._settings)
         return StoreError(f"Cannot {doing}: {cause}. Check the URL and any --storage-option.")
 
@@ -121,10 +132,10 @@ class Bucket(Store):
         return None if revision is None else _entry(revision)
 
     def revision(self, address: str) -> Revision | None:
-        try:
-            return self._ask("read", address, _head) if self._key(address) else None
-        except FileNotFoundError:
-            return None
+        with suppress(FileNotFoundError):
+            if self._key(address):
+                return self._ask("read", address, lambda client, key: client.head(key))
+        return None
 
     def pages(self, address: str) -> Iterator[dict[str, Entry]]:
         """Yield the files below a folder, about `PAGE` at a time. Each page is a request."""
@@ -135,13 +146,13 @@ class Bucket(Store):
             nonlocal stream
             # A listing that failed is spent. A new one starts after the last key that arrived.
             own, stream = stream or client.list(key or None, offset=last, chunk_size=PAGE), None
-            found: list[Any] = next(own, [])
+            page: list[Any] = next(own, [])
             stream = own
-            return found
+            return page
 
-        while found := self._ask("list", address, ask):
-            last = found[-1]["path"]
-            yield self._relative(address, found)
+        while page := self._ask("list", address, ask):
+            last = page[-1]["path"]
+            yield self._relative(address, page)
 
     def first_page(self, address: str) -> tuple[dict[str, Entry], bool]:
         """List some files below a folder, and say whether those are all."""
@@ -149,12 +160,12 @@ class Bucket(Store):
         def ask(client: Any, key: str) -> list[Any]:
             return next(client.list(key or None, chunk_size=PAGE), [])
 
-        found = self._ask("list", address, ask)
-        return self._relative(address, found), len(found) < PAGE
+        listed = self._ask("list", address, ask)
+        return self._relative(address, listed), len(listed) < PAGE
 
-    def _relative(self, address: str, found: list[Any]) -> dict[str, Entry]:
+    def _relative(self, address: str, listed: list[Any]) -> dict[str, Entry]:
         start = len(key) + 1 if (key := self._key(address)) else 0
-        files = {each["path"][start:]: _entry(each) for each in found}
+        files = {each["path"][start:]: _entry(each) for each in listed}
         # Some tools mark a folder with an empty file of its name.
         if empty := {name for name, entry in files.items() if not entry.size}:
             above = {name[: cut.start()] for name in files for cut in re.finditer("/", name)}
@@ -164,9 +175,9 @@ class Bucket(Store):
 
     def level(self, address: str) -> tuple[dict[str, Entry], list[str]]:
         """List the files and the folders directly in a folder."""
-        found = self._ask("list", address, lambda client, k: client.list_with_delimiter(k or None))
-        folders = [name.rpartition("/")[2] for name in found["common_prefixes"]]
-        return self._relative(address, found["objects"]), folders
+        listed = self._ask("list", address, lambda client, k: client.list_with_delimiter(k or None))
+        folders = [name.rpartition("/")[2] for name in listed["common_prefixes"]]
+        return self._relative(address, listed["objects"]), folders
 
     def is_folder(self, address: str) -> bool:
         return bool(self.first_page(address)[0])
@@ -247,13 +258,14 @@ class Bucket(Store):
 
     def delete(self, addresses: list[str]) -> None:
         for at in range(0, len(addresses), PAGE):
-            keys = [self._key(address) for address in addresses[at : at + PAGE]]
-            with suppress(FileNotFoundError):
-                self._ask("delete", addresses[at], lambda client, _: client.delete(keys))  # noqa: B023
-
-
-def _head(client: Any, key: str) -> Revision:
-    return client.head(key)
+            page = addresses[at : at + PAGE]
+            keys = [self._key(address) for address in page]
+            try:
+                self._ask("delete", page[0], lambda client, _: client.delete(keys))  # noqa: B023
+            except FileNotFoundError:
+                # Google and Azure end a batch at its first absent file, and leave the others.
+                if len(page) > 1:
+                    all_at_once(lambda address: self.delete([address]), page)
 
 
 def _entry(about: Mapping[str, Any]) -> Entry:

@@ -4,6 +4,7 @@ A function here returns None for options that it cannot translate. fsspec then s
 """
 
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
@@ -71,7 +72,7 @@ def new_client(url: str, settings: Mapping[str, Any]) -> Any:
     rest: dict[str, Any] = {"client_options": client, "retry_config": {"max_retries": 0}}
     try:
         if CLOUDS[scheme] == "s3":
-            provider = _complete_s3(config, client)
+            provider = _complete_s3(bucket, config, client)
             return store.S3Store(bucket, credential_provider=provider, **config, **rest)
         if CLOUDS[scheme] == "gs":
             return store.GCSStore(bucket, **config, **rest)
@@ -83,7 +84,9 @@ def new_client(url: str, settings: Mapping[str, Any]) -> Any:
         raise StoreError(f"Cannot connect to {url}: {cause}. Check --storage-option.") from None
 
 
-def _complete_s3(config: dict[str, Any], client: dict[str, Any]) -> Callable[[], Any] | None:
+def _complete_s3(
+    bucket: str, config: dict[str, Any], client: dict[str, Any]
+) -> Callable[[], Any] | None:
     """Add what AWS's own tools would find, and return the source of keys if none are given."""
     profile, verify = config.pop("profile", None), config.pop("verify", True)
     authority = verify if isinstance(verify, str) else os.environ.get("AWS_CA_BUNDLE")
@@ -101,11 +104,27 @@ def _complete_s3(config: dict[str, Any], client: dict[str, Any]) -> Callable[[],
         def provider() -> Any:
             return {**keys, "token": None, "expires_at": None}
 
-    if "endpoint" in config:  # In obstore, this one overrules the environment.
+    if "endpoint" in config:
+        _name_bucket_in_host(bucket, config)
+        # In obstore, this one overrules the environment.
         config["aws_endpoint_url_s3"] = config["endpoint"]
     if authority and not config.get("endpoint", "").startswith("http://"):
         client["root_certificate"] = Path(authority).read_bytes()
     return provider
+
+
+def _name_bucket_in_host(bucket: str, config: dict[str, Any]) -> None:
+    """Complete the endpoint for `virtual_hosted_style_request`, as obstore expects its user to.
+
+    The host of a numeric address cannot hold a name, so there the bucket stays in the path.
+    """
+    scheme, _, host = config["endpoint"].rstrip("/").partition("://")
+    virtual = str(config.get("virtual_hosted_style_request")).lower() == "true"
+    if virtual and not (f"{host}.".startswith(f"{bucket}.") or host.endswith(f"/{bucket}")):
+        numeric = re.fullmatch(r"[\d.:]+|\[.*", host)
+        config["endpoint"] = f"{scheme}://" + (
+            f"{host}/{bucket}" if numeric else f"{bucket}.{host}"
+        )
 
 
 def _from_botocore(profile: str | None, config: dict[str, Any]) -> Callable[[], Any]:

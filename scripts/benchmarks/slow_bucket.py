@@ -31,6 +31,12 @@ SETTINGS = {
     "delay": 0.0,  # Seconds before each answer.
     "faults": 0.0,  # The share of requests that are throttled, dropped or cut short.
     "bandwidth": 0.0,  # Bytes a second for each access key. 0 means no cap.
+    # From the request of this number on, `answer` stands for so many answers. It is "lost", or a
+    # status and a code. Status 200 meets only the requests that S3 can fail in that way.
+    "answer": "",
+    "answer_at": 1,
+    "answers": 1,
+    "absent": 204,  # The status for deleting a file that is not there. Google and Azure say 404.
     "deny": "",  # A pattern for "METHOD key". Requests that match are answered with 403.
     "region": "",  # If given, a request that is signed for another region is redirected.
     "conditions": True,  # Whether conditional writes are honoured, or silently ignored.
@@ -147,12 +153,21 @@ class SlowBucket:
             self.log.append((kind, key or query.get("prefix", "")))
             faulty = self._chance.random() < self.settings["faults"]
             fault = self._chance.choice(["throttled", "failed", "dropped", "cut"]) * faulty
-            self.counts["faults"] += faulty
+            status, _, code = self.settings["answer"].partition(" ")
+            slow = (method == "POST" and "uploads" not in query) or "x-amz-copy-source" in headers
+            due = (
+                0 <= self.counts["requests"] - self.settings["answer_at"] < self.settings["answers"]
+            )
+            if status and due and (slow or status != "200"):
+                fault = "dropped" if status == "lost" else "answered"
+            self.counts["faults"] += bool(fault)
             if self.counts["requests"] == self.settings["down_after"]:
                 threading.Thread(target=self._go_down, daemon=True).start()
         try:
             time.sleep(self.settings["delay"])
-            if fault == "throttled":
+            if fault == "answered":
+                answer = _error(int(status), code)
+            elif fault == "throttled":
                 answer = _error(503, "SlowDown")
             elif fault == "failed":
                 answer = _error(500, "InternalError")
@@ -196,13 +211,17 @@ class SlowBucket:
         if kind in ("GET", "HEAD"):
             return self._read(bucket / key, headers) if key else (200, {}, b"")
         if kind == "DELETE" and "uploadId" not in query:
+            status = 204 if (bucket / key).is_file() else self.settings["absent"]
             (bucket / key).unlink(missing_ok=True)
-            return 204, {}, b""
+            return status, {}, b""
         if "delete" in query:
-            names = re.findall(r"<Key>(.*?)</Key>", body.decode())
-            for name in names:
-                (bucket / unescape(name)).unlink(missing_ok=True)
-            done = "".join(f"<Deleted><Key>{name}</Key></Deleted>" for name in names)
+            done = ""
+            for name in re.findall(r"<Key>(.*?)</Key>", body.decode()):
+                if self.settings["deny"] and re.search(self.settings["deny"], f"DELETE {name}"):
+                    done += f"<Error><Key>{name}</Key><Code>AccessDenied</Code><Message/></Error>"
+                else:
+                    (bucket / unescape(name)).unlink(missing_ok=True)
+                    done += f"<Deleted><Key>{name}</Key></Deleted>"
             return 200, {}, f"<DeleteResult>{done}</DeleteResult>".encode()
         if "uploads" in query:
             self._uploads[upload := uuid.uuid4().hex] = {}
@@ -212,7 +231,7 @@ class SlowBucket:
             return 200, {"ETag": '"part"'}, b""
         if kind == "DELETE":
             return 204, {}, b""
-        if source := headers.get("x-amz-copy-source"):
+        if source := headers.get("x-amz-copy-source", headers.get("x-goog-copy-source")):
             body = (self.folder / unquote(source).lstrip("/")).read_bytes()
         if "uploadId" in query:
             body = b"".join(part for _, part in sorted(self._uploads[query["uploadId"]].items()))

@@ -1,10 +1,11 @@
 """Checks that faults of a bucket, and of its writers, change no answer.
 
-    python -m scripts.validation.bucket_faults [kills] [races] [outage] [--seaweedfs] [--every N]
+    python -m scripts.validation.bucket_faults [PART...] [--seaweedfs] [--every N]
 
 `kills` ends a writer with SIGKILL before and after each of its requests. `races` has four processes
 add the same batches to one store. `outage` selects while 5% of requests fail and the server stops
-for a minute. With `--seaweedfs` the first two run on SeaweedFS, whose `weed` must be on the PATH.
+for a minute. `overwrites` answers each request of `convert --overwrite` in turn with each kind of
+failure. With `--seaweedfs` the first two run on SeaweedFS, whose `weed` must be on the PATH.
 Servers listen on loopback, and clients get dummy keys.
 """
 
@@ -179,6 +180,70 @@ def outage(server, given):
     return answers[0] != answers[1]
 
 
+# The scheme, the answer, and how many requests in a row get it.
+ANSWERS = [
+    ("s3", "200 InternalError", 1),
+    ("s3", "200 ServiceUnavailable", 1),  # obstore takes this one for a success.
+    ("s3", "lost", 1),
+    ("s3", "403 AccessDenied", 10**6),
+    ("gs", "lost", 1),
+    ("gs", "503 SlowDown", 1),
+]
+
+
+def overwrite_with_faults(server, lab, scheme, answer, answers, every=1):
+    """Fail each request of an overwrite in turn. Count which store was left: old, new or neither.
+
+    `lab` is the folder of the server's bucket.
+    """
+    old, new = rows(40), rows(60).drop(columns=["x3", "x4"])
+    google = {"endpoint_url": server.url, "bearer_token": "dummy"}
+    options = {"storage_options": server.options if scheme == "s3" else google}
+    url, absent, outcomes = f"{scheme}://lab/c.zarr", 204 if scheme == "s3" else 404, Counter()
+    pcdist.convert(old, lab / "old.zarr", adjust="x1", overwrite=True)
+    pcdist.convert(new, lab / "new.zarr", overwrite=True)
+
+    def content(name):
+        files = (path for path in (lab / name).rglob("*") if path.is_file())
+        named = {path.relative_to(lab / name).as_posix(): path.read_bytes() for path in files}
+        return {name: named[name] for name in named if not name.startswith(".partial")}
+
+    for at in itertools.count(1, every):
+        shutil.rmtree(lab / "c.zarr", ignore_errors=True)
+        shutil.copytree(lab / "old.zarr", lab / "c.zarr")
+        server.set(answer=answer, answer_at=at, answers=answers, absent=absent)
+        try:
+            succeeded = pcdist.convert(new, url, overwrite=True, **options)
+        except pcdist.PcdistError:
+            succeeded = None
+        if (counts := server.set(absent=absent))["requests"] < at:
+            break
+        if not counts["faults"]:
+            continue
+        if content("c.zarr") == content("new.zarr"):
+            outcomes["new"] += 1
+        elif succeeded or answers == 1:  # One failure must not end the run.
+            outcomes["neither"] += 1
+        elif content("c.zarr") == content("old.zarr"):
+            outcomes["old"] += 1
+        else:  # pcdist must read the new store, and write it into place.
+            pcdist.convert(url, url, overwrite=True, **options)
+            outcomes["moving" if content("c.zarr") == content("new.zarr") else "neither"] += 1
+    return outcomes
+
+
+def overwrites(server, given):
+    faults = 0
+    with tempfile.TemporaryDirectory() as folder, in_process_of_its_own(folder) as own:
+        (lab := Path(folder, "lab")).mkdir()
+        for fault in ANSWERS:
+            outcomes = overwrite_with_faults(own, lab, *fault, given.every)
+            print(f"{fault[0]}, {fault[1]}: {dict(outcomes)}")
+            faults += outcomes["neither"]
+    print(f"Overwrites: {faults} faults.")
+    return faults
+
+
 @contextmanager
 def seaweedfs(folder):
     """Run SeaweedFS on free loopback ports, with one user and the bucket `lab`."""
@@ -225,11 +290,11 @@ def seaweedfs(folder):
 
 
 def main():
-    parts = {part.__name__: part for part in (kills, races, outage)}
+    parts = {part.__name__: part for part in (kills, races, outage, overwrites)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--seaweedfs", action="store_true")
-    parser.add_argument("--every", type=int, default=1, help="kill only at every N-th moment")
+    parser.add_argument("--every", type=int, default=1, help="fail only at every N-th moment")
     parser.add_argument("--seconds", type=float, default=60, help="the length of the outage")
     given = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)

@@ -174,6 +174,48 @@ def test_mistakes_fail_by_name_and_show_no_secret(s3, store, monkeypatch):
         assert s3.counts["requests"] < 8
 
 
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        ("403 InvalidObjectState", "archived.*Restore it"),
+        ("409 BlobArchived", "archived.*Restore it"),
+        ("403 ExpiredToken", "keys are wrong or have expired"),
+        ("401 Unauthorized", "keys are wrong or have expired"),
+        ("403 AccessDenied", "permission to read"),
+        ("404 NoSuchBucket", "the bucket s3://lab does not exist"),
+        ("416 InvalidRange", "changed while it was being read"),
+        ("400 InvalidArgument", r"InvalidArgument \(400\)"),
+        *((answer, None) for answer in ("400 RequestTimeout", "429 X", "503 SlowDown", "lost")),
+    ],
+)
+def test_the_texts_of_obstores_errors_are_understood(s3, answer, message):
+    (s3.lab / "file").write_bytes(b"content")
+    file = Location.to_write("s3://lab/file", s3.options)
+    s3.set(answer=answer)
+    if message is None:
+        assert file.read_bytes() == b"content" and s3.counts["GET"] == 2
+    else:
+        with pytest.raises(PcdistError, match=message):
+            file.read_bytes()
+
+
+@pytest.mark.parametrize("error", [FileNotFoundError("gone"), OSError("status code: 404")])
+def test_an_error_in_other_words_is_never_taken_for_an_absent_file(s3, error):
+    def fail(*_):
+        raise error
+
+    with pytest.raises(faults.StoreError, match="Cannot read s3://lab/file"):
+        Location.to_write("s3://lab", s3.options).store._ask("read", "s3://lab/file", fail)
+
+
+def test_virtual_hosts_get_the_name_of_the_bucket(s3, store):
+    options = {**s3.options, "virtual_hosted_style_request": True}
+    assert select(s3, storage_options=options).selected == ["x0", "x7"]
+    for given in ("http://localhost:9", "http://lab.localhost:9"):  # No request is made.
+        client = Location.of("s3://lab", options | {"endpoint_url": given}).store._client
+        assert client.config["endpoint"] == "http://lab.localhost:9"
+
+
 def test_one_file_needs_no_permission_to_list(s3):
     table().to_parquet(s3.lab / "d.parquet")
     s3.set(deny="LIST|HEAD d.parquet/")

@@ -84,6 +84,49 @@ def test_convert(s3, data):
     assert keys(s3) == before
 
 
+@pytest.mark.parametrize(("scheme", "answer", "answers"), bucket_faults.ANSWERS)
+def test_an_overwrite_leaves_the_old_store_or_the_new(s3, scheme, answer, answers):
+    """Some of the requests. The script tries them all."""
+    every = 2 if answer.startswith("200") else 7
+    left = bucket_faults.overwrite_with_faults(s3, s3.lab, scheme, answer, answers, every)
+    assert left["neither"] == 0 and left["new" if answers == 1 else "moving"] > 0
+
+
+def test_keys_that_may_not_delete_leave_the_old_store_for_any_program(s3, data):
+    pcdist.convert(data, s3.lab / "c.zarr")
+    s3.set(deny="DELETE")
+    with pytest.raises(PcdistError, match="permission to delete"):
+        pcdist.convert(table(n=9), "s3://lab/c.zarr", overwrite=True, storage_options=s3.options)
+    assert zarr.open_group(s3.lab / "c.zarr")["X"].shape == (600, 12)
+
+
+def test_other_programs_refuse_a_store_whose_files_are_moving(s3, data):
+    pcdist.convert(data, s3.lab / "c.zarr")
+    s3.set(deny="PUT c.zarr/y/")
+    with pytest.raises(PcdistError, match="The new store is whole in"):
+        pcdist.convert(table(n=90), "s3://lab/c.zarr", overwrite=True, storage_options=s3.options)
+    assert pcdist.select("s3://lab/c.zarr", storage_options=s3.options).n == 90
+    with pytest.raises(zarr.errors.GroupNotFoundError):
+        zarr.open(s3.lab / "c.zarr", mode="r")
+
+
+@pytest.mark.parametrize("code", ["InternalError", "ServiceUnavailable"])
+def test_an_upload_whose_completion_fails_with_status_200_is_made_again(s3, code, monkeypatch):
+    monkeypatch.setattr(bucket, "_PART", 2**16)
+    s3.set(answer=f"200 {code}", answers=4)  # It starts, sends two parts, and completes.
+    Location.to_write("s3://lab/large", s3.options).write_bytes(bytes(100_000))
+    assert (s3.lab / "large").read_bytes() == bytes(100_000) and s3.counts["faults"] == 1
+
+
+def test_an_absent_file_does_not_end_a_batch_of_deletions(s3):
+    for i in range(1, 60):
+        (s3.lab / str(i)).write_bytes(b"x")
+    s3.set(absent=404)
+    store = Location.to_write("gs://lab", {"endpoint_url": s3.url, "bearer_token": "dummy"}).store
+    store.delete([f"gs://lab/{i}" for i in range(60)])
+    assert not keys(s3)
+
+
 @pytest.mark.parametrize("options", [{}, {"transform": "rank"}])
 def test_tiles_and_ranks_go_through_the_bucket(s3, data, options):
     with planned("tiled"):
@@ -220,6 +263,8 @@ def test_moto_takes_the_same_writes():
             client.put_object(Bucket="moto", Key=marker)
         options, frame = bucket_faults.options_for(url), table()
         pcdist.convert(frame[:200], "s3://moto/c.zarr", storage_options=options)
+        client.put_object(Bucket="moto", Key="c.zarr/X/")
+        pcdist.convert(frame[:200], "s3://moto/c.zarr", overwrite=True, storage_options=options)
         pcdist.stats("s3://moto/c.zarr", "s3://moto/s", storage_options=options)
         pcdist.update("s3://moto/s", frame[200:], storage_options=options)
         bucket_faults.require_holds("s3://moto/s", options, frame)

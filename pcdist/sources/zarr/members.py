@@ -18,8 +18,9 @@ from pcdist.sources.base.table import MARKERS
 from pcdist.sources.zarr.array import RESTORE, array_label, pickled, require_safe
 from pcdist.sources.zarr.blosc import checking_blosc
 from pcdist.sources.zarr.located import LocatedStore, folder_of, listed_store
+from pcdist.sources.zarr.replacing import whole_store
 from pcdist.storage.ahead import reading_ahead
-from pcdist.storage.faults import reading
+from pcdist.storage.faults import StoreError, reading
 from pcdist.storage.location import Location
 
 
@@ -38,9 +39,15 @@ def _reading_metadata(label: str) -> Iterator[None]:
 
 def open_folder(location: Location) -> zarr.Array | zarr.Group:
     """Open the group or the array in a folder, local or remote."""
-    if not location.remote:
-        return _open(LocalStore(location.address, read_only=True), "", location.label)
-    return _open(LocatedStore(location), "", location.label)
+    store = (
+        LocatedStore(location) if location.remote else LocalStore(location.address, read_only=True)
+    )
+    try:
+        return _open(store, "", location.label)
+    except PcdistError as error:
+        if isinstance(error, StoreError) or (draft := whole_store(location)) is None:
+            raise
+    return open_folder(draft)
 
 
 def open_zipped(location: Location, root: str, executor: Executor) -> zarr.Array | zarr.Group:

@@ -1,19 +1,25 @@
 """Makes a new Zarr store appear whole or not at all, on a disk or at a URL."""
 
+import json
 import os
+import re
 import shutil
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from pcdist.errors import PcdistError
 from pcdist.sources.base.table import MARKERS
+from pcdist.storage.faults import StoreError
 from pcdist.storage.location import Location
 from pcdist.storage.visit import all_at_once
 
 _DRAFT = ".partial-"  # In a bucket, the start of the name of a draft within its store.
+_ROOT = "zarr.json"
+_MOVING = "pcdist_moving_from"  # The key by which a root names the draft that is taking its place.
+_LISTINGS = 8  # A move needs three if all goes well.
 
 
 def replacing(target: Location, overwrite: bool) -> AbstractContextManager[Location]:
@@ -67,30 +73,67 @@ def _by_renaming(location: Location, overwrite: bool) -> Iterator[Location]:
 def _by_copying(target: Location, overwrite: bool) -> Iterator[Location]:
     """Have the server copy a draft into place, as a bucket has no rename.
 
-    The root's metadata goes first and comes last. In between, no reader finds a store there.
+    One write replaces the store: that of a root which names the draft. pcdist reads the draft from
+    then on, and other programs refuse such a root. So nobody sees a mixture while the files move.
     """
-    store, draft = target.store, target / f"{_DRAFT}{uuid.uuid4().hex[:8]}"
-    _earlier_files(target, overwrite)
-    copying = False
+    name = f"{_DRAFT}{uuid.uuid4().hex[:8]}"
+    draft, root = target / name, target / _ROOT
+    _require_vacant_or_replaceable(target, overwrite)
     try:
         yield draft
-        earlier = _earlier_files(target, overwrite)
-        names, copying = [name for name in draft.entries() if name != "zarr.json"], True
-        for batch in (earlier & {*MARKERS}, earlier - {*MARKERS}):
-            store.delete([(target / name).address for name in batch])
-        for stage in (names, ["zarr.json"]):
-            all_at_once(lambda n: store.copy((draft / n).address, (target / n).address), stage)
-        copying = False
-    finally:
-        if not copying:  # Else it stays, to show the next run that those files are pcdist's own.
-            draft.discard()
+        _require_vacant_or_replaceable(target, overwrite)
+        metadata = (draft / _ROOT).read_bytes()
+        # Keys that may not copy or delete must fail while the old store is whole.
+        target.store.copy((draft / _ROOT).address, (draft / "trial").address)
+        target.store.delete([(draft / "trial").address])
+    except BaseException:
+        draft.discard()
+        raise
+    try:
+        root.write_bytes(
+            json.dumps({"zarr_format": 3, "node_type": "moving", _MOVING: name}).encode()
+        )
+        _move(target, name)
+        root.write_bytes(metadata)
+    except StoreError as error:
+        raise StoreError(
+            f"{error} The new store is whole in {draft}, and pcdist reads either that or the old "
+            f"one at {target}. Run again with --overwrite to put it in place for other programs."
+        ) from error.__cause__
+    draft.discard()
 
 
-def _earlier_files(target: Location, overwrite: bool) -> set[str]:
-    """Return the files that the new store replaces, or refuse to replace them."""
-    names = set(target.entries())
-    earlier = {name for name in names if not name.startswith(_DRAFT)}
-    half_copied = earlier != names and not earlier & {*MARKERS}
-    if (earlier and not (half_copied and overwrite)) or target.is_file():
+def _move(target: Location, draft: str) -> None:
+    """Empty `target` and copy the draft's files there, until a listing shows that it is done.
+
+    S3 can answer a copy that failed with status 200, so the answers alone prove nothing.
+    """
+    store, emptied = target.store, False
+    for _ in range(_LISTINGS):
+        sizes = {name: entry.size for name, entry in target.entries().items()}
+        own = {n.partition("/")[2]: sizes[n] for n in sizes if n.startswith(f"{draft}/")}
+        old = [name for name in sizes if name != _ROOT and not name.startswith(f"{draft}/")]
+        # An empty file may mark a folder, and then cannot be deleted by its name.
+        if not (emptied := emptied or not any(sizes[name] for name in old)):
+            store.delete([(target / name).address for name in old])
+        elif lacking := [name for name in own if name != _ROOT and sizes.get(name) != own[name]]:
+            all_at_once(
+                lambda name: store.copy((target / draft / name).address, (target / name).address),
+                lacking,
+            )
+        else:
+            return
+    raise StoreError(f"Cannot write {target}: its server confirms changes that it does not make.")
+
+
+def whole_store(location: Location) -> Location | None:
+    """Return the draft that holds a store whose files have not all been moved into place."""
+    with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+        name = json.loads((location / _ROOT).read_bytes())[_MOVING]
+        return location / name if re.fullmatch(rf"{_DRAFT}\w+", name) else None
+    return None
+
+
+def _require_vacant_or_replaceable(target: Location, overwrite: bool) -> None:
+    if target.is_file() or not all(name.startswith(_DRAFT) for name in target.entries()):
         _require_replaceable(target, overwrite)
-    return earlier

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.matching import Associations
 from pcdist.sumstats.panel import Panel
 from pcdist.sumstats.tasks import Tasks
@@ -60,7 +60,7 @@ def inconsistent(tasks: Tasks) -> Index:
     return np.unique(np.concatenate(tasks.each(_in_stretch, stretches, "Checking the panel")))
 
 
-def _in_stretch(evidence: Evidence, blocks: list[Index], executor: Executor) -> Index:
+def _in_stretch(evidence: StudyEvidence, blocks: list[Index], executor: Executor) -> Index:
     found: list[int] = []
     for block in blocks:
         executor.check_time()
@@ -70,7 +70,7 @@ def _in_stretch(evidence: Evidence, blocks: list[Index], executor: Executor) -> 
     return np.array(found, np.int64)
 
 
-def _in_block(evidence: Evidence, block: Index) -> list[int]:
+def _in_block(evidence: StudyEvidence, block: Index) -> list[int]:
     """Take out the worst variant, which spoils its neighbours' predictions, until all agree."""
     z, matrix, found = evidence.z(block), evidence.among(block), list[int]()
     factor = np.linalg.cholesky(matrix)  # The noise makes the matrix positive definite.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcdist.errors import PcdistError, percent
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.matching import OTHER_FREQUENCY, Matched
 from pcdist.support.arrays import Index
 from pcdist.support.notices import Notice, grave
@@ -17,7 +17,7 @@ _FEW, _FEWEST = 3, 5
 _MUCH_EXPLAINED, _MUCH_LARGER = 0.25, 3
 
 
-def refuse_other_ancestry(matched: Matched, evidence: Evidence, wrong: Index) -> None:
+def refuse_other_ancestry(matched: Matched, evidence: StudyEvidence, wrong: Index) -> None:
     """Refuse a panel that too many variants contradict. `wrong` are those whose z does."""
     if fault := _mismatch(matched, wrong):
         raise PcdistError(
@@ -27,7 +27,7 @@ def refuse_other_ancestry(matched: Matched, evidence: Evidence, wrong: Index) ->
         )
 
 
-def about_panel(matched: Matched, evidence: Evidence, wrong: Index) -> list[Notice]:
+def about_panel(matched: Matched, evidence: StudyEvidence, wrong: Index) -> list[Notice]:
     """Warn of a misfit that is slight or overruled, and of alleles that were not compared."""
     notices, panel = [], evidence.panel
     if fault := _mismatch(matched, wrong):
@@ -63,7 +63,7 @@ def _mismatch(matched: Matched, wrong: Index) -> str:
     return ""
 
 
-def refuse_panels_size(matched: Matched, evidence: Evidence) -> None:
+def refuse_panels_size(matched: Matched, evidence: StudyEvidence) -> None:
     """Refuse an --n that is the panel's size, where the standard errors show a larger study."""
     n = matched.study.n
     if _is_panels_size(matched, evidence) and matched.implied_n > _MUCH_LARGER * n:
@@ -74,7 +74,7 @@ def refuse_panels_size(matched: Matched, evidence: Evidence) -> None:
         )
 
 
-def about_size(matched: Matched, evidence: Evidence, explained: float) -> list[Notice]:
+def about_size(matched: Matched, evidence: StudyEvidence, explained: float) -> list[Notice]:
     """Warn of an --n that may be too small. The signals explain a share `explained` with it."""
     if matched.states_n or evidence.own:
         return []
@@ -91,7 +91,7 @@ def about_size(matched: Matched, evidence: Evidence, explained: float) -> list[N
     return [grave(text, "size")]
 
 
-def _is_panels_size(matched: Matched, evidence: Evidence) -> bool:
+def _is_panels_size(matched: Matched, evidence: StudyEvidence) -> bool:
     return not (matched.states_n or evidence.own) and matched.study.n == evidence.panel.people
 
 

@@ -1,4 +1,4 @@
-"""`Evidence`: a study's z beside a panel's correlations, and the allowance for their error."""
+"""`StudyEvidence`: a study's z beside a panel's correlations, and the allowance for their error."""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,7 @@ _LEAST_NOISE, _MOST_NOISE = 0.002, 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class StudyEvidence:
     """Methods take variants by their positions in `study`."""
 
     study: Associations
@@ -25,10 +25,10 @@ class Evidence:
     def people(self) -> int:
         return self.panel.people or ASSUMED_PEOPLE
 
-    def numbers(self) -> "Evidence":
+    def numbers(self) -> "StudyEvidence":
         """Make a copy without names and alleles, which are costly to send to a worker."""
         study = replace(self.study, names=self.study.names[:0], variants=None)
-        return Evidence(study, replace(self.panel, names=(), variants=None), self.own)
+        return StudyEvidence(study, replace(self.panel, names=(), variants=None), self.own)
 
     def z(self, at: Index) -> Floats:
         """Return r * sqrt(n), which is linear in the effects, as the study's own z is not."""

@@ -15,6 +15,7 @@ _CLEAR = 0.1  # A frequency so far from a half shows which allele is the minor o
 _FEWEST = 5
 _REVERSED, _FOLDED = 0.8, 0.05  # Shares of the clear variants.
 _GAP = 0.2
+_RARER = 0.75  # The share of the variants from which an allele is mostly the rarer one.
 
 
 def of_counted(pairs: pd.DataFrame) -> Floats:
@@ -51,6 +52,25 @@ def _reversed(table: SummaryTable, count: int, among: int) -> PcdistError:
         f"too, give --column allele={other}. If only the frequencies are, give "
         f"--column {instead}={heading}."
     )
+
+
+def require_unmunged(pairs: pd.DataFrame, table: SummaryTable) -> None:
+    """Refuse a table whose effects may be of A2, unless something shows that they are of A1.
+
+    Frequencies would show it. So does an A1 that is mostly the rarer allele, as no reference is.
+    """
+    rarer = pairs["sign"] * (pairs["expected"] - 0.5) < 0
+    if (
+        table.columns.maybe_munged
+        and pairs["frequency"].count() < _FEWEST
+        and rarer.mean() < _RARER
+    ):
+        raise PcdistError(
+            f"{table.label} has the headings of MungeSumstats, whose effects are for A2. Other "
+            "programs write the same headings for A1, and no frequency shows which is meant. Give "
+            "--column allele=A2 if MungeSumstats wrote it in its own format, and else "
+            "--column allele=A1."
+        )
 
 
 def gaps(pairs: pd.DataFrame) -> Floats:

@@ -105,6 +105,9 @@ CUSTOMS = (
     Layout("", ("ref alt",), {"allele": "alt", "frequency": "af_alt alt_freq alt_af"}),
     Layout("", ("",), {"minor_frequency": "maf minor_af", "n": "nmiss"}),
 )
+# MungeSumstats' vignette: it starts with these headings, A1 is the reference allele, and the effect
+# is of A2. Its LDSC format and other programs have the same headings, with the effect of A1.
+MUNGED = ("SNP", "CHR", "BP", "A1", "A2")
 # Where no column is known to hold the other allele, it is the one of a pair that has no effect.
 PAIRS = (
     "a1 a2", "a1 a0", "allele1 allele2", "allele1 allele0", "ref alt", "effect_allele other_allele",
@@ -117,13 +120,14 @@ _TEXT_KEYS = frozenset(
 
 
 @dataclass(frozen=True)
-class Columns:
+class Headings:
     """What the headings of one table mean."""
 
     roles: dict[str, str]
     program: str  # Whose layout it is; "" if the headings are the common ones.
     pair: tuple[str, ...]  # Two columns that hold the effect allele and the other, in any order.
     assumed_alt: bool  # Whether ALT is the effect allele only for want of another.
+    maybe_munged: bool  # Whether A1 is assumed, in a table that MungeSumstats could have written.
     people: int | None  # The sample size, where the headings state it.
 
 
@@ -148,7 +152,7 @@ def holds_text(given: Mapping[str, str]) -> Callable[[str], bool]:
 
 def columns_of(
     headings: Sequence[str], given: Mapping[str, str], filled: Callable[[str], bool], label: str
-) -> Columns:
+) -> Headings:
     """Give the columns their roles. `given` overrules the layouts, and empty columns get none.
 
     >>> headings = ["MarkerName", "Allele1", "Allele2", "Zscore"]
@@ -173,8 +177,10 @@ def columns_of(
 
     def fill(spellings: Mapping[str, str]) -> None:
         for role in [role for role in spellings if role not in roles]:
-            found = (by_key[key] for word in spellings[role].split() for key in _among(word, keys))
-            free = (h for h in found if role == "variant" or h not in roles.values())
+            fitting = (
+                by_key[key] for word in spellings[role].split() for key in _among(word, keys)
+            )
+            free = (h for h in fitting if role == "variant" or h not in roles.values())
             if heading := next(filter(filled, free), None):
                 roles[role] = heading
 
@@ -191,12 +197,13 @@ def columns_of(
     own = key_of(roles.get("allele", ""))
     pairs = [pair.split() for pair in PAIRS if set(pair.split()) <= set(keys)]
     pair = min(pairs, key=lambda pair: own not in pair, default=[])
-    counts = [int(found[1]) for key in keys if (found := re.fullmatch(r"frq_[au]_(\d{1,9})", key))]
-    return Columns(
+    counts = [int(match[1]) for key in keys if (match := re.fullmatch(r"frq_[au]_(\d{1,9})", key))]
+    return Headings(
         roles,
         programs[0].name if len(programs) == 1 else "",
         tuple(by_key[key] for key in pair),
         not settled and own == "alt",
+        not settled and tuple(headings[:5]) == MUNGED,
         sum(counts) if len(counts) == 2 else None,
     )
 

@@ -126,6 +126,7 @@ def match(
     pairs.drop("with an infinite z or a p-value of 0", np.isinf(pairs.now["z"]))
     if frequencies.are_minor(pairs.now[~pairs.contested()], table):
         pairs.now = pairs.now.assign(minor_frequency=pairs.now["frequency"], frequency=np.nan)
+    frequencies.require_unmunged(pairs.now, table)
     _settle_contests(pairs)
     pairs.drop("constant in the panel", panel.variance[pairs.now["column"]] == 0)
     if pairs.now["strand"].mean() > 0.001:  # Otherwise there is no reason to doubt the strand.

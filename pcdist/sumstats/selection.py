@@ -16,7 +16,7 @@ from pcdist.sources.base.table import Request
 from pcdist.sources.options import LAYOUT, ReadOptions, needs_rows
 from pcdist.sumstats import agreement, doubts
 from pcdist.sumstats.dropped import Dropped, about_lost
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.joining import joined
 from pcdist.sumstats.matching import Matched, match
 from pcdist.sumstats.options import SummaryOptions
@@ -114,11 +114,11 @@ def _options_of(call: Call) -> tuple[SummaryOptions, ReadOptions]:
 
 def _checked(
     matched: Matched, panel: Panel, given: SummaryOptions, executor: Executor
-) -> tuple[Evidence, Index]:
+) -> tuple[StudyEvidence, Index]:
     """Check the study against the panel. Return what agrees, and the variants that do not."""
     study = matched.study
     agreement.refuse_squares(study, panel)
-    evidence = Evidence(study, panel, agreement.is_own(study, panel))
+    evidence = StudyEvidence(study, panel, agreement.is_own(study, panel))
     doubts.refuse_panels_size(matched, evidence)
     wrong = agreement.inconsistent(Tasks(evidence, executor))
     if not given.trust_panel:
@@ -128,7 +128,9 @@ def _checked(
     return evidence, wrong
 
 
-def _each_window(evidence: Evidence, options: SearchOptions, executor: Executor) -> list[Answer]:
+def _each_window(
+    evidence: StudyEvidence, options: SearchOptions, executor: Executor
+) -> list[Answer]:
     study, tasks = evidence.study, Tasks(evidence, executor)
     options = replace(options, refine_alpha=options.level(len(study.z)))
     jobs = [Job(window, study.names[window], options) for window in windows(tasks)]
@@ -144,7 +146,7 @@ def _as_dropped(matched: Matched, wrong: Index) -> Dropped:
     return Dropped(study.names, reasons, study.z, study.places, study.columns)
 
 
-def _notes(evidence: Evidence, result: SummarySelection, answers: list[Answer]) -> list[str]:
+def _notes(evidence: StudyEvidence, result: SummarySelection, answers: list[Answer]) -> list[str]:
     notes = []
     if names := result.inconsistent:
         notes.append(

@@ -29,6 +29,8 @@ _ALLELE = re.compile(r"[ACGT]+|[ID]", re.IGNORECASE)
 _PLACE = r"^(?i:chr)?(?P<chromosome>[0-9]{1,2}|[XY]|MT?)[:_](?P<position>[0-9]{1,12})"
 _VARIANT = _PLACE + r"[:_](?P<other>[A-Za-z]+)[:_/](?P<allele>[A-Za-z]+)(?:_b[0-9]+)?$"
 _TINY = re.compile(r"([1-9](?:[.,]\d*)?)[eE](-\d{3,9})")
+_ADDITIVE = re.compile(r"(?i:ADD)(?!.*(x|INT)).*")
+_GENETIC_TEST = re.compile(r"ADD|DOM|REC|HET|HOM|GENO", re.IGNORECASE)
 _FREQUENCIES = ("frequency", "other_frequency", "minor_frequency")
 
 
@@ -42,8 +44,8 @@ class SummaryTable:
         self.label, self.height = table.label, table.source.shape[0]
         if not self.height:
             raise PcdistError(f"{self.label} has a header and no variants.")
-        found = table.identifiers()
-        self._text = {name: Cells.of(found[name]) for name in table.names if name in found}
+        texts = table.identifiers()
+        self._text = {name: Cells.of(texts[name]) for name in table.names if name in texts}
         self.columns = layouts.columns_of(table.names, self._given, self._is_filled, self.label)
         self.roles = self._usable(self.columns.roles)
         self.has_alleles = bool(self.roles.keys() & {"allele", "variant"})
@@ -233,8 +235,8 @@ class SummaryTable:
         logs = np.full(len(zero), np.nan)
         for row in np.flatnonzero(zero).tolist() if self._written_p else ():
             assert self._written_p is not None
-            if found := _TINY.fullmatch(self._written_p[rows.start + row]):
-                logs[row] = np.log10(float(found[1].replace(",", "."))) + int(found[2])
+            if tiny := _TINY.fullmatch(self._written_p[rows.start + row]):
+                logs[row] = np.log10(float(tiny[1].replace(",", "."))) + int(tiny[2])
         return logs
 
     @cached_property
@@ -249,7 +251,14 @@ class SummaryTable:
     def _additive(self) -> list[str]:
         """The tests of a variant's own effect. plink2 also lists covariates and interactions."""
         tests = self._text[self.roles["test"]].distinct()[0]
-        return [t.upper() for t in tests if t.startswith("ADD") and not re.search("x|INT", t)]
+        additive = [test.upper() for test in tests if _ADDITIVE.fullmatch(test)]
+        if not additive and any(map(_GENETIC_TEST.match, tests)):
+            raise PcdistError(
+                f"Column '{self.roles['test']}' of {self.label} shows no additive test, only "
+                f"{listing(tests)}. A panel's correlations are those of allele counts, so they fit "
+                "no other test. Give the additive results. --column test= uses these all the same."
+            )
+        return additive
 
 
 def _mostly(pattern: re.Pattern[str], cells: list[str]) -> bool:
@@ -263,8 +272,8 @@ def _without(parts: dict[str, Any], *roles: str) -> dict[str, Any]:
 
 def _parts(names: Cells, pattern: str) -> dict[str, Any]:
     """Split names such as 1:1000:G:A. The parts of a name of another form are missing."""
-    found, parts = pc.extract_regex(names.arrow(), pattern), {}
-    for field, texts in zip(found.type, found.flatten(), strict=True):
+    split, parts = pc.extract_regex(names.arrow(), pattern), {}
+    for field, texts in zip(split.type, split.flatten(), strict=True):
         if field.name == "position":
             parts[field.name] = texts.cast("float64").to_numpy(zero_copy_only=False)
         else:

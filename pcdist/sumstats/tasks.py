@@ -5,18 +5,18 @@ from functools import partial
 from typing import Any, TypeVar
 
 from pcdist.execution.executor import Executor, InTask
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.support.clock import CLOCK
 
 _Part = TypeVar("_Part")
 _Result = TypeVar("_Result")
-Work = Callable[[Evidence, _Part, Executor], _Result]
+Work = Callable[[StudyEvidence, _Part, Executor], _Result]
 
 
 class Tasks:
-    """Runs work on parts of one `Evidence`, which travels to each worker once."""
+    """Runs work on parts of one `StudyEvidence`, which travels to each worker once."""
 
-    def __init__(self, evidence: Evidence, executor: Executor) -> None:
+    def __init__(self, evidence: StudyEvidence, executor: Executor) -> None:
         self.evidence, self.executor = evidence, executor
         self._shared: Any = None
 
@@ -66,7 +66,7 @@ def _in_task(
     limit: int,
     room: int,
     seconds: float,
-    evidence: Evidence,
+    evidence: StudyEvidence,
     part: _Part,
 ) -> _Result:
     return work(evidence, part, InTask(limit, room, seconds))

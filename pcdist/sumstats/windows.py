@@ -5,7 +5,7 @@ from itertools import chain, pairwise
 import numpy as np
 
 from pcdist.execution.executor import Executor
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.tasks import Tasks
 from pcdist.support.arrays import Floats, Index
 
@@ -24,7 +24,7 @@ def windows(tasks: Tasks) -> list[Index]:
     return list(chain.from_iterable(tasks.each(_cut, lines, "Cutting windows")))
 
 
-def _cut(evidence: Evidence, chromosome: tuple[Index, Index], _: Executor) -> list[Index]:
+def _cut(evidence: StudyEvidence, chromosome: tuple[Index, Index], _: Executor) -> list[Index]:
     """Cut one chromosome, which is given as its variants and their ascending positions."""
     line, position = chromosome
     strong = np.abs(evidence.z(line)) > _STRONG
@@ -38,7 +38,7 @@ def _cut(evidence: Evidence, chromosome: tuple[Index, Index], _: Executor) -> li
     return [np.sort(part) for part in parts if len(part)]
 
 
-def _last_linked(evidence: Evidence, strong: Index, position: Index) -> Index:
+def _last_linked(evidence: StudyEvidence, strong: Index, position: Index) -> Index:
     """Find, for each strong variant, the last one that it may be linked with.
 
     Near variants count as linked unless the panel rules it out, and far ones only if it proves it.
@@ -56,7 +56,7 @@ def _last_linked(evidence: Evidence, strong: Index, position: Index) -> Index:
     return last
 
 
-def signals(evidence: Evidence, window: Index) -> tuple[Floats, float]:
+def signals(evidence: StudyEvidence, window: Index) -> tuple[Floats, float]:
     """Return the z² of a window's signals by forward selection, and its tests' excess variance.
 
     Each r in a panel of m people is off by about 1 / sqrt(m). Holding a signal fixed therefore

@@ -18,7 +18,7 @@ from pcdist.selection.run import Selector
 from pcdist.selection.screen import Screen
 from pcdist.sources.base import limits
 from pcdist.sources.base.source import Window
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.panel import read_genotypes
 from pcdist.sumstats.windows import signals
 from pcdist.support.arrays import Floats, Index
@@ -48,7 +48,7 @@ class Answer:
     explained: float  # The share of the trait's variance that the window's signals explain.
 
 
-def select_within(evidence: Evidence, job: Job, executor: Executor) -> Answer:
+def select_within(evidence: StudyEvidence, job: Job, executor: Executor) -> Answer:
     """Select from one window. Unless the panel is the study's own, its tests are widened."""
     executor.check_time()
     study, window, names, explained = evidence.study, job.variants, job.names, 0.0
@@ -92,7 +92,7 @@ def _sums(matrix: Floats, with_y: Floats, n: int) -> Sums:
 
 
 def _of_own_genotypes(
-    evidence: Evidence, executor: Executor
+    evidence: StudyEvidence, executor: Executor
 ) -> tuple[Moments, Callable[[Index], ResponseRows]]:
     """Make the panel's moments, with the study's correlations in the place of a response's."""
     study, panel = evidence.study, evidence.panel

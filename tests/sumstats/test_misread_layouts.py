@@ -2,13 +2,14 @@
 
 import json
 
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 import pcdist
 from pcdist import PcdistError
 from pcdist.cli.main import cli
-from tests.sumstats.kit import said, signs
+from tests.sumstats.kit import RIGHT, said, signs, study
 
 THREE = {"rs1007": "T+", "rs1025": "C-", "rs1048": "G+"}
 OTHER_TWO = {"rs1025": "C-", "rs1048": "G+"}
@@ -53,6 +54,28 @@ def test_reversed_frequencies_are_refused_and_both_remedies_work(select):
     assert signs(select("layouts/munged.tsv", column="allele=A2")) == THREE
     opposite = select("layouts/munged.tsv", column={"other_frequency": "FRQ"})
     assert signs(opposite) == {"rs1007": "T-", "rs1025": "C+", "rs1048": "G-"}
+
+
+def test_the_headings_of_mungesumstats_need_a_sign_of_which_allele_is_meant(shared):
+    folder = shared / "inputs" / "misread" / "layouts"
+    table = pd.read_table(folder / "munged.tsv").drop(columns="FRQ")
+    options = {"ld": folder / "panel.bed", "refine": True}
+    with pytest.raises(PcdistError, match=r"MungeSumstats.*--column allele=A2"):
+        pcdist.select(table, **options)
+    assert signs(pcdist.select(table, column="allele=A2", **options)) == THREE
+    # Here A1 is the rarer allele, and so no reference allele.
+    assert signs(pcdist.select(table.assign(A1=table.A2, A2=table.A1), **options)) == THREE
+
+
+@pytest.mark.parametrize("test", ["DOM", "REC", "ADDxAGE", "dominant"])
+def test_a_table_without_additive_tests_is_refused(tmp_path, test):
+    table, panel = study(tmp_path)
+    with pytest.raises(PcdistError, match=f"no additive test, only {test}"):
+        pcdist.select(table.assign(TEST=test), ld=panel)
+    assert (
+        signs(pcdist.select(table.assign(TEST=test), ld=panel, refine=True, column="test="))
+        == RIGHT
+    )
 
 
 def test_the_panels_size_as_n_is_refused_or_warned_of(select):

@@ -7,7 +7,7 @@ import pcdist
 from pcdist.execution.executor import Executor
 from pcdist.sources.options import ReadOptions
 from pcdist.sumstats.agreement import inconsistent
-from pcdist.sumstats.evidence import Evidence
+from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.matching import Associations
 from pcdist.sumstats.panel import Panel, open_panel
 from pcdist.sumstats.tasks import Tasks
@@ -97,7 +97,7 @@ def test_the_bound_that_skips_blocks_hides_no_contradiction():
     for size in np.linspace(3, 9, 60):
         z = size * matrix[20] + np.linalg.cholesky(matrix) @ rng.standard_normal(40)
         z[rng.choice(40, 2)] *= rng.uniform(-1, 1, 2)
-        evidence = Evidence(
+        evidence = StudyEvidence(
             Associations(at, at, z, 10**4, np.ones(40), unknown, None), panel, False
         )
         with Executor() as executor:

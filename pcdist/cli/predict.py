@@ -1,6 +1,5 @@
 """`pcdist predict`."""
 
-import sys
 from typing import Any
 
 import click
@@ -36,23 +35,28 @@ _READING = {
 @click.command("predict", cls=Command)
 @click.argument("model")
 @click.argument("data")
-@flags(output_file("Write the CSV here.  [default: standard output]"), _READING, LIMITS)
+@flags(
+    output_file("Write CSV, TSV or Parquet here, by its name.  [default: print CSV]"),
+    _READING,
+    LIMITS,
+)
 def command(model: str, data: str, output: Any = None, y: str | None = None, **given: Any) -> None:
-    """Predict the response for new rows, as CSV.
+    """Predict the response for new rows.
 
     MODEL is the file of `pcdist fit -o`. DATA needs the model's columns, by name, and no response.
     By the model's family, the predictions are values, probabilities, counts or relative risks.
     """
     from pcdist.models.prediction import open_prediction
-    from pcdist.report.files import write_predictions
+    from pcdist.report.predictions import writer_for
 
     keep_inputs(output, model, data, y)
+    write = writer_for(output)
     loaded = pcdist.Model.load(model, given.get("storage_options"))
     with open_prediction(loaded, data, y, given) as prediction:
         warn(prediction.warnings)
         if about := prediction.formula.about:
             note(about)
-        to, id_name = output or sys.stdout, given.get("sample_id")
-        headings = prediction.formula.headings
-        write_predictions(prediction.chunks(), prediction.ids(), id_name, to, headings)
+        ids = prediction.ids()
+        headings = [given["sample_id"] if ids else "row", *prediction.formula.headings]
+        write(prediction.chunks(), ids, headings)
         warn(prediction.about_missing())

@@ -3,7 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from itertools import chain
 from typing import IO, Any
 
@@ -13,8 +13,7 @@ from pcdist.errors import PcdistError
 from pcdist.report.displays import display_of
 from pcdist.results.result import Result
 from pcdist.storage.location import Location, Place
-from pcdist.support.arrays import Floats
-from pcdist.support.escape import for_spreadsheet, for_terminal
+from pcdist.support.escape import for_spreadsheet
 from pcdist.support.files import write_json, write_text
 
 _BLOCK = 2**16
@@ -44,10 +43,10 @@ def write_csv(place: Place, columns: Mapping[str, Iterable[Any]]) -> None:
     with _text_file(place) as text:
         writer = csv.writer(text)
         writer.writerow(map(for_spreadsheet, columns))
-        writer.writerows(zip(*map(_cells, columns.values()), strict=True))
+        writer.writerows(zip(*map(csv_cells, columns.values()), strict=True))
 
 
-def _cells(values: Iterable[Any]) -> Iterator[Any]:
+def csv_cells(values: Iterable[Any]) -> Iterator[Any]:
     """Yield a column's cells. Arrays of numbers go a block at a time, as they can hold millions."""
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
         return map(_cell, values)
@@ -82,28 +81,3 @@ def save(result: Result, folder: Location) -> None:
         write_json(folder / display.files[0], each.to_dict())
         write_csv(folder / display.files[1], display.columns())
     write_text(folder / "report.html", report(result))
-
-
-def write_predictions(
-    chunks: Iterable[tuple[slice, Floats]],
-    ids: list[str] | None,
-    id_name: str | None,
-    to: Location | IO[str],
-    headings: Iterable[str] = ("prediction",),
-) -> None:
-    """Write each row's ID or number, and its predictions. Each chunk is written as it is made."""
-    with _text_file(to) if isinstance(to, Location) else nullcontext(to) as text:
-        escape = for_terminal if text.isatty() else _without_return
-        writer = csv.writer(text, lineterminator="\n")
-        for rows, values in chunks:
-            if rows.start == 0:
-                first = for_spreadsheet(id_name) if ids and id_name else "row"
-                writer.writerow(map(escape, [first, *headings]))
-            labels = range(rows.start, rows.stop) if ids is None else map(escape, _cells(ids[rows]))
-            columns = values.T if values.ndim > 1 else [values]
-            writer.writerows(zip(labels, *map(_cells, columns), strict=True))
-
-
-def _without_return(text: str) -> str:
-    """Escape a carriage return, which the CSV writer quotes only where that ends its lines."""
-    return text.replace("\r", "\\r")

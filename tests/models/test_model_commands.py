@@ -73,6 +73,30 @@ def test_fit_then_predict(table, patients, tmp_path):
     assert found.prediction.notna().all()
 
 
+def test_predictions_have_the_format_that_their_name_says(table, patients, tmp_path):
+    model, new = tmp_path / "model.json", tmp_path / "new.csv"
+    run("fit", table, *ROLES, "-o", model)
+    rows = patients[:3].assign(code=["007", "k2", "k3"], a=[0.5, np.nan, 1])
+    rows.to_csv(new, index=False)
+    expected = pd.DataFrame(
+        {"code": rows.code, "prediction": pcdist.Model.load(model).predict(rows)}
+    )
+    for name, read in {
+        "p.parquet": pd.read_parquet,
+        "p.TSV": pd.read_table,
+        "p.tsv.xz": pd.read_table,
+        "p.csv.gz": pd.read_csv,
+        "p.csv.bz2": pd.read_csv,
+        "p": pd.read_csv,
+    }.items():
+        run("predict", model, new, "--sample-id", "code", "-o", tmp_path / name)
+        pd.testing.assert_frame_equal(read(tmp_path / name), expected)
+    for name in ("p.xlsx", "p.jsonl.gz", "p.csv.zst", "p.parquet.gz"):
+        assert (
+            "does not write" in run("predict", model, new, "-o", tmp_path / name, status=2).stderr
+        )
+
+
 def test_a_failed_prediction_leaves_no_file(table, patients, tmp_path):
     run("fit", table, *ROLES, "--out", tmp_path / "out")
     patients.loc[199, "a"] = np.inf

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import importlib.util
 import io
 import math
 import os
@@ -12,6 +11,7 @@ import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any, Protocol, Self
 
@@ -37,6 +37,7 @@ from pcdist.storage.visit import VISIT, Abandoned, all_at_once
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _MANGLED = re.compile(rf"({'|'.join(clients.CLOUDS)}|https?):[/\\][^/]")  # By `pathlib.Path`.
 _FSSPEC = {"s3": "s3fs", "gs": "gcsfs", "az": "adlfs"}
+_FOLDER_MARK = "_$folder$"  # Hadoop marks a folder in a bucket with an empty file of this ending.
 _MANY = 4  # A listing of their folder describes more files than this sooner than a request each.
 
 _stores: dict[tuple[object, ...], Store] = {}
@@ -196,7 +197,8 @@ class Location:
                 files = [replace(self, address=url, label=without_secrets(url)) for url in urls]
             else:  # The pattern as it was given: the working folder's own name is not part of it.
                 files = [self.of(name, None) for name in DISK.matches(_expanded(self.label))]
-        return sorted(files, key=lambda file: natural_order(file.label))
+        shown = (file for file in files if not file.name.endswith(_FOLDER_MARK))
+        return sorted(shown, key=lambda file: natural_order(file.label))
 
     def entries(self, ends: Collection[str] = ()) -> Mapping[str, Entry]:
         """List the files below a folder, by their relative paths.
@@ -349,8 +351,11 @@ def _store_for(address: str, options: Mapping[str, Any]) -> Store:
     if key not in _stores:
         cloud = None if chained else clients.CLOUDS.get(scheme)
         settings = clients.settings_for(scheme, chosen) if cloud else None
-        found = importlib.util.find_spec
-        if cloud and settings is not None and (found("obstore") or not found(_FSSPEC[cloud])):
+        if (
+            cloud
+            and settings is not None
+            and (find_spec("obstore") or not find_spec(_FSSPEC[cloud]))
+        ):
             import_extra("obstore", cloud, root)
             _stores.setdefault(key, Bucket(root, settings))
         else:

@@ -1,6 +1,7 @@
 """Lake tables: Delta's are read by their logs, and the others are refused by name."""
 
 import json
+import shutil
 
 import fsspec
 import numpy as np
@@ -54,7 +55,7 @@ def test_files_of_a_delta_table_are_refused_without_their_log(delta, tmp_path, p
             run(tmp_path / part)
 
 
-def test_deletion_vectors_are_refused_where_a_file_has_one(frame, tmp_path, read):
+def test_deletion_vectors_are_refused_where_a_file_has_one(frame, tmp_path, read, s3):
     write_deltalake(tmp_path / "t", frame, configuration={"delta.enableDeletionVectors": "true"})
     read(tmp_path / "t").equals(frame)
     log = tmp_path / "t/_delta_log" / f"{0:020}.json"
@@ -70,6 +71,12 @@ def test_deletion_vectors_are_refused_where_a_file_has_one(frame, tmp_path, read
     log.write_text("\n".join(map(json.dumps, actions)))
     with pytest.raises(PcdistError, match="uses deletion vectors"):
         read(tmp_path / "t")
+    # In a file of its own, which is named by a UUID.
+    vector |= {"storageType": "u", "pathOrInlineDv": z85(bytes(16)), "offset": 1}
+    log.write_text("\n".join(map(json.dumps, actions)))
+    shutil.copytree(tmp_path / "t", s3.lab / "t")
+    with pytest.raises(PcdistError, match="uses deletion vectors"):
+        pcdist.select("s3://lab/t", storage_options=s3.options)
 
 
 BITMAP = bytes.fromhex(
@@ -81,6 +88,33 @@ def z85(content):
     digits = "0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#"
     words = np.frombuffer(content, ">u4").tolist()
     return "".join(digits[word // 85**k % 85] for word in words for k in range(4, -1, -1))
+
+
+@pytest.mark.parametrize("folder", ["", "g=1/"])
+def test_a_folder_has_its_parquet_files_whatever_their_endings(frame, tmp_path, folder):
+    names = [
+        "0.parquet",
+        "000001_0",
+        "20240101_x7k",
+        "part-2.snappy",
+        "part-3.parquet.gzip",
+        "rest",
+    ]
+    (root := tmp_path / "t").joinpath(folder).mkdir(parents=True)
+    for i, name in enumerate(names):
+        frame[10 * i : 10 * i + 10].to_parquet(root / f"{folder}{name}", index=False)
+    for name, text in {"g=1_$folder$": "", "000002_0": "", "README": "Hi", "a.json": "{}"}.items():
+        (root / name).write_text(text)
+    assert pcdist.select(root).n == pcdist.stats(root, tmp_path / "stats").n == 60
+    (root / f"{folder}000003_0").write_text("1\x012\n")
+    with pytest.raises(PcdistError, match=r"000003_0.*not Parquet"):
+        pcdist.select(root)
+
+
+def test_a_glob_passes_over_the_marks_of_folders(frame, tmp_path, read):
+    frame.to_parquet(tmp_path / "g1")
+    (tmp_path / "g_$folder$").touch()
+    read(tmp_path / "g*").equals(frame)
 
 
 def test_column_mapping_is_refused(frame, tmp_path, read):

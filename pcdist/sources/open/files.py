@@ -2,17 +2,21 @@
 
 import re
 import zipfile
+from collections import defaultdict
+from collections.abc import Mapping
 
 from pcdist.errors import PcdistError, listing
 from pcdist.sources.base.table import Request, Table
 from pcdist.sources.open.lakes import is_delta, open_delta, require_outside_lakes
 from pcdist.storage.faults import reading
 from pcdist.storage.location import Location, is_shown, natural_order
+from pcdist.storage.store import Entry
 
 _TEXT_FILE = re.compile(r".*\.(csv|tsv)(\.(gz|bz2|xz|zst))?", re.IGNORECASE)
 _STATISTICAL_FILE = re.compile(r".*\.(dta|z?sav|por|sas7bdat|xpt)", re.IGNORECASE)
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "META-INF/manifest.xml"}
-_PARQUET_FILE = re.compile(r".*\.(parquet|parq|pq)|(.*/)?[^./]+", re.IGNORECASE)
+PARQUET_FILE = re.compile(r".*\.(parquet|parq|pq)", re.IGNORECASE)
+_NUMBERED_FILE = re.compile(r"(.*/)?[^./]*\d[^./]*")  # As Athena and Hive name theirs.
 
 
 def magic_of(location: Location) -> bytes:
@@ -28,9 +32,9 @@ def open_files(location: Location, request: Request) -> Table:
     if location.is_file():
         files = [location]
     elif location.is_folder():
-        if is_delta(location, names := location.files()):
+        if is_delta(location, entries := location.entries()):
             return open_delta(location, request)
-        files = _tables_in(location, sorted(filter(is_shown, names), key=natural_order))
+        files = [location / name for name in tables_in(location, entries)]
     elif not (files := location.matches()):
         globbed = (
             " As a pattern it matches no file, and Zarr stores are read one at a time."
@@ -75,23 +79,36 @@ def _is_workbook(file: Location, magic: bytes) -> bool:
         return bool(_WORKBOOK_PARTS & set(zipfile.ZipFile(stream).namelist()))
 
 
-def _tables_in(folder: Location, names: list[str]) -> list[Location]:
-    parquet = [name for name in names if _PARQUET_FILE.fullmatch(name)]
-    if not any("." in name.rpartition("/")[2] for name in parquet):
-        # Some writers give their files no extension.
-        parquet = parquet if parquet and magic_of(folder / parquet[0]).startswith(b"PAR1") else []
-    else:
-        parquet = [name for name in parquet if "." in name.rpartition("/")[2]]
-    text = list(filter(_TEXT_FILE.fullmatch, names))
+def sort_files(folder: Location, entries: Mapping[str, Entry]) -> tuple[list[str], list[str]]:
+    """Return the names of a folder's Parquet files and of its text tables, in natural order.
+
+    Parquet can have any ending or none, so one file of each other ending is looked into. Empty
+    files without a table's ending mark folders, or stand for buckets that have no rows.
+    """
+    names = sorted(filter(is_shown, entries), key=natural_order)
+    parquet, text = ([*filter(kind.fullmatch, names)] for kind in (PARQUET_FILE, _TEXT_FILE))
+    named, by_ending = {*parquet, *text}, defaultdict(list)
+    for name in (name for name in names if name not in named and entries[name].size != 0):
+        by_ending["" if _NUMBERED_FILE.fullmatch(name) else name.rpartition(".")[2]].append(name)
+    for ending, alike in by_ending.items():
+        # Beside Parquet files, numbered ones are data. If they cannot be read, that is an error.
+        if (parquet and not ending) or magic_of(folder / alike[0]).startswith(b"PAR1"):
+            parquet += alike
+    return sorted(parquet, key=natural_order), text
+
+
+def tables_in(folder: Location, entries: Mapping[str, Entry]) -> list[str]:
+    """Return the names of the files that make up the table in a folder."""
+    parquet, text = sort_files(folder, entries)
     if parquet and text:
         raise PcdistError(
             f"{folder.label} holds both Parquet and text tables. "
             f"Choose with a glob, such as '{(folder / '*.parquet').label}'."
         )
     if not parquet and not text:
-        top = list(dict.fromkeys(name.partition("/")[0] for name in names))
+        top = sorted({name.partition("/")[0] for name in filter(is_shown, entries)})
         raise PcdistError(
             f"{folder.label} is a folder, but neither a Zarr store nor one of Parquet, CSV or TSV "
             f"files. It holds: {listing(top) or 'nothing'}."
         )
-    return [folder / name for name in parquet or text]
+    return parquet or text

@@ -151,15 +151,20 @@ def _require_plain_files(log: Any, label: str) -> None:
     used = sorted(features - _FEATURES)
     if log.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
         used.append("column mapping")
-    if "deletionVectors" in features and (
-        not hasattr(log, "deletion_vectors") or any(b.num_rows for b in log.deletion_vectors())
-    ):
+    if "deletionVectors" in features and _has_deletion_vectors(log):
         used.append("deletion vectors")
     if used:
         raise PcdistError(
             f"The Delta Lake table {label} uses {listing(used)}, which pcdist does not read. "
             f"{_EXPORT}"
         )
+
+
+def _has_deletion_vectors(log: Any) -> bool:
+    try:
+        return any(batch.num_rows for batch in log.deletion_vectors())
+    except Exception:  # It tried to read one, which the copy of a remote log does not hold.
+        return True
 
 
 def _copied_log(folder: Location, request: Request) -> str:

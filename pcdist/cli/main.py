@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from pcdist.cli.output import note
+from pcdist.cli.output import note, print_error
 from pcdist.errors import PcdistError, TimeLimitError
 from pcdist.version import __version__
 
@@ -22,6 +22,7 @@ _COMMANDS = (
     *("stats", "update", "merge", "withdraw", "info", "watch"),
     *("path", "stability", "fit", "predict"),
 )
+_NO_MEMORY = "The machine ran out of memory. Give a lower --memory-limit."
 _M_ARENA_MAX = -8
 _signal_received = signal.SIGINT
 
@@ -34,14 +35,18 @@ class _Commands(click.Group):
         return importlib.import_module(f"pcdist.cli.{name}").command if name in _COMMANDS else None
 
     def invoke(self, ctx: click.Context) -> Any:
+        as_json = "--json" in ctx.args
         try:
             return super().invoke(ctx)
-        except PcdistError as error:
-            note(f"Error: {error}")
-            ctx.exit(3 if isinstance(error, TimeLimitError) else 2)
-        except MemoryError:
-            note("Error: The machine ran out of memory. Give a lower --memory-limit.")
-            ctx.exit(2)
+        except click.UsageError as error:
+            print_error(error.format_message(), error.exit_code, as_json)
+            raise
+        except (PcdistError, MemoryError) as error:
+            message = _NO_MEMORY if isinstance(error, MemoryError) else str(error)
+            status = 3 if isinstance(error, TimeLimitError) else 2
+            print_error(message, status, as_json)
+            note(f"Error: {message}")
+            ctx.exit(status)
         except KeyboardInterrupt:
             note("Stopped.")
             ctx.exit(128 + _signal_received)

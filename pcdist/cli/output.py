@@ -8,6 +8,8 @@ import click
 
 from pcdist.support.escape import for_terminal
 
+_PRINTED = "pcdist.printed"
+
 
 def note(message: str) -> None:
     click.echo(for_terminal(message), err=True)
@@ -20,6 +22,13 @@ def warn(warnings: Iterable[str]) -> None:
 
 def print_json(content: Any) -> None:
     click.echo(json.dumps(content, indent=2, allow_nan=False))
+    click.get_current_context().meta[_PRINTED] = True
+
+
+def print_error(message: str, status: int, as_json: bool) -> None:
+    """Print an error as the JSON object of a command, unless that has printed its result."""
+    if as_json and _PRINTED not in click.get_current_context().meta:
+        click.echo(json.dumps({"error": message, "status": status}))
 
 
 def show_plan(data: str, given: dict[str, Any], as_json: bool) -> None:

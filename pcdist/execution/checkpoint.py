@@ -22,6 +22,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.code import code_version
+from pcdist.execution.progress import log
 from pcdist.execution.reduction import Reduction
 from pcdist.storage.bucket import Bucket
 from pcdist.storage.disk import DISK
@@ -154,6 +155,8 @@ class Checkpoint:
                 if not self.root.remote:
                     stack.enter_context(self._locked())
                 self._claim(self.root / MANIFEST)
+                if MANIFEST in names:
+                    log.info("Resuming from the checkpoint %s.", self.root)
                 self.journal = Journal(self.root)
             except OSError as error:
                 raise PcdistError(f"Cannot use {self.root} as a checkpoint: {error}.") from error

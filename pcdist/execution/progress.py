@@ -1,4 +1,4 @@
-"""Progress of long work: a bar on a terminal, and log lines for work that could look hung."""
+"""Progress of long work: a bar on a terminal, and else a log line now and then."""
 
 import logging
 import sys
@@ -21,6 +21,7 @@ class Progress:
     """Follows one stage at a time. Short work shows nothing, and Rich is not imported for it."""
 
     def __init__(self, show: bool) -> None:
+        self._show = show
         self._terminal = show and sys.stderr is not None and sys.stderr.isatty()
         self._bar_at = time.monotonic() + _BAR_AFTER
         self._line_at = CLOCK.now() + _FIRST_LINE_AFTER
@@ -45,12 +46,18 @@ class Progress:
         with self._lock:
             self._done += amount
             self._draw(self._label)
+            if self._show and self._label:
+                share = f": {min(self._done / self._total, 1):.0%}" if self._total else ""
+                self._log(self._label + share)
 
     def status(self, text: str) -> None:
-        """Say where a search is. Off a terminal this becomes an occasional log line."""
+        """Say where a search is."""
         with self._lock:
             self._label = text
             self._draw(text)
+            self._log(text)
+
+    def _log(self, text: str) -> None:
         if not self._terminal and CLOCK.now() >= self._line_at:
             self._line_at = CLOCK.now() + _LINE_EVERY
             log.info(text)

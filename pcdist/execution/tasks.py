@@ -2,8 +2,10 @@
 
 import functools
 import hashlib
+import logging
 import pickle
 import uuid
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -22,6 +24,8 @@ _FILES = 5000  # Of one folder, so many are compared. Every worker would otherwi
 _MOST_CACHED = 2**26  # A worker outlives the run, so it keeps little.
 
 _cache = Cache(0)
+# The last tasks that raised one of pcdist's own exceptions, which the client handles or reports.
+_for_client: deque[object] = deque(maxlen=1000)
 
 
 def version_error(who: str, theirs: str | None, ours: str) -> PcdistError:
@@ -99,7 +103,7 @@ class Guarded:
                     f"The worker {worker.address} does not see {sight.paths[0]} as the client "
                     f"does. {fix}"
                 )
-        _one_blas_thread()
+        _prepare_worker()
         state = worker.state.tasks.get(worker.get_current_task())
 
         def check() -> None:
@@ -114,6 +118,10 @@ class Guarded:
             if type(error) is not Abandoned:
                 raise
             raise Reschedule from None  # Dask drops it, unless it has come to be wanted again.
+        except Exception as error:
+            if type(error).__module__.startswith("pcdist."):
+                _for_client.append(worker.get_current_task())
+            raise
 
 
 @dataclass(frozen=True)
@@ -128,9 +136,16 @@ class Bound:
 
 
 @functools.cache
-def _one_blas_thread() -> None:
-    """Limit BLAS for good. Tasks that each set and restored a limit would race."""
+def _prepare_worker() -> None:
+    """Limit BLAS for good, as tasks that each set a limit would race, and filter Dask's log."""
     blas_threads(1)
+    logging.getLogger("distributed.worker").addFilter(_is_fault)
+
+
+def _is_fault(record: logging.LogRecord) -> bool:
+    """Say whether a record is anything but Dask's report of an exception that the client awaits."""
+    failed = str(record.msg).startswith("Compute Failed") and isinstance(record.args, tuple)
+    return not (failed and next(iter(record.args or ()), None) in _for_client.copy())
 
 
 def assemble(*pieces: bytes) -> Any:

@@ -172,3 +172,32 @@ def test_heavy_libraries_load_only_when_needed(tmp_path, arguments, unwanted):
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "click" in loaded
     assert not loaded & unwanted
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("select absent.csv", "absent.csv does not exist."), ("update a b --nwe", "--nwe")],
+)
+def test_an_error_is_a_json_object_too(line, message):
+    done = run(*line.split(), "--json")
+    error = json.loads(done.stdout)
+    assert message in error["error"] and message in done.stderr
+    assert error["status"] == done.exit_code == 2
+    assert run(*line.split()).stdout == ""
+
+
+def test_without_a_terminal_a_long_run_logs_its_progress_and_that_it_resumes(
+    tmp_path, caplog, monkeypatch
+):
+    data = np.random.default_rng(0).normal(size=(2, 100, 3))
+
+    def lines(**options):
+        caplog.clear()
+        with caplog.at_level("INFO", "pcdist"):
+            pcdist.select(data[0], data[1, :, 0], **options)
+        return [line for line in caplog.messages if line.startswith(("Reading", "Resuming"))]
+
+    monkeypatch.setattr("pcdist.execution.progress._FIRST_LINE_AFTER", 0)
+    assert lines(progress=False) == []
+    assert lines(checkpoint=tmp_path) == ["Reading: 100%"]
+    assert lines(checkpoint=tmp_path)[0] == f"Resuming from the checkpoint {tmp_path}."

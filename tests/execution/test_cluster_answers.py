@@ -181,3 +181,18 @@ def test_responses_are_searched_side_by_side_though_a_worker_dies(cluster, monke
     results = pcdist.select(x, responses, scheduler=cluster.address)
     assert list(map(answer, results.values())) == list(map(answer, expected.values()))
     assert cluster.probe.sprung()
+
+
+def test_workers_log_real_failures_and_not_the_gaps_of_a_normal_run(cluster, tmp_path):
+    def failures():
+        return "".join(log.read_text() for log in cluster.folder.glob("*.log")).count(
+            "Compute Fail"
+        )
+
+    x, y = factor_data(5000, 12, 6)
+    x[::7, 3] = np.nan
+    store, before = write_store(tmp_path / "gaps.zarr", x, y, rows=1000), failures()
+    assert pcdist.select(store, missing="mean", client=cluster.client).n == 5000
+    cluster.client.submit(divmod, 1, 0).exception()
+    until(lambda: failures() > before)
+    assert failures() == before + 1

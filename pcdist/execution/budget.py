@@ -6,6 +6,7 @@
         working     running tasks; what they leave is the `window` of each one's reading ahead
         held        results that outlive their task
           for_products    one matrix of cross-products, and its copy
+          for_shards      decoded rows that the passes of a fit share; more go to scratch files
           for_rows        rows that are kept: parsed text, kept columns, `for_fetched`
 
 How much a task of a given pass needs is worked out where the pass is laid out.
@@ -98,6 +99,11 @@ class Budget:
     @property
     def for_rows(self) -> int:
         """Bytes for rows that are kept in memory to spare reading them again."""
+        return self.held // 4
+
+    @property
+    def for_shards(self) -> int:
+        """Bytes for one set of shards. A run holds up to three, of which one is small."""
         return self.held // 4
 
     @property

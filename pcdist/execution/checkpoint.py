@@ -213,6 +213,15 @@ class Checkpoint:
         folder.make_folder()
         return folder
 
+    def remember(
+        self, key: tuple[object, ...], compute: Callable[[], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        """Return the arrays that an earlier try kept under `key`, or compute and keep them."""
+        location = self.root / f"sums-{digest(*key)}.npz"
+        if (arrays := _read_arrays(location)) is None:
+            _write_arrays(location, arrays := compute())
+        return arrays
+
     def reduce(
         self,
         run: Callable[[Reduction], Any],
@@ -257,18 +266,25 @@ def _save(location: Location, items: list[Any]) -> None:
         for field in fields(item)
         if getattr(item, field.name) is not None
     }
+    _write_arrays(location, arrays)
+
+
+def _load(location: Location, kind: type) -> list[Any] | None:
+    if (saved := _read_arrays(location)) is None:
+        return None
+    names = [field.name for field in fields(kind)]
+    items = [
+        {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
+        for i in range(len({key.partition(".")[0] for key in saved}))
+    ]
+    return [kind(**{k: v if v.ndim else v.item() for k, v in item.items()}) for item in items]
+
+
+def _write_arrays(location: Location, arrays: dict[str, Any]) -> None:
     with written_with_checksum(location) as file:
         np.savez(file, **arrays)
 
 
-def _load(location: Location, kind: type) -> list[Any] | None:
-    names = [field.name for field in fields(kind)]
+def _read_arrays(location: Location) -> dict[str, np.ndarray] | None:
     with opened_if_intact(location) as file:
-        if file is None:
-            return None
-        with np.load(file, allow_pickle=False) as saved:
-            items = [
-                {name: saved[f"{i}.{name}"] for name in names if f"{i}.{name}" in saved}
-                for i in range(len({key.partition(".")[0] for key in saved.files}))
-            ]
-    return [kind(**{k: v if v.ndim else v.item() for k, v in item.items()}) for item in items]
+        return None if file is None else dict(np.load(file, allow_pickle=False))

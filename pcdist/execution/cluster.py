@@ -250,6 +250,10 @@ class ClusterExecutor(Executor):
         return max(sum(self._workers.values()), 1)
 
     @property
+    def processes(self) -> int:
+        return max(len(self._workers), 1)
+
+    @property
     def task_bytes(self) -> int:
         return self.budget.working // max(self._workers.values(), default=1)
 
@@ -350,6 +354,27 @@ class ClusterExecutor(Executor):
     def reduce(self, reduction: Reduction, portable: bool = True) -> Any:
         if not portable:
             return super().reduce(reduction)
+        root, leaves, shared = self._graph(reduction)
+        try:
+            # Passes over shards are many and short, and following each leaf would slow them.
+            followed = [] if reduction.shards else leaves
+            return self._await(reduction, [root, *map(dask.delayed(tasks.finished), followed)])
+        finally:
+            self.cancel([shared])
+
+    def keep(self, reduction: Reduction, portable: bool = True) -> list[Any]:
+        """Leave the results on the workers. Dask makes those of a lost worker again."""
+        if not portable:
+            return super().keep(reduction)
+        _, leaves, _ = self._graph(reduction)
+        shards = self.client.compute(leaves, optimize_graph=False)
+        self._held.update(shards)
+        ticks = [dask.delayed(tasks.finished)(shard) for shard in shards]
+        self._await(reduction, [dask.delayed(tasks.finished)(ticks), *ticks])
+        return shards
+
+    def _graph(self, reduction: Reduction) -> tuple[Any, list[Any], Any]:
+        """Return a reduction's root and leaves as Dask tasks, and the future of what they share."""
         reduction = replace(
             reduction, merge=self._guarded(reduction.merge), finish=self._guarded(reduction.finish)
         )
@@ -357,15 +382,18 @@ class ClusterExecutor(Executor):
         root, leaves = reduction.graph(self._guarded(reduction.leaf, reduction.task_bytes), shared)
         # Dask spreads a group of tasks only if it outnumbers the threads two to one.
         slots = [worker for worker, threads in self._workers.items() for _ in range(threads)]
-        if reduction.lazy_input is None and len(leaves) <= 2 * len(slots):
+        if not (reduction.lazy_input or reduction.shards) and len(leaves) <= 2 * len(slots):
             places = {leaf.key: [worker] for leaf, worker in zip(leaves, cycle(slots))}
             (layer,) = root.dask.layers.values()
             layer.annotations = {"workers": places.get, "allow_other_workers": True}
-        ticks = [dask.delayed(tasks.finished)(leaf) for leaf in leaves]
-        last, *others = self.client.compute([root, *ticks], optimize_graph=False)
+        return root, leaves, shared
+
+    def _await(self, reduction: Reduction, delayed: list[Any]) -> Any:
+        """Compute some tasks and return the first one's result. The others show its progress."""
+        last, *others = self.client.compute(delayed, optimize_graph=False)
         pending = {self._followed(future) for future in (last, *others)}
         try:
-            with self.progress.stage(reduction.label, reduction.size):
+            with self.progress.stage(reduction.label, len(others) or None):
                 while True:
                     for future, result in self.wait(pending):
                         if future is last:
@@ -373,7 +401,7 @@ class ClusterExecutor(Executor):
                         pending.remove(future)
                         self.progress.advance()
         finally:
-            self.cancel([*pending, shared])
+            self.cancel(pending)
 
 
 def _key(name: str) -> tuple[str, int]:

@@ -4,13 +4,14 @@ import concurrent.futures
 import contextvars
 import functools
 import math
+import operator
 import shutil
 import tempfile
 import threading
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -95,6 +96,11 @@ class Executor:
     def slots(self) -> int:
         """How many tasks run at once."""
         return self.threads
+
+    @property
+    def processes(self) -> int:
+        """How many processes run tasks, each within its own memory limit."""
+        return 1
 
     @property
     def task_bytes(self) -> int:
@@ -223,11 +229,12 @@ class Executor:
             self.progress.advance()
             return result
 
+        reduction.input_at(0)  # Shards that are made on demand are made now, outside any task.
         with self.progress.stage(reduction.label, reduction.size):
             if reduction.size == 1 and reduction.lazy_input is None:
                 _running.executor = self
                 try:
-                    return reduction.finish([leaf(reduction.shared, reduction.grid[0][0])])
+                    return reduction.finish([leaf(reduction.input_at(0), reduction.grid[0][0])])
                 finally:
                     _running.executor = None
             at_once = self.budget.tasks_at_once(self.threads, reduction.task_bytes)
@@ -240,6 +247,24 @@ class Executor:
                 root, _ = reduction.graph(leaf, reduction.shared)
                 # `root.compute` would import `distributed`, only to look for a client.
                 return dask.threaded.get(root.dask, root.key, pool=pool)
+
+    def keep(self, reduction: Reduction, portable: bool = True) -> list[Any]:
+        """Run the leaves of a grid of one row, and return a handle to each one's result.
+
+        The results stay where they were made, for reductions that name them as their `shards`.
+        """
+
+        def listed(shared: Any, piece: Any) -> list[Any]:
+            return [reduction.leaf(shared, piece)]
+
+        gathered = replace(
+            reduction, leaf=listed, merge=operator.add, finish=operator.itemgetter(0)
+        )
+        return Executor.reduce(self, gathered)
+
+    def until_closed(self, context: AbstractContextManager[Any]) -> Any:
+        """Enter a context that lasts as long as this executor."""
+        return self._cleanup.enter_context(context)
 
     def _in_order(self, reduction: Reduction, pool: Any, at_once: int, stack: ExitStack) -> Any:
         """Start the tasks in the order of the grid, so that their input can be fetched ahead."""
@@ -270,7 +295,7 @@ class Executor:
                 check()
                 if feed:
                     reading.enter_context(reading.enter_context(feed.start(number)).serving())
-                found = [reduction.leaf(reduction.shared, piece)]
+                found = [reduction.leaf(reduction.input_at(position), piece)]
             tree.add(position, found.pop())  # No reference stays here while it is merged.
 
         pending = {pool.submit(run, number) for number in range(len(tasks))}

@@ -29,10 +29,17 @@ class Reduction:
     lazy_input: Callable[[Any], Any] | None = None
     # For remote data: what a piece will read. Threads fetch that before its task starts.
     reads: Callable[[Any], Steps] | None = None
+    # For rows that are held: gives a handle from `Executor.keep` for each place in a row of the
+    # grid. A leaf then runs where that shard is, and gets `[shared, shard]` in place of `shared`.
+    shards: Callable[[], Sequence[Any]] | None = None
 
     @property
     def size(self) -> int:
         return sum(len(row) for row in self.grid)
+
+    def input_at(self, position: int) -> Any:
+        """Return what the leaf at a place in a row of the grid gets beside its piece."""
+        return self.shared if self.shards is None else [self.shared, self.shards()[position]]
 
     def graph(self, leaf: Callable[[Any, Any], Any], shared: Any) -> tuple[Any, list[Any]]:
         """Return the reduction as Dask tasks: its root and its leaves, under new keys."""
@@ -54,13 +61,15 @@ class Reduction:
             half = len(nodes) // 2
             return task("merge", self.merge, tree(nodes[:half]), tree(nodes[half:]))
 
-        def read(piece: Any) -> Any:
+        def read(position: int, piece: Any) -> Any:
+            if self.shards is not None:
+                return task("sum", leaf, List(shared, self.shards()[position]), piece)
             if self.lazy_input is None:
                 return task("read", leaf, shared, piece)
             inputs.append(self.lazy_input(piece))
             return task("read", leaf, TaskRef(inputs[-1].key), piece)
 
-        rows = [[read(piece) for piece in row] for row in self.grid]
+        rows = [[read(*each) for each in enumerate(row)] for row in self.grid]
         root = task("finish", self.finish, List(*[tree(row) for row in rows]))
         graph = HighLevelGraph.from_collections(run, layer, dependencies=inputs)
         leaves = [Delayed(node.key, graph, layer=run) for row in rows for node in row]

@@ -59,6 +59,9 @@ class SomeParts(Supply):
     def identity(self) -> str:
         return self.whole.identity()
 
+    def decode_once(self) -> None:
+        self.whole.decode_once()
+
     def read(self, track_all: bool | None = None) -> None:
         self.whole.read(track_all)
 

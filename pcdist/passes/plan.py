@@ -4,13 +4,13 @@ The cuts follow from the data's shape and chunks. The number of workers plays no
 memory limit plays one only where it binds, so a result is the same to the last bit anywhere.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from pcdist.execution.budget import MIB, Budget
 from pcdist.moments.block import Keep
-from pcdist.passes.rows import Piece, Rows
+from pcdist.passes.rows import PassLayout, Piece, Rows
 from pcdist.passes.runner import Runner
 from pcdist.sources.base.source import Source, as_slice, coarsen, edges, spans
 from pcdist.support.arrays import Index
@@ -22,18 +22,10 @@ _TASK_CELLS = 2**21, 2**27  # The least and the most.
 # stand idle in the last round.
 _FEW_TASKS, _MANY_TASKS = 32, 128
 _TASK_ROWS = 2**21  # A task holds the side of all its rows.
+_SHARDS, _SHARD_ROWS = 16, 2**15  # The usual number of shards, and the rows of one's blocks.
 _CALL_ROWS = 2**19
 _RECHUNK = "Or write smaller chunks with `pcdist convert`."
 _VECTORS = 24  # Arrays of one number per column that a task has alive at once.
-
-
-@dataclass(frozen=True)
-class PassLayout:
-    """The tasks of a pass: one list of pieces for each strip of columns."""
-
-    grid: list[list[Piece]]
-    task_bytes: int
-    repeats: int  # How often each chunk is decoded, where whole chunks do not fit.
 
 
 def product_bytes(rows: Rows, count: int) -> int:
@@ -82,6 +74,20 @@ def fitted(runner: Runner, rows: Rows, columns: Index, keep: Keep) -> PassLayout
             f"{layout.repeats} times. Raise --memory-limit. {_RECHUNK}"
         )
     return layout
+
+
+def for_shards(runner: Runner, rows: Rows, columns: Index) -> PassLayout:
+    """Lay out a pass whose tasks each make a shard of these columns.
+
+    Later passes have a task for each shard, so their number stays small: the client's work then
+    does not grow with the rows.
+    """
+    most = max(_SHARDS, rows.x.shape[0] // _TASK_ROWS)
+    layout = lay_out(rows.x, columns, Keep.PRODUCTS, runner.executor.task_bytes, most_tasks=most)
+    pieces = [
+        replace(each, block_rows=min(each.block_rows, _SHARD_ROWS)) for each in layout.grid[0]
+    ]
+    return replace(layout, grid=[pieces])
 
 
 def lay_out(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from pcdist.moments.block import Keep
 from pcdist.moments.moments import Moments
 from pcdist.moments.sums import NONE, Sums, merge
 from pcdist.passes import census, plan, rewrite, summing
+from pcdist.passes.decoded import Decoded, decode
 from pcdist.passes.inflation import Inflation, Sampler
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.rows import NeedsCensus, Parts, Rows
 from pcdist.passes.runner import Runner
+from pcdist.passes.shards import Space
 from pcdist.passes.supply import Supply
 from pcdist.sources.base import limits
 from pcdist.sources.base.dataset import Dataset
@@ -77,6 +79,15 @@ class Reader(Supply):
             self._sums[v * parts] = replace(
                 self._sums[v * parts], missing=missing, incomplete=incomplete
             )
+
+    def decode_once(self) -> None:
+        data, runner = self.data, self.runner
+        costly = runner.portable and not (data.x.sparse or data.x.packed)
+        if costly and data.x.shape[0] and data.x.shape[1] <= limits.TALL and not data.transform:
+            layout = plan.for_shards(runner, self._rows, np.arange(data.x.shape[1]))
+            leaf = partial(decode, Space.of(runner.executor, layout))
+            keep = partial(runner.keep, "Decoding", leaf, self._rows, layout)
+            self.runner = replace(runner, decoded=Decoded(layout.grid[0], cache(keep)))
 
     def moments(self, response: int = 0) -> list[Moments]:
         return [moments.alone() for moments in self.shared(response)]

@@ -52,6 +52,15 @@ class Piece:
 
 
 @dataclass(frozen=True)
+class PassLayout:
+    """The tasks of a pass: one list of pieces for each strip of columns."""
+
+    grid: list[list[Piece]]
+    task_bytes: int
+    repeats: int  # How often each chunk is decoded, where whole chunks do not fit.
+
+
+@dataclass(frozen=True)
 class Parts:
     """Deals rows into `count` parts by a seeded hash of their position.
 

@@ -11,7 +11,8 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.execution.reduction import Reduction
-from pcdist.passes.rows import BadValue, Piece, Rows
+from pcdist.passes.decoded import Decoded
+from pcdist.passes.rows import BadValue, PassLayout, Piece, Rows
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Source, dense, read_in_turn
 from pcdist.sources.wrappers.content import content_digest
@@ -56,6 +57,7 @@ class Runner:
     stamp: str | None = None  # If given, a pass fails once the data's fingerprint differs from it.
     scope: tuple[object, ...] = ()  # It keeps the passes of one run apart in a checkpoint.
     warnings: list[str] = field(default_factory=list)  # Planning adds to them.
+    decoded: Decoded | None = None  # If set, passes take the data's rows from its shards.
 
     @classmethod
     def of(cls, data: Dataset, executor: Executor, missing: str, verify: bool) -> Self:
@@ -71,28 +73,49 @@ class Runner:
         """Return a runner whose checkpointed results are kept apart from this one's."""
         return replace(self, scope=(*self.scope, *key))
 
+    @property
+    def portable(self) -> bool:
+        """Whether tasks can be sent the data, so that they run on workers if there are any."""
+        return _travels(self.data.x)
+
     def run(self, what: Pass, rows: Rows, grid: Sequence[Sequence[Any]], task_bytes: int) -> Any:
         """Run a pass. `grid` has a list of pieces for each strip of columns."""
         checkpoint = self.executor.checkpoint
-        run = partial(self.executor.reduce, portable=_travels(self.data.x))
+        run = partial(self.executor.reduce, portable=self.portable)
         reduction = Reduction(
             what.label, what.leaf, rows, grid, what.merge, what.finish, task_bytes
         )
+        with self._naming_faults(), self._supplied(reduction, rows) as reduction:
+            if checkpoint and what.kind:
+                key = (digest(*self.scope, *what.key),)
+                return checkpoint.reduce(run, reduction, what.kind, key)
+            return run(reduction)
+
+    def keep(
+        self, label: str, leaf: Callable[[Rows, Any], Any], rows: Rows, layout: PassLayout
+    ) -> list[Any]:
+        """Run a pass of one strip whose results are shards, and return a handle to each."""
+        reduction = Reduction(label, leaf, rows, layout.grid, max, list, layout.task_bytes)
+        with self._naming_faults():
+            # A worker that takes over a lost shard needs the rows again, at any later time.
+            reduction = self.executor.until_closed(self._supplied(reduction, rows))
+            return self.executor.keep(reduction, self.portable)
+
+    @contextmanager
+    def _naming_faults(self) -> Iterator[None]:
+        """Surround a pass: word what its tasks refuse, and then check that the data is the same."""
         try:
-            with self._supplied(reduction, rows) as reduction:
-                if checkpoint and what.kind:
-                    key = (digest(*self.scope, *what.key),)
-                    result = checkpoint.reduce(run, reduction, what.kind, key)
-                else:
-                    result = run(reduction)
+            yield
         except BadValue as error:
             raise self._named(error) from None
         self.require_unchanged()
-        return result
 
     @contextmanager
     def _supplied(self, reduction: Reduction, rows: Rows) -> Iterator[Reduction]:
         """Arrange how the tasks come by their rows."""
+        if self.decoded and rows.x is self.data.x and rows.side is self.data.side:
+            yield self.decoded.serving(reduction, rows)
+            return
         if rows.x.deferred:
             for path in rows.side.paths:
                 self.executor.require_visible(path, "Put the response on shared storage.")
@@ -100,7 +123,7 @@ class Runner:
             return
         if rows.x.is_remote() or rows.side.is_remote():
             reduction = replace(reduction, reads=partial(_reads, rows))
-        with shipping([rows.x, rows.side] * _travels(self.data.x), self.executor) as sent:
+        with shipping([rows.x, rows.side] * self.portable, self.executor) as sent:
             if isinstance(sent, Shipped):
                 shared = replace(rows, x=None, side=None), sent  # type: ignore[arg-type]
                 reduction = replace(

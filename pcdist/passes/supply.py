@@ -40,6 +40,9 @@ class Supply(ABC):
     def identity(self) -> str:
         """Digest the data, so that a checkpoint is resumed only on the same data."""
 
+    def decode_once(self) -> None:  # noqa: B027
+        """Prepare for many passes, before `read`: keep the decoded rows of a table for them."""
+
     def read(self, track_all: bool | None = None) -> None:  # noqa: B027
         """Make the moments, unless they are already made."""
 

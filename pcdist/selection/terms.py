@@ -64,6 +64,7 @@ def read(supply: Supply, call: Call) -> None:
     """Make the first pass. Only the search, which a family skips, needs its cross-products."""
     reading = call.reading
     family = reading.get("family", "gaussian") != "gaussian" or {"event", "exposure"} & {*reading}
+    supply.decode_once()
     supply.read(track_all=False if family else None)
 
 

@@ -1,16 +1,19 @@
 """Finds a model's columns in new data, and codes their labels as the fitted data's were."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.results.model import Model, TermModel
+from pcdist.sources.base.labels import TRUTH
 from pcdist.sources.base.source import Source, Window
-from pcdist.sources.base.table import Kind, Table, case_matters, label_key
+from pcdist.sources.base.table import Kind, Table
 from pcdist.sources.roles.categorical import make_labels
-from pcdist.sources.roles.finder import require_same_rows
+from pcdist.sources.roles.coder import earlier_codes
+from pcdist.sources.roles.finder import Column, require_same_rows
+from pcdist.sources.text.words import is_number
 from pcdist.sources.wrappers.combine import Gathered
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import grave
@@ -31,7 +34,7 @@ def gather(
     indicators = {
         f"{name}={label}": (name, code)
         for name, labels in model.codings.items()
-        if len(labels) > 2 and name not in model.selected
+        if len(labels) > 2 and name not in (*model.selected, *model.covariates)
         for code, label in enumerate(labels)
     }
     owners: dict[int, Table] = {}
@@ -74,25 +77,21 @@ def _places(name: str, table: Table, separate: Table | None) -> Iterator[Table]:
 
 def _codes(model: Model, table: Table, position: int, notes: list[str]) -> Floats | None:
     """Return the model's code for each label of a column, or None if the column holds numbers."""
-    name, remark = table.names[position], table.remarks.get(position)
-    labels, place = model.codings.get(name, []), f"Column '{name}' of {table.label}"
-    if remark is not None and remark.kind is Kind.EMPTY:
+    column = Column(table, position)
+    name, remark, place = column.name, column.remark, column.place
+    labels, numbers = model.codings.get(name, []), remark is None or remark.numbers
+    if remark is not None and (remark.kind is Kind.EMPTY or remark.date):
         return None
-    numbers = remark is None or remark.numbers
     if not labels:
         if remark is None or numbers:
             return None
         raise PcdistError(
             remark.fault or f"{place} holds {remark.kind.value}, and the model needs numbers."
         )
-    if numbers and any(_value(label) is not None for label in labels):
+    if numbers and any(is_number(label) or label.lower() in TRUTH for label in labels):
         make_labels(table, position)
-        remark = table.remarks[position]
-    elif remark is None or not remark.labels:
-        held = "numbers" if remark is None else remark.kind.value
-        raise PcdistError(f"{place} holds {held}, and the model needs one of {listing(labels)}.")
-    codes = _matched(remark.labels, labels)
-    if unseen := [label for label, code in zip(remark.labels, codes, strict=True) if code < 0]:
+    codes = earlier_codes(column, labels, notes).astype(np.float64)
+    if unseen := [table.remarks[position].labels[k] for k in np.flatnonzero(codes < 0)]:
         if not isinstance(model, TermModel):
             raise PcdistError(
                 f"{place} holds {listing(unseen)}, and the model knows only {listing(labels)}. "
@@ -103,27 +102,6 @@ def _codes(model: Model, table: Table, position: int, notes: list[str]) -> Float
         text = f"{place} holds {listing(unseen)}, which the model has not seen. Such rows count as"
         notes.append(grave(f"{text} {like}.", "unseen labels"))
     return codes
-
-
-def _matched(found: Sequence[str], labels: list[str]) -> Floats:
-    """Find labels among the model's: as they are spelled, or else by their case or value.
-
-    Case counts where it alone tells the model's labels apart, as with AA, Aa and aa.
-    """
-    codes = np.full(len(found), float(_UNSEEN))
-    for key in (str,) if case_matters([*labels, *found]) else (_value, label_key, str):
-        keyed = [(key(label), code) for code, label in enumerate(labels) if key(label) is not None]
-        if key is str or len(dict(keyed)) == len(keyed):
-            known = dict(keyed)
-            codes[:] = [known.get(key(label), old) for label, old in zip(found, codes, strict=True)]
-    return codes
-
-
-def _value(label: str) -> float | None:
-    """Return the number that a label would be read as if its column held no other words."""
-    with suppress(ValueError):
-        return float({"true": "1", "false": "0"}.get(label.lower(), label))
-    return None
 
 
 def _for_unseen(model: TermModel, name: str) -> tuple[int, str]:

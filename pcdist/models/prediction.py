@@ -88,7 +88,7 @@ class Prediction:
         else:
             self.formula = linear
         self._names = self.formula.names
-        self._source, unseen = gather(model, self._names, table, separate)
+        self._source, notes = gather(model, self._names, table, separate)
         turn = _turn(model, self._names, table, separate)
         if coded := [name for name in turn.names if name in model.codings]:
             raise PcdistError(
@@ -98,9 +98,9 @@ class Prediction:
         if turn.names:
             self._source = Turned(self._source, turn.among(self._names), turn.ploidy)
         read = [*table.warnings, *(separate.warnings if separate else ())]
-        self.warnings = [*read, *turn.warnings, *unseen]
+        self.warnings = [*read, *turn.warnings, *notes]
         rates = self.formula.about if self._exposure is None else None
-        self.cautions = [*gravest(turn.warnings), *unseen, *filter(None, [rates])]
+        self.cautions = [*gravest(self.warnings), *filter(None, [rates])]
         self._table, self._options, self._executor = table, options, executor
         self._fills = options.missing in ("mean", "indicate")
         # Among the rows read so far: those whose gaps were filled, and those with no prediction.

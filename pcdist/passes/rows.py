@@ -18,7 +18,7 @@ from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.groups import Groups
 from pcdist.sources.base.source import FIRST_ROWS, Source, coarsen, read_in_turn, spans
 from pcdist.storage.ahead import Extent, foreseeing
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index, Mask, mix
 
 _WAITING = 1.5  # A read that takes so many times its work waits for a disk or a network.
 
@@ -79,14 +79,6 @@ class Parts:
         cells = (runs[:, None] * self.count + np.arange(self.count)).astype(np.uint64)
         keys = mix(cells + mix(np.array([self.seed % 2**64], np.uint64)))
         return np.argsort(keys, axis=1)[which, place]
-
-
-def mix(values: np.ndarray) -> np.ndarray:
-    """Scramble integers by the output function of SplitMix64."""
-    values = values + np.uint64(0x9E3779B97F4A7C15)
-    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return values ^ (values >> np.uint64(31))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 Labels are coded, rare levels pooled and gaps filled here, as a read of the same rows would do it.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,8 @@ from pcdist.moments.sums import Sums, scale_of
 from pcdist.saved.format.state import Columns
 from pcdist.saved.summary.terms import FIRST, GAP, TermColumn, TermSums, linear_map, starts_of
 from pcdist.sources.arrays.memory import ArraySource
-from pcdist.sources.base.table import Kind, Remark, Table, label_key, spellings
+from pcdist.sources.base.labels import in_order, mostly_repeat
+from pcdist.sources.base.table import Kind, Remark, Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles.coder import Coder
 from pcdist.sources.roles.finder import Column
@@ -220,8 +221,9 @@ class SavedProducts:
         """Describe a column as one table of all the rows would, and code its stored labels."""
         own, remarks, codes = self.sums.columns[name], {}, None
         if own.labels is not None:
-            labels, codes = _in_order(own.labels)
-            repeat = len(labels) == 2 or 2 * len(labels) <= own.present
+            labels, codes, notes = in_order(name, own.labels)
+            self._coder.notes += notes
+            repeat = len(labels) == 2 or mostly_repeat(np.array([*own.labels.values()]))
             kind = Kind.LABELS if repeat or name in self._coder.categorical else Kind.TEXT
             remarks[0] = Remark(kind, labels)
         elif self.rows and not own.present:
@@ -247,15 +249,3 @@ def _has_two_values(sums: Sums) -> bool:
         return False
     share = sums.offset[sums.p] / span
     return bool(np.isclose((sums.deviations(y)[0] / span) ** 2, share * (1 - share), 1e-9, 0))
-
-
-def _in_order(found: Mapping[str, int]) -> tuple[tuple[str, ...], Floats]:
-    """Sort labels as a table does, and give each stored one its code."""
-    spelled = spellings(found)
-    try:
-        labels = sorted(set(spelled.values()), key=lambda word: (float(word), word))
-    except ValueError:
-        labels = sorted(set(spelled.values()), key=lambda word: (label_key(word), word))
-    place = {label: code for code, label in enumerate(labels)}
-    codes = [place[spelled[word]] for word in found]
-    return tuple(labels), np.array(codes, np.float64)

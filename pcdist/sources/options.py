@@ -13,6 +13,8 @@ from pcdist.execution.options import RunKeywords
 from pcdist.support.keywords import Names
 from pcdist.support.options import option, tidied
 
+RICH_COLUMNS = False  # Whether to read dates, and codes of over 1,000 labels.
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING_RULES = ("drop", "mean", "indicate", "error")
 FAMILIES = ("gaussian", "binomial", "multinomial", "poisson", "cox")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -61,6 +63,8 @@ class ReadKeywords(TypedDict, total=False):
     factors: bool | None
     categorical: Names | None
     curves: bool | None
+    dates: bool | None
+    date_order: str | None
     family: str | None
     exposure: str | None
     event: str | None
@@ -120,7 +124,7 @@ def _layout(text: str, takes: Any, kind: type = str, twin: bool = False) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What to read. Each field but the last two is a keyword of `pcdist.select` and a flag.
+    """What to read. Each field but the last three is a keyword of `pcdist.select` and a flag.
 
     `dataclasses.asdict` gives a value that JSON can hold and `from_keywords` takes back.
     """
@@ -156,6 +160,9 @@ class ReadOptions:
     keep: tuple[str, ...] = _columns(
         "Columns that are candidates though they look like IDs or dates."
     )
+    date_order: str | None = option(
+        "The order of day, month and year in dates such as 01/02/2024.", DATE_ORDERS
+    )
     weights: str | None = _column("The column of the rows' weights.")
     covariates: Any = option(
         "A separate table of covariates to hold fixed.",
@@ -185,6 +192,7 @@ class ReadOptions:
     factors: bool | None = option("Test each column of labels as one candidate.", section=TERMS)
     categorical: tuple[str, ...] = _columns("Columns whose numbers are labels.", TERMS)
     curves: bool | None = option("Let a number enter as a smooth curve.", section=TERMS)
+    dates: bool | None = option("Test each date or time of day as one candidate.", section=TERMS)
     family: str | None = option(
         "The response is a measurement, an event, a class, a count or a time to an event.  "
         "[default: gaussian]",
@@ -232,6 +240,7 @@ class ReadOptions:
 
     # `Dataset.codings` of an earlier batch, to read this one alike. None: decide from the data.
     codings: Mapping[str, tuple[str, ...]] | None = None
+    date_forms: Mapping[str, str] | None = None  # `Dataset.dates` of an earlier batch, likewise.
     every_spelling: bool = False  # Male and male stay apart, for a caller that merges them later.
 
     @classmethod
@@ -262,9 +271,25 @@ class ReadOptions:
         )
 
     @property
-    def of_cells(self) -> tuple[object, ...]:
+    def of_cells(self) -> tuple[str | None, tuple[str, ...], tuple[str, ...]]:
         """What decides the value of a cell of text."""
         return self.decimal, self.na, self.not_na
+
+    @property
+    def tests_labels(self) -> bool:
+        """Whether every column of labels is a candidate."""
+        return bool(self.auto or self.factors)
+
+    @property
+    def forgives_words(self) -> bool:
+        """Whether a few words among numbers or dates are read as gaps."""
+        return bool(self.auto) or self.missing == "indicate"
+
+    def reads_as_dates(self, name: str) -> bool:
+        """Say whether a column that holds dates is read as seconds."""
+        if self.codings is not None or self.date_forms is not None:
+            return name in (self.date_forms or ())
+        return RICH_COLUMNS and bool(self.auto if self.dates is None else self.dates)
 
     @property
     def beside(self) -> tuple[str, ...]:
@@ -293,6 +318,8 @@ class ReadOptions:
             raise PcdistError(f"--missing is '{self.missing}'. Choose {', '.join(MISSING_RULES)}.")
         if self.family not in (None, *FAMILIES):
             raise PcdistError(f"--family is {self.family!r}. Choose {', '.join(FAMILIES)}.")
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise PcdistError(f"--date-order is {self.date_order!r}. Choose dmy, mdy or ymd.")
         if self.exposure and self.event:
             raise PcdistError("--exposure is for counts, and --event for times. Give one of them.")
         for flag, family in (("exposure", "poisson"), ("event", "cox")):

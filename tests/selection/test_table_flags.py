@@ -227,9 +227,8 @@ def test_groups_may_be_named_by_numbers_and_words(frame, tmp_path, suffix):
     assert [k["z_sandwich"] for k in found] == pytest.approx([k["z_sandwich"] for k in expected])
 
 
-@pytest.mark.parametrize(("name", "slips"), [("a", 200), ("code", 4)])
-def test_words_in_a_measurement_and_rare_slips_are_still_refused(frame, name, slips):
-    frame[name] = frame[name].astype(str).mask(frame.index < slips, "trace")
+def test_many_words_in_a_measurement_are_refused(frame):
+    frame["a"] = frame.a.astype(str).mask(frame.index < 200, "trace")
     with pytest.raises(pcdist.PcdistError, match=r"holds 'trace'.*--na.*--categorical"):
         pcdist.select(frame, auto=True)
 

@@ -71,6 +71,26 @@ def frame():
     return table
 
 
+@pytest.fixture(params=["csv", "parquet", "pandas"])
+def given(request, tmp_path):
+    """A frame, in each of the forms that share the rules for columns."""
+
+    def given(frame):
+        if request.param == "pandas":
+            return frame
+        getattr(frame, f"to_{request.param}")(
+            path := tmp_path / f"data.{request.param}", index=False
+        )
+        return path
+
+    return given
+
+
+@pytest.fixture
+def rich_columns(monkeypatch):
+    monkeypatch.setattr("pcdist.sources.options.RICH_COLUMNS", True)
+
+
 @pytest.fixture
 def ids():
     return [f"s{i:02}" for i in range(60)]

@@ -11,21 +11,6 @@ from pcdist.errors import PcdistError
 from pcdist.sources.options import ReadOptions
 
 
-@pytest.fixture(params=["csv", "parquet", "pandas"])
-def given(request, tmp_path):
-    """A frame, in each of the forms that share the rules for columns."""
-
-    def given(frame):
-        if request.param == "pandas":
-            return frame
-        getattr(frame, f"to_{request.param}")(
-            path := tmp_path / f"data.{request.param}", index=False
-        )
-        return path
-
-    return given
-
-
 def test_responses_then_covariates(frame, given, read):
     found = read(given(frame), response="b,y", adjust=["e", "a"], ignore="c")
     assert found.names == ["d"] and found.dataset.responses == ("b", "y")

@@ -180,7 +180,7 @@ def test_a_stray_word_is_an_error_with_its_row(row, frame, saved, read, small_bl
     read(path, ignore="b").equals(frame.drop(columns="b"))
 
 
-@pytest.mark.parametrize("style", ["${}", "{} kg", "({})"])
+@pytest.mark.parametrize("style", ["${}", "{} kg"])
 def test_numbers_with_units_are_not_taken_for_text(style, frame, saved, read):
     with pytest.raises(PcdistError, match=r"'b'.*not a number"):
         read(saved(text(frame.assign(b=frame.b.abs().map(style.format)))))

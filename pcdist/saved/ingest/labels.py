@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcdist.saved.summary.expand import key_of
-from pcdist.sources.base.table import Kind, Remark, spellings
+from pcdist.sources.base.labels import joined_spellings, merged
+from pcdist.sources.base.table import Kind, Remark
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.roles.coder import CODED, Coder
+from pcdist.sources.roles.coder import CODED, Coder, earlier_codes
 from pcdist.sources.roles.finder import Column
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import kind_of
@@ -27,9 +28,10 @@ class KeyedCoder(Coder):
 
     def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
         labels = super().labels(name, remark)
-        if self.imposed is not None:
+        if self.imposed is not None or not 2 < len(labels) <= _FEW_LABELS:
             return labels
-        return tuple(dict.fromkeys(spellings(labels).values()))
+        joined = merged(name, labels, joined_spellings(labels, np.full(len(labels), 2)))[0]
+        return joined if len(joined) == 2 else labels
 
     def side(self, column: Column, role: str) -> list[tuple[str, Floats | None]]:
         if role == "covariate" and self._is_empty(column):
@@ -66,6 +68,11 @@ class KeyedCoder(Coder):
         return remark.kind is Kind.LABELS or (later and remark.kind is Kind.EMPTY)
 
     def _keys(self, column: Column) -> Floats:
+        """Give the key of each label. A batch in other letters takes the earlier spellings."""
         assert column.remark is not None
-        self.codings[column.name] = column.remark.labels
-        return np.array([key_of(label) for label in column.remark.labels])
+        labels = column.remark.labels
+        if known := (self.imposed or {}).get(column.name):
+            codes = earlier_codes(column, known, self.notes, deferring=True).tolist()
+            labels = tuple(x if k < 0 else known[k] for x, k in zip(labels, codes, strict=True))
+        self.codings[column.name] = tuple(dict.fromkeys(labels))
+        return np.array([key_of(label) for label in labels])

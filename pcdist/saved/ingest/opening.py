@@ -31,6 +31,7 @@ _FEW_ROWS = 8  # In fewer, a column with no value probably just has gaps.
 # What may differ from batch to batch, and so is recorded with each.
 _OWN = (
     *("x", "sample_id", "ignore", "na", "not_na", "transpose", "by_position", "covariates"),
+    "date_order",
     *LAYOUT,
     *(f"y_{key}" for key in LAYOUT),
 )

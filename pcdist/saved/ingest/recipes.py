@@ -121,6 +121,7 @@ def later_keywords(columns: Columns) -> dict[str, Any]:
     return {
         "codings": columns.codings | labelled,
         "categorical": [*columns.terms.categorical, *labelled],
+        "every_spelling": True,
     }
 
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index, Mask, mix
 
 try:  # `pyarrow.compute` has the same names, and spends a tenth of a small run on docstrings.
     from pyarrow import _compute as pc
@@ -22,6 +22,9 @@ _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _SWAP_MARKS = bytes.maketrans(b".,", b",.")
 _STARTS_NUMBER = np.isin(np.arange(256), list(b"0123456789+-.,"))
 _ENDS_NUMBER = np.isin(np.arange(256), list(b"0123456789"))
+_FIRST_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+DAY = 86_400  # Seconds.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,21 @@ class Cells:
         offsets = [part.offsets[1:] + start for part, start in zip(parts, starts, strict=False)]
         return cls(b"".join(part.data for part in parts), np.concatenate([starts[:1], *offsets]))
 
+    @classmethod
+    def of_column(cls, array: Any) -> "Cells":
+        """Write an Arrow column of any type as text, in which null is empty and 2.0 is 2."""
+        if isinstance(array, pa.ChunkedArray):
+            return cls.joined([cls.of_column(chunk) for chunk in array.chunks])
+        if pa.types.is_dictionary(array.type):
+            array = array.dictionary_decode()
+        if pa.types.is_floating(array.type):
+            (values,) = columns_by_rows([pa.chunked_array([array])], len(array))
+            if (np.nan_to_num(values) % 1).any() or (np.abs(values) > 2**62).any():
+                return cls.from_strings([*map(repr, values.tolist())]).replaced(r"\.0$|nan", "")
+            array = arrow_of(np.nan_to_num(values).astype(np.int64), values == values)
+        array = array.cast(pa.large_string())
+        return cls.from_arrow(array.fill_null(BLANK.arrow()[0]) if array.null_count else array)
+
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Cells) and self.data == other.data
         return same and np.array_equal(self.offsets, other.offsets)  # type: ignore[attr-defined]
@@ -67,16 +85,14 @@ class Cells:
         return self.data[self.offsets[place] : self.offsets[place + 1]].decode()
 
     def arrow(self, valid: Mask | None = None) -> pa.LargeStringArray:
-        bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
-        buffers = [bits, pa.py_buffer(self.offsets), pa.py_buffer(self.data)]
+        buffers = [_bits(valid), pa.py_buffer(self.offsets), pa.py_buffer(self.data)]
         return pa.Array.from_buffers(pa.large_string(), len(self), buffers)
 
     def _call(self, function: str, options: Any = None) -> Any:
         return pc.call_function(function, [self.arrow()], options)
 
     def take(self, places: Index) -> "Cells":
-        buffer = pa.py_buffer(np.ascontiguousarray(places, np.int64))
-        chosen = pa.Array.from_buffers(pa.int64(), len(places), [None, buffer])
+        chosen = arrow_of(np.asarray(places, np.int64))
         return Cells.from_arrow(pc.call_function("take", [self.arrow(), chosen]))
 
     def strings(self) -> list[str]:
@@ -91,31 +107,60 @@ class Cells:
         """Swap points and commas."""
         return Cells(self.data.translate(_SWAP_MARKS), self.offsets)
 
-    def distinct(self) -> tuple[list[str], Index]:
-        """The different strings, and the position of each cell among them."""
+    def encoded(self) -> tuple["Cells", Index]:
+        """Return the different strings, and the position of each cell among them."""
         encoded = self._call("dictionary_encode")
-        positions = np.frombuffer(encoded.indices.buffers()[1], np.int32, len(self))
-        return encoded.dictionary.to_pylist(), positions.astype(np.int64)
+        return Cells.from_arrow(encoded.dictionary), indices_of(encoded.indices)
+
+    def distinct(self) -> tuple[list[str], Index]:
+        texts, positions = self.encoded()
+        return texts.strings(), positions
 
     def codes(self) -> Index:
         """Number the different strings, and give -1 to an empty one."""
-        indices = self._call("dictionary_encode").indices
-        codes = np.frombuffer(indices.buffers()[1] or b"", np.int32, len(self))
-        return np.where(np.diff(self.offsets) > 0, codes, -1)
+        return np.where(np.diff(self.offsets) > 0, self.encoded()[1], -1)
+
+    def places_in(self, others: "Cells") -> Index:
+        """Find the first place of each cell among other strings, or give it -1."""
+        return indices_of(self._call("index_in", pc.SetLookupOptions(others.arrow())))
+
+    def order(self) -> Index:
+        """Return the positions that sort the strings."""
+        return indices_of(self._call("array_sort_indices"))
+
+    def hashes(self, seeds: Index) -> np.ndarray:
+        """Hash each cell and its seed to 64 bits, eight bytes at a time.
+
+        Arrow cannot keep a hash table from one call to the next, and sorted hashes serve as one.
+        Among a million strings, two share a hash with a chance of 3 in 100,000,000.
+        """
+        left, starts = np.diff(self.offsets), self.offsets[:-1]
+        eights = np.ndarray(len(self.data) + 1, "<u8", self.data + bytes(8), strides=(1,))
+        hashes = mix((seeds << 32 | left).astype(np.uint64))
+        live = np.arange(len(self))
+        while len(live):
+            hashes[live] = mix(hashes[live] ^ (eights[starts] & _FIRST_BYTES[np.minimum(left, 8)]))
+            longer = left > 8
+            live, starts, left = live[longer], starts[longer] + 8, left[longer] - 8
+        return hashes
+
+    def groups(self, pattern: str) -> list["Cells"]:
+        """Return what each named group of a pattern matches. It is empty where nothing does."""
+        parts = self._call("extract_regex", pc.ExtractRegexOptions(pattern))
+        return [Cells.from_arrow(parts.field(k)) for k in range(parts.type.num_fields)]
 
     def matching(self, pattern: str) -> Mask:
-        found = self._call("match_substring_regex", pc.MatchSubstringOptions(pattern))
-        bits = np.frombuffer(found.buffers()[1] or b"", np.uint8)
+        matches = self._call("match_substring_regex", pc.MatchSubstringOptions(pattern))
+        bits = np.frombuffer(matches.buffers()[1] or b"", np.uint8)
         return np.unpackbits(bits, count=len(self), bitorder="little").view(bool)
 
     def replaced(self, pattern: str, new: str) -> "Cells":
         options = pc.ReplaceSubstringOptions(pattern, new)
         return Cells.from_arrow(self._call("replace_substring_regex", options))
 
-    def paired(self, other: "Cells") -> "Cells":
-        """Join each cell to the other's cell in the same place, with a space between them."""
-        space = Cells.from_strings([" "]).arrow()[0]
-        parts = [self.arrow(), other.arrow(), space]
+    def paired(self, other: "Cells", between: str = " ") -> "Cells":
+        """Join each cell to the other's cell in the same place."""
+        parts = [self.arrow(), other.arrow(), Cells.from_strings([between]).arrow()[0]]
         return Cells.from_arrow(pc.call_function("binary_join_element_wise", parts))
 
     def like_numbers(self, filled: Mask) -> Mask:
@@ -156,23 +201,54 @@ class Cells:
         return np.frombuffer(parsed.buffers()[1], np.float64, len(self))
 
 
+BLANK = Cells.from_strings([""])
 _PLAIN = {pa.from_numpy_dtype(kind): kind for kind in map(np.dtype, "dfqihbQIHB")}
 
 
+def _bits(valid: Mask | None) -> pa.Buffer | None:
+    return None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
+
+
+def arrow_of(numbers: np.ndarray, valid: Mask | None = None) -> pa.Array:
+    buffers = [_bits(valid), pa.py_buffer(np.ascontiguousarray(numbers))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(numbers.dtype), len(numbers), buffers)
+
+
+def _copy_numbers(array: pa.Array, out: np.ndarray, null: float) -> None:
+    (valid, data), size, start = array.buffers(), len(array), array.offset
+    kind = _PLAIN[array.type]
+    out[:] = np.frombuffer(data or b"", kind, size, kind.itemsize * start)
+    if array.null_count:
+        bits = np.frombuffer(valid, np.uint8)[start // 8 : (start + size) // 8 + 1]
+        out[np.unpackbits(bits, bitorder="little")[start % 8 :][:size] == 0] = null
+
+
+def indices_of(array: pa.Array, null: int = -1) -> Index:
+    """Copy an Arrow array of whole numbers, with a stand-in for null."""
+    _copy_numbers(array, out := np.empty(len(array), np.int64), null)
+    return out
+
+
 def copy_floats(column: pa.ChunkedArray, out: np.ndarray) -> None:
-    """Copy a column of numbers to `out`, with NaN for null. `to_numpy` would import pandas."""
-    if pa.types.is_decimal(column.type):  # Through text, as the direct cast does not round right.
+    """Copy a column of numbers to `out`, with NaN for null. `to_numpy` would import pandas.
+
+    A duration becomes days. A date or a time becomes seconds, in UTC if it has a time zone.
+    """
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_temporal(kind := column.type):
+        copy_floats(column.cast(pa.int32() if kind.bit_width == 32 else pa.int64()), out)
+        out *= DAY if pa.types.is_date32(kind) else 1
+        out /= _PER_SECOND[getattr(kind, "unit", "ms" if pa.types.is_date64(kind) else "s")]
+        out /= DAY if pa.types.is_duration(kind) else 1
+        return
+    if pa.types.is_decimal(kind):  # Through text, as the direct cast does not round right.
         column = column.cast(pa.string())
     if column.type not in _PLAIN:
         column = column.cast(pa.float64(), safe=False)
-    kind = _PLAIN[column.type]
     for chunk in filter(len, column.chunks):
-        (valid, data), size, start = chunk.buffers(), len(chunk), chunk.offset
-        part, out = out[:size], out[size:]
-        part[:] = np.frombuffer(data, kind, size, kind.itemsize * start)
-        if chunk.null_count:
-            bits = np.frombuffer(valid, np.uint8)[start // 8 : (start + size) // 8 + 1]
-            part[np.unpackbits(bits, bitorder="little")[start % 8 :][:size] == 0] = np.nan
+        _copy_numbers(chunk, out[: len(chunk)], np.nan)
+        out = out[len(chunk) :]
 
 
 def columns_by_rows(columns: Sequence[pa.ChunkedArray], height: int) -> np.ndarray:

@@ -33,9 +33,14 @@ class Dataset:
     # By name, the label and the `locate` of the columns that come from another table.
     elsewhere: Mapping[str, tuple[str, Callable[[int], str]]] = field(default_factory=dict)
     # For each column that was not read as plain numbers, its labels in the order of their codes:
-    # two for 0 and 1, more for a covariate that became indicators, none if it was set aside.
+    # two for 0 and 1, more for a factor or a covariate, none if it was set aside. A covariate
+    # became indicators, unless `covariates` has its own name: it is then one column of codes.
     # Pass it as `ReadOptions.codings` to read further batches alike.
     codings: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    # For each column that is read as seconds on its own wall clock, the text of its `DateForm`.
+    # Pass it as `ReadOptions.date_forms` to read further batches alike.
+    dates: Mapping[str, str] = field(default_factory=dict)
+    running: tuple[str, ...] = ()  # The columns that are set aside because they number the rows.
     set_aside: Mapping[str, str] = field(default_factory=dict)  # By name, why it is no candidate.
     # The column of exposures or events. It is read as the last of `covariates`, and is none.
     companion: str | None = None

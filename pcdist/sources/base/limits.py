@@ -8,7 +8,8 @@ MAX_COLUMNS = 50_000_000
 MAX_CHUNKS = 100_000_000  # Of one Zarr array.
 MAX_CHUNK_BYTES = 4 * 2**30  # One decoded Zarr chunk.
 MAX_LINE = 256 * 2**20  # Characters in one line of a text table.
-MAX_LABELS = 1000  # Different labels in one column.
+MAX_LABELS = 1_000_000  # Different labels in one column, where a flag asks for its labels.
+FEW_LABELS = 1000  # The same where none does. Up to so many can also become indicators.
 
 # Up to so many columns, data is tall: one pass takes all their cross-products. With more, a second
 # pass over the columns that matter costs less.

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import TYPE_CHECKING, Any
@@ -33,6 +33,7 @@ class Kind(Enum):
     TEXT = "text"
     DATES = "dates"
     IDS = "IDs"
+    RUNNING = "a running number"
     PEDIGREE = "PLINK's sample fields"
     EMPTY = "no values"
     OTHER = "neither numbers nor text"
@@ -49,6 +50,9 @@ class Remark:
     fault: str = ""  # The error, if the column is used as numbers.
     numbers: bool = False  # IDs or dates that are numbers can still be named as covariates.
     partly_labels: bool = False  # Whether the words among its numbers recur, as labels do.
+    strays: str = ""  # If the words among its numbers are few, the warning that they are gaps.
+    date: str = ""  # The text of its `DateForm`, if its cells are the seconds of dates.
+    detail: str = ""  # What follows the words of its kind in the reason for setting it aside.
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,8 @@ class Table:
     noun: str = "column"  # What messages call the things that a name can refer to.
     variants: Variants | None = None  # Of genotypes, which apply `maf` and `region` as they open.
     no_response: str = ""  # The error where no response is named, if the format has a better one.
+    # The columns that may be running numbers, if the format can tell without reading them.
+    may_run: Callable[[], Iterable[int]] | None = None
 
     @property
     def has_ids(self) -> bool:
@@ -188,22 +194,6 @@ def _text(item: Any) -> str:
 def label_key(label: str) -> str:
     """Reduce a label to what its spellings share, such as `Male` and `male.`."""
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-
-
-def case_matters(labels: Iterable[str]) -> bool:
-    """Say whether a label is a heterozygote, such as Aa or B/b. AA and aa then differ too."""
-    return any(len(x) > 1 and x[1:].lstrip("/|") == x[0].swapcase() != x[0] for x in labels)
-
-
-def spellings(words: Collection[str], merge: bool = True) -> dict[str, str]:
-    """Map each word to its label. Spellings are merged only where that leaves two labels.
-
-    >>> spellings(["Male", "male", "Female"])["male"], spellings(["AA", "Aa", "?"])["Aa"]
-    ('Male', 'Aa')
-    """
-    first = {label_key(word): word for word in sorted(words, reverse=True)}
-    merge = merge and len(first) == 2 and not case_matters(words)
-    return {word: first[label_key(word)] if merge else word for word in words}
 
 
 _ID_NAME = re.compile(

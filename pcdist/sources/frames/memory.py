@@ -11,10 +11,10 @@ from pcdist.errors import PcdistError
 from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.cells import columns_by_rows
 from pcdist.sources.base.source import Source, as_slice, edges, spans
-from pcdist.sources.base.table import ROW_NAMES, Kind, Request, Table, as_text, numbered
-from pcdist.sources.text import typed
+from pcdist.sources.base.table import ROW_NAMES, Request, Table, as_text, numbered
 from pcdist.sources.text.columns import run_height
-from pcdist.sources.text.spool import SpoolWriter
+from pcdist.sources.text.spool import Shelf, SpoolWriter
+from pcdist.sources.text.typed import Schema, text_array
 from pcdist.support.arrays import Index
 
 if TYPE_CHECKING:
@@ -41,26 +41,29 @@ class _FrameSource(Source):
         return f"{self.shape} {digest.hexdigest()}"
 
 
-def _pandas_kind(dtype: Any) -> Kind | None:
+def _arrow_type(dtype: Any) -> pa.DataType | None:
+    """Give the Arrow type that a column of pandas is read as, or None for plain numbers."""
     import pandas as pd
 
     if isinstance(dtype, pd.ArrowDtype):
-        return typed.kind_of(dtype.pyarrow_dtype)
+        return dtype.pyarrow_dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Kind.LABELS
+        return pa.dictionary(pa.int32(), pa.string())
     if dtype.kind in "biuf":
         return None
-    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
-        return Kind.DATES
-    return Kind.TEXT if pd.api.types.is_string_dtype(dtype) else Kind.OTHER
+    if isinstance(dtype, pd.PeriodDtype):
+        return pa.timestamp("ns")
+    if dtype.kind in "mM":
+        return pa.array(pd.Series([], dtype=dtype)).type
+    return pa.string() if pd.api.types.is_string_dtype(dtype) else pa.binary()
 
 
-def _pandas_kinds(frame: "pd.DataFrame") -> dict[int, Kind]:
-    dtypes = frame.dtypes.tolist()
-    kinds = {dtype: _pandas_kind(dtype) for dtype in set(dtypes)}
-    if not any(kinds.values()):
-        return {}
-    return {j: kind for j, dtype in enumerate(dtypes) if (kind := kinds[dtype])}
+def _pandas_schema(frame: "pd.DataFrame", request: Request) -> tuple[Schema, bool]:
+    """Give the frame's schema, and whether its columns have names."""
+    dtypes, (names, named) = frame.dtypes.tolist(), _pandas_names(frame)
+    types = {dtype: own for dtype in set(dtypes) if (own := _arrow_type(dtype)) is not None}
+    special = {j: types[dtype] for j, dtype in enumerate(dtypes if types else ()) if dtype in types}
+    return Schema(names, special, request), named
 
 
 def _pandas_numbers(frame: "pd.DataFrame", positions: Index) -> Source:
@@ -79,11 +82,16 @@ def _pandas_numbers(frame: "pd.DataFrame", positions: Index) -> Source:
 
 
 def _floats(frame: "pd.DataFrame") -> np.ndarray:
-    return frame.to_numpy(np.float64, na_value=np.nan)
+    if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        return frame.to_numpy(np.float64, na_value=np.nan)
+    columns = (column for _, column in frame.items())
+    stamped = (c.dt.start_time if str(c.dtype).startswith("period") else c for c in columns)
+    return columns_by_rows([pa.chunked_array(pa.array(c)) for c in stamped], len(frame)).T
 
 
-def _pandas_text(frame: "pd.DataFrame", kinds: dict[int, Kind]) -> list[Any]:
-    return [_arrow_text(frame.iloc[:, j]) for j in typed.text_positions(kinds)]
+def _pandas_runs(frame: "pd.DataFrame", positions: list[int]) -> Iterator[list[Any]]:
+    for rows in spans(edges(len(frame), run_height(len(positions)))):
+        yield [_arrow_text(frame.iloc[rows, j]) for j in positions]
 
 
 def _arrow_text(column: "pd.Series") -> Any:
@@ -93,17 +101,10 @@ def _arrow_text(column: "pd.Series") -> Any:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) and len(dtype.categories) <= len(column):
         codes, labels = column.cat.codes.to_numpy(), dtype.categories.to_numpy(object)
-        return pa.DictionaryArray.from_arrays(codes, typed.text_array(labels), mask=codes < 0)
-    if isinstance(dtype, pd.StringDtype) or (
-        isinstance(dtype, pd.ArrowDtype) and dtype.kind == "U"
-    ):
-        return pa.array(column.array)
-    return typed.text_array(column.to_numpy(object))
-
-
-def _pandas_runs(frame: "pd.DataFrame", kinds: dict[int, Kind]) -> Iterator[list[Any]]:
-    for rows in spans(edges(len(frame), run_height(len(typed.text_positions(kinds))))):
-        yield _pandas_text(frame.iloc[rows], kinds)
+        return pa.DictionaryArray.from_arrays(codes, text_array(labels), mask=codes < 0)
+    if isinstance(dtype, pd.StringDtype | pd.ArrowDtype) or dtype.kind in "iuf":
+        return pa.array(column)
+    return text_array(column.to_numpy(object))
 
 
 def _pandas_names(frame: Any) -> tuple[list[str], bool]:
@@ -120,10 +121,9 @@ def _pandas_names(frame: Any) -> tuple[list[str], bool]:
 
 
 def open_pandas(frame: "pd.DataFrame", label: str, request: Request) -> Table:
-    names, named = _pandas_names(frame)
-    kinds = typed.with_ids_as_text(_pandas_kinds(frame), names, request)
-    numbers = _pandas_numbers(frame, typed.number_positions(len(names), kinds))
-    table = typed.typed_table(names, label, kinds, numbers, _pandas_runs(frame, kinds), request)
+    schema, named = _pandas_schema(frame, request)
+    text = schema.from_runs(_pandas_runs(frame, schema.text))
+    table = schema.table(label, _pandas_numbers(frame, schema.numbers), text)
     in_columns, index = table.identifiers, frame.index
 
     def identifiers() -> dict[str, Any]:
@@ -151,34 +151,28 @@ def open_pieces(
     like: Any, pieces: Iterable["pd.DataFrame"], fingerprint: str, label: str, request: Request
 ) -> Table:
     """Spool runs of rows that have the columns of the frame `like`."""
-    names, named = _pandas_names(like)
-    kinds = typed.with_ids_as_text(_pandas_kinds(like), names, request)
-    positions = typed.number_positions(len(names), kinds)
-    spool, text = SpoolWriter(len(positions), request.executor), []
+    schema, named = _pandas_schema(like, request)
+    spool, text = SpoolWriter(len(schema.numbers), request.executor), Shelf(request.executor)
     for piece in pieces:
         request.executor.check_time()
-        spool.add_rows(_floats(piece.iloc[:, positions]))
-        text.append(_pandas_text(piece, kinds))
-    table = typed.typed_table(names, label, kinds, spool.finish({}, fingerprint), text, request)
+        spool.add_rows(_floats(piece.iloc[:, schema.numbers]))
+        text.add([_arrow_text(piece.iloc[:, j]) for j in schema.text])
+    table = schema.table(label, spool.finish(fingerprint), schema.from_runs(text))
     table.named = named
     return table
 
 
 def open_arrow(frame: Any, label: str, request: Request) -> Table:
     """Open a PyArrow table."""
-    kinds = {j: kind for j, field in enumerate(frame.schema) if (kind := typed.kind_of(field.type))}
-    kinds = typed.with_ids_as_text(kinds, frame.column_names, request)
-    positions, columns = typed.number_positions(frame.num_columns, kinds), frame.columns
+    schema = Schema(frame.column_names, dict(enumerate(frame.schema.types)), request)
+    positions, columns = schema.numbers, frame.columns
 
     def take(rows: slice, chosen: Index) -> np.ndarray:
         pieces = [columns[j][rows] for j in positions[chosen].tolist()]
         return columns_by_rows(pieces, rows.stop - rows.start).T
 
-    def text() -> Iterator[list[Any]]:
-        yield [columns[j] for j in typed.text_positions(kinds)]
-
     numbers = _FrameSource(take, frame.num_rows, len(positions))
-    return typed.typed_table(frame.column_names, label, kinds, numbers, text(), request)
+    return schema.table(label, numbers, schema.from_runs([[columns[j] for j in schema.text]]))
 
 
 def open_polars(frame: Any, label: str, request: Request) -> Table:

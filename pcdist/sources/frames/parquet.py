@@ -1,10 +1,9 @@
 """Parquet: a file, or many with the same columns."""
 
 import contextvars
-import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,16 +11,23 @@ import numpy as np
 import pyarrow as pa
 
 from pcdist.errors import PcdistError, listing
-from pcdist.sources.base.cells import columns_by_rows, copy_floats
+from pcdist.sources.base.cells import Cells, arrow_of, copy_floats
 from pcdist.sources.base.limits import require_columns
 from pcdist.sources.base.source import Filling, Source, as_slice, edges, spans
 from pcdist.sources.base.table import ROW_NAMES, Kind, Remark, Request, Table, column_order
 from pcdist.sources.frames.parquet_file import ParquetFile, schema_of, with_footers
-from pcdist.sources.text import typed
+from pcdist.sources.text.identifiers import may_be_codes
+from pcdist.sources.text.kept import KeptText
+from pcdist.sources.text.meaning import Decoder, Interpreter, Meaning
 from pcdist.sources.text.spool import SpoolWriter
-from pcdist.storage.ahead import Extent, foreseeing
+from pcdist.sources.text.typed import Schema, kind_of
+from pcdist.sources.text.vocabulary import Collector, Vocabulary, encoded
+from pcdist.sources.wrappers.running import running_columns
+from pcdist.sources.wrappers.scan import scan
+from pcdist.storage.ahead import Extent
 from pcdist.storage.location import Location, stamps_of
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.files import digest
 
 _AT_ONCE = 8 * 2**20  # Bytes of the columns of a row group that are decoded together.
 _IN_CACHE = 2**20  # The same where a request costs nothing.
@@ -31,7 +37,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ParquetSource(Filling):
-    """The columns of numbers. A read decodes whole columns of the row groups that it touches."""
+    """Columns of numbers. A read decodes whole columns of the row groups that it touches."""
 
     def __init__(
         self, files: list[ParquetFile], heights: list[list[int]], names: list[str], threads: int
@@ -62,15 +68,14 @@ class ParquetSource(Filling):
         names = [self.names[j] for j in columns.tolist()]
         at_once = _AT_ONCE if file.location.remote else _IN_CACHE
         steps = [names[few] for few in spans(edges(len(columns), at_once // (8 * height)))]
-        return file.tables(own, steps)
+        return (table for _, table in file.tables(own, steps))
 
     def is_remote(self) -> bool:
         return self.files[0].location.remote
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         names = [self.names[j] for j in columns.tolist()]
-        first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
-        for number, own in self.groups[first : np.searchsorted(self.row_edges, rows.stop)]:
+        for number, own in (self.groups[group] for group, _ in self._groups_in(rows)):
             yield from self.files[number].extents(own, names)
 
     def read_into(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
@@ -87,10 +92,14 @@ class ParquetSource(Filling):
             for future in helping:
                 future.result()
 
-    def _fill(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
+    def _groups_in(self, rows: slice) -> Iterator[tuple[int, int]]:
+        """Yield the number and the first row of each row group that some rows touch."""
         first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
         for group in range(first, int(np.searchsorted(self.row_edges, rows.stop))):
-            top = int(self.row_edges[group])
+            yield group, int(self.row_edges[group])
+
+    def _fill(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
+        for group, top in self._groups_in(rows):
             start, stop = max(rows.start, top), min(rows.stop, int(self.row_edges[group + 1]))
             into, left = out[:, start - rows.start : stop - rows.start], lines
             for piece in self.pieces(group, columns):
@@ -98,8 +107,69 @@ class ParquetSource(Filling):
                 left = left[piece.num_columns :]
 
     def fingerprint(self) -> str:
-        stamps = stamps_of([file.location for file in self.files])
-        return hashlib.sha256(f"{self.shape} {stamps}".encode()).hexdigest()
+        return digest(self.shape, self.names, stamps_of([file.location for file in self.files]))
+
+
+class ParquetText(ParquetSource):
+    """Columns of text, and the partitions. They have values once there is a `decoder`."""
+
+    partitions: list[dict[str, str | None]]
+    decoder: Decoder
+
+    def arrays(self, rows: slice, columns: Index) -> Iterator[tuple[int, int, Any]]:
+        """Yield the cells of some rows in parts: a column's position, a first row and an array."""
+        for group, top in self._groups_in(rows):
+            (number, own), stop = self.groups[group], min(int(self.row_edges[group + 1]), rows.stop)
+            places, partition = (
+                {self.names[j]: j for j in columns.tolist()},
+                self.partitions[number],
+            )
+            for name in [name for name in places if name in partition]:
+                start, label = max(top, rows.start), Cells.from_strings([partition[name] or ""])
+                zeros = arrow_of(np.zeros(stop - start, np.int8))
+                yield places.pop(name), start, pa.DictionaryArray.from_arrays(zeros, label.arrow())
+            steps = [[name] for name in places]
+            for first, table in self.files[number].tables(own, steps, True) if steps else ():
+                start = max(top + first, rows.start)
+                if len(array := table.column(0)[start - top - first : max(stop - top - first, 0)]):
+                    yield places[table.column_names[0]], start, array
+
+    def vocabulary(self, rows: slice, columns: Index, collector: Collector) -> Vocabulary:
+        collector = collector.anew()
+        for j, start, array in self.arrays(rows, columns):
+            collector.add(collector.of_column(j, *encoded(array), start))
+        return collector.total()
+
+    def cells(self, rows: slice, column: int) -> Cells:
+        parts = self.arrays(rows, np.array([column]))
+        return Cells.joined([Cells.of_column(array) for _, _, array in parts]).trimmed()
+
+    def _fill(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
+        line_of = dict(zip(columns.tolist(), lines.tolist(), strict=True))
+        for j, start, array in self.arrays(rows, columns):
+            texts, which = encoded(array)
+            into = out[line_of[j], start - rows.start :][: len(which)]
+            self.decoder(texts, np.full(len(texts), j)).take(which, out=into, mode="clip")
+
+    def fingerprint(self) -> str:
+        return digest(super().fingerprint(), self.partitions, self.decoder.fingerprint)
+
+
+def _survey(
+    text: ParquetText, label: str, request: Request, interpreter: Interpreter, kept: KeptText
+) -> Meaning:
+    """Find what the columns of text hold. Tasks read them, and this process only decides."""
+    collector, (height, width) = interpreter.collector, text.shape
+    if height and len(columns := np.delete(np.arange(width), interpreter.skipped)):
+        survey = partial(ParquetText.vocabulary, collector=collector.anew())
+        what, merge = f"Finding the labels of {label}", collector.anew().merge
+        collector.add(scan(what, text, columns, survey, merge, request.executor))
+        pa.default_memory_pool().release_unused()
+    for rows in spans(text.row_edges):
+        kept.add(rows.stop - rows.start, partial(text.cells, rows), collector)
+    meaning = interpreter.finish(collector.total(), height)
+    text.decoder = meaning.decoder
+    return meaning
 
 
 def _copy(table: pa.Table, out: Floats, lines: Index) -> None:
@@ -122,15 +192,16 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     spool = SpoolWriter(width, executor)
 
     def pieces(group: int) -> Iterator[np.ndarray]:
-        for piece in source.pieces(group, np.arange(width)):
+        rows = slice(*source.row_edges[group : group + 2].tolist())
+        for few in spans(source.column_edges):
             executor.check_time()
-            executor.progress.advance(piece.num_columns * piece.num_rows)
-            yield columns_by_rows(piece.columns, piece.num_rows)
+            executor.progress.advance((few.stop - few.start) * (rows.stop - rows.start))
+            yield source.read(rows, np.arange(few.start, few.stop)).T
 
     with executor.progress.stage(f"Unpacking {label}", source.shape[0] * width):
         for group, height in enumerate(np.diff(source.row_edges).tolist()):
             spool.add_stripe(height, pieces(group))
-    return spool.finish({}, source.fingerprint())
+    return spool.finish(source.fingerprint())
 
 
 def _partition_values(relative: str) -> dict[str, str | None]:
@@ -139,16 +210,20 @@ def _partition_values(relative: str) -> dict[str, str | None]:
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 
 
-def _merged_kind(name: str, types: Sequence[pa.DataType], label: str) -> Kind | None:
+def _merged_type(name: str, types: Collection[pa.DataType], label: str, dated: bool) -> pa.DataType:
     """Files may differ in a column's type. Numbers in one and text in another are read as text."""
-    kinds = {typed.kind_of(each) for each in types if not pa.types.is_null(each)} or {Kind.TEXT}
-    if len(kinds) == 1:
-        return kinds.pop()
-    if kinds <= {None, Kind.TEXT, Kind.LABELS}:
-        return Kind.TEXT
+    known = sorted((each for each in types if not pa.types.is_null(each)), key=str) or [pa.null()]
+    kinds = set(map(kind_of, known))
+    # Such times would be read on different clocks or scales.
+    clocks = {(getattr(t, "tz", None) is None, pa.types.is_time(t)) for t in known if dated}
+    if len(clocks) < 2 > len({*map(pa.types.is_duration, known)}):
+        if len(kinds) == 1:
+            return known[-1]
+        if kinds <= {None, Kind.TEXT, Kind.LABELS}:
+            return pa.string()
     raise PcdistError(
         f"Column '{name}' has different types in the files of {label}: "
-        f"{listing(sorted(set(map(str, types))))}. Write them with one schema."
+        f"{listing(known)}. Write them with one schema."
     )
 
 
@@ -176,9 +251,8 @@ def open_parquet(
         footer = file.footer
         heights.append([footer.row_group(g).num_rows for g in range(footer.num_row_groups)])
         if known is None or not _same_schema(footer, known):
-            with file.open() as opened:
-                schema, known = opened.schema_arrow, footer
-                indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+            schema, known = file.arrow_schema(), footer
+            indexes = (schema.pandas_metadata or {}).get("index_columns", [])
             index_names |= {name for name in indexes if isinstance(name, str)}
             stored = dict(zip(schema.names, schema.types, strict=True))
             if len(stored) < len(schema):
@@ -195,48 +269,32 @@ def open_parquet(
         names = names or [*stored, *partition]
         column_order(names, [*stored, *partition], file.location.label)
     require_columns(len(names), label, request.executor.budget)
-    merged = (_merged_kind(name, list(types[name]), label) for name in names)
-    kinds = {j: kind for j, kind in enumerate(merged) if kind}
+    options, executor = request.options, request.executor
+    merged = {
+        j: _merged_type(n, types[n], label, options.reads_as_dates(n)) for j, n in enumerate(names)
+    }
     shown = [ROW_NAMES if name == "__index_level_0__" else name for name in names]
-    kinds = typed.with_ids_as_text(kinds, shown, request)
+    # Numbers that rise are no codes, so there is no need to count each of them.
+    ids = [j for j in may_be_codes(shown, options) if kind_of(merged[j]) is None]
+    rising = ParquetSource(files, heights, [names[j] for j in ids], executor.threads)
+    settled = [ids[k] for k in running_columns(rising, np.arange(len(ids)), label, executor)]
+    schema = Schema(shown, merged, request, settled)
 
-    numeric = [name for j, name in enumerate(names) if j not in kinds]
-    source = ParquetSource(files, heights, numeric, request.executor.threads)
-    numbers: Source = source
-    if 8 * source.tallest * source.shape[1] > request.executor.task_bytes // 2:
-        numbers = _spooled(source, label, request)
-    worded = [names[j] for j in typed.text_positions(kinds)]
-    table = typed.typed_table(
-        shown, label, kinds, numbers, _text(files, partitions, worded), request
+    source = ParquetSource(files, heights, [names[j] for j in schema.numbers], executor.threads)
+    text = ParquetText(files, heights, [names[j] for j in schema.text], executor.threads)
+    text.partitions = partitions
+    too_tall = 8 * source.tallest * source.shape[1] > executor.largest_task // 2
+
+    def read_text(interpreter: Interpreter, kept: KeptText) -> tuple[Meaning, Source]:
+        meaning = _survey(text, label, request, interpreter, kept)
+        return meaning, _spooled(text, label, request) if too_tall else text
+
+    numbers = _spooled(source, label, request) if too_tall else source
+    table = schema.table(label, numbers, read_text)
+    stored_numbers = set(schema.numbers.tolist())
+    table.may_run = lambda: (
+        j for j, name in enumerate(names) if j not in stored_numbers or files[0].may_run(name)
     )
     for position in (j for j, name in enumerate(names) if name in index_names):
         table.remarks.setdefault(position, Remark(Kind.IDS, numbers=True))
     return table
-
-
-def _text(
-    files: list[ParquetFile], partitions: list[dict[str, str | None]], names: list[str]
-) -> Iterator[list[Any]]:
-    """Yield the columns that are not numbers, a run of rows at a time."""
-    stored = [[name for name in names if name not in partition] for partition in partitions]
-    steps = (
-        file.extents(group, own)
-        for file, own in zip(files, stored, strict=True)
-        for group in range(file.remote_groups)
-    )
-    with foreseeing(steps) as serving:
-        for file, partition, own in zip(files, partitions, stored, strict=True):
-            with ExitStack() as stack:
-                with serving():
-                    opened = stack.enter_context(file.open(own))
-                    batches = opened.iter_batches(2**16, columns=own, use_threads=False)
-                    batch = next(batches, None)
-                while batch is not None:
-                    yield [
-                        pa.repeat(pa.scalar(partition[name], pa.string()), batch.num_rows)
-                        if name in partition
-                        else batch[name]
-                        for name in names
-                    ]
-                    with serving():
-                        batch = next(batches, None)

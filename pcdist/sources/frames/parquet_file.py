@@ -1,8 +1,8 @@
 """One Parquet file: its footer, and where in it the columns of a row group lie."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -15,6 +15,7 @@ from pcdist.storage.location import Location, Pinned, pin_all
 
 _FIX = "It is damaged, cut short, or not Parquet."
 _TAIL = 2**16  # Most footers are shorter than this.
+_TEXT_BYTES = 2**22  # Of one column of text, so many are decoded at once.
 
 
 def _reader(stream: Any, **how: Any) -> Any:
@@ -44,23 +45,21 @@ class ParquetFile:
         with reading(self.location.label, _FIX):
             return _parsed_footer(self)
 
-    @property
-    def remote_groups(self) -> int:
-        """The number of row groups for which `extents` has an answer."""
-        return len(self._spans)
-
     def stream(self) -> Any:
         return self.pinned.open() if self.location.remote else pa.OSFile(self.location.address)
 
-    @contextmanager
-    def open(self, labels: list[str] | None = None) -> Iterator[pq.ParquetFile]:
-        """Open the file. Those of the columns `labels` that are text come as dictionaries."""
+    def arrow_schema(self) -> pa.Schema:
         with reading(self.location.label, _FIX), self.stream() as stream:
-            how = {"metadata": self.footer, "read_dictionary": labels, "pre_buffer": False}
-            yield pq.ParquetFile(stream, **how)
+            return _reader(stream, metadata=self.footer).schema_arrow
 
-    def tables(self, group: int, steps: Sequence[list[str]]) -> Iterator[pa.Table]:
-        """Read columns of a row group: one table for each list of names."""
+    def tables(
+        self, group: int, steps: Sequence[list[str]], text: bool = False
+    ) -> Iterator[tuple[int, pa.Table]]:
+        """Read columns of a row group: for each list of names, its first row and its table.
+
+        With `text`, each list has one name. A long column then comes in several tables, and one
+        that is stored by a dictionary stays so.
+        """
         extents = [list(self.extents(group, names)) for names in steps]
         with (
             ahead.foreseeing(extents) as serving,
@@ -68,13 +67,36 @@ class ParquetFile:
             self.stream() as stream,
         ):
             with serving():
-                reader, places = _reader(stream, metadata=self.footer), _places(self)
+                footer, places = self.footer, _places(self)
+                about = footer.row_group(group)
+                chunks = {places[n[0]]: about.column(places[n[0]]) for n in steps} if text else {}
+                coded = [j for j, chunk in chunks.items() if _by_dictionary(chunk)]
+                reader = _reader(stream, metadata=footer, read_dictionary=coded)
             for names, ranges in zip(steps, extents, strict=True):
+                wanted = [places[name] for name in names]
+                parts = chunks[wanted[0]].total_uncompressed_size // _TEXT_BYTES + 1 if text else 1
+                height = -(-about.num_rows // parts)
                 with serving():
                     if self.tail is not None:
                         stream.load(ranges)
-                    found = reader.read_row_group(group, [places[n] for n in names], False)
-                yield found if found.column_names == names else found.select(names)
+                    if parts == 1:
+                        tables: Iterable[pa.Table] = [reader.read_row_group(group, wanted, False)]
+                    else:
+                        batches = reader.iter_batches(height, [group], wanted, False)
+                        tables = map(pa.table, chain([next(batches)], batches))
+                start = 0
+                for table in tables:
+                    yield start, table if table.column_names == names else table.select(names)
+                    start += table.num_rows
+
+    def may_run(self, name: str) -> bool:
+        """Say whether the footer allows that a column has a different whole number in each row."""
+        about = self.footer.row_group(0) if self.footer.num_row_groups else None
+        stats = about and about.column(_places(self)[name]).statistics
+        if not (about and stats and stats.has_min_max and isinstance(stats.min, int | float)):
+            return True
+        whole = stats.min % 1 == stats.max % 1 == 0
+        return bool(whole and stats.max - stats.min + 1 >= about.num_rows)
 
     def last_bytes(self, count: int) -> Iterator[Extent]:
         size = self.pinned.entry.size or 0
@@ -118,6 +140,15 @@ class ParquetFile:
             cuts = [start, *(edge for span in others for edge in span), stop]
             ranges = [(a, b) for a, b in zip(cuts[::2], cuts[1::2], strict=True) if a < b]
         yield from self.pinned.extents(ranges)
+
+
+def _by_dictionary(column: Any) -> bool:
+    """Say whether to read a chunk as a dictionary. PyArrow refuses that for DELTA encodings.
+
+    A writer gives its dictionary up once that is large, and PyArrow would go on to hash the rest.
+    """
+    small = column.total_uncompressed_size < max(_TEXT_BYTES, 6 * column.num_values)
+    return small and column.has_dictionary_page and "DELTA" not in "".join(column.encodings)
 
 
 def _span(column: Any) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted
 from pcdist.sources.arrays.memory import ArraySource
-from pcdist.sources.base.limits import MAX_LABELS, require_columns
+from pcdist.sources.base.limits import FEW_LABELS, require_columns
 from pcdist.sources.base.table import Kind, Remark, Request, Table
 from pcdist.sources.base.variants import Variants
 from pcdist.sources.genotypes.files import open_calls
@@ -123,7 +123,7 @@ def _field(name: str, texts: list[str], label: str, options: ReadOptions) -> Tab
         labels = sorted(set(texts) - absent)
         places = {text: code for code, text in enumerate(labels)}
         values = np.array([places.get(text, np.nan) for text in texts], np.float64)
-        few = len(labels) <= MAX_LABELS
+        few = len(labels) <= FEW_LABELS
         table.remarks[0] = Remark(Kind.LABELS, tuple(labels)) if few else Remark(Kind.IDS)
         table.identifiers = lambda: {name: texts}
     else:

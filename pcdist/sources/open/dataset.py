@@ -18,7 +18,7 @@ from pcdist.sources.open import detect
 from pcdist.sources.open.objects import library_of, open_object
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles.assemble import assemble
-from pcdist.sources.roles.categorical import mixed_labels
+from pcdist.sources.roles.categorical import forgive_strays, mixed_labels
 from pcdist.sources.roles.finder import require_same_rows
 from pcdist.sources.wrappers.conventions import (
     has_pedigree,
@@ -26,6 +26,7 @@ from pcdist.sources.wrappers.conventions import (
     with_cases,
     with_conventions,
 )
+from pcdist.sources.wrappers.running import mark_running_numbers
 from pcdist.storage.location import Location
 
 _SMALL_SIDE = 2**20  # Cells.
@@ -141,6 +142,7 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
         )
         fixed = _lined_up(data, options.covariates, table, covariates, request)
         table.beside = {**table.beside, "covariates": lambda: fixed}
+    mark_running_numbers(table, replace(request, options=options))
     return table, separate, options
 
 
@@ -201,6 +203,7 @@ def _open(data: Any, place: Location | None, node: Any, label: str, request: Req
         table = open_zarr(node, label, request)
     else:
         table = _open_table(data, place, label, request)
+        forgive_strays(table, request.options)
     options = request.options  # A later batch may inherit them from one of another format.
     if (options.footer or options.data_line) and not table.has_lines and options.codings is None:
         raise PcdistError(
@@ -214,7 +217,7 @@ def _open_table(data: Any, place: Location | None, label: str, request: Request)
     """Open a table. Under --factors, open it again if some of its labels were taken for numbers."""
     opener = partial(detect.open_path, place) if place else partial(open_object, data, label)
     table, options = opener(request), request.options
-    if not (options.auto or options.factors) or options.codings is not None or options.transpose:
+    if not options.tests_labels or options.codings is not None or options.transpose:
         return table
     only_once = place.is_pipe() if place else hasattr(type(data), "read_next_batch")
     if only_once or not (mixed := mixed_labels(table, split_names(options.ignore, table.names))):

@@ -21,7 +21,7 @@ from pcdist.sources.roles.categorical import make_labels
 from pcdist.sources.roles.coder import Coder
 from pcdist.sources.roles.finder import Column, Finder
 from pcdist.sources.roles.structure import ROLES, Requiring, grouped, weighted
-from pcdist.sources.wrappers.combine import Gathered, column_of, narrowed
+from pcdist.sources.wrappers.combine import Gathered, column_of, looked_up, narrowed
 from pcdist.support.arrays import Floats, Index
 
 
@@ -112,6 +112,8 @@ def assemble(
         elsewhere={c.name: (c.table.label, c.table.locate) for c in beside if c.table is not table},
         codings=coder.codings,
         set_aside=coder.set_aside,
+        dates=coder.dates,
+        running=tuple(n for n, why in coder.set_aside.items() if why.endswith(Kind.RUNNING.value)),
         companion=companions[0].name if companions else None,
         variants=table.variants and table.variants.take(kept),
         absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
@@ -188,7 +190,7 @@ def _labels(column: Column) -> Floats | list[str]:
         return (
             text if isinstance(text, list) else np.where((codes := text.codes()) < 0, np.nan, codes)
         )
-    if remark and not (remark.numbers or remark.labels):
+    if remark and not (remark.numbers or remark.labels or remark.date):
         raise PcdistError(
             f"The labels of '{column.name}' in {table.label} cannot be read as groups. "
             "Number them, or put the column in the table of the candidates."
@@ -229,9 +231,7 @@ def _candidates(table: Table, taken: set[int], coder: Coder) -> tuple[Source, li
                 [f"{table.label} has no columns of numbers to choose from.", *coder.warnings()]
             )
         )
-    source, everything = table.source, np.arange(len(kept))
-    if lookups:
-        source = Gathered([source], np.zeros_like(everything), everything, lookups)
+    source, everything = looked_up(table.source, lookups), np.arange(len(kept))
     if kept.all():
         return source, table.names, everything
     left = everything[kept]

@@ -1,27 +1,30 @@
-"""Reads a column of numbers as labels: under `--categorical`, or where it holds labels too."""
+"""Settles which columns are labels: under `--categorical`, or where words stand among numbers."""
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pcdist.errors import PcdistError
-from pcdist.sources.base.limits import MAX_LABELS
-from pcdist.sources.base.source import Source, Window, coarsen, dense, spans
+from pcdist.sources import options as settings
+from pcdist.sources.base.limits import FEW_LABELS, MAX_LABELS
+from pcdist.sources.base.source import Source, coarsen, dense, spans
 from pcdist.sources.base.table import Kind, Remark, Table, as_text
-from pcdist.support.arrays import Floats, Index
+from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.wrappers.combine import Mapped
+from pcdist.support.arrays import Floats
 
 _MOST_NUMBERS = 30  # With more different numbers beside its words, a column is a measurement.
 
 
 def make_labels(table: Table, position: int) -> None:
     """Change a table so that one of its columns holds labels, whatever it looked like."""
-    remark = table.remarks.get(position)
-    place = f"Column '{table.names[position]}' of {table.label}"
+    remark, most = table.remarks.get(position), MAX_LABELS if settings.RICH_COLUMNS else FEW_LABELS
     too_many = PcdistError(
-        f"{place} does not hold a list of up to {MAX_LABELS:,} labels, as --categorical needs. "
-        "Join its rare values, or give it to --groups or --within."
+        f"Column '{table.names[position]}' of {table.label} does not hold a list of up to {most:,} "
+        "labels that fits --memory-limit, as --categorical needs. Join its rare values, or leave "
+        "it out with --ignore."
     )
     if remark is not None and remark.kind is Kind.EMPTY:
         return
@@ -30,10 +33,19 @@ def make_labels(table: Table, position: int) -> None:
             raise PcdistError(remark.fault) if remark.fault else too_many
         table.remarks[position] = replace(remark, kind=Kind.LABELS, fault="")
         return
-    if (values := _distinct(table.source, position, MAX_LABELS)) is None:
+    if (values := _distinct(table.source, position, most)) is None:
         raise too_many
-    table.source = _Numbered(table.source, position, values)
+    table.source = Mapped(table.source, position, partial(_numbered, values))
     table.remarks[position] = Remark(Kind.LABELS, tuple(as_text(values)))
+
+
+def forgive_strays(table: Table, options: ReadOptions) -> None:
+    """Read as numbers with gaps the columns that have a few words, where the options allow that."""
+    for j, remark in sorted(table.remarks.items()) if options.forgives_words else ():
+        if remark.strays and table.names[j] not in options.grouping.values():
+            del table.remarks[j]
+            ignored = table.names[j] in split_names(options.ignore, table.names)
+            table.warnings += [] if ignored else [remark.strays]
 
 
 def mixed_labels(table: Table, ignored: Collection[str]) -> list[str]:
@@ -44,40 +56,24 @@ def mixed_labels(table: Table, ignored: Collection[str]) -> list[str]:
         for j, remark in sorted(table.remarks.items())
         if remark.partly_labels
         and table.names[j] not in ignored
-        and _distinct(table.source, j, most) is not None
+        and (remark.kind is Kind.TEXT or _distinct(table.source, j, most) is not None)
     ]
 
 
 def _distinct(source: Source, position: int, most: int) -> Floats | None:
     """Return the different numbers of a column, or None if there are more than `most`."""
-    values = np.empty(0)
+    parts = [np.empty(0)]
     for rows in spans(coarsen(source.row_edges, 2**16)):
-        found = dense(source.read(rows, np.array([position])))
-        if len(values := np.union1d(values, found[~np.isnan(found)])) > most:
+        cells = dense(source.read(rows, np.array([position])))
+        parts.append(np.unique(cells[~np.isnan(cells)]))
+        if sum(map(len, parts)) > 2 * len(parts[0]) or rows.stop == source.shape[0]:
+            parts = [np.unique(np.concatenate(parts))]
+        if len(parts[0]) > most:
             return None
-    return values
+    return parts[0]
 
 
-class _Numbered(Window):
-    """Another source, in which one column gives each value's position among the `values`."""
-
-    def __init__(self, inner: Source, position: int, values: Floats) -> None:
-        super().__init__(inner)
-        self.position, self.values = position, values
-        self.sparse, self.cell_bytes = False, max(inner.cell_bytes, 8) + 8
-
-    def read(self, rows: slice, columns: Index) -> Any:
-        block = dense(self.inner.read(rows, columns))
-        for at in np.flatnonzero(columns == self.position):
-            block = np.array(block, np.promote_types(block.dtype, np.float32))
-            known = ~np.isnan(block[:, at])
-            block[known, at] = np.searchsorted(self.values, block[known, at])
-        return block
-
-    def fingerprint(self) -> str:
-        return f"{super().fingerprint()} labels in {self.position}"
-
-    def lazy(self, rows: slice, columns: Index) -> Any:
-        from dask import delayed
-
-        return delayed(_Numbered)(self.inner.lazy(rows, columns), self.position, self.values)
+def _numbered(values: Floats, cells: Floats) -> Floats:
+    """Give each cell's position among the sorted `values`."""
+    own, which = np.unique(cells, return_inverse=True)
+    return np.where(np.isnan(own), np.nan, np.searchsorted(values, own))[which]

@@ -1,27 +1,44 @@
 """Turns columns of labels into numbers, or sets them aside."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.sources.base.table import (
-    ROW_NAMES,
-    Kind,
-    Remark,
-    case_matters,
-    label_key,
-)
-from pcdist.sources.options import ReadOptions
+from pcdist.sources import options as settings
+from pcdist.sources.base.labels import kept_apart, matched, read_alike
+from pcdist.sources.base.limits import FEW_LABELS
+from pcdist.sources.base.table import ROW_NAMES, Kind, Remark
+from pcdist.sources.options import ReadOptions, term_flags
 from pcdist.sources.roles.finder import Column
-from pcdist.support.arrays import Floats
+from pcdist.support.arrays import Floats, Index
 from pcdist.support.notices import Notice
 
 SET_ASIDE, UNTESTED, CODED = "set aside", "untested labels", "coded"  # Kinds of notice.
 _HARMLESS = (f"with {Kind.IDS.value}", f"with {Kind.PEDIGREE.value}", f"with {Kind.EMPTY.value}")
 _MANY = "with more than two labels"
 MANY_LABELS = f"a column {_MANY}"  # Why a column that --factors would test is set aside.
+_MOST_INDICATORS = 100  # Of one covariate, in a run with terms.
+
+
+def earlier_codes(
+    column: Column, known: Sequence[str], notes: list[str], deferring: bool = False
+) -> Index:
+    """Find each label of a column among the `known` ones of earlier rows, or give it -1."""
+    remark = column.remark
+    if remark is None or not (remark.labels or remark.kind is Kind.EMPTY):
+        held = "numbers" if remark is None else remark.kind.value
+        raise PcdistError(f"{column.place} holds {held}, but earlier rows had {listing(known)}.")
+    if remark.labels is known:
+        return np.arange(len(known))
+    codes = matched(remark.labels, known, deferring)
+    pairs = zip(remark.labels, codes.tolist(), strict=True)
+    respelled = [
+        (label, known[code]) for label, code in pairs if code >= 0 and label != known[code]
+    ]
+    notes += read_alike(column.name, respelled)
+    return codes
 
 
 class Coder:
@@ -29,13 +46,16 @@ class Coder:
 
     def __init__(self, options: ReadOptions) -> None:
         self.imposed = options.codings
-        self._factors = bool(options.factors or options.auto)
+        self._factors = options.tests_labels
         self._classes = bool(options.auto or options.family == "multinomial")
+        self._most_indicators = _MOST_INDICATORS if term_flags(vars(options)) else FEW_LABELS
         self.categorical: set[str] = set()  # The columns that the user has called labels.
         self._indicators: list[str] = []
         self.codings: dict[str, tuple[str, ...]] = {}
         self.set_aside: dict[str, str] = {}
-        self._keepable: set[str] = set()
+        self.dates: dict[str, str] = {}
+        self.notes: list[str] = []
+        self._hints: dict[str, dict[str, None]] = defaultdict(dict)
         self._aside: dict[str, list[str]] = defaultdict(list)
 
     def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
@@ -46,22 +66,16 @@ class Coder:
 
     def codes(self, column: Column, labels: tuple[str, ...]) -> Floats:
         """Find the position in `labels` of each of the column's own labels."""
-        remark, place = column.remark, f"Column '{column.name}' of {column.table.label}"
-        if remark is None or not (remark.labels or remark.kind is Kind.EMPTY):
-            held = "numbers" if remark is None else remark.kind.value
-            raise PcdistError(f"{place} holds {held}, but earlier rows had {listing(labels)}.")
-        key = str if case_matters((*labels, *remark.labels)) else label_key
-        known = {key(label): code for code, label in enumerate(labels)}
-        codes = []
-        for label in remark.labels:
-            if key(label) not in known:
-                raise PcdistError(
-                    f"{place} holds '{label}', but earlier rows had only {listing(labels)}. "
-                    "Correct the value, or start again with --ignore for this column."
-                )
-            codes.append(labels.index(label) if label in labels else known[key(label)])
+        codes = earlier_codes(column, labels, self.notes)
+        if column.remark and codes.min(initial=0) < 0:
+            raise PcdistError(
+                f"{column.place} holds '{column.remark.labels[codes.argmin()]}', but earlier rows "
+                f"had only {listing(labels)}. Correct the value, or start again with --ignore for "
+                "this column."
+            )
         self.codings[column.name] = labels
-        return np.array(codes, dtype=np.float64)
+        self.notes += kept_apart(column.name, labels) if self.imposed is None else ()
+        return codes.astype(np.float64)
 
     def side(self, column: Column, role: str) -> list[tuple[str, Floats | None]]:
         """Return the name and the lookup of each number that a response or covariate becomes."""
@@ -69,10 +83,12 @@ class Coder:
         labels = self.labels(name, remark)
         if remark and remark.fault and not (remark.labels and labels and role == "covariate"):
             raise PcdistError(remark.fault)
-        if len(labels) == 2:
-            return [(name, self.codes(column, labels))]
+        if remark and remark.date and role == "covariate":
+            self.dates[name] = remark.date
+            return [(name, None)]
         classes = role == "response" and (self._classes or name in self.categorical)
-        if len(labels) > 2 and (classes or role == "event"):
+        many = settings.RICH_COLUMNS and role == "covariate" and len(labels) > self._most_indicators
+        if len(labels) == 2 or (len(labels) > 2 and (classes or many or role == "event")):
             return [(name, self.codes(column, labels))]
         if len(labels) > 2 and role == "covariate":
             self._indicators.append(name)
@@ -86,7 +102,7 @@ class Coder:
             raise PcdistError(
                 f"The {role} '{name}' is constant: it is always '{remark.labels[0]}'."
             )
-        held = remark.kind.value
+        held = remark.kind.value + remark.detail
         if remark.labels:
             held = f"{counted(len(remark.labels), 'label')} ({listing(remark.labels, 5)})"
         needed = "two labels" if role == "response" else "a few labels"
@@ -106,10 +122,13 @@ class Coder:
         labels = self.labels(name, remark)
         if self.imposed is not None and name in self.imposed and not labels:
             return self._set_aside(name, "as in earlier rows")
+        if remark and remark.date:
+            self.dates[name] = remark.date
+            return True, None
         factor = labels and (self._factors or name in self.categorical)
         if (len(labels) == 2 or factor) and (self.imposed is not None or kind is Kind.LABELS):
             codes = self.codes(column, labels)
-            return True, None if codes.tolist() == list(range(len(labels))) else codes
+            return True, None if np.array_equal(codes, np.arange(len(labels))) else codes
         if remark is None:
             return True, None
         if remark.fault and (
@@ -123,11 +142,16 @@ class Coder:
         ):
             return True, None
         if kind is Kind.LABELS and len(remark.labels) > 2:
-            shown = f"{name} ({listing(remark.labels, 4)})"
-            return self._set_aside(name, _MANY, shown)
-        held = Kind.TEXT if kind is Kind.LABELS else remark.kind
-        self._keepable |= {f"with {held.value}"} if remark.numbers else set()
-        return self._set_aside(name, f"with {held.value}")
+            self._hints[_MANY]["--auto or --factors tests every such column."] = None
+            return self._set_aside(name, _MANY, f"{name} ({listing(remark.labels, 4)})")
+        why = f"with {(Kind.TEXT if kind is Kind.LABELS else remark.kind).value}{remark.detail}"
+        if remark.numbers:
+            self._hints[why]["--keep takes numbers as they are."] = None
+        elif kind is Kind.DATES and settings.RICH_COLUMNS:
+            self._hints[why]["--dates or --auto tests them."] = None
+        elif why == "with text" and not remark.labels and settings.RICH_COLUMNS:
+            self._hints[why]["--auto or --factors tests those whose values repeat."] = None
+        return self._set_aside(name, why)
 
     def _set_aside(self, name: str, why: str, shown: str = "") -> tuple[bool, None]:
         self.codings[name], self.set_aside[name] = (), f"a column {why}"
@@ -135,10 +159,10 @@ class Coder:
         return False, None
 
     def warnings(self) -> Iterator[str]:
+        yield from self.notes
         for why, names in self._aside.items():
-            flag = " --keep takes numbers as they are." * (why in self._keepable)
-            flag += " --auto or --factors tests every such column." * (why == _MANY)
-            text = f"Set aside {counted(len(names), 'column')} {why}: {listing(names)}.{flag}"
+            text = f"Set aside {counted(len(names), 'column')} {why}: {listing(names)}."
+            text = " ".join([text, *self._hints[why]])
             yield Notice(text, UNTESTED if why == _MANY else SET_ASIDE, grave=why not in _HARMLESS)
         pairs = [f"{n} ({c[0]} = 0, {c[1]} = 1)" for n, c in self.codings.items() if len(c) == 2]
         if pairs:

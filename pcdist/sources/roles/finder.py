@@ -26,6 +26,10 @@ class Column:
         return self.table.names[self.position]
 
     @property
+    def place(self) -> str:
+        return f"Column '{self.name}' of {self.table.label}"
+
+    @property
     def remark(self) -> Remark | None:
         return self.table.remarks.get(self.position)
 

@@ -1,11 +1,15 @@
 """The columns of a table that identify or date its rows, and so are no candidates."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from pcdist.errors import PcdistError
+from pcdist.sources import options as settings
+from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.table import (
     ROW_NAMES,
     Kind,
@@ -15,7 +19,10 @@ from pcdist.sources.base.table import (
     has_plink_ids,
     is_id_name,
 )
-from pcdist.sources.options import ReadOptions
+from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.text.dates import COMPACT, midnight
+from pcdist.sources.wrappers.combine import Mapped
+from pcdist.support.arrays import Floats, Mask
 
 MOST_ID_COLUMNS = 8  # Columns of one table that are tried as its sample IDs.
 _ROWS_LOOKED_AT = 10_000
@@ -41,11 +48,45 @@ def _suspects(names: list[str]) -> Iterator[int]:
         yield position
 
 
+def id_named(names: list[str]) -> list[int]:
+    """List the positions of the names that announce identifiers."""
+    return [position for position in _suspects(names) if is_id_name(names[position])]
+
+
+def named(names: list[str], entries: Sequence[str]) -> Mask:
+    """Mark the columns that `entries` name, in another letter case if no name fits exactly."""
+    if not entries:
+        return np.zeros(len(names), bool)
+    known = set(names)
+    wanted = set(split_names(entries, known))
+    loose = {name.casefold() for name in wanted - known}
+    return np.array([name in wanted or name.casefold() in loose for name in names], bool)
+
+
+def wanted_as_labels(names: list[str], options: ReadOptions) -> Mask:
+    """Mark the columns of `--categorical`, and those that had a number for a label earlier."""
+    earlier = [
+        name
+        for name, labels in (options.codings or {}).items()
+        if Cells.from_strings(labels).matching(r"^[-+.,0-9]*[0-9]$").any()
+    ]
+    return named(names, [*options.categorical, *earlier])
+
+
+def may_be_codes(names: list[str], options: ReadOptions) -> list[int]:
+    """List the columns that are named like IDs, and are tested as labels if they repeat."""
+    if not (settings.RICH_COLUMNS and options.tests_labels) or options.codings is not None:
+        return []
+    others = split_names([*options.keep, *options.response, *options.ignore], names)
+    others += [ROW_NAMES, "FID", "IID", options.sample_id or ""]
+    return [position for position in id_named(names) if names[position] not in others]
+
+
 def named_as_ids(names: list[str], options: ReadOptions) -> list[int]:
     """The positions of the columns that may be IDs, to judge by their names."""
     wanted = (options.sample_id, *options.grouping.values())
     given = [names.index(name) for name in wanted if name in names]
-    return given + [position for position in _suspects(names) if is_id_name(names[position])]
+    return given + id_named(names)
 
 
 def mark_identifiers(table: Table, options: ReadOptions) -> None:
@@ -71,12 +112,32 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
                 may_repeat or different == len(values)
             )
         of_plink = name in ("FID", "IID") and has_plink_ids(table.names)
-        if marked or of_plink or name == ROW_NAMES:
+        wanted = (
+            dated and options.reads_as_dates(name) and name not in split_names(options.keep, [name])
+        )
+        if wanted and len(values) and not np.isnan(_compact_days(name, values, False)).any():
+            table.source = Mapped(table.source, position, partial(_compact_days, name))
+            table.remarks[position] = Remark(Kind.DATES, date="date")
+        elif marked or of_plink or name == ROW_NAMES:
             table.remarks[position] = Remark(Kind.DATES if dated else Kind.IDS, numbers=True)
     if options.sample_id in table.names:
         position = table.names.index(options.sample_id)
         remark = table.remarks.get(position, Remark(Kind.IDS, numbers=True))
         table.remarks[position] = replace(remark, kind=Kind.IDS)
+
+
+def _compact_days(name: str, values: Floats, strict: bool = True) -> Floats:
+    """Turn numbers such as 20240131 into seconds."""
+    days, which = np.unique(values, return_inverse=True)
+    seconds = np.array(
+        [midnight(day) if re.fullmatch(COMPACT, day) else np.nan for day in as_text(days)]
+    )
+    if strict and len(wrong := days[np.isnan(seconds) & ~np.isnan(days)]):
+        raise PcdistError(
+            f"Column '{name}' holds {as_text(wrong)[0]}, which is no date like the others. "
+            "Correct it, or leave the column out with --ignore."
+        )
+    return seconds[which]
 
 
 def may_identify(table: Table, position: int) -> bool:
@@ -87,8 +148,8 @@ def may_identify(table: Table, position: int) -> bool:
     return remark.kind in (Kind.IDS, Kind.TEXT, Kind.LABELS)
 
 
-def numeric_identifiers(table: Table) -> dict[str, list[str]]:
-    """The columns of numbers that are IDs, as text."""
+def numeric_identifiers(table: Table, written: Container[str]) -> dict[str, list[str]]:
+    """Write the columns of numbers that are IDs as text, except those already `written`."""
     marked = [
         j for j, remark in table.remarks.items() if remark.numbers and remark.kind is Kind.IDS
     ]
@@ -96,4 +157,5 @@ def numeric_identifiers(table: Table) -> dict[str, list[str]]:
     return {
         table.names[j]: as_text(table.source.read(rows, np.array([j]))[:, 0])
         for j in sorted(marked)[:MOST_ID_COLUMNS]
+        if table.names[j] not in written
     }

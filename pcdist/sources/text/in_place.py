@@ -21,15 +21,16 @@ from pcdist.errors import PcdistError
 from pcdist.sources.base import limits
 from pcdist.sources.base.cells import Cells, columns_by_rows
 from pcdist.sources.base.source import Source, as_slice, edges, spans
-from pcdist.sources.base.table import Kind, Request, Table
+from pcdist.sources.base.table import Request, Table
 from pcdist.sources.options import ReadOptions
-from pcdist.sources.text import typed
 from pcdist.sources.text.footer import Footer
 from pcdist.sources.text.identifiers import named_as_ids
 from pcdist.sources.text.layout import TextLayout, read_layout
 from pcdist.sources.text.lines import Lines, open_lines
 from pcdist.sources.text.records import RowPlaces, read_rows
 from pcdist.sources.text.tally import Tally
+from pcdist.sources.text.typed import Schema
+from pcdist.sources.text.words import WEAK, WORD, Notation, not_a_number
 from pcdist.storage.ahead import Extent, foreseeing, reading_ahead
 from pcdist.storage.faults import StoreError
 from pcdist.storage.location import Location, Pinned, pin_all, reading_in_turn, stamps_of
@@ -112,7 +113,7 @@ class TextSource(Source):
     ) -> None:
         self.blocks, self.layout, self.positions = blocks, layout, positions
         self.places, self.label = places, label
-        self.options = ReadOptions(decimal=options.decimal, na=options.na, not_na=options.not_na)
+        self.notation = Notation.of(options)
         self.row_edges = np.cumsum([0, *(block.height for block in blocks)], dtype=np.int64)
         self.column_edges = edges(len(positions), len(positions))
         self.paths = tuple(dict.fromkeys(path for block in blocks for path in block.file.paths))
@@ -154,28 +155,44 @@ class TextSource(Source):
         """Parse a block by the quickest of three parsers that accepts it."""
         from pcdist.sources.text.decimals import parse_decimals
 
-        block, options, layout = self.blocks[k], self.options, self.layout
+        block, notation, layout = self.blocks[k], self.notation, self.layout
         text, slots = block.text(), np.full(len(layout.names), -1)
         slots[columns] = np.arange(len(columns))
         ended = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
-        if parse_decimals(ended, ord(layout.delimiter), ord(options.decimal or "."), slots, out):
+        if parse_decimals(ended, ord(layout.delimiter), ord(notation.decimal or "."), slots, out):
             return {}
-        how = {"decimal_point": options.decimal, "null_values": ["", "NA", *options.na]}
+        how = {"decimal_point": notation.decimal, "null_values": ["", "NA", *notation.na]}
         with suppress(pa.ArrowInvalid):
-            found = block.parsed(text, layout, columns, pa.float64(), **how) if len(columns) else []
-            out[:] = columns_by_rows(found, len(out)).T
+            read = block.parsed(text, layout, columns, pa.float64(), **how) if len(columns) else []
+            out[:] = columns_by_rows(read, len(out)).T
             return {}
-        tally = Tally(layout.names, self.label, self.places, options)
-        tally.rows, out[:] = int(self.row_edges[k]), np.nan
+        out[:], worded = np.nan, dict[int, list[tuple[int, str]]]()
         for cells, lines in block.rows(text, layout):
             if lines[-1] - block.line >= len(out):
                 raise PcdistError(f"{block.file.label} mixes two kinds of line end. Save it again.")
-            out[lines - block.line] = tally.add(cells)[:, columns]
-        return {column: tally.fault(column) for column in tally.worded()}
+            cells = cells.take((np.arange(len(lines))[:, None] * len(slots) + columns).ravel())
+            sorts, values = notation.read(cells)
+            out[lines - block.line] = values.reshape(len(lines), -1)
+            for at in np.flatnonzero(sorts == WORD).tolist():
+                row = int(self.row_edges[k] + lines[at // len(columns)] - block.line)
+                worded.setdefault(int(columns[at % len(columns)]), []).append((row, cells[at]))
+        return {
+            j: not_a_number(
+                f"Column '{layout.names[j]}' of {self.label}, in {self.places(row)},",
+                word,
+                len(others),
+                notation.decimal,
+            )
+            for j, ((row, word), *others) in worded.items()
+        }
+
+    def faulty(self, k: int) -> Iterable[int]:
+        """List the columns that hold a word in a block."""
+        return self._fill(k, self.positions, np.empty((self.blocks[k].height, self.shape[1])))
 
     def fingerprint(self) -> str:
         stamps = stamps_of(list({b.file.address: b.file for b in self.blocks}.values()))
-        return digest(self.shape, stamps, self.positions, self.options.of_cells)
+        return digest(self.shape, stamps, self.positions, self.notation)
 
 
 def open_in_place(files: Sequence[Location], label: str, request: Request) -> Table | None:
@@ -210,33 +227,36 @@ def _open(files: Sequence[Pinned], label: str, request: Request) -> Table:
             blocks += own
     if not blocks:
         raise _Irregular
-    names, (tally, worded) = layout.names, _sample(blocks, layout, label, request)
-    kinds = dict.fromkeys(sorted({*worded, *named_as_ids(names, request.options)}), Kind.TEXT)
-    if 2 * len(kinds) > len(names):
+    names, (decimal, sampled) = layout.names, _sample(blocks, layout, label, request)
+    options = replace(request.options, decimal=decimal or layout.usual_decimal)
+    request, worded = replace(request, options=options), {*sampled, *named_as_ids(names, options)}
+    if options.forgives_words:  # The samples may have missed stray words, which must be counted.
+        others = np.delete(np.arange(len(names)), list(worded))
+        numbers = TextSource(blocks, layout, others, places, label, options)
+        worded = worded.union(*executor.each_here(numbers.faulty, range(len(blocks))))
+    schema = Schema(names, dict.fromkeys(worded, pa.string()), request)
+    if 2 * len(schema.text) > len(names):
         raise _Irregular
-    options = replace(request.options, decimal=tally.decimal or layout.usual_decimal)
     other_mark = ".,".replace(options.decimal or "", "").replace(layout.delimiter, "")
     if other_mark and any(other_mark in block.marks for block in blocks):
         raise _Irregular
 
     def text_of(block: _Block) -> list[Any]:
-        return block.parsed(block.text(), layout, np.array(list(kinds)), pa.large_string())
+        return block.parsed(block.text(), layout, np.array(schema.text), pa.large_string())
 
     def text() -> Iterator[list[Any]]:
-        batches = [blocks[at : at + 8] for at in range(0, len(blocks) if kinds else 0, 8)]
+        batches = [blocks[at : at + 8] for at in range(0, len(blocks), 8)]
         with foreseeing([e for b in batch for e in b.extents()] for batch in batches) as serving:
             for batch in batches:
                 with serving():
                     parsed = executor.each_here(text_of, batch)
                 yield from parsed
 
-    positions = typed.number_positions(len(names), kinds)
-    numbers = TextSource(blocks, layout, positions, places, label, options)
-    request = replace(request, options=options)
-    table = typed.typed_table(names, label, kinds, numbers, text(), request, places)
+    numbers = TextSource(blocks, layout, schema.numbers, places, label, options)
+    table = schema.table(label, numbers, schema.from_runs(text()), places, has_lines=True)
     layout.mark_padding(table.remarks)
     table.warnings = [warning for each in layouts for warning in each.warnings] + table.warnings
-    table.named, table.has_lines = layout.named, True
+    table.named = layout.named
     return table
 
 
@@ -301,9 +321,9 @@ def _counted(block: _Block, text: bytes, layout: TextLayout) -> _Block:
 
 def _sample(
     blocks: list[_Block], layout: TextLayout, label: str, request: Request
-) -> tuple[Tally, list[int]]:
-    """Return the careful reader's tally of some rows, and the columns that are not numbers."""
-    tally = Tally(layout.names, label, str, request.options, layout.usual_decimal)
+) -> tuple[str | None, list[int]]:
+    """Find in some rows the decimal mark, and the columns that are not plain numbers."""
+    tally = Tally(layout.names, label, str, request, layout.usual_decimal)
     spread = [blocks[k] for k in np.unique(np.linspace(0, len(blocks) - 1, _SAMPLES).astype(int))]
     heads = [replace(block, stop=min(block.stop, block.start + _SAMPLE_BYTES)) for block in spread]
     lasts = {block.file.address: block for block in blocks}.values()  # Of each file.
@@ -320,5 +340,7 @@ def _sample(
                 tally.add(cells)
             if footer.warnings:
                 raise _Irregular
-    remarks, lookups = tally.finish()
-    return tally, [*remarks, *lookups]
+    rules, remarks = tally.interpreter, tally.finish().remarks
+    total = rules.collector.total()
+    written = total.columns[rules.notation.read(total.texts)[0] > WEAK]
+    return rules.notation.decimal, [*remarks, *np.unique(written).tolist()]

@@ -9,9 +9,9 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.limits import require_columns
+from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Request, Table, column_order
 from pcdist.sources.text.footer import Footer
-from pcdist.sources.text.identifiers import mark_identifiers
 from pcdist.sources.text.in_place import open_in_place
 from pcdist.sources.text.kept import KeptText
 from pcdist.sources.text.layout import TextLayout, read_layout
@@ -19,8 +19,11 @@ from pcdist.sources.text.lines import Lines, open_lines
 from pcdist.sources.text.records import RowPlaces, read_rows
 from pcdist.sources.text.spool import SpoolWriter
 from pcdist.sources.text.tally import Tally
+from pcdist.sources.text.typed import completed
+from pcdist.sources.wrappers.combine import Gathered
 from pcdist.storage.location import Location, reading_in_turn
 from pcdist.support.arrays import Index
+from pcdist.support.files import digest
 
 
 class _Parser:
@@ -30,8 +33,7 @@ class _Parser:
         require_columns(len(layout.names), label, request.executor.budget)
         self.layout, self.label, self.request = layout, label, request
         self.places = RowPlaces(several)
-        about = layout.names, label, self.places, request.options, layout.usual_decimal
-        self.tally = Tally(*about, skipped=request.verbatim_among(layout.names))
+        self.tally = Tally(layout.names, label, self.places, request, layout.usual_decimal)
         self.spool = SpoolWriter(len(layout.names), request.executor)
         self.kept = KeptText(layout.names, range(len(layout.names)), request)
         self.digest = hashlib.sha256(repr(layout.names).encode())
@@ -46,9 +48,9 @@ class _Parser:
         for cells, numbers in footer.without(self._in_order(blocks, order)):
             self.request.executor.check_time()
             self.places.add(numbers)
-            values = self.tally.add(cells)
-            self.spool.add_rows(values)
-            self.kept.add(cells, self.tally)
+            self.spool.add_rows(self.tally.add(cells))
+            cells_of = partial(_column, cells, len(layout.names))
+            self.kept.add(len(numbers), cells_of, self.tally.interpreter.collector)
             self.digest.update(cells.data)
             self.digest.update(np.diff(cells.offsets).astype(np.uint8).data)
         self.warnings += footer.warnings
@@ -68,28 +70,34 @@ class _Parser:
             yield cells, numbers
 
     def table(self) -> Table:
-        if self.tally.rows == 0:
+        if self.tally.text.rows == 0:
             options = self.request.options
             cut = " Check --footer and --data-line." * bool(options.footer or options.data_line)
             raise PcdistError(f"{self.label} has a header and no rows of data.{cut}")
-        remarks, lookups = self.tally.finish()
-        self.layout.mark_padding(remarks)
-        self.digest.update(repr(self.request.options.of_cells).encode())
-        self.digest.update(np.flatnonzero(self.tally.categorical).tobytes())
+        meaning, options = self.tally.finish(), self.request.options
+        self.layout.mark_padding(meaning.remarks)
+        source: Source = self.spool.finish(digest(self.digest.hexdigest(), options.of_cells))
+        # The spool has the numbers already, however they were written.
+        if worded := meaning.worded:
+            owner, within = np.zeros(source.shape[1], np.int64), np.arange(source.shape[1])
+            owner[worded], within[worded] = 1, np.arange(len(worded))
+            decoded = self.tally.text.spooled(meaning.decoder, worded, source.portable)
+            source = Gathered([source, decoded], owner, within)
         table = Table(
-            self.spool.finish(lookups, self.digest.hexdigest()),
+            source,
             self.layout.names,
             self.label,
-            remarks,
-            self.warnings + self.tally.warnings,
+            meaning.remarks,
+            self.warnings + meaning.warnings,
             self.places,
             named=self.layout.named,
             has_lines=True,
-            first_text=self.kept.first,
         )
-        mark_identifiers(table, self.request.options)
-        table.identifiers = partial(self.kept.identifiers, table)
-        return table
+        return completed(table, meaning.counts, self.kept, options)
+
+
+def _column(cells: Cells, width: int, position: int) -> Cells:
+    return cells.take(np.arange(position, len(cells), width))
 
 
 def open_text(files: Sequence[Location], label: str, request: Request) -> Table:

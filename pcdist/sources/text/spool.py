@@ -1,8 +1,11 @@
 """Numbers that were parsed once, kept for random access: in memory, or in a scratch file."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+import pickle
+from collections import deque
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,40 +17,14 @@ from pcdist.storage.faults import reading
 from pcdist.support.arrays import Floats, Index
 
 _STRIPE = 16 * 2**20  # Bytes of the rows that are stored together, column by column.
-_QUIET_NAN = np.uint64(0x7FF8 << 48)
-_PAYLOAD = np.uint64(0xFFFF)
-
-
-def word_cells(numbers: np.ndarray) -> Floats:
-    """Make the cells of words: NaNs whose payload numbers the word within its column, from 1.
-
-    Whether a column is numbers or labels is known only at the end of the table. In this form a
-    word is a missing value, unless the finished spool has a lookup for its column.
-    """
-    return (numbers.astype(np.uint64) | _QUIET_NAN).view(np.float64)
-
-
-def word_numbers(cells: Floats) -> np.ndarray:
-    """Undo `word_cells`. A cell that holds no word gets 0."""
-    return np.where(np.isnan(cells), cells.view(np.uint64) & _PAYLOAD, 0).astype(np.int16)
 
 
 class Spool(Filling):
-    """Stripes of rows. Each is an array of columns by rows, or such an array's place in a file.
-
-    In a spool `of_words`, each cell is the number of a word, or 0 for none, in two bytes at most.
-    """
+    """Stripes of rows. Each is an array of columns by rows, or such an array's place in a file."""
 
     def __init__(
-        self,
-        stripes: list[np.ndarray | RawMatrix],
-        width: int,
-        path: Path | None,
-        lookups: Mapping[int, Floats],
-        fingerprint: str,
-        of_words: bool = False,
+        self, stripes: list[np.ndarray | RawMatrix], width: int, path: Path | None, fingerprint: str
     ) -> None:
-        self.of_words = of_words
         self.stripes, self.path, self._fingerprint = stripes, path, fingerprint
         heights = [s.length if isinstance(s, RawMatrix) else s.shape[1] for s in stripes]
         self.starts = np.cumsum([0, *heights], dtype=np.int64)
@@ -58,15 +35,8 @@ class Spool(Filling):
         self.column_edges = edges(width, 1024)
         self.portable, self.paths = path is not None, (str(path),) if path else ()
         self.decode_bytes = _STRIPE + 2 * BUFFER if path else 0
-        self._lookup_at = {}
-        self._lookups = np.concatenate([np.empty(0), *lookups.values()])
-        at = 0
-        for column, lookup in lookups.items():
-            self._lookup_at[column], at = at, at + len(lookup)
-        self._coded = np.array(sorted(lookups), dtype=np.int64)
 
     def read_into(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
-        coded = np.flatnonzero(np.isin(columns, self._coded)).tolist()
         cuts = self.row_edges[(self.row_edges > rows.start) & (self.row_edges < rows.stop)]
         bounds = [rows.start, *cuts.tolist(), rows.stop] if len(lines) and out.size else []
         with contextlib.ExitStack() as stack:
@@ -80,15 +50,7 @@ class Spool(Filling):
                     part = stripe.read(file, columns, np.arange(start - top, stop - top))
                 else:
                     part = stripe[as_slice(columns), start - top : stop - top]
-                into = out[:, start - rows.start : stop - rows.start]
-                if len(coded) < len(lines):
-                    into[as_slice(lines)] = np.nan if self.of_words else part
-                for place in coded:
-                    line, words = into[lines[place]], part[place]
-                    if not self.of_words:
-                        words = words.astype(np.float64).view(np.uint64) & _PAYLOAD
-                    lookup = self._lookups[self._lookup_at[int(columns[place])] :]
-                    lookup.take(words.astype(np.intp), out=line, mode="clip")
+                out[as_slice(lines), start - rows.start : stop - rows.start] = part
 
     def fingerprint(self) -> str:
         return self._fingerprint
@@ -97,9 +59,9 @@ class Spool(Filling):
 class SpoolWriter:
     """Takes rows in order. They stay in memory until they outgrow their share of the budget."""
 
-    def __init__(self, width: int, executor: Executor) -> None:
+    def __init__(self, width: int, executor: Executor, spill: bool = False) -> None:
         self.width, self.executor = width, executor
-        self._room = executor.budget.for_rows
+        self._room = 0 if spill else executor.budget.for_rows
         self._stripes: list[np.ndarray | RawMatrix] = []
         self._pending: list[np.ndarray] = []
         self._path: Path | None = None
@@ -116,12 +78,9 @@ class SpoolWriter:
         self._spill()
         self._stripes.append(RawMatrix(self._write(groups), np.dtype(np.float64), height))
 
-    def finish(
-        self, lookups: Mapping[int, Floats], fingerprint: str, of_words: bool = False
-    ) -> Spool:
-        """End the spool. Each of `lookups` has a column's value for no word and for each word."""
+    def finish(self, fingerprint: str) -> Spool:
         self._flush()
-        return Spool(self._stripes, self.width, self._path, lookups, fingerprint, of_words)
+        return Spool(self._stripes, self.width, self._path, fingerprint)
 
     def _flush(self) -> None:
         blocks, self._pending = [_narrowed(block) for block in self._pending if len(block)], []
@@ -147,21 +106,52 @@ class SpoolWriter:
         assert self._path is not None
         offset = self._path.stat().st_size if self._path.exists() else 0
         for array in arrays:
-            try:
-                with self._path.open("ab") as file:
-                    file.write(np.ascontiguousarray(array).data)
-            except OSError as error:
-                raise PcdistError(
-                    f"Cannot write the parsed table to {self._path.parent}: {error.strerror}. "
-                    "It takes up to 8 bytes a cell. Name a folder with more room with --scratch."
-                ) from error
+            _append(self._path, np.ascontiguousarray(array).data)
         return offset
 
 
+class Shelf:
+    """Keeps objects to be taken once, in order. What outgrows the budget goes to a scratch file."""
+
+    def __init__(self, executor: Executor) -> None:
+        self.executor, self._room = executor, executor.budget.for_rows
+        self._held: deque[bytes] = deque()
+        self._path: Path | None = None
+
+    def add(self, value: Any) -> None:
+        content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        self._room -= len(content)
+        if self._room < 0:
+            self._path = self._path or self.executor.scratch() / "shelf"
+            _append(self._path, content)
+        else:
+            self._held.append(content)
+
+    def __iter__(self) -> Iterator[Any]:
+        while self._held:
+            yield pickle.loads(self._held.popleft())
+        if self._path is not None:
+            with self._path.open("rb") as file:
+                while file.peek(1):
+                    yield pickle.load(file)
+            self._path.unlink()
+
+
+def _append(path: Path, content: bytes | memoryview) -> None:
+    try:
+        with path.open("ab") as file:
+            file.write(content)
+    except OSError as error:
+        raise PcdistError(
+            f"Cannot write the parsed table to {path.parent}: {error.strerror}. "
+            "It takes up to 8 bytes a cell. Name a folder with more room with --scratch."
+        ) from error
+
+
 def _narrowed(block: np.ndarray) -> np.ndarray:
-    """Store a block in one byte a cell where that loses nothing, as with genotypes."""
-    with np.errstate(invalid="ignore"):
-        if not np.array_equal(block[0], block[0].astype(np.int8)):
-            return block
-        small = block.astype(np.int8)
-    return small if np.array_equal(small, block) else block
+    """Store a block in fewer bytes a cell where that loses nothing, as with genotypes and codes."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        for kind in (np.int8, np.int16, np.float32):
+            if all(np.array_equal(x, x.astype(kind), equal_nan=True) for x in (block[0], block)):
+                return block.astype(kind)
+    return block

@@ -3,105 +3,171 @@
 Columns of numbers are read in place. Columns of text go through the same rules as a CSV file's.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from pcdist.errors import listing
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.dataset import row_number
-from pcdist.sources.base.source import Source
+from pcdist.sources.base.source import Source, edges, spans
 from pcdist.sources.base.table import Kind, Remark, Request, Table, as_text
-from pcdist.sources.text.columns import TextColumns
-from pcdist.sources.text.identifiers import mark_identifiers, named_as_ids, numeric_identifiers
+from pcdist.sources.options import ReadOptions
+from pcdist.sources.text.columns import WaitingText, run_height
+from pcdist.sources.text.dates import DateForm, wall_clock
+from pcdist.sources.text.identifiers import (
+    mark_identifiers,
+    may_be_codes,
+    named_as_ids,
+    wanted_as_labels,
+)
 from pcdist.sources.text.kept import KeptText
-from pcdist.sources.text.tally import Tally
-from pcdist.sources.wrappers.combine import Gathered
-from pcdist.support.arrays import Index
+from pcdist.sources.text.meaning import DURATIONS, Interpreter, Meaning
+from pcdist.sources.text.spellings import join_spellings
+from pcdist.sources.wrappers.combine import Gathered, Mapped
+
+# Reads the columns of text, and gives what they hold and a source of their values.
+TextReader = Callable[[Interpreter, KeptText], tuple[Meaning, Source]]
 
 
 def kind_of(column: pa.DataType) -> Kind | None:
-    """Give None for numbers, TEXT for strings, LABELS for categories, or why it is set aside."""
+    """Give None for numbers, TEXT for strings, LABELS for categories, or else what it holds."""
     types = pa.types
     if types.is_dictionary(column):
         inner = kind_of(column.value_type)
         return Kind.LABELS if inner in (None, Kind.TEXT) else inner
     numeric = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
-    if any(test(column) for test in numeric):
+    if any(test(column) for test in (*numeric, types.is_duration)):
         return None
     if types.is_string(column) or types.is_large_string(column) or types.is_string_view(column):
         return Kind.TEXT
     if types.is_null(column):
         return Kind.TEXT  # It may hold anything in another file, and counts as empty in this one.
-    return Kind.DATES if types.is_temporal(column) else Kind.OTHER
+    dated = types.is_date(column) or types.is_timestamp(column) or types.is_time(column)
+    return Kind.DATES if dated else Kind.OTHER
 
 
-def with_ids_as_text(kinds: dict[int, Kind], names: list[str], request: Request) -> dict[int, Kind]:
-    """Where IDs are wanted, read them as text: a float would round a long one."""
-    ids = named_as_ids(names, request.options) if request.wants_ids else []
-    ids += request.verbatim_among(names)
-    return dict(sorted((dict.fromkeys(ids, Kind.TEXT) | kinds).items()))
+class Schema:
+    """Sorts the columns of a table by their types into numbers, text, and those never read.
 
-
-def text_positions(kinds: dict[int, Kind]) -> list[int]:
-    return [position for position, kind in kinds.items() if kind in (Kind.TEXT, Kind.LABELS)]
-
-
-def number_positions(width: int, kinds: dict[int, Kind]) -> Index:
-    return np.delete(np.arange(width), list(kinds))
-
-
-def typed_table(
-    names: list[str],
-    label: str,
-    kinds: dict[int, Kind],
-    numbers: Source,
-    text: Iterable[Sequence[Any]],
-    request: Request,
-    locate: Any = row_number,
-) -> Table:
-    """Join the columns of numbers and the other columns into one table.
-
-    `kinds` has the ascending positions of the columns that are not numbers, and `numbers` has the
-    other columns. `text` gives the `text_positions` as Arrow arrays, a run of rows at a time.
+    `types` may leave out plain numbers. Dates that are read count among the numbers. Numbers that
+    may be IDs or labels count among the text, since a float would round a long one, unless they
+    are `settled` as neither.
     """
-    table = Table(numbers, names, label, locate=locate)
-    worded, kept = text_positions(kinds), None
-    table.remarks = {position: Remark(kinds[position]) for position in kinds.keys() - worded}
-    if kinds:
-        # A column that is set aside for its type is never read, and stands for any other.
-        parts, owner, within = (
-            [numbers],
-            np.zeros(len(names), np.int64),
-            np.zeros(len(names), np.int64),
+
+    def __init__(
+        self,
+        names: list[str],
+        types: Mapping[int, pa.DataType],
+        request: Request,
+        settled: Collection[int] = (),
+    ) -> None:
+        self.names, self.request, options = names, request, request.options
+        kinds = {j: kind for j, each in types.items() if (kind := kind_of(each))}
+        written = named_as_ids(names, options) if request.wants_ids else []
+        written += [j for j in may_be_codes(names, options) if j not in settled]
+        kinds = dict.fromkeys([*written, *request.verbatim_among(names)], Kind.TEXT) | kinds
+        for j in np.flatnonzero(wanted_as_labels(names, options)).tolist():
+            kinds[j] = Kind.OTHER if kinds.get(j) is Kind.OTHER else Kind.LABELS
+        self._dates = {
+            j: getattr(types[j], "value_type", types[j])
+            for j, kind in kinds.items()
+            if kind is Kind.DATES and options.reads_as_dates(names[j])
+        }
+        self._durations = [names[j] for j in types if pa.types.is_duration(types[j])]
+        self._kinds = kinds
+        self.text = sorted(j for j, kind in kinds.items() if kind in (Kind.TEXT, Kind.LABELS))
+        self.numbers = np.delete(np.arange(len(names)), list(kinds.keys() - self._dates.keys()))
+
+    def table(
+        self,
+        label: str,
+        numbers: Source,
+        reader: TextReader,
+        locate: Callable[[int], str] = row_number,
+        has_lines: bool = False,
+    ) -> Table:
+        """Join the source of the `numbers` and the columns of `text` into one table."""
+        table, text = (
+            Table(numbers, self.names, label, locate=locate, has_lines=has_lines),
+            self.text,
         )
-        within[number_positions(len(names), kinds)] = np.arange(numbers.shape[1])
-        if worded:
-            own = [table.names[position] for position in worded]
-            categorical = np.array([kinds[position] is Kind.LABELS for position in worded])
-            skipped = request.verbatim_among(own)
-            tally = Tally(own, label, locate, request.options, ".", categorical, skipped)
-            kept = KeptText(own, worded, request)
-            parsed = TextColumns(tally, kept, request)
-            for columns in text:
-                parsed.add(columns)
-            spools, remarks = parsed.finish()
-            table.remarks |= {worded[column]: remark for column, remark in remarks.items()}
-            table.warnings, table.first_text = table.warnings + tally.warnings, kept.first
-            for spool, held in spools:
-                at = np.array(worded)[held]
-                owner[at], within[at] = len(parts), np.arange(len(at))
-                parts.append(spool)
-        table.source = Gathered(parts, owner, within)
-    mark_identifiers(table, request.options)
-    table.identifiers = partial(_identifiers, table, kept)
+        table.remarks = {j: Remark(self._kinds[j]) for j in self._kinds.keys() - text}
+        names, counts = [table.names[j] for j in text], {}
+        parts, kept = [numbers], KeptText(names, text, self.request)
+        # A column that is set aside for its type is never read, and stands for any other.
+        owner, within = np.zeros((2, len(table.names)), np.int64)
+        within[self.numbers] = np.arange(len(self.numbers))
+        if text:
+            typed = None if has_lines else np.array([self._kinds[j] is Kind.LABELS for j in text])
+            meaning, source = reader(Interpreter(names, label, locate, self.request, typed), kept)
+            table.remarks |= {text[k]: remark for k, remark in meaning.remarks.items()}
+            table.warnings += meaning.warnings
+            counts = {text[k]: rows for k, rows in meaning.counts.items()}
+            owner[text], within[text] = 1, np.arange(len(text))
+            parts.append(source)
+        if self._kinds:
+            table.source = Gathered(parts, owner, within)
+        for position, each in self._dates.items():
+            _read_dates(table, position, each, self.request.options)
+        table.warnings += [DURATIONS.format(listing(self._durations))] * bool(self._durations)
+        return completed(table, counts, kept, self.request.options)
+
+    def from_runs(self, runs: Iterable[Sequence[Any]]) -> TextReader:
+        """Read the `text` from runs of rows, each of which has one Arrow array for each column."""
+
+        def reader(interpreter: Interpreter, kept: KeptText) -> tuple[Meaning, Source]:
+            waiting = WaitingText(interpreter, self.request.executor)
+            for run in runs:
+                for rows in spans(edges(len(run[0]), run_height(len(run)))):
+                    waiting.add_columns(columns := [column[rows] for column in run])
+                    kept.add(rows.stop - rows.start, partial(_cells_of, columns), waiting.collector)
+            meaning = interpreter.finish(waiting.collector.total(), waiting.rows)
+            return meaning, waiting.spooled(meaning.decoder, range(len(self.text)))
+
+        return reader
+
+
+def _cells_of(columns: Sequence[Any], position: int) -> Cells:
+    return Cells.of_column(columns[position]).trimmed()
+
+
+def _read_dates(table: Table, position: int, stored: pa.DataType, options: ReadOptions) -> None:
+    """Mark a column of typed dates, and move its instants to the wall clock of its time zone."""
+    earlier = DateForm.of((options.date_forms or {}).get(table.names[position], ""))
+    zone = getattr(stored, "tz", None) and (earlier.zone or stored.tz)
+    kind = (
+        "date" if pa.types.is_date(stored) else "time" if pa.types.is_time(stored) else "timestamp"
+    )
+    table.remarks[position] = Remark(Kind.DATES, date=str(DateForm(kind, "", zone or "")))
+    if zone not in (None, "UTC"):
+        table.source = Mapped(table.source, position, partial(wall_clock, zone))
+
+
+def completed(
+    table: Table, counts: Mapping[int, Any], kept: KeptText, options: ReadOptions
+) -> Table:
+    """Apply the rules that need to read a table's columns. `counts` has the rows of its labels."""
+    join_spellings(table, counts, options)
+    mark_identifiers(table, options)
+    kept.attach(table)
+    for name, form in (options.date_forms or {}).items():
+        if name not in table.names:
+            continue
+        remark = table.remarks.get(position := table.names.index(name))
+        kinds = DateForm.of(form).kind, DateForm.of(remark.date if remark else "").kind
+        if remark and (remark.kind is Kind.EMPTY or (kinds[1] and kinds.count("time") != 1)):
+            table.remarks[position] = Remark(Kind.DATES, date=form)
+        elif not (remark and remark.fault):
+            held = f"{kinds[1]}s" if kinds[1] else remark.kind.value if remark else "numbers"
+            fault = (
+                f"Column '{name}' of {table.label} holds {held}, but earlier rows had {kinds[0]}s."
+            )
+            table.remarks[position] = Remark(Kind.FAULTY, fault=fault)
     return table
-
-
-def _identifiers(table: Table, kept: KeptText | None) -> dict[str, list[str] | Cells]:
-    return {**numeric_identifiers(table), **(kept.identifiers(table) if kept else {})}
 
 
 def text_array(values: Any) -> pa.Array:

@@ -1,11 +1,20 @@
-"""What one cell of text means, where it is not a number in the plainest form."""
+"""What a cell of text means by itself: a number, a gap or a word."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
 
 from pcdist.errors import PcdistError
+from pcdist.sources.base.cells import DAY, Cells
+from pcdist.sources.base.labels import TRUTH
+from pcdist.sources.options import ReadOptions
+from pcdist.sources.wrappers.masking import is_among
+from pcdist.support.arrays import Floats, Mask
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "+nan", "nat", "null", "\\n",
@@ -13,7 +22,6 @@ MISSING = frozenset(
 )  # fmt: skip
 # Missing among numbers, but labels in their own right elsewhere: none/some, +/-.
 MISSING_AMONG_NUMBERS = frozenset(("none", "-", "\N{EN DASH}", "\N{EM DASH}"))
-TRUTH = {"false": 0.0, "true": 1.0}
 SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|Err:\d{3}")
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
@@ -25,12 +33,59 @@ _AMOUNT = r"[+-]?(\d+([.,]\d+)?|\d{1,3}([ ,.']\d{3})+([.,]\d+)?)"
 _DRESSED_NUMBER = re.compile(
     rf"-?[($€£¥<>~]? ?{_AMOUNT}( ?[%)$€£-]| [^\W\d]{{1,4}}(/\w+)?| ?°\w?)?"
 )
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)|\d{4}-\d\d|\d\d?:\d\d(:[\d.]+)?"
-    rf"|\d\d?[ -]?{_MONTH}[ -]?\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}})([ T].*)?",
-    re.IGNORECASE,
+ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-", re.ASCII)
+DURATION = re.compile(r"(-?\d+) days?(?:,? \+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?", re.ASCII)
+LIMIT = r"^(<|>|≤|≥)=? ?[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?$"  # As in <3, below detection.
+_SIGNS = r"[ -@\[-`{-~\x{a0}-\x{bf}\x{2000}-\x{22ff}\x{3000}\x{ff01}-\x{ff20}]"
+_SPECIAL = "|".join(map(re.escape, sorted({*MISSING, *MISSING_AMONG_NUMBERS, *TRUTH})))
+_SUSPECT = (
+    rf"(?i)^({_SIGNS}*(e{_SIGNS}+|days?{_SIGNS}*|inf|infinity)?|{_SPECIAL}"
+    rf"|{SPREADSHEET_ERROR.pattern})$"
 )
+# The sorts of text. A weak word is a gap among numbers, and may be a label elsewhere.
+GAP, WEAK, WORD, NUMBER = range(4)
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How a table writes its numbers and its gaps."""
+
+    decimal: str | None
+    na: tuple[str, ...]
+    not_na: tuple[str, ...]
+    codes: tuple[float, ...]  # The numbers that stand for a gap.
+
+    @classmethod
+    def of(cls, options: ReadOptions) -> Self:
+        return cls(*options.of_cells, options.missing_numbers())
+
+    def declared(self, texts: Cells) -> Mask:
+        """Mark the texts that `--na` names."""
+        return texts.places_in(Cells.from_strings(self.na)) >= 0
+
+    def suspects(self, texts: Cells) -> Mask:
+        """Mark the texts that may be numbers or gaps. Python need not look at the others."""
+        return texts.matching(_SUSPECT) | self.declared(texts)
+
+    def read(self, texts: Cells) -> tuple[np.ndarray, Floats]:
+        """Give the sort of each text, and its value if it is a number."""
+        plain = texts.with_marks_swapped() if self.decimal == "," else texts
+        numbers = plain.are_numbers()
+        sorts, values = np.where(numbers, NUMBER, WORD), plain.numbers(numbers)
+        assert values is not None
+        if not numbers.all() and len(at := np.flatnonzero(~numbers & self.suspects(texts))):
+            sorts[at], values[at] = zip(*map(self._meaning, texts.take(at).strings()), strict=True)
+        coded = is_among(values, self.codes)
+        sorts[coded], values[coded] = GAP, np.nan
+        return sorts, values
+
+    def _meaning(self, text: str) -> tuple[int, float]:
+        value = math.nan if text in self.na else value_of(text, self.decimal or ".")
+        if value is None:
+            return WEAK if text.lower() in MISSING_AMONG_NUMBERS else WORD, math.nan
+        if value != value and text in self.not_na:
+            return WEAK if text.lower() in MISSING else WORD, math.nan
+        return NUMBER if value == value else GAP, value
 
 
 def _plain(word: str, decimal: str) -> str:
@@ -50,6 +105,11 @@ def value_of(word: str, decimal: str) -> float | None:
         return None
     if is_missing(word):
         return math.nan
+    if span := DURATION.fullmatch(word):
+        days, hours, minutes, seconds = (float(part or 0) for part in span.groups())
+        return (days * DAY + hours * 3600 + minutes * 60 + seconds) / DAY
+    if debit := ACCOUNTING.fullmatch(word):
+        return value_of(f"-{debit[1] or debit[2]}", decimal)
     plain = _plain(word, decimal)
     if percent := _PERCENT.fullmatch(plain):
         return float(f"{percent[1]}e-2")
@@ -64,10 +124,6 @@ def is_number(word: str) -> bool:
     return any((value := value_of(word, mark)) is not None and value == value for mark in ".,")
 
 
-def is_date(word: str) -> bool:
-    return _DATE.fullmatch(word) is not None
-
-
 def is_dressed_number(word: str) -> bool:
     """Whether a cell is a number with something on it, as in `$12`, `(3.2)` or `7 kg`."""
     return _DRESSED_NUMBER.fullmatch(_plain(word, ".")) is not None
@@ -76,6 +132,19 @@ def is_dressed_number(word: str) -> bool:
 def reads_either_way(word: str) -> bool:
     """Whether a cell is like `1,234`, which is two numbers under the two decimal marks."""
     return _EITHER_WAY.fullmatch(word) is not None
+
+
+def not_a_number(place: str, word: str, others: int, decimal: str | None) -> str:
+    """Word the error for a cell that holds a word, in a column with `others` more of them."""
+    fix = (
+        "Write a plain number there, or NA for a missing one; --na declares other codes. "
+        "--categorical reads a column as labels."
+    )
+    if is_number(word):
+        fix = f"The decimal mark is taken to be '{decimal or '.'}': see --decimal."
+    more = f" Nor {'is' if others == 1 else 'are'} {others:,} more of its cells." if others else ""
+    shown = word if len(word) <= 40 else f"{word[:40]}..."
+    return f"{place} holds '{shown}', which is not a number.{more} {fix}"
 
 
 def decimal_mark(

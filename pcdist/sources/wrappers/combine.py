@@ -1,7 +1,7 @@
 """Sources made of other sources."""
 
-import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from pcdist.sources.base.source import Filling, Source, Window, as_slice, dense, read_in_turn, spans
 from pcdist.storage.ahead import Extent
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.files import digest
 
 
 def column_of(source: Source, position: int) -> Floats:
@@ -27,8 +28,7 @@ class _Composite(Source):
         self.decode_bytes = max((part.decode_bytes for part in parts), default=0)
 
     def fingerprint(self) -> str:
-        prints = dict.fromkeys(part.fingerprint() for part in self.parts)
-        return hashlib.sha256(f"{self.shape} {list(prints)}".encode()).hexdigest()
+        return digest(self.shape, *dict.fromkeys(part.fingerprint() for part in self.parts))
 
 
 class Gathered(_Composite):
@@ -70,10 +70,7 @@ class Gathered(_Composite):
         return cls(parts, np.repeat(np.arange(len(parts)), widths), within)
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(super().fingerprint().encode())
-        for array in (self.owner, self.within, *self.lookups.values()):
-            digest.update(array.tobytes())
-        return digest.hexdigest()
+        return digest(super().fingerprint(), self.owner, self.within, *self.lookups.values())
 
     def part_with(self, columns: Index) -> Source | None:
         """The one part that has all these columns, as they are and in this order."""
@@ -104,6 +101,36 @@ class Gathered(_Composite):
         owners, within = self.owner[columns], self.within[columns]
         for number in np.unique(owners):
             yield from self.parts[number].extents(rows, np.unique(within[owners == number]))
+
+
+def looked_up(source: Source, lookups: Mapping[int, Floats]) -> Source:
+    """Return a source in which the cells of some columns have been looked up in their entries."""
+    everything = np.arange(source.shape[1])
+    return Gathered([source], 0 * everything, everything, lookups) if lookups else source
+
+
+class Mapped(Window):
+    """Another source, in which a function that can be pickled changes the values of one column."""
+
+    def __init__(self, inner: Source, position: int, function: Callable[[Floats], Floats]) -> None:
+        super().__init__(inner)
+        self.position, self.function = position, function
+        self.sparse, self.cell_bytes = False, max(inner.cell_bytes, 8) + 8
+
+    def read(self, rows: slice, columns: Index) -> Any:
+        block = dense(self.inner.read(rows, columns))
+        for at in np.flatnonzero(columns == self.position):
+            block = np.array(block, np.float64)
+            block[:, at] = self.function(block[:, at])
+        return block
+
+    def fingerprint(self) -> str:
+        return digest(super().fingerprint(), self.position, pickle.dumps(self.function))
+
+    def lazy(self, rows: slice, columns: Index) -> Any:
+        from dask import delayed
+
+        return delayed(Mapped)(self.inner.lazy(rows, columns), self.position, self.function)
 
 
 def narrowed(source: Source, columns: Index) -> Source:

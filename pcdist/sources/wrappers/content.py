@@ -34,12 +34,9 @@ def _read_all(source: Source, executor: Executor) -> str:
     if source.deferred:
         lazy = Reduction(label, _read, None, grid, digest, digest, task_bytes, lazy_input)
         return executor.reduce(lazy, source.portable)
-    if not source.portable:
-        return executor.reduce(
-            Reduction(label, _read, source, grid, digest, digest, task_bytes), False
-        )
-    with shipping([source], executor) as sent:
-        return executor.reduce(Reduction(label, _read_sent, sent, grid, digest, digest, task_bytes))
+    with shipping([source], executor, source.portable) as sent:
+        reduction = Reduction(label, _read_sent, sent, grid, digest, digest, task_bytes)
+        return executor.reduce(reduction, source.portable)
 
 
 def _read_sent(sent: Sent, piece: tuple[slice, slice]) -> str:

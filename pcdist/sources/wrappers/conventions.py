@@ -10,7 +10,7 @@ from pcdist.errors import counted, listing, not_found
 from pcdist.sources.base.source import dense, spans
 from pcdist.sources.base.table import PEDIGREE, Kind, Remark, Table, has_plink_ids
 from pcdist.sources.options import ReadOptions, split_names
-from pcdist.sources.wrappers.combine import Gathered
+from pcdist.sources.wrappers.combine import looked_up
 from pcdist.sources.wrappers.masking import Masking, masked
 from pcdist.support.arrays import Index
 
@@ -61,8 +61,7 @@ def _without_none(table: Table, options: ReadOptions) -> None:
             lookups[j] = np.insert(np.arange(len(left), dtype=np.float64), at, np.nan)
             table.remarks[j] = replace(remark, labels=left) if left else Remark(Kind.EMPTY)
     if lookups:
-        everything = np.arange(len(table.names))
-        table.source = Gathered([table.source], 0 * everything, everything, lookups)
+        table.source = looked_up(table.source, lookups)
         table.warnings.append(
             f"As in PLINK, NONE is missing in {table.label}, in "
             f"{listing([table.names[j] for j in lookups])}. --not-na NONE keeps it as a label."

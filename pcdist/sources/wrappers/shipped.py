@@ -73,8 +73,8 @@ Sent = Shipped | _AtHand
 
 
 @contextmanager
-def shipping(sources: Sequence[Source], executor: Executor) -> Iterator[Sent]:
+def shipping(sources: Sequence[Source], executor: Executor, travel: bool = True) -> Iterator[Sent]:
     """Make sources readable in any task of the executor, for as long as the block lasts."""
-    paths = tuple(dict.fromkeys(path for source in sources for path in source.paths))
+    paths = tuple(dict.fromkeys(path for source in sources for path in source.paths if travel))
     with executor.offering(_Server(sources), paths) as offer:
         yield _AtHand(sources) if offer is None else Shipped(sources, *offer)

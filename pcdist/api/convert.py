@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor, check_running
 from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
@@ -75,6 +75,11 @@ def convert(
         request = Request(reading, executor, wants_ids=True)
         table, separate, reading = open_tables(data, y, request)
         dataset = with_own_alleles(assemble(table, separate, reading, needs_response=False), table)
+        if many := [name for name in dataset.covariates if len(dataset.codings.get(name, ())) > 2]:
+            raise PcdistError(
+                f"convert writes plain numbers, and {listing(many)} has too many labels for "
+                "indicators. Leave it out with --ignore, or select from the data itself."
+            )
         folder = executor.reachable(folder)
         group = zarr.create_group(
             folder.address if folder.paths else LocatedStore(folder, read_only=False)

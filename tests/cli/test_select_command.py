@@ -72,7 +72,8 @@ def test_json_and_files_agree_and_names_stay_text(tmp_path):
     ]  # fmt: skip
     assert json.loads((tmp_path / "out" / "result.json").read_text()) == result
     with (tmp_path / "out" / "columns.csv").open(newline="") as file:
-        assert [row["name"] for row in csv.DictReader(file)] == ["'=1+1", *names[1:3], "'@d", "'-e"]
+        written = [row["name"] for row in csv.DictReader(file)]
+    assert written == ["'=1+1", "[bold]b", r"c\x1b[31m", "'@d", "'-e"]
     text = run("select", tmp_path / "t.csv").stdout
     assert "[bold]b" in text
     assert r"c\x1b[31m" in text

@@ -42,12 +42,28 @@ def test_statistical_files_are_read_in_runs(ending, kind, frame, ids, tmp_path, 
         read(path)
 
 
-def test_value_labels_are_named(frame, tmp_path, read):
-    labels = {"party": {1: "red", 2: "blue", 9: "no answer"}}
-    table = frame.assign(party=[1, 2, 9] * 20)
-    pyreadstat.write_sav(table, tmp_path / "s.sav", variable_value_labels=labels)
-    found = read(tmp_path / "s.sav", na=9)
-    assert "read as their codes: party" in found.said and found.x.party.isna().sum() == 20
+@pytest.mark.parametrize("ending", ["sav", "dta"])
+def test_value_labels_are_the_levels_where_every_value_has_one(frame, tmp_path, read, ending):
+    labels = {
+        "party": {1: "red", 2: "blue", 9: "no answer"},
+        "age": {99: "refused"},
+        "fate": {0: "healthy", 1: "dead"},
+    }
+    table = frame.assign(party=[1, 2, 9] * 20, age=[*range(59), 99], fate=[0, 1] * 30)
+    path = tmp_path / f"s.{ending}"
+    getattr(pyreadstat, f"write_{ending}")(table, path, variable_value_labels=labels)
+    levels = read(path, factors=True)
+    assert levels.dataset.codings == {
+        "party": ("blue", "no answer", "red"),
+        "fate": ("healthy", "dead"),
+    }
+    assert levels.x.party[:3].tolist() == [2, 0, 1] and levels.x.fate.tolist() == [0, 1] * 30
+    assert levels.x.age.max() == 99 and "read as their codes: age" in levels.said
+    assert read(path, na=9).x.party.isna().sum() == 20
+    # A response, a column of --keep, and one that earlier rows had as numbers all stay codes.
+    assert read(path, response="party").side.party.tolist() == table.party.tolist()
+    for keywords in ({"keep": "party"}, {"codings": {}}):
+        assert read(path, **keywords).x.party.tolist() == table.party.tolist()
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])

@@ -91,6 +91,9 @@ class _Texts:
     def texts(self, sort: int) -> Cells:
         return self.entries.texts.take(np.flatnonzero(self.sorts == sort))
 
+    def all_are(self, sort: int, pattern: str) -> bool:
+        return bool(self.texts(sort).matching(pattern).all())
+
     @property
     def abridged(self) -> int:
         return int(self.entries.abridged[self.position])
@@ -167,7 +170,9 @@ class Interpreter:
         )
         if self.categorical[j] or coded or ranges:  # Among words, 65- is an age and not a debit.
             sorts[sorts == NUMBER] = WORD
-        if column.rows(NUMBER):
+        # Later rows of a column of numbers may all be beyond a detection limit.
+        later = self.options.codings is not None and column.name not in self._known
+        if column.rows(NUMBER) or (later and WORD in sorts and column.all_are(WORD, words.LIMIT)):
             if column.abridged:
                 self._meaning.decoder.parsed[j] = None
             return self._numbers(column)
@@ -240,11 +245,7 @@ class Interpreter:
         elif is_id_name(name):
             remark = Remark(Kind.IDS)
         elif size != 1 and not self.categorical[j] and _are_amounts(column, first):
-            limits = (
-                column.texts(WORD).matching(words.LIMIT).all() and self.options.codings is not None
-            )
-            strays = self._strays(column, column.sorts == WORD, "numbers") if limits else ""
-            remark = Remark(Kind.FAULTY, fault=self._fault(column), strays=strays)
+            remark = Remark(Kind.FAULTY, fault=self._fault(column))
         elif not repeat and size != 2:
             remark = Remark(Kind.TEXT)
         if remark.kind in (Kind.TEXT, Kind.IDS) and self.collector.most[j] == MAX_LABELS:

@@ -117,6 +117,34 @@ def test_a_glob_passes_over_the_marks_of_folders(frame, tmp_path, read):
     read(tmp_path / "g*").equals(frame)
 
 
+@pytest.mark.parametrize("kind", ["csv", "parquet", "hive", "delta"])
+def test_a_column_that_appears_later_has_gaps_in_the_earlier_rows(frame, tmp_path, read, kind):
+    frame = frame.assign(town=["east", "west"] * 30, g=np.arange(60) // 20)
+    parts = [frame[:20].drop(columns=["b", "town"]), frame[20:40], frame[40:].drop(columns="b")]
+    if kind == "hive":  # A late file can bring the new columns to the first partition.
+        parts[:2] = frame[:20], frame[20:40].drop(columns=["b", "town"])
+    for g, part in enumerate(parts):
+        if kind == "delta":
+            write_deltalake(
+                tmp_path, part.reset_index(drop=True), mode="append", schema_mode="merge"
+            )
+        elif kind == "hive":
+            part.to_parquet(tmp_path, partition_cols=["g"], index=False)
+        else:
+            getattr(part, f"to_{kind}")(tmp_path / f"{g}.{kind}", index=False)
+    data, expected = read(tmp_path), pd.concat(parts)
+    expected["town"] = expected.town.map({"east": 0, "west": 1})
+    np.testing.assert_array_equal(data.x.sort_values("a"), expected.sort_values("a")[data.names])
+    assert len(data.names) == 7 and "lack b, town, so their rows have gaps" in data.said
+
+
+def test_a_column_that_is_renamed_in_a_lake_is_refused(frame, tmp_path, read):
+    for g, part in enumerate([frame, frame.rename(columns={"b": "B"})]):
+        part.assign(g=g).to_parquet(tmp_path, partition_cols=["g"])
+    with pytest.raises(PcdistError, match="lacks b and adds B"):
+        read(tmp_path)
+
+
 def test_column_mapping_is_refused(frame, tmp_path, read):
     write_deltalake(tmp_path / "t", frame, configuration={"delta.columnMapping.mode": "name"})
     with pytest.raises(PcdistError, match="uses column mapping"):

@@ -17,6 +17,7 @@ from pcdist.sources.base.source import Source
 from pcdist.sources.base.variants import Variants
 from pcdist.sources.options import ReadOptions
 from pcdist.support.arrays import Index
+from pcdist.support.notices import grave
 
 if TYPE_CHECKING:
     from pcdist.sources.base.cells import Cells
@@ -97,6 +98,7 @@ class Table:
     # Names that stood for several columns, of which the later ones were renamed.
     repeated: frozenset[str] = frozenset()
     dimension: str | None = None  # The name of the dimension of the samples, if it has one.
+    late: tuple[str, ...] = ()  # The columns that some of its files lack.
     named: bool = True  # False where the names were made up.
     has_lines: bool = False  # Whether it was text or a sheet, whose lines can be left out.
     noun: str = "column"  # What messages call the things that a name can refer to.
@@ -109,6 +111,15 @@ class Table:
     def has_ids(self) -> bool:
         """Whether the format can hold IDs at all. An array cannot."""
         return self.identifiers is not no_ids
+
+    def note_late(self, names: Iterable[str]) -> "Table":
+        """Record the columns that have gaps in the rows of some files, which lack them."""
+        self.late = tuple(names)
+        text = (
+            f"Some files of {self.label} lack {listing(self.late)}, so their rows have gaps there."
+        )
+        self.warnings += [grave(text, "late columns")] * bool(self.late)
+        return self
 
     def __post_init__(self) -> None:
         if not self.named or len(set(self.names)) == len(self.names):
@@ -135,11 +146,16 @@ def _made_unique(names: list[str]) -> list[str]:
     return unique
 
 
-def column_order(expected: list[str], found: list[str], label: str) -> Index | None:
-    """Find the columns of the first of several files in another. Give None if they agree."""
-    if found == expected:
+def column_order(
+    expected: list[str], names: list[str], label: str, late: Iterable[str] = ()
+) -> Index | None:
+    """Find the columns of the first of several files in another. Give None if they agree.
+
+    The file may lack the `late` ones, whose position is then -1.
+    """
+    if names == expected:
         return None
-    positions = {name: j for j, name in enumerate(_made_unique(found))}
+    positions = dict.fromkeys(late, -1) | {name: j for j, name in enumerate(_made_unique(names))}
     wanted = dict.fromkeys(_made_unique(expected))
     faults = [
         f"{verb} {listing(names)}"

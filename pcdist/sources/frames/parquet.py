@@ -204,7 +204,7 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     return spool.finish(source.fingerprint())
 
 
-def _partition_values(relative: str) -> dict[str, str | None]:
+def partition_values(relative: str) -> dict[str, str | None]:
     """Read the columns that folders named `key=value` stand for."""
     pairs = (part.split("=", 1) for part in relative.split("/")[:-1] if "=" in part)
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
@@ -239,8 +239,9 @@ def open_parquet(
     partitions: list[dict[str, str | None]] | None = None,
 ) -> Table:
     """Open files as one table. `partitions` has their partition values, if a log records them."""
+    logged, late = partitions is not None, set[str]()
     if partitions is None:
-        partitions = [_partition_values(each.label.removeprefix(label)) for each in locations]
+        partitions = [partition_values(each.label.removeprefix(label)) for each in locations]
     names: list[str] = []
     types: dict[str, set[pa.DataType]] = {}
     heights, index_names, known = [], set(), None
@@ -266,8 +267,12 @@ def open_parquet(
                 del partition[name]
             else:
                 types.setdefault(name, set()).add(pa.string())
-        names = names or [*stored, *partition]
-        column_order(names, [*stored, *partition], file.location.label)
+        # A file may add columns. In a lake, an older file can also come after a newer one.
+        own = {*stored, *partition}
+        differing = own.symmetric_difference(names or own) - late
+        if not (logged or differing <= own or (partition and differing.isdisjoint(own))):
+            column_order(names, [*stored, *partition], file.location.label, late)
+        names, late = list(types), late | differing
     require_columns(len(names), label, request.executor.budget)
     options, executor = request.options, request.executor
     merged = {
@@ -297,4 +302,4 @@ def open_parquet(
     )
     for position in (j for j, name in enumerate(names) if name in index_names):
         table.remarks.setdefault(position, Remark(Kind.IDS, numbers=True))
-    return table
+    return table.note_late(name for name in names if name in late - index_names)

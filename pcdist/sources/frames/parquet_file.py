@@ -58,7 +58,7 @@ class ParquetFile:
         """Read columns of a row group: for each list of names, its first row and its table.
 
         With `text`, each list has one name. A long column then comes in several tables, and one
-        that is stored by a dictionary stays so.
+        that is stored by a dictionary stays so. A column that the file lacks is all null.
         """
         extents = [list(self.extents(group, names)) for names in steps]
         with (
@@ -69,12 +69,14 @@ class ParquetFile:
             with serving():
                 footer, places = self.footer, _places(self)
                 about = footer.row_group(group)
-                chunks = {places[n[0]]: about.column(places[n[0]]) for n in steps} if text else {}
+                texts = [places[names[0]] for names in steps if text and names[0] in places]
+                chunks = {j: about.column(j) for j in texts}
                 coded = [j for j, chunk in chunks.items() if _by_dictionary(chunk)]
                 reader = _reader(stream, metadata=footer, read_dictionary=coded)
             for names, ranges in zip(steps, extents, strict=True):
-                wanted = [places[name] for name in names]
-                parts = chunks[wanted[0]].total_uncompressed_size // _TEXT_BYTES + 1 if text else 1
+                wanted = [places[name] for name in names if name in places]
+                size = chunks[wanted[0]].total_uncompressed_size if text and wanted else 0
+                parts = size // _TEXT_BYTES + 1
                 height = -(-about.num_rows // parts)
                 with serving():
                     if self.tail is not None:
@@ -86,13 +88,16 @@ class ParquetFile:
                         tables = map(pa.table, chain([next(batches)], batches))
                 start = 0
                 for table in tables:
+                    for name in (name for name in names if name not in places):
+                        gaps = pa.nulls(about.num_rows, pa.string() if text else pa.float64())
+                        table = table.append_column(name, gaps)
                     yield start, table if table.column_names == names else table.select(names)
                     start += table.num_rows
 
     def may_run(self, name: str) -> bool:
         """Say whether the footer allows that a column has a different whole number in each row."""
         about = self.footer.row_group(0) if self.footer.num_row_groups else None
-        stats = about and about.column(_places(self)[name]).statistics
+        stats = about and name in _places(self) and about.column(_places(self)[name]).statistics
         if not (about and stats and stats.has_min_max and isinstance(stats.min, int | float)):
             return True
         whole = stats.min % 1 == stats.max % 1 == 0

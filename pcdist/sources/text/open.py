@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -39,8 +40,8 @@ class _Parser:
         self.digest = hashlib.sha256(repr(layout.names).encode())
         self.warnings: list[str] = []
 
-    def add_file(self, lines: Lines, layout: TextLayout) -> None:
-        order = column_order(self.layout.names, layout.names, lines.label)
+    def add_file(self, lines: Lines, layout: TextLayout, late: Sequence[str]) -> None:
+        order = column_order(self.layout.names, layout.names, lines.label, late)
         self.places.start_file(lines.label)
         self.warnings += layout.warnings
         blocks = read_rows(lines, layout.delimiter, len(layout.names), self.request.paired)
@@ -66,7 +67,9 @@ class _Parser:
     ) -> Iterator[tuple[Cells, Index]]:
         for cells, numbers in blocks:
             if order is not None:
-                cells = cells.take((np.arange(len(numbers))[:, None] * len(order) + order).ravel())
+                places = np.arange(len(numbers))[:, None] * (order.max() + 1) + order
+                padded = Cells.joined([cells, Cells.from_strings([""])])
+                cells = padded.take(np.where(order < 0, len(cells), places).ravel())
             yield cells, numbers
 
     def table(self) -> Table:
@@ -100,9 +103,14 @@ def _column(cells: Cells, width: int, position: int) -> Cells:
     return cells.take(np.arange(position, len(cells), width))
 
 
-def open_text(files: Sequence[Location], label: str, request: Request) -> Table:
-    """Parse text tables that have the same columns, in any order, into one table."""
-    if not request.verbatim and (table := open_in_place(files, label, request)):
+def open_text(
+    files: Sequence[Location], label: str, request: Request, late: Sequence[str] = ()
+) -> Table:
+    """Parse text tables that have the same columns, in any order, into one table.
+
+    If a file adds columns, the parse starts again with those as `late` ones.
+    """
+    if not (request.verbatim or late) and (table := open_in_place(files, label, request)):
         return table
     progress, parser, total = request.executor.progress, None, 0
     for file in files:
@@ -112,7 +120,11 @@ def open_text(files: Sequence[Location], label: str, request: Request) -> Table:
         for file in files:
             with open_lines(file, request.options.encoding, progress.advance) as lines:
                 layout = read_layout(lines, request)
-                parser = parser or _Parser(layout, label, len(files) > 1, request)
-                parser.add_file(lines, layout)
+                widened = replace(layout, names=[*layout.names, *late])
+                parser = parser or _Parser(widened, label, len(files) > 1, request)
+                if layout.named and {*late, *layout.names} > (known := {*parser.layout.names}):
+                    added = [name for name in layout.names if name not in known]
+                    return open_text(files, label, request, [*late, *added])
+                parser.add_file(lines, layout, late)
     assert parser is not None
-    return parser.table()
+    return parser.table().note_late(late)

@@ -7,7 +7,6 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.results.model import Model, TermModel
-from pcdist.sources.base.labels import TRUTH
 from pcdist.sources.base.source import Source, Window
 from pcdist.sources.base.table import Kind, Table
 from pcdist.sources.roles.categorical import make_labels
@@ -88,7 +87,7 @@ def _codes(model: Model, table: Table, position: int, notes: list[str]) -> Float
         raise PcdistError(
             remark.fault or f"{place} holds {remark.kind.value}, and the model needs numbers."
         )
-    if numbers and any(is_number(label) or label.lower() in TRUTH for label in labels):
+    if numbers and any(is_number(label) or label.lower() in ("true", "false") for label in labels):
         make_labels(table, position)
     codes = earlier_codes(column, labels, notes).astype(np.float64)
     if unseen := [table.remarks[position].labels[k] for k in np.flatnonzero(codes < 0)]:

@@ -1,7 +1,6 @@
 """The order of labels, which of them are spellings of one, and how they match earlier ones."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.table import as_text, label_key
 from pcdist.support.arrays import Floats, Index, Mask
 
-TRUTH = {"false": 0.0, "true": 1.0}
 _STRAY = 10  # A spelling is stray if another of its label is so many times as frequent.
 
 
@@ -145,7 +143,7 @@ def matched(labels: Sequence[str], known: Sequence[str], deferring: bool = False
         match(_stems(ours, False), _stems(theirs, False), not deferring)
         match(_stems(ours, True), _stems(theirs, True), False)
     if _are_plain(ours) or _are_plain(theirs):
-        match(_by_value(labels), _by_value(known), False)
+        match(_by_value(ours), _by_value(theirs), False)
     return codes
 
 
@@ -154,13 +152,10 @@ def _are_plain(labels: Cells) -> bool:
     return bool(labels.matching(r"(?i)^(-?(0|[1-9]\d*)(\.\d*[1-9])?|true|false)$").all())
 
 
-def _by_value(labels: Sequence[str]) -> Cells:
+def _by_value(labels: Cells) -> Cells:
     """Write the labels that are numbers, true or false in the shortest form of their value."""
 
-    def value(label: str) -> float | str:
-        with suppress(ValueError):
-            number = float(TRUTH.get(label.lower(), label))
-            return number if abs(number) < 2**53 else label
-        return label
-
-    return Cells.from_strings(as_text(map(value, labels)))
+    texts = labels.replaced("(?i)^true$", "1").replaced("(?i)^false$", "0")
+    short = texts.are_numbers() & (np.diff(texts.offsets) < 16)  # A float would round a longer one.
+    numbers = zip(as_text(np.asarray(texts.numbers(short))), texts.strings(), strict=True)
+    return Cells.from_strings([number or text for number, text in numbers])

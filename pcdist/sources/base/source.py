@@ -128,6 +128,15 @@ def by_chunk(columns: Index, chunk_edges: Index) -> Iterator[tuple[int, slice]]:
         yield int(chunk), slice(int(cuts[chunk]), int(cuts[chunk + 1]))
 
 
+def overlaps(cuts: Index, rows: slice) -> Iterator[tuple[int, slice, slice]]:
+    """Yield each chunk that some rows touch: its number, and their part in it and in `rows`."""
+    first = int(np.searchsorted(cuts, rows.start, side="right")) - 1
+    for chunk in range(first, int(np.searchsorted(cuts, rows.stop)) * (rows.stop > rows.start)):
+        top = int(cuts[chunk])
+        start, stop = max(rows.start, top), min(rows.stop, int(cuts[chunk + 1]))
+        yield chunk, slice(start - top, stop - top), slice(start - rows.start, stop - rows.start)
+
+
 def spans(cuts: Sequence[int] | Index) -> list[slice]:
     """Return the slices between edges."""
     return [slice(int(start), int(stop)) for start, stop in pairwise(cuts)]

@@ -212,15 +212,15 @@ def label_key(label: str) -> str:
     return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
-_ID_NAME = re.compile(
-    r"(?i:#?[ife]?id|id_[12]|index|row(\.?names?)?|(sample|subject|patient|participant)(id)?"
-    r"|.*[ _.-]id)|.*[a-z]I[Dd]"
+ID_NAME = (
+    r"^((?i:#?[ife]?id|id_[12]|index|row(\.?names?)?|(sample|subject|patient|participant)(id)?"
+    rf"|.*[ _.-]id)|.*[a-z]I[Dd]|\({ROW_NAMES[1:-1]}\))$"
 )
 
 
 def is_id_name(name: str) -> bool:
     """Whether a name such as `id`, `IID`, `sample_id` or `PatientID` announces identifiers."""
-    return name == ROW_NAMES or _ID_NAME.fullmatch(name) is not None
+    return re.fullmatch(ID_NAME, name) is not None
 
 
 def has_plink_ids(names: list[str]) -> bool:

@@ -1,6 +1,5 @@
 """Data frames in memory: pandas, and through Arrow also Polars and PyArrow tables."""
 
-import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +15,7 @@ from pcdist.sources.text.columns import run_height
 from pcdist.sources.text.spool import Shelf, SpoolWriter
 from pcdist.sources.text.typed import Schema, text_array
 from pcdist.support.arrays import Index
+from pcdist.support.files import digest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,11 +34,9 @@ class _FrameSource(Source):
         return self.take(rows, columns)
 
     def fingerprint(self) -> str:
-        digest, everything = hashlib.sha256(), np.arange(self.shape[1])
-        for rows in spans(self.row_edges):
-            for columns in spans(self.column_edges):
-                digest.update(self.take(rows, everything[columns]).tobytes())
-        return f"{self.shape} {digest.hexdigest()}"
+        strips = [np.r_[columns] for columns in spans(self.column_edges)]
+        blocks = (self.take(rows, strip) for rows in spans(self.row_edges) for strip in strips)
+        return digest(self.shape, *map(digest, blocks))
 
 
 def _arrow_type(dtype: Any) -> pa.DataType | None:

@@ -13,15 +13,15 @@ import pyarrow as pa
 from pcdist.errors import PcdistError, listing
 from pcdist.sources.base.cells import Cells, arrow_of, copy_floats
 from pcdist.sources.base.limits import require_columns
-from pcdist.sources.base.source import Filling, Source, as_slice, edges, spans
+from pcdist.sources.base.source import Filling, Source, as_slice, edges, overlaps, spans
 from pcdist.sources.base.table import ROW_NAMES, Kind, Remark, Request, Table, column_order
 from pcdist.sources.frames.parquet_file import ParquetFile, schema_of, with_footers
 from pcdist.sources.text.identifiers import may_be_codes
 from pcdist.sources.text.kept import KeptText
-from pcdist.sources.text.meaning import Decoder, Interpreter, Meaning
+from pcdist.sources.text.meaning import Interpreter
 from pcdist.sources.text.spool import SpoolWriter
 from pcdist.sources.text.typed import Schema, kind_of
-from pcdist.sources.text.vocabulary import Collector, Vocabulary, encoded
+from pcdist.sources.text.vocabulary import Collector, Decoder, Vocabulary, encoded
 from pcdist.sources.wrappers.running import running_columns
 from pcdist.sources.wrappers.scan import scan
 from pcdist.storage.ahead import Extent
@@ -61,21 +61,12 @@ class ParquetSource(Filling):
     def decode_bytes_on(self, threads: int) -> int:
         return _DECODING * max(_AT_ONCE, 8 * self.tallest * threads)
 
-    def pieces(self, group: int, columns: Index) -> Iterator[pa.Table]:
-        """Yield the given columns of a row group, a few at a time."""
-        number, own = self.groups[group]
-        file, height = self.files[number], int(self.row_edges[group + 1] - self.row_edges[group])
-        names = [self.names[j] for j in columns.tolist()]
-        at_once = _AT_ONCE if file.location.remote else _IN_CACHE
-        steps = [names[few] for few in spans(edges(len(columns), at_once // (8 * height)))]
-        return (table for _, table in file.tables(own, steps))
-
     def is_remote(self) -> bool:
         return self.files[0].location.remote
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         names = [self.names[j] for j in columns.tolist()]
-        for number, own in (self.groups[group] for group, _ in self._groups_in(rows)):
+        for number, own in (self.groups[group] for group, _, _ in overlaps(self.row_edges, rows)):
             yield from self.files[number].extents(own, names)
 
     def read_into(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
@@ -92,19 +83,15 @@ class ParquetSource(Filling):
             for future in helping:
                 future.result()
 
-    def _groups_in(self, rows: slice) -> Iterator[tuple[int, int]]:
-        """Yield the number and the first row of each row group that some rows touch."""
-        first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
-        for group in range(first, int(np.searchsorted(self.row_edges, rows.stop))):
-            yield group, int(self.row_edges[group])
-
     def _fill(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
-        for group, top in self._groups_in(rows):
-            start, stop = max(rows.start, top), min(rows.stop, int(self.row_edges[group + 1]))
-            into, left = out[:, start - rows.start : stop - rows.start], lines
-            for piece in self.pieces(group, columns):
-                _copy(piece.slice(start - top, stop - start), into, left[: piece.num_columns])
-                left = left[piece.num_columns :]
+        names = [self.names[j] for j in columns.tolist()]
+        at_once = _AT_ONCE if self.is_remote() else _IN_CACHE
+        for group, inside, into in overlaps(self.row_edges, rows):
+            (number, own), height = self.groups[group], np.ptp(self.row_edges[group : group + 2])
+            steps = spans(edges(len(columns), at_once // (8 * int(height))))
+            tables = self.files[number].tables(own, [names[few] for few in steps])
+            for (_, table), few in zip(tables, steps, strict=True):
+                _copy(table[inside], out[:, into], lines[few])
 
     def fingerprint(self) -> str:
         return digest(self.shape, self.names, stamps_of([file.location for file in self.files]))
@@ -118,21 +105,19 @@ class ParquetText(ParquetSource):
 
     def arrays(self, rows: slice, columns: Index) -> Iterator[tuple[int, int, Any]]:
         """Yield the cells of some rows in parts: a column's position, a first row and an array."""
-        for group, top in self._groups_in(rows):
-            (number, own), stop = self.groups[group], min(int(self.row_edges[group + 1]), rows.stop)
-            places, partition = (
-                {self.names[j]: j for j in columns.tolist()},
-                self.partitions[number],
-            )
-            for name in [name for name in places if name in partition]:
-                start, label = max(top, rows.start), Cells.from_strings([partition[name] or ""])
-                zeros = arrow_of(np.zeros(stop - start, np.int8))
-                yield places.pop(name), start, pa.DictionaryArray.from_arrays(zeros, label.arrow())
-            steps = [[name] for name in places]
+        places = {self.names[j]: j for j in columns.tolist()}
+        for group, inside, _ in overlaps(self.row_edges, rows):
+            (number, own), top = self.groups[group], int(self.row_edges[group])
+            partition = self.partitions[number]
+            for name in (name for name in places if name in partition):
+                zeros = arrow_of(np.zeros(inside.stop - inside.start, np.int8))
+                label = Cells.from_strings([partition[name] or ""]).arrow()
+                yield places[name], top + inside.start, pa.DictionaryArray.from_arrays(zeros, label)
+            steps = [[name] for name in places if name not in partition]
             for first, table in self.files[number].tables(own, steps, True) if steps else ():
-                start = max(top + first, rows.start)
-                if len(array := table.column(0)[start - top - first : max(stop - top - first, 0)]):
-                    yield places[table.column_names[0]], start, array
+                start = max(first, inside.start)
+                if len(array := table.column(0)[start - first : max(inside.stop - first, 0)]):
+                    yield places[table.column_names[0]], top + start, array
 
     def vocabulary(self, rows: slice, columns: Index, collector: Collector) -> Vocabulary:
         collector = collector.anew()
@@ -155,21 +140,21 @@ class ParquetText(ParquetSource):
         return digest(super().fingerprint(), self.partitions, self.decoder.fingerprint)
 
 
-def _survey(
-    text: ParquetText, label: str, request: Request, interpreter: Interpreter, kept: KeptText
-) -> Meaning:
+def _surveyed(
+    text: ParquetText, request: Request, unpack: bool, interpreter: Interpreter, kept: KeptText
+) -> Source:
     """Find what the columns of text hold. Tasks read them, and this process only decides."""
     collector, (height, width) = interpreter.collector, text.shape
     if height and len(columns := np.delete(np.arange(width), interpreter.skipped)):
         survey = partial(ParquetText.vocabulary, collector=collector.anew())
-        what, merge = f"Finding the labels of {label}", collector.anew().merge
+        what, merge = f"Finding the labels of {interpreter.label}", collector.anew().merge
         collector.add(scan(what, text, columns, survey, merge, request.executor))
         pa.default_memory_pool().release_unused()
     for rows in spans(text.row_edges):
         kept.add(rows.stop - rows.start, partial(text.cells, rows), collector)
-    meaning = interpreter.finish(collector.total(), height)
-    text.decoder = meaning.decoder
-    return meaning
+    interpreter.finish(height)
+    text.decoder = interpreter.decoder
+    return _spooled(text, interpreter.label, request) if unpack else text
 
 
 def _copy(table: pa.Table, out: Floats, lines: Index) -> None:
@@ -191,16 +176,15 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     executor.budget.require(f"One column of a row group of {label}", needed, fix)
     spool = SpoolWriter(width, executor)
 
-    def pieces(group: int) -> Iterator[np.ndarray]:
-        rows = slice(*source.row_edges[group : group + 2].tolist())
+    def pieces(rows: slice) -> Iterator[np.ndarray]:
         for few in spans(source.column_edges):
             executor.check_time()
             executor.progress.advance((few.stop - few.start) * (rows.stop - rows.start))
             yield source.read(rows, np.arange(few.start, few.stop)).T
 
     with executor.progress.stage(f"Unpacking {label}", source.shape[0] * width):
-        for group, height in enumerate(np.diff(source.row_edges).tolist()):
-            spool.add_stripe(height, pieces(group))
+        for rows in spans(source.row_edges):
+            spool.add_stripe(rows.stop - rows.start, pieces(rows))
     return spool.finish(source.fingerprint())
 
 
@@ -289,16 +273,10 @@ def open_parquet(
     text = ParquetText(files, heights, [names[j] for j in schema.text], executor.threads)
     text.partitions = partitions
     too_tall = 8 * source.tallest * source.shape[1] > executor.largest_task // 2
-
-    def read_text(interpreter: Interpreter, kept: KeptText) -> tuple[Meaning, Source]:
-        meaning = _survey(text, label, request, interpreter, kept)
-        return meaning, _spooled(text, label, request) if too_tall else text
-
     numbers = _spooled(source, label, request) if too_tall else source
-    table = schema.table(label, numbers, read_text)
-    stored_numbers = set(schema.numbers.tolist())
+    table = schema.table(label, numbers, partial(_surveyed, text, request, too_tall))
     table.may_run = lambda: (
-        j for j, name in enumerate(names) if j not in stored_numbers or files[0].may_run(name)
+        j for j, name in enumerate(names) if j in schema.text or files[0].may_run(name)
     )
     for position in (j for j, name in enumerate(names) if name in index_names):
         table.remarks.setdefault(position, Remark(Kind.IDS, numbers=True))

@@ -11,7 +11,8 @@ from pcdist.sources import options as settings
 from pcdist.sources.base.limits import FEW_LABELS, MAX_LABELS
 from pcdist.sources.base.source import Source, coarsen, dense, spans
 from pcdist.sources.base.table import Kind, Remark, Table, as_text
-from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.options import ReadOptions
+from pcdist.sources.text.identifiers import named
 from pcdist.sources.wrappers.combine import Mapped
 from pcdist.support.arrays import Floats
 
@@ -44,8 +45,7 @@ def forgive_strays(table: Table, options: ReadOptions) -> None:
     for j, remark in sorted(table.remarks.items()) if options.forgives_words else ():
         if remark.strays and table.names[j] not in options.grouping.values():
             del table.remarks[j]
-            ignored = table.names[j] in split_names(options.ignore, table.names)
-            table.warnings += [] if ignored else [remark.strays]
+            table.warnings += [] if named(table.names, options.ignore)[j] else [remark.strays]
 
 
 def mixed_labels(table: Table, ignored: Collection[str]) -> list[str]:
@@ -62,18 +62,15 @@ def mixed_labels(table: Table, ignored: Collection[str]) -> list[str]:
 
 def _distinct(source: Source, position: int, most: int) -> Floats | None:
     """Return the different numbers of a column, or None if there are more than `most`."""
-    parts = [np.empty(0)]
-    for rows in spans(coarsen(source.row_edges, 2**16)):
+    values = np.empty(0)
+    for rows in spans(coarsen(source.row_edges, max(most, 2**16))):
         cells = dense(source.read(rows, np.array([position])))
-        parts.append(np.unique(cells[~np.isnan(cells)]))
-        if sum(map(len, parts)) > 2 * len(parts[0]) or rows.stop == source.shape[0]:
-            parts = [np.unique(np.concatenate(parts))]
-        if len(parts[0]) > most:
+        if len(values := np.union1d(values, cells[~np.isnan(cells)])) > most:
             return None
-    return parts[0]
+    return values
 
 
 def _numbered(values: Floats, cells: Floats) -> Floats:
     """Give each cell's position among the sorted `values`."""
     own, which = np.unique(cells, return_inverse=True)
-    return np.where(np.isnan(own), np.nan, np.searchsorted(values, own))[which]
+    return np.where(np.isnan(own), np.nan, np.searchsorted(values, own))[which].reshape(cells.shape)

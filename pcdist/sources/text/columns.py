@@ -8,9 +8,9 @@ import numpy as np
 
 from pcdist.execution.executor import Executor
 from pcdist.sources.base.cells import Cells
-from pcdist.sources.text.meaning import Decoder, Interpreter
+from pcdist.sources.text.meaning import Interpreter
 from pcdist.sources.text.spool import Shelf, Spool, SpoolWriter
-from pcdist.sources.text.vocabulary import encoded
+from pcdist.sources.text.vocabulary import Decoder, encoded
 from pcdist.support.arrays import Index, Mask
 
 _RUN_CELLS = 2**20

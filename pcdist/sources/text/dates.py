@@ -21,12 +21,11 @@ _MONTHS = (
 )  # fmt: skip
 _NUMBERS = {month[:3]: number for number, month in enumerate(_MONTHS, 1)}
 _MONTH, _NTH = rf"(?:{'|'.join(_MONTHS)})\.?", r"\d\d?(?:st|nd|rd|th|\.)?"
-COMPACT = r"(?:19|20)\d{6}"  # As in 20240131.
 _DAYS = (
     *(rf"\d{{4}}{mark}\d\d?{mark}\d\d?" for mark in ("-", "/", r"\.")),
     *(rf"\d\d?{mark}\d\d?{mark}(?:\d{{4}}|\d\d)" for mark in ("-", "/", r"\.")),
     rf"{_NTH}[ /-]?{_MONTH}[ /-]?(?:\d{{4}}|\d\d)|{_MONTH} {_NTH},? \d{{4}}",
-    rf"\d{{4}}-{_MONTH}-\d\d|\d{{4}}-\d\d|{_MONTH}[ -]\d{{4}}|{COMPACT}",
+    rf"\d{{4}}-{_MONTH}-\d\d|\d{{4}}-\d\d|{_MONTH}[ -]\d{{4}}|(?:19|20)\d{{6}}",
 )
 PATTERN = (
     rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>{'|'.join(_DAYS)})?"
@@ -59,9 +58,9 @@ def is_date(word: str) -> bool:
 
 def wall_clock(zone: str, instants: Floats) -> Floats:
     """Turn seconds in UTC into seconds on the wall clock of a time zone."""
-    whole = np.floor(np.nan_to_num(instants)).astype(np.int64)
+    whole = np.floor(np.nan_to_num(instants)).astype(np.int64).ravel()
     local = pc.call_function("local_timestamp", [arrow_of(whole).view(pa.timestamp("s", zone))])
-    return instants + (indices_of(local.view(pa.int64())) - whole)
+    return instants + (indices_of(local.view(pa.int64())) - whole).reshape(instants.shape)
 
 
 @lru_cache(maxsize=2**16)

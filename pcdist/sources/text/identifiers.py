@@ -1,16 +1,14 @@
 """The columns of a table that identify or date its rows, and so are no candidates."""
 
-import re
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from pcdist.errors import PcdistError
 from pcdist.sources import options as settings
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.table import (
+    ID_NAME,
     ROW_NAMES,
     Kind,
     Remark,
@@ -20,37 +18,28 @@ from pcdist.sources.base.table import (
     is_id_name,
 )
 from pcdist.sources.options import ReadOptions, split_names
-from pcdist.sources.text.dates import COMPACT, midnight
-from pcdist.sources.wrappers.combine import Mapped
-from pcdist.support.arrays import Floats, Mask
+from pcdist.sources.text.words import WORDLIKE
+from pcdist.support.arrays import Mask
 
 MOST_ID_COLUMNS = 8  # Columns of one table that are tried as its sample IDs.
 _ROWS_LOOKED_AT = 10_000
-# How the names end that `is_id_name` or `_DATE_NAME` accept, in lower case.
-_ENDINGS = (
-    "id", "index", "row", "name", "names", "names)", "sample", "subject", "patient", "participant",
-    "id_1", "id_2", "date", "timestamp",
-)  # fmt: skip
-_DATE_NAME = re.compile(r"(.*[ _.-])?(date|timestamp)", re.IGNORECASE)
+_DATE_NAME = r"(?i)^(.*[ _.-])?(date|timestamp)$"
+_DAY_NAME = r"(?i)^(.*[ _.-])?(date|day|dt|ds)$"  # Under such a name, 20240131 is a date.
 
 
-def _suspects(names: list[str]) -> Iterator[int]:
-    """Find the names that end as those of IDs or dates do, without a loop over all names."""
-    joined = "\0".join(names).lower() + "\0"
-    if joined.count("\0") != len(names):
-        yield from range(len(names))
-        return
-    position = counted_to = 0
-    ends = (m.start() for ending in _ENDINGS for m in re.finditer(re.escape(f"{ending}\0"), joined))
-    for end in sorted(ends):
-        position += joined.count("\0", counted_to, end)
-        counted_to = end
-        yield position
+def _matching(names: list[str], pattern: str) -> list[int]:
+    return np.flatnonzero(Cells.from_strings(names).matching(pattern)).tolist()
 
 
 def id_named(names: list[str]) -> list[int]:
     """List the positions of the names that announce identifiers."""
-    return [position for position in _suspects(names) if is_id_name(names[position])]
+    return _matching(names, ID_NAME)
+
+
+def may_be_days(names: list[str], options: ReadOptions) -> list[int]:
+    """List the columns whose numbers are read as dates if they look like 20240131."""
+    days = [j for j in _matching(names, _DAY_NAME) if options.reads_as_dates(names[j])]
+    return [j for j in days if names[j] not in split_names(options.keep, names)]
 
 
 def named(names: list[str], entries: Sequence[str]) -> Mask:
@@ -68,7 +57,7 @@ def wanted_as_labels(names: list[str], options: ReadOptions) -> Mask:
     earlier = [
         name
         for name, labels in (options.codings or {}).items()
-        if Cells.from_strings(labels).matching(r"^[-+.,0-9]*[0-9]$").any()
+        if Cells.from_strings(labels).matching(rf"^[-+.,0-9]*[0-9]%?$|{WORDLIKE}").any()
     ]
     return named(names, [*options.categorical, *earlier])
 
@@ -91,11 +80,9 @@ def named_as_ids(names: list[str], options: ReadOptions) -> list[int]:
 
 def mark_identifiers(table: Table, options: ReadOptions) -> None:
     """Add remarks for columns of numbers whose name and values show them to be IDs or dates."""
-    for position in {*_suspects(table.names), 0} - table.remarks.keys() if table.names else ():
-        name = table.names[position]
-        dated = _DATE_NAME.fullmatch(name)
-        if not (dated or is_id_name(name) or (position == 0 and name == "X")):
-            continue
+    dates, first = _matching(table.names, _DATE_NAME), [0] * (table.names[:1] == ["X"])
+    for position in {*id_named(table.names), *dates, *first} - table.remarks.keys():
+        name, dated = table.names[position], position in dates
         rows = slice(0, min(table.source.shape[0], _ROWS_LOOKED_AT))
         values = np.asarray(table.source.read(rows, np.array([position])), np.float64)[:, 0]
         values = values[np.isfinite(values)]
@@ -112,32 +99,12 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
                 may_repeat or different == len(values)
             )
         of_plink = name in ("FID", "IID") and has_plink_ids(table.names)
-        wanted = (
-            dated and options.reads_as_dates(name) and name not in split_names(options.keep, [name])
-        )
-        if wanted and len(values) and not np.isnan(_compact_days(name, values, False)).any():
-            table.source = Mapped(table.source, position, partial(_compact_days, name))
-            table.remarks[position] = Remark(Kind.DATES, date="date")
-        elif marked or of_plink or name == ROW_NAMES:
+        if marked or of_plink or name == ROW_NAMES:
             table.remarks[position] = Remark(Kind.DATES if dated else Kind.IDS, numbers=True)
     if options.sample_id in table.names:
         position = table.names.index(options.sample_id)
         remark = table.remarks.get(position, Remark(Kind.IDS, numbers=True))
         table.remarks[position] = replace(remark, kind=Kind.IDS)
-
-
-def _compact_days(name: str, values: Floats, strict: bool = True) -> Floats:
-    """Turn numbers such as 20240131 into seconds."""
-    days, which = np.unique(values, return_inverse=True)
-    seconds = np.array(
-        [midnight(day) if re.fullmatch(COMPACT, day) else np.nan for day in as_text(days)]
-    )
-    if strict and len(wrong := days[np.isnan(seconds) & ~np.isnan(days)]):
-        raise PcdistError(
-            f"Column '{name}' holds {as_text(wrong)[0]}, which is no date like the others. "
-            "Correct it, or leave the column out with --ignore."
-        )
-    return seconds[which]
 
 
 def may_identify(table: Table, position: int) -> bool:

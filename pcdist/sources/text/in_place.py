@@ -20,7 +20,7 @@ from pyarrow import csv
 from pcdist.errors import PcdistError
 from pcdist.sources.base import limits
 from pcdist.sources.base.cells import Cells, columns_by_rows
-from pcdist.sources.base.source import Source, as_slice, edges, spans
+from pcdist.sources.base.source import Source, as_slice, edges, overlaps
 from pcdist.sources.base.table import Request, Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.text.footer import Footer
@@ -30,7 +30,7 @@ from pcdist.sources.text.lines import Lines, open_lines
 from pcdist.sources.text.records import RowPlaces, read_rows
 from pcdist.sources.text.tally import Tally
 from pcdist.sources.text.typed import Schema
-from pcdist.sources.text.words import WEAK, WORD, Notation, not_a_number
+from pcdist.sources.text.words import WEAK, WORD, Notation, holding, not_a_number
 from pcdist.storage.ahead import Extent, foreseeing, reading_ahead
 from pcdist.storage.faults import StoreError
 from pcdist.storage.location import Location, Pinned, pin_all, reading_in_turn, stamps_of
@@ -138,18 +138,18 @@ class TextSource(Source):
         return self.blocks[0].file.remote
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
-        first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
-        for block in self.blocks[first : np.searchsorted(self.row_edges, rows.stop)]:
-            yield from block.extents()
+        for k, _, _ in overlaps(self.row_edges, rows):
+            yield from self.blocks[k].extents()
 
     def _rectangle(self, rows: slice, columns: Index) -> tuple[Floats, dict[int, str]]:
         """Return the values, and the error for each column in which a cell is no number."""
-        first = int(np.searchsorted(self.row_edges, rows.start, side="right")) - 1
-        cuts = self.row_edges[first : np.searchsorted(self.row_edges, rows.stop) + 1]
-        out, faults = np.empty((cuts[-1] - cuts[0], len(columns))), dict[int, str]()
-        for k, part in enumerate(spans(cuts - cuts[0]), first):
-            faults = self._fill(k, self.positions[columns], out[part]) | faults
-        return out[rows.start - cuts[0] : rows.stop - cuts[0]], faults
+        out, faults = np.empty((rows.stop - rows.start, len(columns))), dict[int, str]()
+        for k, inside, into in overlaps(self.row_edges, rows):
+            whole = inside.stop - inside.start == self.blocks[k].height
+            block = out[into] if whole else np.empty((self.blocks[k].height, len(columns)))
+            faults = self._fill(k, self.positions[columns], block) | faults
+            out[into] = block[inside]
+        return out, faults
 
     def _fill(self, k: int, columns: Index, out: Floats) -> dict[int, str]:
         """Parse a block by the quickest of three parsers that accepts it."""
@@ -178,7 +178,9 @@ class TextSource(Source):
                 worded.setdefault(int(columns[at % len(columns)]), []).append((row, cells[at]))
         return {
             j: not_a_number(
-                f"Column '{layout.names[j]}' of {self.label}, in {self.places(row)},",
+                holding(
+                    f"Column '{layout.names[j]}' of {self.label}, in {self.places(row)},", word
+                ),
                 word,
                 len(others),
                 notation.decimal,
@@ -340,7 +342,6 @@ def _sample(
                 tally.add(cells)
             if footer.warnings:
                 raise _Irregular
-    rules, remarks = tally.interpreter, tally.finish().remarks
-    total = rules.collector.total()
+    total = (rules := tally.finish()).collector.total()
     written = total.columns[rules.notation.read(total.texts)[0] > WEAK]
-    return rules.notation.decimal, [*remarks, *np.unique(written).tolist()]
+    return rules.notation.decimal, [*rules.remarks, *np.unique(written).tolist()]

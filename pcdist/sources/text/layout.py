@@ -57,7 +57,9 @@ class _Record:
 
     def word_at(self, column: int) -> bool:
         text = self.fields[column].lower() if column < len(self.fields) else ""
-        absent = text in words.MISSING_AMONG_NUMBERS or words.SPREADSHEET_ERROR.match(text.upper())
+        absent = text in words.MISSING_AMONG_NUMBERS or re.match(
+            words.SPREADSHEET_ERROR, text.upper()
+        )
         return not absent and all(words.value_of(text, mark) is None for mark in ".,")
 
     @property

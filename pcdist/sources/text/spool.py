@@ -12,7 +12,7 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.sources.arrays.raw import BUFFER, RawMatrix
-from pcdist.sources.base.source import Filling, as_slice, edges
+from pcdist.sources.base.source import Filling, as_slice, edges, overlaps
 from pcdist.storage.faults import reading
 from pcdist.support.arrays import Floats, Index
 
@@ -37,20 +37,19 @@ class Spool(Filling):
         self.decode_bytes = _STRIPE + 2 * BUFFER if path else 0
 
     def read_into(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
-        cuts = self.row_edges[(self.row_edges > rows.start) & (self.row_edges < rows.stop)]
-        bounds = [rows.start, *cuts.tolist(), rows.stop] if len(lines) and out.size else []
         with contextlib.ExitStack() as stack:
             if self.path is not None:
                 stack.enter_context(reading(f"the scratch file {self.path}"))
                 file = stack.enter_context(self.path.open("rb", buffering=0))
-            for start, stop in zip(bounds, bounds[1:], strict=False):  # noqa: RUF007
-                number = int(np.searchsorted(self.starts, start, side="right")) - 1
-                stripe, top = self.stripes[number], int(self.starts[number])
-                if isinstance(stripe, RawMatrix):
-                    part = stripe.read(file, columns, np.arange(start - top, stop - top))
+            for run, inside, into in overlaps(self.row_edges, rows) if len(lines) else ():
+                top = int(self.row_edges[run])
+                ((number, own, _),) = overlaps(
+                    self.starts, slice(top + inside.start, top + inside.stop)
+                )
+                if isinstance(stripe := self.stripes[number], RawMatrix):
+                    out[as_slice(lines), into] = stripe.read(file, columns, np.r_[own])
                 else:
-                    part = stripe[as_slice(columns), start - top : stop - top]
-                out[as_slice(lines), start - rows.start : stop - rows.start] = part
+                    out[as_slice(lines), into] = stripe[as_slice(columns), own]
 
     def fingerprint(self) -> str:
         return self._fingerprint

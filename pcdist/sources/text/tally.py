@@ -7,7 +7,7 @@ import numpy as np
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.table import Request
 from pcdist.sources.text.columns import WaitingText
-from pcdist.sources.text.meaning import Interpreter, Meaning
+from pcdist.sources.text.meaning import Interpreter
 from pcdist.sources.wrappers.masking import is_among
 from pcdist.support.arrays import Floats, Mask
 
@@ -26,10 +26,8 @@ class Tally:
         self.interpreter = rules = Interpreter(names, label, locate, request)
         self.names, self.text = names, WaitingText(rules, request.executor)
         self._usual_decimal = usual_decimal
-        self._as_text = rules.categorical | rules.coded  # Their numbers may be labels.
-        self._plain = np.zeros(len(names), np.int64)
-        # Columns with cells such as 2024-01-31, which pass the quick test for a number.
-        self._deceptive = np.zeros(len(names), bool)
+        self._as_text = [*np.flatnonzero(rules.categorical), *rules.codes, *rules.days]
+        self._plain = np.zeros(len(names), np.int64)  # The numbers that are not in `text` too.
 
     def has_seen(self, column: int, word: str) -> bool:
         hashes = Cells.from_strings([word]).hashes(np.array([column]))
@@ -49,8 +47,8 @@ class Tally:
         values = self._numbers(plain, chosen)
         values[is_among(values, rules.notation.codes)] = np.nan
         block = values.reshape(-1, width)
-        self._plain += (len(block) - np.isnan(block).sum(axis=0)) * ~self._as_text
-        chosen.reshape(-1, width)[:, self._as_text] = False
+        self._plain += len(block) - np.isnan(block).sum(axis=0)
+        self._plain[self._as_text], chosen.reshape(-1, width)[:, self._as_text] = 0, False
         rows, columns = np.divmod(rest := np.flatnonzero(filled & ~chosen), width)
         texts, which = self.text.add_cells(
             cells.take(rest), rows, columns, len(block), self._plain == 0
@@ -60,19 +58,16 @@ class Tally:
 
     def _numbers(self, cells: Cells, chosen: Mask) -> Floats:
         """Parse the chosen cells, and unmark those that prove not to be numbers."""
-        by_column = chosen.reshape(-1, len(self.names))
-        if self._deceptive.any() and len(doubtful := np.flatnonzero(by_column & self._deceptive)):
+        if self.text.rows:  # Columns that have shown no number may have cells such as 2024-01-31.
+            doubtful = np.flatnonzero(chosen.reshape(-1, len(self.names)) & (self._plain == 0))
             chosen[doubtful] = cells.take(doubtful).are_numbers()
-        values = cells.numbers(chosen)
-        if values is None:
-            mistaken = chosen & ~cells.are_numbers()
-            self._deceptive |= mistaken.reshape(by_column.shape).any(axis=0)
-            chosen &= ~mistaken
+        if (values := cells.numbers(chosen)) is None:
+            chosen &= cells.are_numbers()
             values = cells.numbers(chosen)
         assert values is not None
         return values
 
-    def finish(self) -> Meaning:
-        """Say what each column that is not plain numbers holds."""
-        rules = self.interpreter
-        return rules.finish(rules.collector.total(), self.text.rows, self._plain)
+    def finish(self) -> Interpreter:
+        """Decide what each column that is not plain numbers holds."""
+        self.interpreter.finish(self.text.rows, self._plain)
+        return self.interpreter

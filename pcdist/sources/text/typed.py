@@ -21,16 +21,17 @@ from pcdist.sources.text.dates import DateForm, wall_clock
 from pcdist.sources.text.identifiers import (
     mark_identifiers,
     may_be_codes,
+    may_be_days,
     named_as_ids,
     wanted_as_labels,
 )
 from pcdist.sources.text.kept import KeptText
-from pcdist.sources.text.meaning import DURATIONS, Interpreter, Meaning
+from pcdist.sources.text.meaning import DURATIONS, Interpreter
 from pcdist.sources.text.spellings import join_spellings
 from pcdist.sources.wrappers.combine import Gathered, Mapped
 
-# Reads the columns of text, and gives what they hold and a source of their values.
-TextReader = Callable[[Interpreter, KeptText], tuple[Meaning, Source]]
+# Reads the columns of text, lets the interpreter finish, and gives a source of their values.
+TextReader = Callable[[Interpreter, KeptText], Source]
 
 
 def kind_of(column: pa.DataType) -> Kind | None:
@@ -42,10 +43,9 @@ def kind_of(column: pa.DataType) -> Kind | None:
     numeric = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
     if any(test(column) for test in (*numeric, types.is_duration)):
         return None
-    if types.is_string(column) or types.is_large_string(column) or types.is_string_view(column):
+    # A column of nulls may hold anything in another file, and counts as empty in this one.
+    if column in (pa.string(), pa.large_string(), pa.string_view(), pa.null()):
         return Kind.TEXT
-    if types.is_null(column):
-        return Kind.TEXT  # It may hold anything in another file, and counts as empty in this one.
     dated = types.is_date(column) or types.is_timestamp(column) or types.is_time(column)
     return Kind.DATES if dated else Kind.OTHER
 
@@ -69,6 +69,7 @@ class Schema:
         kinds = {j: kind for j, each in types.items() if (kind := kind_of(each))}
         written = named_as_ids(names, options) if request.wants_ids else []
         written += [j for j in may_be_codes(names, options) if j not in settled]
+        written += may_be_days(names, options)
         kinds = dict.fromkeys([*written, *request.verbatim_among(names)], Kind.TEXT) | kinds
         for j in np.flatnonzero(wanted_as_labels(names, options)).tolist():
             kinds[j] = Kind.OTHER if kinds.get(j) is Kind.OTHER else Kind.LABELS
@@ -103,12 +104,12 @@ class Schema:
         within[self.numbers] = np.arange(len(self.numbers))
         if text:
             typed = None if has_lines else np.array([self._kinds[j] is Kind.LABELS for j in text])
-            meaning, source = reader(Interpreter(names, label, locate, self.request, typed), kept)
+            meaning = Interpreter(names, label, locate, self.request, typed)
+            parts.append(reader(meaning, kept))
             table.remarks |= {text[k]: remark for k, remark in meaning.remarks.items()}
             table.warnings += meaning.warnings
             counts = {text[k]: rows for k, rows in meaning.counts.items()}
             owner[text], within[text] = 1, np.arange(len(text))
-            parts.append(source)
         if self._kinds:
             table.source = Gathered(parts, owner, within)
         for position, each in self._dates.items():
@@ -119,14 +120,14 @@ class Schema:
     def from_runs(self, runs: Iterable[Sequence[Any]]) -> TextReader:
         """Read the `text` from runs of rows, each of which has one Arrow array for each column."""
 
-        def reader(interpreter: Interpreter, kept: KeptText) -> tuple[Meaning, Source]:
+        def reader(interpreter: Interpreter, kept: KeptText) -> Source:
             waiting = WaitingText(interpreter, self.request.executor)
             for run in runs:
                 for rows in spans(edges(len(run[0]), run_height(len(run)))):
                     waiting.add_columns(columns := [column[rows] for column in run])
                     kept.add(rows.stop - rows.start, partial(_cells_of, columns), waiting.collector)
-            meaning = interpreter.finish(waiting.collector.total(), waiting.rows)
-            return meaning, waiting.spooled(meaning.decoder, range(len(self.text)))
+            interpreter.finish(waiting.rows)
+            return waiting.spooled(interpreter.decoder, range(len(self.text)))
 
         return reader
 
@@ -154,9 +155,7 @@ def completed(
     join_spellings(table, counts, options)
     mark_identifiers(table, options)
     kept.attach(table)
-    for name, form in (options.date_forms or {}).items():
-        if name not in table.names:
-            continue
+    for name, form in (p for p in (options.date_forms or {}).items() if p[0] in table.names):
         remark = table.remarks.get(position := table.names.index(name))
         kinds = DateForm.of(form).kind, DateForm.of(remark.date if remark else "").kind
         if remark and (remark.kind is Kind.EMPTY or (kinds[1] and kinds.count("time") != 1)):

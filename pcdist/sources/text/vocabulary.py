@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,8 @@ from pcdist.sources.base.cells import BLANK, Cells, indices_of
 from pcdist.sources.options import DATE_ORDERS
 from pcdist.sources.text.dates import DateForm, WrittenDates
 from pcdist.sources.text.words import WORD, Notation
-from pcdist.support.arrays import Index, Mask, mix
+from pcdist.support.arrays import Floats, Index, Mask, mix
+from pcdist.support.files import digest
 
 TOO_MANY, NO_ROOM = 1, 2  # Why a column is abridged.
 _ENTRY_BYTES = 40  # Beside its text.
@@ -47,10 +48,9 @@ class Vocabulary:
         arrays = self.columns[at], self.counts[at], self.firsts[at], self.hashes[at]
         return Vocabulary(self.texts.take(at), *arrays, self.abridged)
 
-    def first(self, chosen: Mask) -> tuple[str, int]:
-        """Return the chosen text that comes first in the table, and its row."""
-        at = np.flatnonzero(chosen)[self.firsts[chosen].argmin()]
-        return self.texts[at], int(self.firsts[at])
+    def first(self, chosen: Mask) -> int:
+        """Find which of the chosen entries comes first in the table."""
+        return int(np.flatnonzero(chosen)[self.firsts[chosen].argmin()])
 
     @classmethod
     def summed(cls, parts: Sequence["Vocabulary"], abridged: np.ndarray) -> Self:
@@ -84,10 +84,8 @@ class Collector:
 
     def entries(self, texts: Cells, columns: Index, counts: Index, firsts: Index) -> Vocabulary:
         """Make entries that are not yet summed."""
-        abridged = self.abridged
-        if len(texts) > 2 * self.most.min():
-            crowded = np.bincount(columns, minlength=len(abridged)) > 2 * self.most + _SPARE
-            abridged = np.maximum(abridged, np.int8(TOO_MANY) * crowded)
+        crowded = np.bincount(columns, minlength=len(self.most)) > 2 * self.most + _SPARE
+        abridged = np.maximum(self.abridged, np.int8(TOO_MANY) * crowded)
         hashes = self._hashes(texts, columns, abridged[columns] > 0)
         return Vocabulary(texts, columns, counts, firsts, hashes, abridged)
 
@@ -105,13 +103,13 @@ class Collector:
         abridged = reduce(np.maximum, (part.abridged for part in parts))
         with _LARGE_MERGE if sum(map(len, parts)) > 4 * _FEWEST_MERGED else nullcontext():
             whole = Vocabulary.summed(parts, abridged)
-        sizes = np.diff(whole.texts.offsets) + _ENTRY_BYTES
-        sizes = np.bincount(whole.columns, sizes, len(abridged))
+        sizes = np.bincount(
+            whole.columns, np.diff(whole.texts.offsets) + _ENTRY_BYTES, len(abridged)
+        )
         crowded = np.bincount(whole.columns, minlength=len(abridged)) > self.most + _SPARE
         sizes[crowded | (abridged > 0)], why = 0, np.int8(TOO_MANY) * crowded
-        if sizes.sum() > self.room:
-            order = np.argsort(sizes, kind="stable")
-            why[order[np.cumsum(sizes[order]) > self.room]] = NO_ROOM
+        order = np.argsort(sizes, kind="stable")
+        why[order[np.cumsum(sizes[order]) > self.room]] = NO_ROOM
         abridged = np.maximum(abridged, why)
         if all(np.array_equal(abridged > 0, part.abridged > 0) for part in parts):
             return whole
@@ -158,6 +156,34 @@ class Collector:
         shapes = Cells(shaped.data.translate(_ONES), shaped.offsets)
         hashes[at] = shapes.hashes(columns[at]) + marks.view(np.uint64)
         return hashes
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """Gives the value of any text of a table. It travels to the tasks that read."""
+
+    hashes: np.ndarray
+    values: Floats
+    notation: Notation
+    parsed: dict[int, DateForm | None]  # The abridged columns of dates, or of numbers.
+
+    def __call__(self, texts: Cells, columns: Index) -> Floats:
+        values = np.full(len(texts), np.nan)
+        if len(self.hashes):
+            hashes = texts.hashes(columns)
+            order = np.argsort(hashes)  # Searches that ascend stay in the cache.
+            at = np.searchsorted(self.hashes, hashes := hashes[order])
+            known = self.hashes.take(at, mode="clip") == hashes
+            values[order[known]] = self.values[at[known]]
+        for column in self.parsed.keys() & np.unique(columns).tolist() if self.parsed else ():
+            own, form = texts.take(at := np.flatnonzero(columns == column)), self.parsed[column]
+            values[at] = WrittenDates(own).seconds(form) if form else self.notation.read(own)[1]
+            values[at[self.notation.declared(own)]] = np.nan
+        return values
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest(self.hashes, self.values, self.notation, self.parsed)
 
 
 def encoded(column: Any) -> tuple[Cells, Index]:

@@ -11,36 +11,38 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.sources.base.cells import DAY, Cells
-from pcdist.sources.base.labels import TRUTH
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.wrappers.masking import is_among
 from pcdist.support.arrays import Floats, Mask
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "+nan", "nat", "null", "\\n",
-     ".", "?", "--", "missing")
+     ".", "?", "--", "missing", "0000-00-00", "0000-00-00 00:00:00")
 )  # fmt: skip
 # Missing among numbers, but labels in their own right elsewhere: none/some, +/-.
 MISSING_AMONG_NUMBERS = frozenset(("none", "-", "\N{EN DASH}", "\N{EM DASH}"))
-SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|Err:\d{3}")
+SPREADSHEET_ERROR = r"^(#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)|Err:\d{3})$"
 
 _SWAP_MARKS = str.maketrans(".,", ",.")
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _PERCENT = re.compile(r"([+-]?(\d+\.?\d*|\.\d+)) ?%", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019])\d{3}(\1\d{3})*(\.\d*)?", re.ASCII)
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_AMOUNT = r"[+-]?(\d+([.,]\d+)?|\d{1,3}([ ,.']\d{3})+([.,]\d+)?)"
-_DRESSED_NUMBER = re.compile(
-    rf"-?[($€£¥<>~]? ?{_AMOUNT}( ?[%)$€£-]| [^\W\d]{{1,4}}(/\w+)?| ?°\w?)?"
+_ACCOUNTING = r"\(([0-9][^()]*)\)|([0-9][^-]*)-"
+_DURATION = r"(-?[0-9]+) days?(?:,? \+?([0-9][0-9]?):([0-9]{2}):([0-9]{2}(?:\.[0-9]+)?))?"
+WORDLIKE = rf"^({_ACCOUNTING}|{_DURATION})$"  # These numbers are labels in a column of words.
+EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # As 1,234 is two numbers under the two marks.
+# A number with something on it, as in $12 or 7 kg.
+AMOUNT = (
+    r"^[-\x{2212}]?[($€£¥<>≤≥~]? ?[-+\x{2212}]?"
+    r"(\d+([.,]\d+)?|\d{1,3}([ ,.'\x{a0}]\d{3})+([.,]\d+)?)"
+    r"([ \x{a0}]?[%)$€£-]|[ \x{a0}][^ -@]{1,4}(/\w+)?| ?°\w?)?$"
 )
-ACCOUNTING = re.compile(r"\((\d[^()]*)\)|(\d[^-]*)-", re.ASCII)
-DURATION = re.compile(r"(-?\d+) days?(?:,? \+?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?", re.ASCII)
 LIMIT = r"^(<|>|≤|≥)=? ?[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?$"  # As in <3, below detection.
 _SIGNS = r"[ -@\[-`{-~\x{a0}-\x{bf}\x{2000}-\x{22ff}\x{3000}\x{ff01}-\x{ff20}]"
-_SPECIAL = "|".join(map(re.escape, sorted({*MISSING, *MISSING_AMONG_NUMBERS, *TRUTH})))
+_SPECIAL = "|".join(map(re.escape, sorted({*MISSING, *MISSING_AMONG_NUMBERS})))
 _SUSPECT = (
-    rf"(?i)^({_SIGNS}*(e{_SIGNS}+|days?{_SIGNS}*|inf|infinity)?|{_SPECIAL}"
-    rf"|{SPREADSHEET_ERROR.pattern})$"
+    rf"(?i)^({_SIGNS}*(e{_SIGNS}+|days?{_SIGNS}*|inf|infinity)?|true|false|{_SPECIAL}"
+    rf"|{SPREADSHEET_ERROR})$"
 )
 # The sorts of text. A weak word is a gap among numbers, and may be a label elsewhere.
 GAP, WEAK, WORD, NUMBER = range(4)
@@ -95,20 +97,14 @@ def _plain(word: str, decimal: str) -> str:
     return (word.translate(_SWAP_MARKS) if decimal == "," else word).lower()
 
 
-def is_missing(word: str) -> bool:
-    return word.lower() in MISSING or SPREADSHEET_ERROR.fullmatch(word) is not None
-
-
 def value_of(word: str, decimal: str) -> float | None:
     """The number that a cell spells, NaN if it says that there is none, or None for other text."""
-    if word[:1].isalpha() and word[-1].isdigit() and ":" not in word:  # As most IDs are.
-        return None
-    if is_missing(word):
+    if word.lower() in MISSING or re.match(SPREADSHEET_ERROR, word):
         return math.nan
-    if span := DURATION.fullmatch(word):
+    if span := re.fullmatch(_DURATION, word):
         days, hours, minutes, seconds = (float(part or 0) for part in span.groups())
         return (days * DAY + hours * 3600 + minutes * 60 + seconds) / DAY
-    if debit := ACCOUNTING.fullmatch(word):
+    if debit := re.fullmatch(_ACCOUNTING, word):
         return value_of(f"-{debit[1] or debit[2]}", decimal)
     plain = _plain(word, decimal)
     if percent := _PERCENT.fullmatch(plain):
@@ -124,18 +120,12 @@ def is_number(word: str) -> bool:
     return any((value := value_of(word, mark)) is not None and value == value for mark in ".,")
 
 
-def is_dressed_number(word: str) -> bool:
-    """Whether a cell is a number with something on it, as in `$12`, `(3.2)` or `7 kg`."""
-    return _DRESSED_NUMBER.fullmatch(_plain(word, ".")) is not None
+def holding(place: str, word: str) -> str:
+    return f"{place} holds '{word if len(word) <= 40 else word[:40] + '...'}'"
 
 
-def reads_either_way(word: str) -> bool:
-    """Whether a cell is like `1,234`, which is two numbers under the two decimal marks."""
-    return _EITHER_WAY.fullmatch(word) is not None
-
-
-def not_a_number(place: str, word: str, others: int, decimal: str | None) -> str:
-    """Word the error for a cell that holds a word, in a column with `others` more of them."""
+def not_a_number(held: str, word: str, others: int, decimal: str | None) -> str:
+    """Word the error for the cell that is `holding` a word, in a column with `others` more."""
     fix = (
         "Write a plain number there, or NA for a missing one; --na declares other codes. "
         "--categorical reads a column as labels."
@@ -143,8 +133,7 @@ def not_a_number(place: str, word: str, others: int, decimal: str | None) -> str
     if is_number(word):
         fix = f"The decimal mark is taken to be '{decimal or '.'}': see --decimal."
     more = f" Nor {'is' if others == 1 else 'are'} {others:,} more of its cells." if others else ""
-    shown = word if len(word) <= 40 else f"{word[:40]}..."
-    return f"{place} holds '{shown}', which is not a number.{more} {fix}"
+    return f"{held}, which is not a number.{more} {fix}"
 
 
 def decimal_mark(
@@ -158,7 +147,7 @@ def decimal_mark(
     votes = {".": 0, ",": 0}
     unsure: dict[str, tuple[str, int]] = {}
     for word, position in cells:
-        if reads_either_way(word):
+        if re.match(EITHER_WAY, word):
             unsure.setdefault(word[-4], (word, position))
             continue
         fitting = [mark for mark in votes if value_of(word, mark) is not None]

@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.sources.base.source import Filling, Source, Window, as_slice, dense, read_in_turn, spans
+from pcdist.sources.base.source import (
+    Filling,
+    Source,
+    Window,
+    as_slice,
+    dense,
+    overlaps,
+    read_in_turn,
+    spans,
+)
 from pcdist.storage.ahead import Extent
-from pcdist.support.arrays import Floats, Index
+from pcdist.support.arrays import Floats, Index, Mask
 from pcdist.support.files import digest
 
 
@@ -110,27 +119,45 @@ def looked_up(source: Source, lookups: Mapping[int, Floats]) -> Source:
 
 
 class Mapped(Window):
-    """Another source, in which a function that can be pickled changes the values of one column."""
+    """Another source, in which a function changes the `marked` columns, or else all of them.
 
-    def __init__(self, inner: Source, position: int, function: Callable[[Floats], Floats]) -> None:
+    The function can be pickled, and gives new floats. If it `keeps_zero`, sparse rows stay sparse.
+    """
+
+    def __init__(
+        self,
+        inner: Source,
+        marked: Mask | int | None,
+        function: Callable[[np.ndarray], np.ndarray],
+        keeps_zero: bool = False,
+    ) -> None:
         super().__init__(inner)
-        self.position, self.function = position, function
-        self.sparse, self.cell_bytes = False, max(inner.cell_bytes, 8) + 8
+        self.marked = self.columns == marked if isinstance(marked, int) else marked
+        self.function, self.sparse = function, inner.sparse and keeps_zero
+        if not self.sparse:
+            self.cell_bytes = max(inner.cell_bytes, 8 * inner.sparse) + (
+                10 if marked is None else 24
+            )
 
     def read(self, rows: slice, columns: Index) -> Any:
-        block = dense(self.inner.read(rows, columns))
-        for at in np.flatnonzero(columns == self.position):
-            block = np.array(block, np.float64)
-            block[:, at] = self.function(block[:, at])
-        return block
+        block = self.inner.read(rows, columns)
+        if self.sparse:
+            parts = self.function(block.data), block.indices, block.indptr
+            return type(block)(parts, block.shape)
+        if self.marked is None:
+            return self.function(dense(block))
+        values, own = np.array(block := dense(block), np.float64), self.marked[columns]
+        values[:, own] = self.function(block[:, own])
+        return values
 
     def fingerprint(self) -> str:
-        return digest(super().fingerprint(), self.position, pickle.dumps(self.function))
+        return digest(super().fingerprint(), self.marked, pickle.dumps(self.function))
 
     def lazy(self, rows: slice, columns: Index) -> Any:
         from dask import delayed
 
-        return delayed(Mapped)(self.inner.lazy(rows, columns), self.position, self.function)
+        function = delayed(self.function, traverse=False)
+        return delayed(Mapped)(self.inner.lazy(rows, columns), self.marked, function, self.sparse)
 
 
 def narrowed(source: Source, columns: Index) -> Source:
@@ -152,18 +179,13 @@ class Stacked(_Composite):
         self.row_edges = np.unique(np.concatenate(shifted))
         self.column_edges = parts[0].column_edges
 
-    def _parts_with(self, rows: slice) -> Iterator[tuple[Source, slice]]:
-        first = int(np.searchsorted(self.starts, rows.start, side="right")) - 1
-        for i in range(first, int(np.searchsorted(self.starts, rows.stop))):
-            start, stop = int(self.starts[i]), int(self.starts[i + 1])
-            inside = slice(max(rows.start, start) - start, min(rows.stop, stop) - start)
-            yield self.parts[i], inside
-
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
-        for part, inside in self._parts_with(rows):
-            yield from part.extents(inside, columns)
+        for k, inside, _ in overlaps(self.starts, rows):
+            yield from self.parts[k].extents(inside, columns)
 
     def read(self, rows: slice, columns: Index) -> Any:
-        pieces = [part.read(inside, columns) for part, inside in self._parts_with(rows)]
+        pieces = [
+            self.parts[k].read(inside, columns) for k, inside, _ in overlaps(self.starts, rows)
+        ]
         # Always floats, so that the type does not depend on which parts a read touches.
         return np.concatenate([np.empty((0, len(columns))), *pieces], dtype=np.float64)

@@ -115,8 +115,8 @@ def _count(table: Table, columns: Index, values: list[float]) -> Index:
 
 
 def _decoded(table: Table, masking: Masking, columns: Index) -> Table:
-    spared = np.delete(np.arange(len(table.names)), columns)
-    table.source = masked(table.source, masking, spared if len(spared) else None)
+    marked = np.isin(np.arange(len(table.names)), columns)
+    table.source = masked(table.source, masking, None if marked.all() else marked)
     return table
 
 

@@ -9,9 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
-from pcdist.sources.base.source import Source, Window, dense
+from pcdist.sources.base.source import Source
 from pcdist.sources.options import ReadOptions
-from pcdist.support.arrays import Index, Mask
+from pcdist.sources.wrappers.combine import Mapped
+from pcdist.support.arrays import Mask
 
 _NOT_A_TIME = np.iinfo(np.int64).min
 _ANY = -np.inf, np.inf
@@ -104,36 +105,7 @@ def is_among(block: np.ndarray, codes: tuple[float, ...]) -> Mask:
     return found
 
 
-class Masked(Window):
-    """Another source, decoded a block at a time. `spared` columns hold the codes of labels."""
-
-    def __init__(self, inner: Source, masking: Masking, spared: Index | None = None) -> None:
-        super().__init__(inner)
-        self.masking, self.spared = masking, spared
-        self.sparse = inner.sparse and 0 not in masking.codes
-        if not self.sparse:
-            self.cell_bytes = max(inner.cell_bytes, 8 * inner.sparse) + 10
-
-    def read(self, rows: slice, columns: Index) -> Any:
-        block = self.inner.read(rows, columns)
-        if self.sparse:
-            return type(block)(
-                (self.masking.decode(block.data), block.indices, block.indptr), block.shape
-            )
-        values = self.masking.decode(block := dense(block))
-        if self.spared is not None and (own := np.isin(columns, self.spared)).any():
-            values[:, own] = block[:, own]
-        return values
-
-    def fingerprint(self) -> str:
-        return f"{super().fingerprint()} {self.masking}"
-
-    def lazy(self, rows: slice, columns: Index) -> Any:
-        from dask import delayed
-
-        masking = delayed(self.masking, traverse=False)
-        return delayed(Masked)(self.inner.lazy(rows, columns), masking, self.spared)
-
-
-def masked(source: Source, masking: Masking, spared: Index | None = None) -> Source:
-    return source if masking == Masking() else Masked(source, masking, spared)
+def masked(source: Source, masking: Masking, marked: Mask | None = None) -> Source:
+    """Return a source that decodes another's `marked` columns, or else all, as it reads them."""
+    plain = masking == Masking()
+    return source if plain else Mapped(source, marked, masking.decode, 0 not in masking.codes)

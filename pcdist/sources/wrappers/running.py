@@ -48,9 +48,8 @@ def running_columns(
 def mark_running_numbers(table: Table, request: Request) -> None:
     """Under --auto, set aside the running numbers of a table, unless they are years or times."""
     source, options = table.source, request.options
-    if not (options.auto and table.named) or source.sparse or source.deferred or table.variants:
-        return
-    if len(table.names) > TALL:
+    plain = table.named and not (source.sparse or source.deferred or table.variants)
+    if not (options.auto and plain and len(table.names) <= TALL):
         return
     others = split_names([*options.keep, *options.ignore, *options.response], table.names)
     suspects = [

@@ -58,8 +58,7 @@ def header_holds_ids(table: Table, other: Table) -> bool:
     header = Cells.from_strings(table.names[:1000])
 
     def shared(ours: Cells, theirs: Cells) -> int:
-        codes = Cells.joined([ours, theirs]).codes()
-        return len(np.intersect1d(codes[: len(ours)], codes[len(ours) :]))
+        return int(np.count_nonzero(ours.encoded()[0].places_in(theirs) >= 0))
 
     for theirs in map(Cells.of, other.identifiers().values()):
         if 2 * shared(header, theirs) > max(min(len(header), len(theirs)), 6):

@@ -1,44 +1,35 @@
 """Genotypes that are read as counts of their other allele."""
 
-import zlib
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pcdist.sources.base.alleles import Turn
 from pcdist.sources.base.dataset import Dataset
-from pcdist.sources.base.source import Source, Window, dense
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.sources.base.source import Source
+from pcdist.sources.wrappers.combine import Mapped
+from pcdist.support.arrays import Floats, Mask
 
 
-class Turned(Window):
+class Turned(Mapped):
     """Another source, in which each count x of the `marked` columns reads as `ploidy` - x."""
 
     def __init__(self, inner: Source, marked: Mask, ploidy: int) -> None:
-        super().__init__(inner)
-        self.marked, self.ploidy, self.sparse = marked, ploidy, False
-        self.cell_bytes = max(inner.cell_bytes, 8) + 24
+        super().__init__(inner, marked, partial(self.changed, np.float64(ploidy)))
 
-    def read(self, rows: slice, columns: Index) -> Any:
-        values = np.array(dense(self.inner.read(rows, columns)), np.float64)
-        own = self.marked[columns]
-        values[:, own] = self.changed(values[:, own])
-        return values
-
-    def changed(self, counts: Floats) -> Floats:
-        return self.ploidy - counts
-
-    def fingerprint(self) -> str:
-        return f"{super().fingerprint()} {type(self).__name__} {zlib.crc32(self.marked.tobytes())}"
+    @staticmethod
+    def changed(ploidy: float, counts: Floats) -> Floats:
+        return ploidy - counts
 
 
 class Folded(Turned):
     """Another source, whose `marked` columns read the same whichever allele they count."""
 
-    def changed(self, counts: Floats) -> Floats:
+    @staticmethod
+    def changed(ploidy: float, counts: Floats) -> Floats:
         # A mean that fills a missing call differs in its last digits between the two alleles.
-        return np.minimum(counts, self.ploidy - counts).round(6)
+        return np.minimum(counts, ploidy - counts).round(6)
 
 
 def turned(data: Dataset, turn: Turn, how: type[Turned] = Turned) -> Dataset:

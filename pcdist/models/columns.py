@@ -11,9 +11,8 @@ from pcdist.sources.base.source import Source, Window
 from pcdist.sources.base.table import Kind, Table
 from pcdist.sources.roles.categorical import make_labels
 from pcdist.sources.roles.coder import earlier_codes
-from pcdist.sources.roles.finder import Column, require_same_rows
+from pcdist.sources.roles.finder import Column, gathered, require_same_rows
 from pcdist.sources.text.words import is_number
-from pcdist.sources.wrappers.combine import Gathered
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import grave
 
@@ -36,25 +35,21 @@ def gather(
         if len(labels) > 2 and name not in (*model.selected, *model.covariates)
         for code, label in enumerate(labels)
     }
-    owners: dict[int, Table] = {}
-    owner, within, lookups, notes = [], [], {}, list[str]()
-    for j, name in enumerate(names):
-        column, code = indicators.get(name, (name, None))
-        found = table if name in model.selected else holder(column, table, separate)
-        if found is None or column not in found.names:
+    columns, lookups, notes = [], [], list[str]()
+    for name in names:
+        stored, code = indicators.get(name, (name, None))
+        owner = table if name in model.selected else holder(stored, table, separate)
+        if owner is None or stored not in owner.names:
             known = [*([] if separate is None else separate.names), *table.beside, *table.names]
             hint = " Give the table that holds it with --y." * (name in model.covariates)
-            raise PcdistError(f"{not_found('column', column, known, table.label)}{hint}")
-        if column in found.repeated:
-            raise PcdistError(f"{found.label} has several columns '{column}'. Rename all but one.")
-        require_same_rows(table, found)
-        owners.setdefault(id(found), found)
-        owner.append(list(owners).index(id(found)))
-        within.append(found.names.index(column))
-        if (codes := _codes(model, found, within[-1], notes)) is not None:
-            lookups[j] = codes if code is None else (codes == code) * 1.0
-    sources = [each.source for each in owners.values()]
-    return Gathered(sources, np.array(owner), np.array(within), lookups), [*dict.fromkeys(notes)]
+            raise PcdistError(f"{not_found('column', stored, known, table.label)}{hint}")
+        if stored in owner.repeated:
+            raise PcdistError(f"{owner.label} has several columns '{stored}'. Rename all but one.")
+        require_same_rows(table, owner)
+        columns.append(Column(owner, owner.names.index(stored)))
+        codes = _codes(model, columns[-1], notes)
+        lookups.append(codes if codes is None or code is None else (codes == code) * 1.0)
+    return gathered(columns, lookups), [*dict.fromkeys(notes)]
 
 
 def holder(name: str, table: Table, separate: Table | None) -> Table | None:
@@ -74,23 +69,22 @@ def _places(name: str, table: Table, separate: Table | None) -> Iterator[Table]:
             yield opener()
 
 
-def _codes(model: Model, table: Table, position: int, notes: list[str]) -> Floats | None:
+def _codes(model: Model, column: Column, notes: list[str]) -> Floats | None:
     """Return the model's code for each label of a column, or None if the column holds numbers."""
-    column = Column(table, position)
     name, remark, place = column.name, column.remark, column.place
     labels, numbers = model.codings.get(name, []), remark is None or remark.numbers
-    if remark is not None and (remark.kind is Kind.EMPTY or remark.date):
+    if (numbers and not labels) or (remark and (remark.kind is Kind.EMPTY or remark.date)):
         return None
-    if not labels:
-        if remark is None or numbers:
-            return None
+    if remark and not labels:
         raise PcdistError(
             remark.fault or f"{place} holds {remark.kind.value}, and the model needs numbers."
         )
     if numbers and any(is_number(label) or label.lower() in ("true", "false") for label in labels):
-        make_labels(table, position)
+        make_labels(column.table, column.position)
     codes = earlier_codes(column, labels, notes).astype(np.float64)
-    if unseen := [table.remarks[position].labels[k] for k in np.flatnonzero(codes < 0)]:
+    if unseen := [
+        column.table.remarks[column.position].labels[k] for k in np.flatnonzero(codes < 0)
+    ]:
         if not isinstance(model, TermModel):
             raise PcdistError(
                 f"{place} holds {listing(unseen)}, and the model knows only {listing(labels)}. "

@@ -85,6 +85,7 @@ REPORTED = {
     "padded details": (lambda f: "Version,3,,,,\n" + text(f), "taken to be line 2"),
     "group names": (lambda f: "out,in,in,in,in,in\n" + text(f), "taken to be line 2"),
     "units": (lambda f: text(f).replace("\n", "\nkg,m,m,-,s,s\n", 1), "row of units"),
+    "dashes": (lambda f: text(f).replace("\n", "\n,-,-,-,,-\n", 1), "row of units"),
     "pandas index": (lambda f: f.to_csv(), "IDs: (row names)"),
     "pandas index twice": (lambda f: "Unnamed: 0" + f.to_csv(), "IDs: (row names)"),
     "numeric id": (lambda f: text(f.assign(PatientID=f.index + 500)), "IDs: PatientID"),

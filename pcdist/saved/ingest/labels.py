@@ -63,9 +63,8 @@ class KeyedCoder(Coder):
     def _is_empty(self, column: Column) -> bool:
         """Say whether a column that belongs in the store has no value in this batch."""
         remark, later = column.remark, self.imposed is not None
-        if remark is None or remark.labels:
-            return False
-        return remark.kind is Kind.LABELS or (later and remark.kind is Kind.EMPTY)
+        kinds = (Kind.LABELS, Kind.EMPTY) if later else (Kind.LABELS,)
+        return remark is not None and not remark.labels and remark.kind in kinds
 
     def _keys(self, column: Column) -> Floats:
         """Give the key of each label. A batch in other letters takes the earlier spellings."""

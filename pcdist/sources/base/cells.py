@@ -181,24 +181,13 @@ class Cells:
         if 2 * np.count_nonzero(digits) > len(self):  # Genotypes and indicators need no parser.
             codes = np.frombuffer(self.data, np.uint8).take(self.offsets[:-1], mode="clip")
             np.copyto(values, codes - np.uint8(ord("0")), where=digits)
-            rest = np.flatnonzero(chosen & ~digits)
-            parsed = self.take(rest)._cast(None) if len(rest) else np.empty(0)
-            if parsed is None:
-                return None
-            values[rest] = parsed
-            return values
-        parsed = self._cast(chosen)
-        if parsed is None:
-            return None
-        np.copyto(values, parsed, where=chosen)
-        return values
-
-    def _cast(self, valid: Mask | None) -> Floats | None:
+            chosen = chosen & ~digits
         try:
-            parsed = pc.call_function("cast", [self.arrow(valid)], pc.CastOptions(pa.float64()))
+            parsed = pc.call_function("cast", [self.arrow(chosen)], pc.CastOptions(pa.float64()))
         except pa.ArrowInvalid:
             return None
-        return np.frombuffer(parsed.buffers()[1], np.float64, len(self))
+        np.copyto(values, np.frombuffer(parsed.buffers()[1], np.float64, len(self)), where=chosen)
+        return values
 
 
 BLANK = Cells.from_strings([""])

@@ -44,14 +44,16 @@ def label_order(labels: Cells) -> Index:
     return order if values is None else order[np.argsort(values[order], kind="stable")]
 
 
-def spelling_groups(labels: Sequence[str], loose: bool = False) -> list[Index]:
-    """Group the positions of labels that differ only in case, blanks or Unicode form."""
+def _alike(labels: Sequence[str], loose: bool) -> list[Index]:
     stems = _stems(Cells.from_strings(labels), loose).encoded()[1]
     shared = np.flatnonzero(np.bincount(stems)[stems] > 1)
-    if not len(shared) or _case_matters(labels):
-        return []
     shared = shared[np.argsort(stems[shared], kind="stable")]
-    return np.split(shared, np.flatnonzero(np.diff(stems[shared])) + 1)
+    return np.split(shared, np.flatnonzero(np.diff(stems[shared])) + 1) if len(shared) else []
+
+
+def spelling_groups(labels: Sequence[str], loose: bool = False) -> list[Index]:
+    """Group the positions of labels that differ only in case, blanks or Unicode form."""
+    return groups if (groups := _alike(labels, loose)) and not _case_matters(labels) else []
 
 
 def are_common(counts: Index) -> Mask:
@@ -83,8 +85,7 @@ def joined_spellings(labels: Sequence[str], counts: Index, always: bool = False)
 
 def read_alike(name: str, pairs: Sequence[tuple[str, str]]) -> Iterator[str]:
     """Yield the note that some spellings in a column are read as others, if there are any."""
-    if pairs:
-        shown = listing([f"'{word}' as '{label}'" for word, label in pairs])
+    if shown := listing([f"'{word}' as '{label}'" for word, label in pairs]):
         yield (
             f"In {name}, spellings of one label are read alike: {shown}. "
             "If they mean different things, rename them."
@@ -103,9 +104,7 @@ def merged(
 
 def kept_apart(name: str, labels: Sequence[str]) -> Iterator[str]:
     """Yield the note that some levels of a column differ only in their spelling, if any do."""
-    stems = _stems(Cells.from_strings(labels), False).encoded()[1]
-    if len(alike := np.flatnonzero(np.bincount(stems)[stems] > 1)):
-        shown = listing([labels[k] for k in alike.tolist()])
+    if shown := listing([labels[k] for group in _alike(labels, False) for k in group.tolist()]):
         yield (
             f"In {name}, labels that differ only in case or blanks are kept apart, since they are "
             f"used side by side: {shown}. If they mean the same, write them alike."

@@ -110,9 +110,7 @@ def _pandas_names(frame: Any) -> tuple[list[str], bool]:
     columns = frame.columns
     if columns.dtype.kind in "iu" and np.array_equal(columns, np.arange(len(columns))):
         return numbered(len(columns)), False
-    names = as_text(columns)
-    if "" in names:
-        names = [name or f"x{j}" for j, name in enumerate(names)]
+    names = [name or f"x{j}" for j, name in enumerate(as_text(columns))]
     if names and names[0] == "Unnamed: 0":
         names[0] = ROW_NAMES
     return names, True

@@ -52,14 +52,11 @@ class ParquetSource(Filling):
         self.tallest = max(sizes, default=1)
         self.column_edges = edges(len(names), _AT_ONCE // (8 * self.tallest))
         self.threads = min(threads, -(-4 * threads // max(len(sizes), 1)))
-        self.decode_bytes = self.decode_bytes_on(self.threads)
+        self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest * self.threads)
         self.paths = tuple(path for file in files for path in file.location.paths)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"threads": 1}  # A worker has only its task's core.
-
-    def decode_bytes_on(self, threads: int) -> int:
-        return _DECODING * max(_AT_ONCE, 8 * self.tallest * threads)
 
     def is_remote(self) -> bool:
         return self.files[0].location.remote
@@ -172,7 +169,7 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     """Make a copy from which rows can be read in runs shorter than a row group."""
     executor, (_, width) = request.executor, source.shape
     fix = "Or write the file with smaller row groups."
-    needed = source.decode_bytes_on(1)
+    needed = _DECODING * max(_AT_ONCE, 8 * source.tallest)
     executor.budget.require(f"One column of a row group of {label}", needed, fix)
     spool = SpoolWriter(width, executor)
 

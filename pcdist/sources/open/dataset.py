@@ -306,9 +306,8 @@ def _with_responses(
 
 def _may_respond(table: Table, position: int) -> bool:
     remark = table.remarks.get(position)
-    if remark is None or remark.kind is Kind.FAULTY:
-        return True
-    return remark.kind is Kind.LABELS and len(remark.labels) == 2
+    paired = remark and remark.kind is Kind.LABELS and len(remark.labels) == 2
+    return remark is None or remark.kind is Kind.FAULTY or bool(paired)
 
 
 def _lined_up(data: Any, y: Any, table: Table, separate: Table, request: Request) -> Table:

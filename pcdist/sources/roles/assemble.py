@@ -19,9 +19,9 @@ from pcdist.sources.base.table import (
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles.categorical import make_labels
 from pcdist.sources.roles.coder import Coder
-from pcdist.sources.roles.finder import Column, Finder
+from pcdist.sources.roles.finder import Column, Finder, gathered
 from pcdist.sources.roles.structure import ROLES, Requiring, grouped, weighted
-from pcdist.sources.wrappers.combine import Gathered, column_of, looked_up, narrowed
+from pcdist.sources.wrappers.combine import column_of, looked_up, narrowed
 from pcdist.support.arrays import Floats, Index
 
 
@@ -64,7 +64,6 @@ def assemble(
     role = "event" if options.event else "exposure"
     fixed += [(c, *coded) for c in companions for coded in coder.side(c, role)]
     covariates += companions
-    tables = list({id(c.table): c.table for c in (*responses, *covariates)}.values())
     about_rows = {r: finder.find_one(name) for r in ROLES if (name := getattr(options, r))}
     beside = [*responses, *covariates, *about_rows.values()]
     others = list({id(c.table): c.table for c in beside if c.table is not table}.values())
@@ -90,13 +89,7 @@ def assemble(
 
     side: Source = Window(table.source, columns=np.arange(0))
     if chosen := outcome + fixed:
-        numbers = {id(other): number for number, other in enumerate(tables)}
-        side = Gathered(
-            [other.source for other in tables],
-            np.array([numbers[id(column.table)] for column, _, _ in chosen]),
-            np.array([column.position for column, _, _ in chosen]),
-            {j: lookup for j, (_, _, lookup) in enumerate(chosen) if lookup is not None},
-        )
+        side = gathered([column for column, _, _ in chosen], [lookup for _, _, lookup in chosen])
     if companions:
         side = Requiring(side, side.shape[1] - 1)
     earlier = [warning for each in (table, *others) for warning in each.warnings]
@@ -179,7 +172,7 @@ def _weights(column: Column) -> Source:
     if (remark := column.remark) and not remark.numbers:
         problem = f"The weights '{column.name}' hold {remark.kind.value}, and must be numbers."
         raise PcdistError(remark.fault or problem)
-    return Gathered([column.table.source], np.zeros(1, np.int64), np.array([column.position]))
+    return gathered([column])
 
 
 def _labels(column: Column) -> Floats | list[str]:

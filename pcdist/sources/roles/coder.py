@@ -19,6 +19,11 @@ SET_ASIDE, UNTESTED, CODED = "set aside", "untested labels", "coded"  # Kinds of
 _HARMLESS = (f"with {Kind.IDS.value}", f"with {Kind.PEDIGREE.value}", f"with {Kind.EMPTY.value}")
 _MANY = "with more than two labels"
 MANY_LABELS = f"a column {_MANY}"  # Why a column that --factors would test is set aside.
+_HINTS: dict[Kind | None, str] = {
+    Kind.LABELS: " --auto or --factors tests every such column.",
+    Kind.DATES: " --dates or --auto tests them.",
+    Kind.TEXT: " --auto or --factors tests those whose values repeat.",
+}
 _MOST_INDICATORS = 100  # Of one covariate, in a run with terms.
 
 
@@ -50,19 +55,16 @@ class Coder:
         self._classes = bool(options.auto or options.family == "multinomial")
         self._most_indicators = _MOST_INDICATORS if term_flags(vars(options)) else FEW_LABELS
         self.categorical: set[str] = set()  # The columns that the user has called labels.
-        self._indicators: list[str] = []
         self.codings: dict[str, tuple[str, ...]] = {}
         self.set_aside: dict[str, str] = {}
         self.dates: dict[str, str] = {}
         self.notes: list[str] = []
-        self._hints: dict[str, dict[str, None]] = defaultdict(dict)
-        self._aside: dict[str, list[str]] = defaultdict(list)
+        self._aside: dict[str, dict[str, str]] = defaultdict(dict)  # By reason, names and hints.
 
     def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
         """Return the labels that a column is coded by, if it has any."""
-        if self.imposed is not None:
-            return tuple(self.imposed.get(name, ()))
-        return remark.labels if remark else ()
+        own = remark.labels if remark else ()
+        return own if self.imposed is None else tuple(self.imposed.get(name, ()))
 
     def codes(self, column: Column, labels: tuple[str, ...]) -> Floats:
         """Find the position in `labels` of each of the column's own labels."""
@@ -91,12 +93,13 @@ class Coder:
         if len(labels) == 2 or (len(labels) > 2 and (classes or many or role == "event")):
             return [(name, self.codes(column, labels))]
         if len(labels) > 2 and role == "covariate":
-            self._indicators.append(name)
+            self.notes.append(
+                f"The covariate {name} has {len(labels)} labels, and became "
+                f"{len(labels) - 1} indicators against '{labels[0]}'."
+            )
             codes = self.codes(column, labels)
             return [(f"{name}={labels[k]}", (codes == k) * 1.0) for k in range(1, len(labels))]
-        if remark is None or (remark.kind is Kind.EMPTY and self.imposed is not None):
-            return [(name, None)]
-        if remark.numbers:
+        if not remark or remark.numbers or (remark.kind is Kind.EMPTY and self.imposed is not None):
             return [(name, None)]
         if len(remark.labels) == 1:
             raise PcdistError(
@@ -129,48 +132,36 @@ class Coder:
         if (len(labels) == 2 or factor) and (self.imposed is not None or kind is Kind.LABELS):
             codes = self.codes(column, labels)
             return True, None if np.array_equal(codes, np.arange(len(labels))) else codes
-        if remark is None:
+        later = self.imposed is not None and name != ROW_NAMES
+        if remark is None or (later and (kind is Kind.EMPTY or remark.numbers)):
             return True, None
         if remark.fault and (
             kind is Kind.FAULTY or (self.imposed is not None and kind is Kind.TEXT)
         ):
             raise PcdistError(f"{remark.fault} To leave the column out, add --ignore '{name}'.")
-        if (
-            self.imposed is not None
-            and name != ROW_NAMES
-            and (kind is Kind.EMPTY or remark.numbers)
-        ):
-            return True, None
         if kind is Kind.LABELS and len(remark.labels) > 2:
-            self._hints[_MANY]["--auto or --factors tests every such column."] = None
-            return self._set_aside(name, _MANY, f"{name} ({listing(remark.labels, 4)})")
+            return self._set_aside(name, _MANY, _HINTS[kind], f" ({listing(remark.labels, 4)})")
         why = f"with {(Kind.TEXT if kind is Kind.LABELS else remark.kind).value}{remark.detail}"
-        if remark.numbers:
-            self._hints[why]["--keep takes numbers as they are."] = None
-        elif kind is Kind.DATES and settings.RICH_COLUMNS:
-            self._hints[why]["--dates or --auto tests them."] = None
-        elif why == "with text" and not remark.labels and settings.RICH_COLUMNS:
-            self._hints[why]["--auto or --factors tests those whose values repeat."] = None
-        return self._set_aside(name, why)
+        testable = settings.RICH_COLUMNS and (
+            kind is Kind.DATES or not (remark.labels or remark.detail)
+        )
+        hint = _HINTS.get(kind, "") * testable
+        return self._set_aside(
+            name, why, " --keep takes numbers as they are." if remark.numbers else hint
+        )
 
-    def _set_aside(self, name: str, why: str, shown: str = "") -> tuple[bool, None]:
+    def _set_aside(self, name: str, why: str, hint: str = "", shown: str = "") -> tuple[bool, None]:
         self.codings[name], self.set_aside[name] = (), f"a column {why}"
-        self._aside[why].append(shown or name)
+        self._aside[why][name + shown] = hint
         return False, None
 
     def warnings(self) -> Iterator[str]:
         yield from self.notes
         for why, names in self._aside.items():
-            text = f"Set aside {counted(len(names), 'column')} {why}: {listing(names)}."
-            text = " ".join([text, *self._hints[why]])
+            text = f"Set aside {counted(len(names), 'column')} {why}: {listing([*names])}."
+            text += "".join(dict.fromkeys(names.values()))
             yield Notice(text, UNTESTED if why == _MANY else SET_ASIDE, grave=why not in _HARMLESS)
         pairs = [f"{n} ({c[0]} = 0, {c[1]} = 1)" for n, c in self.codings.items() if len(c) == 2]
         if pairs:
             text = f"Coded {counted(len(pairs), 'column')} with two labels: {listing(pairs)}."
             yield Notice(text, CODED)
-        for name, labels in self.codings.items():
-            if name in self._indicators:
-                yield (
-                    f"The covariate {name} has {len(labels)} labels, and became "
-                    f"{len(labels) - 1} indicators against '{labels[0]}'."
-                )

@@ -4,12 +4,17 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from pcdist.errors import PcdistError, counted, listing, not_found
+from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import (
     Remark,
     Table,
 )
 from pcdist.sources.options import split_names
+from pcdist.sources.wrappers.combine import Gathered
+from pcdist.support.arrays import Floats
 
 _SCANS = 30  # Of a table's names, before they get an index.
 # Arrays beside the candidates whose columns can be named one by one.
@@ -32,6 +37,14 @@ class Column:
     @property
     def remark(self) -> Remark | None:
         return self.table.remarks.get(self.position)
+
+
+def gathered(columns: Sequence[Column], lookups: Sequence[Floats | None] = ()) -> Source:
+    """Put columns of any tables side by side. Those with a lookup have their codes looked up."""
+    tables = {id(column.table): column.table.source for column in columns}
+    owner = np.array([list(tables).index(id(column.table)) for column in columns])
+    chosen = {j: lookup for j, lookup in enumerate(lookups) if lookup is not None}
+    return Gathered([*tables.values()], owner, np.array([c.position for c in columns]), chosen)
 
 
 class Finder:

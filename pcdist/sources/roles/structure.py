@@ -47,19 +47,15 @@ def with_values(data: Dataset, role: str, values: Any) -> Dataset:
         raise PcdistError("weights must be numbers.") from None
 
 
-class _Blanked(Source):
+class _Blanked(Window):
     """Another dense source, with every value missing in some rows."""
 
     def __init__(self, inner: Source, blank: Mask) -> None:
-        self.inner, self.blank = inner, blank
-        self.row_edges, self.column_edges = inner.row_edges, inner.column_edges
-        self.portable, self.paths, self.parts = inner.portable, inner.paths, [inner]
+        super().__init__(inner)
+        self.blank, self.parts = blank, [inner]
 
     def read(self, rows: slice, columns: Index) -> Floats:
         return np.where(self.blank[rows, None], np.nan, self.inner.read(rows, columns))
-
-    def fingerprint(self) -> str:
-        return self.inner.fingerprint()
 
 
 class Requiring(Window):

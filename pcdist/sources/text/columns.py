@@ -18,7 +18,7 @@ _RUN_CELLS = 2**20
 
 def run_height(width: int) -> int:
     """Give the number of rows that are encoded at once."""
-    return max(_RUN_CELLS // max(width, 4), 64)
+    return max(_RUN_CELLS // max(width, 4), 1024)
 
 
 class WaitingText:

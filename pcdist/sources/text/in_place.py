@@ -27,6 +27,7 @@ from pcdist.sources.text.footer import Footer
 from pcdist.sources.text.identifiers import named_as_ids
 from pcdist.sources.text.layout import TextLayout, read_layout
 from pcdist.sources.text.lines import Lines, open_lines
+from pcdist.sources.text.meaning import Interpreter
 from pcdist.sources.text.records import RowPlaces, read_rows
 from pcdist.sources.text.tally import Tally
 from pcdist.sources.text.typed import Schema
@@ -325,7 +326,9 @@ def _sample(
     blocks: list[_Block], layout: TextLayout, label: str, request: Request
 ) -> tuple[str | None, list[int]]:
     """Find in some rows the decimal mark, and the columns that are not plain numbers."""
-    tally = Tally(layout.names, label, str, request, layout.usual_decimal)
+    tally = Tally(
+        Interpreter(layout.names, label, str, request), request.executor, layout.usual_decimal
+    )
     spread = [blocks[k] for k in np.unique(np.linspace(0, len(blocks) - 1, _SAMPLES).astype(int))]
     heads = [replace(block, stop=min(block.stop, block.start + _SAMPLE_BYTES)) for block in spread]
     lasts = {block.file.address: block for block in blocks}.values()  # Of each file.

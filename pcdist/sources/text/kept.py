@@ -4,8 +4,6 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import numpy as np
-
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.source import FIRST_ROWS
 from pcdist.sources.base.table import Kind, Request, Table
@@ -39,9 +37,7 @@ class KeptText:
         if not self._rows and self.request.wants_ids and not self.request.verbatim:
             self._blocks = {j: [] for j in self._likeliest(collector.variety(), height)}
         for column, first in self._first.items() if self._rows < FIRST_ROWS else ():
-            first += (
-                cells_of(column).take(np.arange(min(height, FIRST_ROWS - self._rows))).strings()
-            )
+            first += cells_of(column).arrow()[: FIRST_ROWS - self._rows].to_pylist()
         for column, blocks in self._blocks.items():
             blocks.append(cells_of(column))
         self._rows += height

@@ -320,7 +320,8 @@ def _skip_units(head: _Head, header: _Record, label: str, warnings: list[str]) -
         )
         return below.next_line
     worded = len(head.numeric) > 1 and any(map(below.word_at, head.numeric))
-    if not worded or any(map(words.is_number, below.fields)):
+    dashes = len(head.numeric) > 1 and {*below.fields} <= {"", *words.MISSING_AMONG_NUMBERS}
+    if not (worded or dashes) or any(map(words.is_number, below.fields)):
         return header.next_line
     warnings.append(
         f"Line {below.line} of {label} has words where the numbers should be. "

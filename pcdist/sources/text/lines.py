@@ -7,7 +7,7 @@ import io
 import lzma
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from pcdist.errors import PcdistError, listing
@@ -119,10 +119,8 @@ class Lines:
 
 def _utf8_or_western(line: bytes) -> str:
     for encoding in ("utf-8", "cp1252"):
-        try:
+        with suppress(UnicodeDecodeError):
             return line.decode(encoding)
-        except UnicodeDecodeError:
-            continue
     return line.decode("latin-1")
 
 

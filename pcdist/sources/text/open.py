@@ -17,6 +17,7 @@ from pcdist.sources.text.in_place import open_in_place
 from pcdist.sources.text.kept import KeptText
 from pcdist.sources.text.layout import TextLayout, read_layout
 from pcdist.sources.text.lines import Lines, open_lines
+from pcdist.sources.text.meaning import Interpreter
 from pcdist.sources.text.records import RowPlaces, read_rows
 from pcdist.sources.text.spool import SpoolWriter
 from pcdist.sources.text.tally import Tally
@@ -34,7 +35,11 @@ class _Parser:
         require_columns(len(layout.names), label, request.executor.budget)
         self.layout, self.label, self.request = layout, label, request
         self.places = RowPlaces(several)
-        self.tally = Tally(layout.names, label, self.places, request, layout.usual_decimal)
+        self.tally = Tally(
+            Interpreter(layout.names, label, self.places, request),
+            request.executor,
+            layout.usual_decimal,
+        )
         self.spool = SpoolWriter(len(layout.names), request.executor)
         self.kept = KeptText(layout.names, range(len(layout.names)), request)
         self.digest = hashlib.sha256(repr(layout.names).encode())

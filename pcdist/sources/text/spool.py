@@ -41,11 +41,9 @@ class Spool(Filling):
             if self.path is not None:
                 stack.enter_context(reading(f"the scratch file {self.path}"))
                 file = stack.enter_context(self.path.open("rb", buffering=0))
-            for run, inside, into in overlaps(self.row_edges, rows) if len(lines) else ():
-                top = int(self.row_edges[run])
-                ((number, own, _),) = overlaps(
-                    self.starts, slice(top + inside.start, top + inside.stop)
-                )
+            for _, _, into in overlaps(self.row_edges, rows) if len(lines) else ():
+                run = slice(rows.start + into.start, rows.start + into.stop)
+                ((number, own, _),) = overlaps(self.starts, run)
                 if isinstance(stripe := self.stripes[number], RawMatrix):
                     out[as_slice(lines), into] = stripe.read(file, columns, np.r_[own])
                 else:

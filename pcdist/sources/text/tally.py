@@ -1,11 +1,9 @@
 """Turns the cells of a text table into numbers block by block, and counts those that are words."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from pcdist.execution.executor import Executor
 from pcdist.sources.base.cells import Cells
-from pcdist.sources.base.table import Request
 from pcdist.sources.text.columns import WaitingText
 from pcdist.sources.text.meaning import Interpreter
 from pcdist.sources.wrappers.masking import is_among
@@ -15,16 +13,8 @@ from pcdist.support.arrays import Floats, Mask
 class Tally:
     """Reads rows of text in order. Each cell that is no plain number goes to `text`."""
 
-    def __init__(
-        self,
-        names: list[str],
-        label: str,
-        locate: Callable[[int], str],
-        request: Request,
-        usual_decimal: str,
-    ) -> None:
-        self.interpreter = rules = Interpreter(names, label, locate, request)
-        self.names, self.text = names, WaitingText(rules, request.executor)
+    def __init__(self, rules: Interpreter, executor: Executor, usual_decimal: str) -> None:
+        self.interpreter, self.names, self.text = rules, rules.names, WaitingText(rules, executor)
         self._usual_decimal = usual_decimal
         self._as_text = [*np.flatnonzero(rules.categorical), *rules.codes, *rules.days]
         self._plain = np.zeros(len(names), np.int64)  # The numbers that are not in `text` too.

@@ -38,11 +38,12 @@ AMOUNT = (
     r"([ \x{a0}]?[%)$€£-]|[ \x{a0}][^ -@]{1,4}(/\w+)?| ?°\w?)?$"
 )
 LIMIT = r"^(<|>|≤|≥)=? ?[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?$"  # As in <3, below detection.
-_SIGNS = r"[ -@\[-`{-~\x{a0}-\x{bf}\x{2000}-\x{22ff}\x{3000}\x{ff01}-\x{ff20}]"
-_SPECIAL = "|".join(map(re.escape, sorted({*MISSING, *MISSING_AMONG_NUMBERS})))
+# Digits and the signs that may stand in a number, in any Unicode form. A date has others.
+_SIGNS = r"[ -,.0-9<=>\x{a0}-\x{bf}\x{2000}-\x{22ff}\x{3000}\x{ff01}-\x{ff20}]*"
+_SPECIAL = "|".join(map(re.escape, sorted({*MISSING, *MISSING_AMONG_NUMBERS, "true", "false"})))
 _SUSPECT = (
-    rf"(?i)^({_SIGNS}*(e{_SIGNS}+|days?{_SIGNS}*|inf|infinity)?|true|false|{_SPECIAL}"
-    rf"|{SPREADSHEET_ERROR})$"
+    rf"(?i)^({_SIGNS}-?{_SIGNS}(e-?{_SIGNS}|inf|infinity)?|{_DURATION}|{_SPECIAL})$"
+    rf"|{SPREADSHEET_ERROR}"
 )
 # The sorts of text. A weak word is a gap among numbers, and may be a label elsewhere.
 GAP, WEAK, WORD, NUMBER = range(4)

@@ -35,15 +35,12 @@ def _read_all(source: Source, executor: Executor) -> str:
         lazy = Reduction(label, _read, None, grid, digest, digest, task_bytes, lazy_input)
         return executor.reduce(lazy, source.portable)
     with shipping([source], executor, source.portable) as sent:
-        reduction = Reduction(label, _read_sent, sent, grid, digest, digest, task_bytes)
+        reduction = Reduction(label, _read, sent, grid, digest, digest, task_bytes)
         return executor.reduce(reduction, source.portable)
 
 
-def _read_sent(sent: Sent, piece: tuple[slice, slice]) -> str:
-    return _read(sent.here[0], piece)
-
-
-def _read(source: Source, piece: tuple[slice, slice]) -> str:
+def _read(given: Source | Sent, piece: tuple[slice, slice]) -> str:
+    source = given if isinstance(given, Source) else given.here[0]
     block = source.read(piece[0], np.arange(piece[1].start, piece[1].stop))
     if isinstance(block, np.ndarray):
         return digest(block.dtype, block)

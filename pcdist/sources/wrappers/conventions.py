@@ -86,13 +86,14 @@ def with_cases(table: Table, responses: Collection[str], options: ReadOptions) -
 
 def keep_columns(table: Table, options: ReadOptions) -> None:
     """Forget that the numbers of `--keep` looked like IDs or dates."""
-    for name in split_names(options.keep, table.names):
-        if name in table.names:
-            position = table.names.index(name)
-            if position in table.remarks and table.remarks[position].numbers:
-                del table.remarks[position]
-        elif options.codings is None:
+    for name in (kept := split_names(options.keep, table.names)):
+        if name not in table.names and options.codings is None:
             raise not_found(table.noun, name, table.names, table.label)
+    table.remarks = {
+        j: remark
+        for j, remark in table.remarks.items()
+        if not (remark.numbers and table.names[j] in kept)
+    }
 
 
 def _numbers(table: Table) -> Index:

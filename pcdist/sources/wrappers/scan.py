@@ -1,6 +1,7 @@
 """Sums up some columns of a source in tasks, as a table is opened."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -42,15 +43,14 @@ def scan(
     grid = [[reads[at : at + step] for at in range(0, len(reads), step)]]
     travels, summaries = source.portable and len(reads) > 1, _Summaries(source, summarise)
 
-    def forecast(task: list[slice]) -> Any:
-        return (source.extents(rows, columns) for rows in task)
-
     with shipping([summaries], executor, travels) as sent:
-        leaf, ahead = partial(_leaf, columns, merge), forecast if source.is_remote() else None
+        leaf = partial(_leaf, columns, merge)
         task_bytes = source.decode_bytes + 64 * int(np.diff(source.row_edges).max())
-        reduction = Reduction(
-            label, leaf, sent, grid, merge, itemgetter(0), task_bytes, None, ahead
-        )
+        reduction = Reduction(label, leaf, sent, grid, merge, itemgetter(0), task_bytes)
+        if source.is_remote():
+            reduction = replace(
+                reduction, reads=lambda task: (source.extents(r, columns) for r in task)
+            )
         return executor.reduce(reduction, travels)
 
 

@@ -92,6 +92,15 @@ def test_other_formats_and_convert(same, home, _cluster):
 
 
 @in_private_mounts
+def test_the_client_finds_the_labels_that_workers_cannot_see(same, home, monkeypatch):
+    monkeypatch.setattr("pcdist.sources.wrappers.scan._READ_ROWS", 1)
+    x, y = factor_data(300, 12, 4)
+    frame = pd.DataFrame(x).add_prefix("x").assign(y=y, arm=np.where(y > 0, "drug", "placebo"))
+    frame.to_parquet(home / "arms.parquet", row_group_size=100)
+    assert same(home / "arms.parquet").events("read")
+
+
+@in_private_mounts
 def test_another_store_of_the_same_shape_at_the_path_is_not_believed(
     same, home, _cluster, tmp_path
 ):

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import pcdist
 from pcdist import PcdistError
 from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
@@ -64,6 +65,11 @@ def test_a_covariate_of_many_labels_stays_one_column(read, levels, flags, width)
     assert len(table.dataset.covariates) == width
     if width == 1:
         assert labels_of(table, "shop") == frame.shop.tolist()
+
+
+def test_convert_refuses_a_covariate_that_would_pass_for_numbers(tmp_path):
+    with pytest.raises(PcdistError, match="shop has too many labels"):
+        pcdist.convert(shops(), tmp_path / "shops.zarr", adjust="shop")
 
 
 def test_a_later_file_gets_the_earlier_codes(given, read):

@@ -1,5 +1,6 @@
 """Dates, timestamps and times of day, read as seconds on their own wall clock."""
 
+import deltalake
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -105,6 +106,26 @@ def test_a_cell_that_is_no_date_is_refused_or_named(frame, given, read, slip):
         read(data, dates=True, factors=True)
     table = read(data, auto=True)
     assert table.x.on.isna().tolist() == [k == 50 for k in range(60)] and slip in table.said
+
+
+def test_dates_in_two_orders_are_refused(frame, read):
+    with pytest.raises(PcdistError, match="which is no date like the others"):
+        read(frame.assign(on=["13/02/2024", "02/14/2024"] * 30), auto=True)
+
+
+@pytest.mark.parametrize("ending", ["xlsx", "dta", "delta"])
+def test_dates_of_other_formats(frame, read, tmp_path, ending):
+    data, path = frame.assign(on=STAMPS, day=STAMPS.dt.normalize()), tmp_path / f"t.{ending}"
+    if ending == "delta":
+        data = data.assign(on=STAMPS.astype("M8[us]"), day=STAMPS.dt.date)
+        deltalake.write_deltalake(path, data, partition_by="day")
+    elif ending == "dta":
+        data.to_stata(path, write_index=False, convert_dates={"on": "tc", "day": "td"})
+    else:
+        data.to_excel(path, index=False)
+    table = read(path, dates=True).x.sort_values("on")
+    np.testing.assert_array_equal(table.on, seconds(STAMPS))
+    np.testing.assert_array_equal(table.day, seconds(STAMPS.dt.normalize()))
 
 
 def test_partitions_and_single_days_are_dates(frame, read, tmp_path):

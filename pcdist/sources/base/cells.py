@@ -71,8 +71,14 @@ class Cells:
             if (np.nan_to_num(values) % 1).any() or (np.abs(values) > 2**62).any():
                 return cls.from_strings([*map(repr, values.tolist())]).replaced(r"\.0$|nan", "")
             array = arrow_of(np.nan_to_num(values).astype(np.int64), values == values)
-        array = array.cast(pa.large_string())
-        return cls.from_arrow(array.fill_null(BLANK.arrow()[0]) if array.null_count else array)
+        text = array.cast(pa.large_string())
+        cells = cls.from_arrow(text.fill_null(BLANK.arrow()[0]) if text.null_count else text)
+        # A time is written alike whatever its unit.
+        return (
+            cells.replaced(r"( 00:00:00)?\.0+$| 00:00:00$", "")
+            if pa.types.is_temporal(array.type)
+            else cells
+        )
 
     def __eq__(self, other: object) -> bool:
         same = isinstance(other, Cells) and self.data == other.data

@@ -82,9 +82,14 @@ def _pandas_numbers(frame: "pd.DataFrame", positions: Index) -> Source:
 def _floats(frame: "pd.DataFrame") -> np.ndarray:
     if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
         return frame.to_numpy(np.float64, na_value=np.nan)
-    columns = (column for _, column in frame.items())
-    stamped = (c.dt.start_time if str(c.dtype).startswith("period") else c for c in columns)
-    return columns_by_rows([pa.chunked_array(pa.array(c)) for c in stamped], len(frame)).T
+    return columns_by_rows([_arrow_numbers(column) for _, column in frame.items()], len(frame)).T
+
+
+def _arrow_numbers(column: "pd.Series") -> pa.ChunkedArray:
+    """Convert numbers, dates or durations. A period stands for its start."""
+    column = column.dt.start_time if str(column.dtype).startswith("period") else column
+    plain = column.to_numpy(np.float64, na_value=np.nan) if column.dtype.kind in "biuf" else column
+    return pa.chunked_array(pa.array(plain))
 
 
 def _pandas_runs(frame: "pd.DataFrame", positions: list[int]) -> Iterator[list[Any]]:
@@ -100,7 +105,8 @@ def _arrow_text(column: "pd.Series") -> Any:
     if isinstance(dtype, pd.CategoricalDtype) and len(dtype.categories) <= len(column):
         codes, labels = column.cat.codes.to_numpy(), dtype.categories.to_numpy(object)
         return pa.DictionaryArray.from_arrays(codes, text_array(labels), mask=codes < 0)
-    if isinstance(dtype, pd.StringDtype | pd.ArrowDtype) or dtype.kind in "iuf":
+    plain = dtype.kind in "iufM" and not isinstance(dtype, pd.SparseDtype)
+    if plain or isinstance(dtype, pd.StringDtype | pd.ArrowDtype):
         return pa.array(column)
     return text_array(column.to_numpy(object))
 

@@ -17,7 +17,9 @@ class Tally:
         self.interpreter, self.names, self.text = rules, rules.names, WaitingText(rules, executor)
         self._usual_decimal = usual_decimal
         self._as_text = [*np.flatnonzero(rules.categorical), *rules.codes, *rules.days]
-        self._plain = np.zeros(len(names), np.int64)  # The numbers that are not in `text` too.
+        self._plain = np.zeros(
+            len(rules.names), np.int64
+        )  # The numbers that are not in `text` too.
 
     def has_seen(self, column: int, word: str) -> bool:
         hashes = Cells.from_strings([word]).hashes(np.array([column]))

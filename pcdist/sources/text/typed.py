@@ -71,14 +71,15 @@ class Schema:
         written += [j for j in may_be_codes(names, options) if j not in settled]
         written += may_be_days(names, options)
         kinds = dict.fromkeys([*written, *request.verbatim_among(names)], Kind.TEXT) | kinds
-        for j in np.flatnonzero(wanted_as_labels(names, options)).tolist():
-            kinds[j] = Kind.OTHER if kinds.get(j) is Kind.OTHER else Kind.LABELS
+        durations = [j for j in types if pa.types.is_duration(types[j])]
+        labelled = {*np.flatnonzero(wanted_as_labels(names, options)).tolist()} - {*durations}
+        kinds |= {j: Kind.LABELS for j in labelled if kinds.get(j) is not Kind.OTHER}
         self._dates = {
             j: getattr(types[j], "value_type", types[j])
             for j, kind in kinds.items()
             if kind is Kind.DATES and options.reads_as_dates(names[j])
         }
-        self._durations = [names[j] for j in types if pa.types.is_duration(types[j])]
+        self._durations = [names[j] for j in durations]
         self._kinds = kinds
         self.text = sorted(j for j, kind in kinds.items() if kind in (Kind.TEXT, Kind.LABELS))
         self.numbers = np.delete(np.arange(len(names)), list(kinds.keys() - self._dates.keys()))
@@ -173,5 +174,5 @@ def text_array(values: Any) -> pa.Array:
     """Convert Python objects of any mixture of types to strings."""
     try:
         return pa.array(values, pa.large_string(), from_pandas=True)
-    except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError):
-        return pa.array(as_text(values), pa.large_string())
+    except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, UnicodeError):
+        return Cells.from_strings(as_text(values)).arrow()

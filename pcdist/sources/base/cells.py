@@ -75,7 +75,7 @@ class Cells:
         cells = cls.from_arrow(text.fill_null(BLANK.arrow()[0]) if text.null_count else text)
         # A time is written alike whatever its unit.
         return (
-            cells.replaced(r"( 00:00:00)?\.0+$| 00:00:00$", "")
+            cells.replaced(r"( 00:00:00(\.0+)?$)|\.0+($|[-+Z])", r"\3")
             if pa.types.is_temporal(array.type)
             else cells
         )
@@ -187,7 +187,8 @@ class Cells:
         if 2 * np.count_nonzero(digits) > len(self):  # Genotypes and indicators need no parser.
             codes = np.frombuffer(self.data, np.uint8).take(self.offsets[:-1], mode="clip")
             np.copyto(values, codes - np.uint8(ord("0")), where=digits)
-            chosen = chosen & ~digits
+            if not (chosen := chosen & ~digits).any():
+                return values
         try:
             parsed = pc.call_function("cast", [self.arrow(chosen)], pc.CastOptions(pa.float64()))
         except pa.ArrowInvalid:

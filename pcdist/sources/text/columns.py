@@ -32,7 +32,7 @@ class WaitingText:
     def add_columns(self, columns: Sequence[Any]) -> None:
         """Take the next rows, as one Arrow array for each column."""
         pieces = []
-        for j in (j for j in range(len(columns)) if j not in self._skipped):
+        for j in sorted({*range(len(columns))} - {*self._skipped}):
             texts, which = encoded(columns[j])
             self.collector.add(self.collector.of_column(j, texts, which, self.rows))
             pieces.append(self._piece(texts, np.full(len(texts), j), np.array([j]), which[None]))

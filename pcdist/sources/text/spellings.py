@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdist.sources.base.labels import are_common, joined_spellings, merged, spelling_groups
 from pcdist.sources.base.source import Source, coarsen, read_in_turn, spans
-from pcdist.sources.base.table import Kind, Table
+from pcdist.sources.base.table import Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.wrappers.combine import looked_up
 from pcdist.support.arrays import Index
@@ -31,11 +31,7 @@ def join_spellings(table: Table, counts: Mapping[int, Index], options: ReadOptio
             leaders = joined_spellings(remark.labels, rows, name == options.companion)[leaders]
         labels, codes, notes = merged(name, remark.labels, leaders)
         if notes:
-            kind = Kind.LABELS if len(labels) == 2 and remark.kind is Kind.TEXT else remark.kind
-            table.remarks[j], lookups[j] = (
-                replace(remark, kind=kind, labels=labels),
-                codes.astype(float),
-            )
+            table.remarks[j], lookups[j] = replace(remark, labels=labels), codes.astype(float)
             table.warnings += notes
     table.source = looked_up(table.source, lookups)
 

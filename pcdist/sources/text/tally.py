@@ -22,8 +22,8 @@ class Tally:
         )  # The numbers that are not in `text` too.
 
     def has_seen(self, column: int, word: str) -> bool:
-        hashes = Cells.from_strings([word]).hashes(np.array([column]))
-        return hashes[0] in self.interpreter.collector.total().hashes
+        (own,) = Cells.from_strings([word]).hashes(np.array([column]))
+        return own in self.interpreter.collector.total().hashes
 
     def add(self, cells: Cells) -> Floats:
         """Give the values of the next rows of trimmed cells, with NaN for words."""

@@ -4,6 +4,7 @@ import base64
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -98,11 +99,9 @@ def _number(value: Any) -> float:
 
 def is_among(block: np.ndarray, codes: tuple[float, ...]) -> Mask:
     """Mark the cells that hold a code. They are compared in the block's type, such as float32."""
-    found = np.zeros_like(block, bool)
     with np.errstate(over="ignore"):
-        for code in codes if block.dtype.kind != "b" else ():
-            found |= block == code
-    return found
+        matches = (block == code for code in codes if block.dtype.kind != "b")
+        return reduce(np.logical_or, matches, np.zeros_like(block, bool))
 
 
 def masked(source: Source, masking: Masking, marked: Mask | None = None) -> Source:

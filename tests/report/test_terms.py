@@ -117,7 +117,7 @@ def test_the_table_of_columns_says_what_was_tested(terms, awkward_names, tmp_pat
     terms.save(tmp_path)
     with (tmp_path / "columns.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
-    assert rows[3]["name"] == f"'{awkward_names[3]}"
+    assert rows[3]["name"] == r"'=1+1 基因\x1b[31m"
     assert rows[0]["account"].startswith("'+")
 
 

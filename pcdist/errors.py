@@ -31,6 +31,10 @@ def not_found(what: str, name: str, known: Sequence[str], place: str) -> PcdistE
     return PcdistError(f"{place} has no {what} '{name}'.{hint} It has: {listing(known, 20)}.")
 
 
+class NoRows(PcdistError):
+    """The data has no rows. Among the files of a lake, that is no fault."""
+
+
 class TimeLimitError(PcdistError):
     """The time limit passed before there was anything to report. The command exits with 3."""
 

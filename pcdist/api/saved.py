@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
 from numbers import Integral
@@ -10,23 +10,31 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from pcdist.api.keywords import StoreKeywords
+from pcdist.api.select import select
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
 from pcdist.results.changes import Change
-from pcdist.saved.format.folder import Folder, StorePath, change, create
-from pcdist.saved.format.state import Columns, State, intact, load, read
+from pcdist.saved.drift import changed_effects
+from pcdist.saved.format.folder import Folder, StorePath, change, create, store_at
+from pcdist.saved.format.state import State, intact, load, read
 from pcdist.saved.ingest import merging, recipes, tracking
-from pcdist.saved.ingest.adding import Adder, Claims, batches_in
-from pcdist.saved.ingest.first import first_terms
-from pcdist.saved.ingest.listing import path_of
-from pcdist.saved.ingest.opening import describe, require_same_settings
-from pcdist.saved.provenance.origin import Opened, is_path, is_zarr
+from pcdist.saved.ingest.adding import Adder
+from pcdist.saved.ingest.first import first_look
+from pcdist.saved.ingest.intake import Claims
+from pcdist.saved.ingest.listing import is_lake
+from pcdist.saved.ingest.opening import require_same_settings
+from pcdist.saved.provenance.origin import is_path
 from pcdist.search.options import require_share
-from pcdist.sources.options import DataKeywords, refuse_row_options, term_flags
+from pcdist.sources.open.streams import rereadable
+from pcdist.sources.options import DataKeywords, refuse_row_options
+from pcdist.sources.roles.coder import SET_ASIDE
 from pcdist.storage.location import Location
 from pcdist.support.keywords import public
+from pcdist.support.notices import kind_of
+
+_ORDER = 1  # It keeps short the search for the columns whose effects are compared.
 
 
 @public
@@ -36,6 +44,7 @@ def stats(
     y: Any = None,
     *,
     keep_batches: bool = False,
+    batch_by: str | None = None,
     holdout: float | None = None,
     track: int | None = None,
     part: str | tuple[int, int] | None = None,
@@ -54,6 +63,8 @@ def stats(
         What `pcdist.select` takes. Each file of a folder or a glob is a batch.
     keep_batches
         Also keep each batch's own moments, which `withdraw` and `select(window=)` need.
+    batch_by
+        A column, such as the day. Each of its values is then a batch, which is kept.
     holdout
         Keep this share of every batch's rows apart. Selections from the store then use the other
         rows, and these confirm them.
@@ -90,27 +101,53 @@ def stats(
     reading, running = RunOptions.split(options)
     refuse_row_options(reading, store=True)
     recipes.refuse_unusable(reading, track, holdout, knots)
-    like = None if knots is None else load(_located(knots, reading.get("storage_options")))
+    like = None if knots is None else load(store_at(knots, reading.get("storage_options")))
     storage = reading.get("storage_options")
 
     def work(folder: Folder) -> Change:
         with _started(running, checkpoint) as executor:
-            columns, opened = (
-                first_terms(data, y, reading, executor, part is not None, like)
-                if term_flags(reading)
-                else _first_look(data, y, reading, executor)
-            )
-            columns = replace(columns, holdout=holdout and float(holdout))
+            rows = rereadable(data, "X", executor)
+            location = Location.of(data, storage) if is_path(data) else None
+            keyed = bool(batch_by or rows is not data or is_lake(location))
+            columns, opened, is_batch = first_look(rows, y, reading, executor, keyed)
+            columns = recipes.with_knots(columns, opened.data, executor, part is not None, like)
+            columns = replace(columns, holdout=holdout and float(holdout), batch_by=batch_by)
             state = State(columns, columns.no_rows(), location=folder.location)
-            state.keep_batches = bool(keep_batches)
+            state.keep_batches = bool(keep_batches or batch_by)
             state.track = None if track is None else int(track)
             adder = Adder(state, folder, executor, reading, claims)
-            adder.add(data, y, opened)
+            adder.add(rows, y, opened if is_batch else None)
+            if keyed:  # Only the first look knows why a column is set aside.
+                later = [text for text in adder.warnings if kind_of(text) != SET_ASIDE]
+                adder.warnings = [*opened.data.warnings, *later]
             adder.warnings += tracking.settle(state, executor, storage)
         state.commit(folder)
         return _outcome(adder)
 
-    return create(output, storage, overwrite, work)
+    return _with_changed_effects(create(output, storage, overwrite, work), output, options)
+
+
+def _with_changed_effects(done: Change, stats: StorePath, options: Mapping[str, Any]) -> Change:
+    """Select from a store that keeps its batches, and warn of the effects that have changed."""
+    running = {key: options[key] for key in options.keys() & StoreKeywords.__annotations__.keys()}
+
+    def warnings(state: State) -> list[str]:
+        compared = state.keep_batches and state.ledger.count_live() > 1 and not state.parts
+        responses = (
+            state.columns.responses
+            if compared and len(state.total.tracked) == state.total.p
+            else []
+        )
+        kept = {
+            name: select(stats, response=name, refine=True, max_order=_ORDER, **running).selected
+            for name in responses
+        }
+        return [text for name in kept for text in changed_effects(state, name, kept[name])]
+
+    with suppress(PcdistError):  # There may be too few rows so far. The batch is counted.
+        if done.added:
+            done.warnings.extend(read(store_at(stats, options.get("storage_options")), warnings))
+    return done
 
 
 @contextmanager
@@ -120,29 +157,6 @@ def _started(running: RunOptions, checkpoint: str | Path | None) -> Iterator[Exe
         if checkpoint is not None:
             stack.enter_context(executor.resuming(checkpoint, {"command": "stats"}))
         yield executor
-
-
-def _first_look(
-    data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
-) -> tuple[Columns, Opened | None]:
-    """Return the columns of a new store, and the data if it is one source."""
-    location = Location.of(data, reading.get("storage_options")) if is_path(data) else None
-
-    def columns_of(file: Location) -> Columns:
-        return describe(path_of(file), y, reading, executor)[0]
-
-    files = batches_in(location, y, columns_of)
-    if files is None:
-        return describe(data, y, reading, executor)
-    try:
-        columns = columns_of(files[0])
-        if not columns.codings or len(files) == 1 or is_zarr(files[0]):
-            return columns, None
-    except PcdistError:
-        if len(files) == 1 or is_zarr(files[0]):
-            raise
-    # The first file may not have all the labels, or any value of some column.
-    return describe(data, y, reading, executor)[0], None
 
 
 @public
@@ -176,7 +190,8 @@ def update(
     >>> pcdist.update("growing.stats", X[60:], X[60:].sum(axis=1)).added
     40
     """
-    return add(stats, data, y, Claims(_checked_name(name), new, finished), options, checkpoint)
+    done = add(stats, data, y, Claims(_checked_name(name), new, finished), options, checkpoint)
+    return _with_changed_effects(done, stats, options)
 
 
 def add(
@@ -197,7 +212,7 @@ def add(
         before = state.total, deepcopy((state.uncounted, state.parts))
         with _started(running, checkpoint) as executor:
             adder = Adder(state, folder, executor, reading, claims)
-            adder.add(data, y)
+            adder.add(rereadable(data, "X", executor), y)
             adder.warnings += tracking.settle(state, executor, storage)
         if state.ledger.changed or before != (state.total, (state.uncounted, state.parts)):
             state.commit(folder)
@@ -214,7 +229,10 @@ def _state_to_change(folder: Folder) -> State:
 
 
 def _outcome(adder: Adder) -> Change:
-    rows, names = sum(batch.rows for batch in adder.added), [batch.name for batch in adder.added]
+    rows, names = (
+        sum(batch.rows for batch in adder.added),
+        [*{batch.name: 0 for batch in adder.added}],
+    )
     said = [f"Added {counted(rows, 'row')}: {listing(names, 4)}." if names else "Added nothing."]
     for withdrawn, verb in ((False, "Already counted"), (True, "Left out as withdrawn")):
         if known := [batch for batch in adder.known.values() if batch.withdrawn == withdrawn]:
@@ -262,13 +280,13 @@ def merge(
     >>> pcdist.merge(["north.stats", "south.stats"], "both.stats").n
     100
     """
-    storage, running = _without_reading(options)
-    paths = [stats] if is_path(stats) else list(stats)
+    storage, running = options.get("storage_options"), RunOptions.split(options)[1]
+    paths: list[Any] = [stats] if is_path(stats) else list(stats)
     if not paths:
         raise PcdistError("There is no store to merge. Give at least one.")
 
     def work(folder: Folder) -> tuple[State, list[str]]:
-        state, warnings = merging.merged([_located(path, storage) for path in paths], folder)
+        state, warnings = merging.merged([store_at(path, storage) for path in paths], folder)
         with start(running) as executor:
             warnings += tracking.settle(state, executor, storage)
         state.commit(folder)
@@ -293,22 +311,22 @@ def withdraw(stats: StorePath, batch: str | int, **options: Unpack[StoreKeywords
     >>> pcdist.withdraw("kept.stats", "faulty").n
     60
     """
-    storage, running = _without_reading(options)
+    storage, running = options.get("storage_options"), RunOptions.split(options)[1]
 
     def work(folder: Folder) -> Change:
         state = _state_to_change(folder)
         merging.require_batches(state, "withdrawing one")
-        found = merging.find_batch(state, batch)
-        if found.withdrawn:
-            return _change(state, 0, [], [f"Nothing changed: {found} is withdrawn already."], [])
-        state.ledger.put(replace(found, withdrawn=True, moments=None))
+        chosen = merging.find_batch(state, batch)
+        if chosen.withdrawn:
+            return _change(state, 0, [], [f"Nothing changed: {chosen} is withdrawn already."], [])
+        state.ledger.put(replace(chosen, withdrawn=True, moments=None))
         with intact(folder.location):
             state.total = tracking.trimmed(merging.summed(state, state.live()), state.track)
         with start(running) as executor:
             warnings = tracking.settle(state, executor, storage)
         state.commit(folder)
-        said = [f"Withdrew {counted(found.rows, 'row')}: {found}."]
-        return _change(state, -found.rows, [found.name], said, warnings)
+        said = [f"Withdrew {counted(chosen.rows, 'row')}: {chosen}."]
+        return _change(state, -chosen.rows, [chosen.name], said, warnings)
 
     return change(stats, storage, work)
 
@@ -322,7 +340,7 @@ def info(stats: StorePath, *, storage_options: Mapping[str, Any] | None = None) 
     >>> pcdist.info("described.stats")["n"]
     100
     """
-    return read(_located(stats, storage_options), _facts)
+    return read(store_at(stats, storage_options), _facts)
 
 
 def _facts(state: State) -> dict[str, Any]:
@@ -331,6 +349,8 @@ def _facts(state: State) -> dict[str, Any]:
         if batch.moments is not None:
             state.moments_of(batch)
         state.samples_of(batch)
+        for holding in batch.holdings or ():
+            state.keys_of(holding)
     return {
         "format": state.format,
         "n": state.n,
@@ -344,6 +364,7 @@ def _facts(state: State) -> dict[str, Any]:
         "terms": recipes.facts_of(state),
         "tracked": len(state.total.tracked),
         "keep_batches": state.keep_batches,
+        "batch_by": columns.batch_by,
         "batches": [
             {
                 "number": batch.number,
@@ -351,24 +372,13 @@ def _facts(state: State) -> dict[str, Any]:
                 "rows": batch.rows,
                 "added": batch.added,
                 "withdrawn": batch.withdrawn,
-                "source": batch.places[-1].address if batch.places else None,
+                "source": [None, *batch.addresses][-1],
                 "start": batch.places[-1].start if batch.places else None,
             }
             for batch in batches
         ],
         "warnings": list(state.shortfalls()),
     }
-
-
-def _located(path: Any, storage: Mapping[str, Any] | None) -> Location:
-    if not is_path(path):
-        raise PcdistError(f"A statistics store is given by its path, not a {type(path).__name__}.")
-    return Location.to_write(path, storage)
-
-
-def _without_reading(options: Mapping[str, Any]) -> tuple[Mapping[str, Any] | None, RunOptions]:
-    reading, running = RunOptions.split(options)
-    return reading.get("storage_options"), running
 
 
 def _checked_name(name: Any) -> str | None:

@@ -1,8 +1,10 @@
 """`watch`: follows a growing source or a folder of batches, and selects after each batch."""
 
+import gc
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any, Unpack
 
@@ -16,15 +18,19 @@ from pcdist.results.changes import Change, Step
 from pcdist.results.evidence import Evidence, Look, earlier_looks
 from pcdist.results.selection import Selection
 from pcdist.saved.detect import holds_statistics
+from pcdist.saved.drift import changed_effects
+from pcdist.saved.format.arrays import Damaged
 from pcdist.saved.format.folder import StorePath, require_store, store_at
 from pcdist.saved.format.state import State, load
 from pcdist.saved.ingest import merging
-from pcdist.saved.ingest.adding import Claims
+from pcdist.saved.ingest.intake import Claims
 from pcdist.saved.ingest.listing import files_of, path_of
-from pcdist.saved.ingest.opening import require_same_settings
+from pcdist.saved.ingest.opening import require_same_settings, require_unchanged
 from pcdist.saved.provenance.counted import seen_at, untouched
-from pcdist.saved.provenance.origin import address_of, is_path, is_zarr, stamp_of
+from pcdist.saved.provenance.origin import address_of, is_path, stamp_of
 from pcdist.search.options import SearchOptions, refuse_anytime_window
+from pcdist.sources.open.detect import is_zarr
+from pcdist.sources.open.lakes import DELTA_LOG
 from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.sources.roles.coder import SET_ASIDE
 from pcdist.storage.location import Location
@@ -48,6 +54,7 @@ def watch(
     once: bool = False,
     window: int | None = None,
     keep_batches: bool = False,
+    batch_by: str | None = None,
     finished: bool = False,
     out: str | os.PathLike[str] | None = None,
     **options: Unpack[WatchKeywords],
@@ -72,7 +79,7 @@ def watch(
         unrelated column to be selected.
     window, alpha, rule, max_order, refine, refine_alpha, fdr, min_gain, holdout
         As for `pcdist.select`.
-    y, keep_batches, finished, **options
+    y, keep_batches, batch_by, finished, **options
         As for `pcdist.stats`.
 
     Yields
@@ -97,7 +104,12 @@ def watch(
     search = {key: rest.pop(key) for key in ("alpha", *TestKeywords.__annotations__) if key in rest}
     refuse_anytime_window(SearchOptions(**search), window)
     refuse_row_options(options, store=True)
-    watcher = _Watcher(source, stats, y, rest, {**search, "window": window}, keep_batches, finished)
+    making = {
+        "keep_batches": keep_batches or window is not None,
+        "batch_by": batch_by,
+        "holdout": search.get("holdout"),
+    }
+    watcher = _Watcher(source, stats, y, rest, {**search, "window": window}, making, finished)
     if out is not None:
         watcher.reports = _Reports(Location.to_write(out, watcher.storage), search, window)
     return watcher.follow(interval, once)
@@ -134,15 +146,16 @@ class _Watcher:
         y: Any,
         options: Mapping[str, Any],
         search: dict[str, Any],
-        keep_batches: bool,
+        making: dict[str, Any],
         finished: bool,
     ) -> None:
+        """`making` has the keywords of `stats` with which the first batch makes the store."""
         reading = RunOptions.split(options)[0]
         self.storage = ReadOptions.from_keywords(**reading).storage_options
         self.source, self.store = Location.of(source, self.storage), store_at(stats, self.storage)
         self.y, self.options, self.finished = y, options, finished
         self.beside: tuple[Any, Any] = y, options.get("covariates")
-        self.keep_batches = keep_batches or search["window"] is not None
+        self.making = making
         running = {
             key: value for key, value in options.items() if key in RunKeywords.__annotations__
         }
@@ -157,12 +170,9 @@ class _Watcher:
             require_store(self.store)
             state = load(self.store)
             require_same_settings(state.columns, reading, state.label)
-            if search.get("holdout") not in (None, state.columns.holdout):
-                raise PcdistError(
-                    f"{state.label} was made with --holdout {state.columns.holdout or 'unset'}, "
-                    "which cannot be changed now. Leave out --holdout, or name a new store."
-                )
-            if self.keep_batches:
+            for key in ("holdout", "batch_by"):
+                require_unchanged(key, making[key], getattr(state.columns, key), state.label)
+            if making["keep_batches"]:
                 merging.require_batches(state, "--window" if search["window"] else "--keep-batches")
         if not (self.source.is_file() or self.source.is_folder() or "*" in self.source.label):
             raise PcdistError(f"{self.source.label} does not exist.")
@@ -185,6 +195,7 @@ class _Watcher:
             for batch, look in batches:
                 if look is not None:
                     yield from self._take(batch, look)
+                    gc.collect()  # Python does not know how much a batch's few cycles hold.
                 elif once:
                     yield Step(batch.label, error=f"{batch.label} is still being written.")
             if once:
@@ -220,7 +231,8 @@ class _Watcher:
         """List the batches that changed, each with its look, or None while it is still changing."""
         looks = [(batch, self._look(batch)) for batch in self._batches()]
         looks = [(batch, look) for batch, look in looks if self.handled.get(batch.address) != look]
-        tables = {batch.address for batch, _ in looks if not is_zarr(batch)}
+        # Zarr shows its unwritten rows, and a log lists only the files that are whole.
+        tables = {b.address for b, _ in looks if not (is_zarr(b) or (b / DELTA_LOG).is_folder())}
         if not tables:
             return looks
         time.sleep(pause)
@@ -251,11 +263,7 @@ class _Watcher:
             return saved.add(
                 store, path, self.y, Claims(finished=self.finished, revive=False), options
             )
-        own: dict[str, Any] = {
-            "keep_batches": self.keep_batches,
-            "holdout": self.search.get("holdout"),
-        }
-        return saved.stats(path, store, self.y, finished=self.finished, **own, **options)
+        return saved.stats(path, store, self.y, finished=self.finished, **self.making, **options)
 
     def _report(self, key: str, batch: Location, error: PcdistError) -> Iterator[Step]:
         if self.reported.get(key) != str(error):
@@ -280,6 +288,8 @@ class _Watcher:
                 [n for n in a if n not in b] for a, b in ((now, before), (before, now))
             )
             warnings = [*notes, *result.warnings]
+            with suppress(Damaged):  # Another writer has replaced a batch's moments.
+                warnings += changed_effects(state, response, now)
             if self.reports:
                 self.reports.write(state, result, [*self.caveat, *result.warnings])
             warnings += self.caveat * (not self.cautioned)

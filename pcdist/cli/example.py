@@ -29,8 +29,8 @@ def command(file: Path | None) -> None:
         for refine in (False, True):
             note(f"pcdist select example.zarr --alpha 0.001{' --refine' * refine}")
             result = pcdist.select(store, alpha=0.001, refine=refine)
-            found = len(set(result.selected) & set(true))
-            verdict = f"{found} of the {len(true)} true columns, and {len(result.selected) - found}"
+            hits = len(set(result.selected) & set(true))
+            verdict = f"{hits} of the {len(true)} true columns, and {len(result.selected) - hits}"
             click.echo(f"{result.text()}\nThat is {verdict} others.\n")
     click.echo(
         "Plain `select` is the paper's algorithm, and can lose true columns that are correlated. "

@@ -162,7 +162,10 @@ NEW_STATISTICS = {
     ),
     "overwrite": switch("Replace the store at -o. No other path is ever replaced."),
 }
-KEEP_BATCHES = {"keep_batches": switch("Keep each batch's moments, for --window and withdraw.")}
+KEEP_BATCHES = {
+    "keep_batches": switch("Keep each batch's moments, for --window and withdraw."),
+    "batch_by": value("NAME", str, "Make each value of this column a batch, and keep the batches."),
+}
 BATCH_NAME = {"name": value("NAME", str, "What to call the batch.  [default: its file's name]")}
 FINISHED = {
     "finished": switch(

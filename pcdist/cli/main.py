@@ -72,6 +72,14 @@ def _stop(number: int, frame: object) -> None:
     raise KeyboardInterrupt
 
 
+def _stop_again(lost: Any) -> None:
+    """Repeat a signal that struck within a finaliser, whose exceptions Python ignores."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.05, os.kill, (os.getpid(), _signal_received)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def _share_one_heap() -> None:
     """Make threads share one heap. In heaps of their own, glibc lets freed chunks pile up."""
     if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
@@ -93,6 +101,7 @@ def main() -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     signal.signal(signal.SIGTERM, _stop)
+    sys.unraisablehook = _stop_again
     try:
         cli(prog_name="pcdist")
     except SystemExit as ending:

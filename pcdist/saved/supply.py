@@ -20,7 +20,7 @@ from pcdist.saved.format.folder import StorePath
 from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, read
 from pcdist.saved.ingest import merging, recipes, tracking
-from pcdist.saved.ingest.opening import require_same_weights
+from pcdist.saved.ingest.opening import require_unchanged
 from pcdist.saved.products import SavedProducts
 from pcdist.saved.summary.expand import require_room
 from pcdist.saved.summary.holdout import own_unanswered
@@ -53,12 +53,8 @@ def open_statistics(
 
     def supply(state: State) -> Supply:
         recipes.require_same_terms(state.columns, reading, state.label)
-        if "missing" in given and options.missing != state.columns.missing:
-            raise PcdistError(
-                f"{state.label} was made with --missing {state.columns.missing}, which cannot be "
-                "changed now. Leave out --missing, or make another store."
-            )
-        require_same_weights(state.columns, options, state.label)
+        require_unchanged("missing", reading.get("missing"), state.columns.missing, state.label)
+        require_unchanged("weights", options.weights, state.columns.weights, state.label)
         kind = TermSupply if state.columns.terms else SavedSupply
         return kind(state, reading.get("window"), options, executor)
 

@@ -58,7 +58,7 @@ def in_blocks(extent: Extent) -> Steps:
 
 
 @dataclass(eq=False)
-class Request:
+class RangeRequest:
     """A range to fetch at once, for the steps from `first` to `last`."""
 
     extent: Extent
@@ -70,10 +70,10 @@ class Request:
     done: bool = False
 
 
-def requests_for(steps: Steps, window: int) -> list[Request]:
+def requests_for(steps: Steps, window: int) -> list[RangeRequest]:
     """Join the ranges of some steps into requests, in the order in which they are first needed."""
-    requests: list[Request] = []
-    of_file: dict[object, list[Request]] = {}
+    requests: list[RangeRequest] = []
+    of_file: dict[object, list[RangeRequest]] = {}
     for step, given in enumerate(steps):
         extents = [extent for extent in given if extent.size > 0]
         # The window must hold a request for each file of this step, and the next ones.
@@ -93,7 +93,7 @@ def requests_for(steps: Steps, window: int) -> list[Request]:
                 else:
                     if not extent.whole and end - start > (cap := min(window // 2, _LARGEST)):
                         end = start + cap // 2
-                    near = Request(extent._replace(start=start, stop=end), step, step, 0)
+                    near = RangeRequest(extent._replace(start=start, stop=end), step, step, 0)
                     known.insert(at, near)
                     requests.append(near)
                 near.last, near.wanted, start = step, near.wanted + end - start, end
@@ -112,10 +112,10 @@ class ReadAhead:
         self._visit, self._lock = VISIT.get(), threading.Lock()
         self._window = window or self._visit.window
         self._requests = requests_for(steps, self._window)
-        self._of_file: dict[object, list[Request]] = {}
+        self._of_file: dict[object, list[RangeRequest]] = {}
         for request in sorted(self._requests, key=lambda request: request.extent.start):
             self._of_file.setdefault(request.extent.file, []).append(request)
-        self._held: dict[Request, None] = {}  # In the order in which they were started.
+        self._held: dict[RangeRequest, None] = {}  # In the order in which they were started.
         self._next = self._step = self.bytes = 0
         self._closed = False
         self._own_visit = replace(self._visit, check=self._check)
@@ -146,18 +146,18 @@ class ReadAhead:
     def take(self, extent: Extent) -> list[Fetched]:
         """Return the ranges that hold an extent, or none if it was not foreseen."""
         with self._lock:
-            start, found = extent.start, []
+            start, needed = extent.start, []
             while start < extent.stop:
                 if (request := self._request_at(extent, start)) is None:
                     return []
-                found.append((request, min(request.extent.stop, extent.stop) - start))
+                needed.append((request, min(request.extent.stop, extent.stop) - start))
                 start = request.extent.stop
-            if (step := found[0][0].first) > self._step:
+            if (step := needed[0][0].first) > self._step:
                 self._step = step
                 for passed in [each for each in self._held if each.last < step]:
                     self._free(passed)
             parts = []
-            for request, size in found:
+            for request, size in needed:
                 if not request.parts:
                     self._start(request)
                 parts += request.parts
@@ -170,11 +170,11 @@ class ReadAhead:
             self._fill()
             return parts
 
-    def _request_at(self, extent: Extent, start: int) -> Request | None:
+    def _request_at(self, extent: Extent, start: int) -> RangeRequest | None:
         known = self._of_file.get(extent.file, [])
         at = bisect.bisect_right(known, start, key=lambda request: request.extent.start)
-        found = at and start < known[at - 1].extent.stop and not known[at - 1].done
-        return known[at - 1] if found and not self._closed else None
+        covered = at and start < known[at - 1].extent.stop and not known[at - 1].done
+        return known[at - 1] if covered and not self._closed else None
 
     def _fill(self) -> None:
         while self._next < len(self._requests) and len(self._held) < 2 * IN_FLIGHT:
@@ -185,7 +185,7 @@ class ReadAhead:
                 self._start(request)
             self._next += 1
 
-    def _start(self, request: Request) -> None:
+    def _start(self, request: RangeRequest) -> None:
         extent, cache = request.extent, self._visit.cache
         request.parts = cache.covering(extent.file, extent.start, extent.stop)
         if not request.parts:
@@ -195,7 +195,7 @@ class ReadAhead:
         self._held[request] = None
         self.bytes += extent.size
 
-    def _free(self, request: Request) -> None:
+    def _free(self, request: RangeRequest) -> None:
         if request.own:
             request.parts[0].content.cancel()
         del self._held[request]

@@ -137,7 +137,7 @@ class Bucket(Store):
                 return self._ask("read", address, lambda client, key: client.head(key))
         return None
 
-    def pages(self, address: str) -> Iterator[dict[str, Entry]]:
+    def _pages(self, address: str) -> Iterator[list[Any]]:
         """Yield the files below a folder, about `PAGE` at a time. Each page is a request."""
         stream: Any = None
         last = None
@@ -152,16 +152,12 @@ class Bucket(Store):
 
         while page := self._ask("list", address, ask):
             last = page[-1]["path"]
-            yield self._relative(address, page)
+            yield page
 
     def first_page(self, address: str) -> tuple[dict[str, Entry], bool]:
         """List some files below a folder, and say whether those are all."""
-
-        def ask(client: Any, key: str) -> list[Any]:
-            return next(client.list(key or None, chunk_size=PAGE), [])
-
-        listed = self._ask("list", address, ask)
-        return self._relative(address, listed), len(listed) < PAGE
+        page = next(self._pages(address), [])
+        return self._relative(address, page), len(page) < PAGE
 
     def _relative(self, address: str, listed: list[Any]) -> dict[str, Entry]:
         start = len(key) + 1 if (key := self._key(address)) else 0
@@ -183,7 +179,7 @@ class Bucket(Store):
         return bool(self.first_page(address)[0])
 
     def files(self, address: str, ends: Collection[str] = ()) -> dict[str, Entry]:
-        return {name: entry for page in self.pages(address) for name, entry in page.items()}
+        return self._relative(address, [each for page in self._pages(address) for each in page])
 
     def children(self, address: str) -> list[str]:
         files, folders = self.level(address)

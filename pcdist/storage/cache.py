@@ -50,15 +50,15 @@ class Cache:
 
     def covering(self, file: object, start: int, stop: int) -> list[Fetched]:
         """Return ranges that together hold these bytes, in order, or none if any are lacking."""
-        found = []
+        parts = []
         with self._lock:
             near = [p for p in self._of_file.get(file, ()) if p.start < stop and start < p.stop]
             for part in sorted(near, key=lambda part: (part.start, -part.stop)):
                 if part.start <= start < min(part.stop, stop) and not part.failed:
-                    found.append(part)
+                    parts.append(part)
                     self._by_age.move_to_end(part)
                     start = part.stop
-        return found if start >= stop else []
+        return parts if start >= stop else []
 
     def clear(self) -> None:
         with self._lock:

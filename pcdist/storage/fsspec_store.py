@@ -95,22 +95,22 @@ class FsspecStore(Store):
 
     def files(self, address: str, ends: Collection[str] = ()) -> dict[str, Entry]:
         def find(system: Any, path: str) -> dict[str, Entry]:
-            found = system.find(path, detail=True).items()
-            return {name.removeprefix(f"{path}/"): entry_of(info) for name, info in found}
+            listed = system.find(path, detail=True).items()
+            return {name.removeprefix(f"{path}/"): entry_of(info) for name, info in listed}
 
         return self._ask("list", address, find)
 
     def children(self, address: str) -> list[str]:
         try:
-            found = self._ask("list", address, lambda system, path: system.ls(path, detail=False))
+            listed = self._ask("list", address, lambda system, path: system.ls(path, detail=False))
         except FileNotFoundError:
             return []
-        return [name.rstrip("/").rpartition("/")[2] for name in found]
+        return [name.rstrip("/").rpartition("/")[2] for name in listed]
 
     def matches(self, pattern: str) -> list[str]:
         def glob(system: Any, path: str) -> list[str]:
-            found = system.glob(path, detail=True)
-            return [system.unstrip_protocol(n) for n in found if found[n]["type"] == "file"]
+            listed = system.glob(path, detail=True)
+            return [system.unstrip_protocol(n) for n in listed if listed[n]["type"] == "file"]
 
         return self._ask("list", pattern, glob)
 
@@ -118,9 +118,9 @@ class FsspecStore(Store):
         self, address: str, start: int = 0, stop: int | None = None, version: str | None = None
     ) -> memoryview:
         span = {} if stop is None else {"start": start, "end": stop}
-        found = self._ask("read", address, lambda system, path: system.cat_file(path, **span))
-        ignored = stop is not None and len(found) > stop - start
-        return memoryview(found)[start:stop] if ignored else memoryview(found)
+        content = self._ask("read", address, lambda system, path: system.cat_file(path, **span))
+        ignored = stop is not None and len(content) > stop - start
+        return memoryview(content)[start:stop] if ignored else memoryview(content)
 
     def open(self, address: str) -> IO[bytes]:
         return self._ask("read", address, lambda system, path: system.open(path, "rb"))

@@ -49,14 +49,14 @@ class Listed(Store):
         if origin in seen.unsurveyable or origin in seen.trees or self._recall(f"{origin}/-"):
             return
         head, page = in_background(bucket.stat, origin), in_background(bucket.first_page, origin)
-        found: dict[str, Entry] = {}
+        below: dict[str, Entry] = {}
         with suppress(Denied):  # Keys may allow one file to be read, and nothing to be listed.
-            found, complete = awaited(page)
+            below, complete = awaited(page)
             if complete:
-                seen.trees[origin] = found
-            elif any("/" in name for name in found):
+                seen.trees[origin] = below
+            elif any("/" in name for name in below):
                 self.level(origin)
-        if found:
+        if below:
             seen.files[origin] = None
         else:
             try:
@@ -64,7 +64,7 @@ class Listed(Store):
             except Denied:
                 awaited(page)  # A refused listing names its cause, and a refused HEAD cannot.
                 raise
-        if not found or origin not in seen.trees:
+        if not below or origin not in seen.trees:
             seen.unsurveyable.add(origin)
 
     def _recall(self, address: str) -> list[Entry | None]:
@@ -99,8 +99,8 @@ class Listed(Store):
         return self._seen.trees[address]
 
     def stat(self, address: str) -> Entry | None:
-        if found := self.known(address):
-            return found[0]
+        if known := self.known(address):
+            return known[0]
         entry = self._seen.files[address] = self._bucket.stat(address)
         return entry
 

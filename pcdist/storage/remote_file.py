@@ -58,8 +58,8 @@ class RemoteFile(io.RawIOBase):
         reach = self._start + len(self._last)
         if self._start <= start and stop <= reach:
             return self._last[start - self._start : stop - self._start]
-        if self._rest is None and (found := ahead.at_hand(wanted)) is not None:
-            return found
+        if self._rest is None and (content := ahead.at_hand(wanted)) is not None:
+            return content
         if self._in_order and self._rest is None and self._start < start <= reach:
             self._rest = ReadAhead(ahead.in_blocks(self._whole._replace(start=start)))
         if self._rest is not None and self._rest.expects(wanted):

@@ -61,18 +61,18 @@ def inconsistent(tasks: Tasks) -> Index:
 
 
 def _in_stretch(evidence: StudyEvidence, blocks: list[Index], executor: Executor) -> Index:
-    found: list[int] = []
+    contradicting: list[int] = []
     for block in blocks:
         executor.check_time()
-        block = block[~np.isin(block, found)]
+        block = block[~np.isin(block, contradicting)]
         if np.abs(evidence.z(block)).max(initial=0) > _CONTRADICTS / 2:
-            found += _in_block(evidence, block)
-    return np.array(found, np.int64)
+            contradicting += _in_block(evidence, block)
+    return np.array(contradicting, np.int64)
 
 
 def _in_block(evidence: StudyEvidence, block: Index) -> list[int]:
     """Take out the worst variant, which spoils its neighbours' predictions, until all agree."""
-    z, matrix, found = evidence.z(block), evidence.among(block), list[int]()
+    z, matrix, contradicting = evidence.z(block), evidence.among(block), list[int]()
     factor = np.linalg.cholesky(matrix)  # The noise makes the matrix positive definite.
     # A real effect also stands out, by no more than it and its neighbours make plausible.
     np.fill_diagonal(matrix, 0)
@@ -84,7 +84,7 @@ def _in_block(evidence: StudyEvidence, block: Index) -> list[int]:
     # given those before it. This bounds the scores, and spares most blocks the inverse.
     joint = lapack.dpotrs(factor.T, z)[0]
     if ((np.abs(joint) - plausible) * factor.diagonal()).max() <= _CONTRADICTS * error:
-        return found
+        return contradicting
     upper = lapack.dpotri(factor.T)[0]
     inverse = upper + np.triu(upper, 1).T
     # Predictions fit the panel's own people better than they fit others.
@@ -94,8 +94,8 @@ def _in_block(evidence: StudyEvidence, block: Index) -> list[int]:
         score = (np.abs(inverse @ z) - plausible) / np.sqrt(inverse.diagonal()) / error
         if score[worst := score.argmax()] <= _CONTRADICTS:
             break
-        found.append(int(block[worst]))
+        contradicting.append(int(block[worst]))
         inverse = inverse - np.outer(inverse[worst], inverse[worst]) / inverse[worst, worst]
         rest = np.arange(len(z)) != worst
         inverse, z, block, plausible = inverse[rest][:, rest], z[rest], block[rest], plausible[rest]
-    return found
+    return contradicting

@@ -41,14 +41,14 @@ class Dropped:
         The kept variants have these `names`, `places` and `columns`.
         """
         at = np.flatnonzero((np.abs(self.z) > cutoff) & (self.reasons != "ignored"))
-        found = []
+        lost = []
         for j in at[np.argsort(-np.abs(self.z[at]), kind="stable")].tolist():
             near = np.abs(places - self.places[j]) <= NEAR
             if np.isnan(self.places[j]) and self.columns[j] >= 0:
                 near = np.abs(panel.among(np.append(columns, self.columns[j]))[-1, :-1]) > _LINKED
             marked = tuple(names[i] for i in np.flatnonzero(near))
-            found.append(Lost(self.names[j], self.reasons[j], abs(float(self.z[j])), marked))
-        return tuple(found)
+            lost.append(Lost(self.names[j], self.reasons[j], abs(float(self.z[j])), marked))
+        return tuple(lost)
 
 
 def about_lost(lost: tuple[Lost, ...]) -> list[Notice]:

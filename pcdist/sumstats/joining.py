@@ -50,25 +50,25 @@ def joined(parts: Parts, names: list[str], test: Fisher, with_y: Floats) -> Sele
 def _findings(parts: Parts, survivors: Index, marginal: Floats) -> Findings:
     whole, each = Findings.start(marginal), [result.searched for _, result in parts]
     proved = []
-    for (window, result), found in zip(parts, each, strict=True):
+    for (window, result), outcome in zip(parts, each, strict=True):
         at = np.searchsorted(survivors, window[result.survivors])
         for name in ("statistic", "lower", "removed_at"):
-            getattr(whole, name)[at] = getattr(found, name)
+            getattr(whole, name)[at] = getattr(outcome, name)
         place = at.tolist()
         whole.witnesses |= {
-            place[j]: tuple(place[i] for i in s) for j, s in found.witnesses.items()
+            place[j]: tuple(place[i] for i in s) for j, s in outcome.witnesses.items()
         }
-        whole.aliases |= {place[late]: place[first] for late, first in found.aliases.items()}
-        proved.append(at[found.proved if found.stopped else found.active])
-    stops = {found.stopped for found in each}
+        whole.aliases |= {place[late]: place[first] for late, first in outcome.aliases.items()}
+        proved.append(at[outcome.proved if outcome.stopped else outcome.active])
+    stops = {outcome.stopped for outcome in each}
     gravest = ("time_limit", "max_order", "budget", "sample_size")
     return replace(
         whole,
         proved=np.sort(np.concatenate(proved)),
-        orders=max(found.orders for found in each),
+        orders=max(outcome.orders for outcome in each),
         stopped=next((stop for stop in gravest if stop in stops), None),
-        tests=sum(found.tests for found in each),
-        nodes=sum(found.nodes for found in each),
+        tests=sum(outcome.tests for outcome in each),
+        nodes=sum(outcome.nodes for outcome in each),
     )
 
 

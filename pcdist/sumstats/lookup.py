@@ -48,10 +48,10 @@ class _Listing:
     def pairs(self, keys: np.ndarray) -> tuple[Index, Index]:
         """Pair the position of each of `keys` with every column that is listed under it."""
         codes = self._keys.get_indexer(pd.Index(keys, dtype=keys.dtype))
-        found = np.flatnonzero(codes >= 0)
-        starts, counts = self._starts[codes[found]], np.diff(self._starts)[codes[found]]
+        known = np.flatnonzero(codes >= 0)
+        starts, counts = self._starts[codes[known]], np.diff(self._starts)[codes[known]]
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        return np.repeat(found, counts), self._columns[np.repeat(starts, counts) + within]
+        return np.repeat(known, counts), self._columns[np.repeat(starts, counts) + within]
 
 
 class Lookup:

@@ -72,12 +72,14 @@ class _Pairs:
         for block in table.blocks():
             if {"chromosome", "position"} <= set(block):
                 block = block.assign(place=lookup.genome.places(block.chromosome, block.position))
-            found, self.total = lookup.pairs(block), self.total + len(block)
-            block = block[block.index.isin(found["row"]) | (block["z"].abs() > cutoff)]
-            at = block.index.get_indexer(found["row"])
+            matches, self.total = lookup.pairs(block), self.total + len(block)
+            block = block[block.index.isin(matches["row"]) | (block["z"].abs() > cutoff)]
+            at = block.index.get_indexer(matches["row"])
             numbers = block.reindex(columns=_NUMBERS).to_numpy(np.float64)[at]
-            found = found.assign(row=held + at, expected=lookup.panel.frequency[found["column"]])
-            pairs.append(found.assign(**dict(zip(_NUMBERS, numbers.T, strict=True))))
+            matches = matches.assign(
+                row=held + at, expected=lookup.panel.frequency[matches["column"]]
+            )
+            pairs.append(matches.assign(**dict(zip(_NUMBERS, numbers.T, strict=True))))
             block = block.filter(naming)
             rows.append(block.astype({"id": "string[pyarrow]"}) if "id" in block else block)
             held += len(block)

@@ -154,8 +154,8 @@ def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> 
     if 32 * rows**2 > executor.budget.held:
         fix = "Or give the panel's genotypes, which are read a window at a time."
         raise executor.budget.refuse(label, 32 * rows**2, executor.budget.held, fix)
-    for key, found in table.identifiers().items():
-        labels = Cells.of(found).strings()
+    for key, texts in table.identifiers().items():
+        labels = Cells.of(texts).strings()
         if table.named and set(labels) == set(names) and labels != names:
             raise PcdistError(
                 f"In {label}, the rows ({key}) are in another order than the columns."

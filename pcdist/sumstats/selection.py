@@ -24,7 +24,7 @@ from pcdist.sumstats.panel import Panel, open_panel
 from pcdist.sumstats.table import SummaryTable
 from pcdist.sumstats.tasks import Tasks
 from pcdist.sumstats.windows import windows
-from pcdist.sumstats.within import WIDEST, Answer, Job, require_possible, select_within
+from pcdist.sumstats.within import WIDEST, Answer, WindowJob, require_possible, select_within
 from pcdist.support.arrays import Index
 from pcdist.support.options import tidied
 
@@ -133,9 +133,9 @@ def _each_window(
 ) -> list[Answer]:
     study, tasks = evidence.study, Tasks(evidence, executor)
     options = replace(options, refine_alpha=options.level(len(study.z)))
-    jobs = [Job(window, study.names[window], options) for window in windows(tasks)]
+    jobs = [WindowJob(window, study.names[window], options) for window in windows(tasks)]
     try:
-        return tasks.each(select_within, jobs, "Selecting in windows", Job.memory)
+        return tasks.each(select_within, jobs, "Selecting in windows", WindowJob.memory)
     except Interrupted:  # One window's result is no result.
         raise KeyboardInterrupt from None
 

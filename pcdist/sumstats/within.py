@@ -27,7 +27,7 @@ WIDEST = 4000  # Variants of one window.
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class WindowJob:
     """One window's variants, their names, and the options of its search."""
 
     variants: Index
@@ -48,7 +48,7 @@ class Answer:
     explained: float  # The share of the trait's variance that the window's signals explain.
 
 
-def select_within(evidence: StudyEvidence, job: Job, executor: Executor) -> Answer:
+def select_within(evidence: StudyEvidence, job: WindowJob, executor: Executor) -> Answer:
     """Select from one window. Unless the panel is the study's own, its tests are widened."""
     executor.check_time()
     study, window, names, explained = evidence.study, job.variants, job.names, 0.0

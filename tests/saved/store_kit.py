@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import zarr
 from click.testing import CliRunner
 
@@ -71,6 +72,12 @@ def assert_same_selection(found, expected):
     assert (found.n, found.rows_dropped) == (expected.n, expected.rows_dropped)
     assert sorted(found.selected) == sorted(expected.selected)
     assert found.sizes == expected.sizes
+
+
+def assert_same_fit(result, expected):
+    """Two refined selections have the same rows, columns and gains."""
+    ours, theirs = ({k["name"]: k["gain"] for k in r.to_dict()["kept"]} for r in (result, expected))
+    assert result.n == expected.n and ours == pytest.approx(theirs)
 
 
 def assert_holds(store, frame, **search):

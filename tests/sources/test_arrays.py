@@ -129,10 +129,9 @@ def test_sparse_duplicates_are_summed_and_the_input_is_left_alone(read):
         (np.ones((5, 3, 2)), np.ones(5), r"shape \(5, 3, 2\)"),
         (np.ones((5, 3), complex), np.ones(5), "real numbers"),
         ([[1, 2], [3]], [1, 2], "not a table"),
-        (["a.csv", "b.csv"], None, "a glob"),
+        (["a.csv", "b.csv"], None, "a.csv does not exist"),
         (np.ones((5, 3)), np.ones((5, 0)), "y has no columns"),
         (None, None, "NoneType"),
-        (pl.LazyFrame({"y": [1]}), None, "collect"),
         (np.ones((3, 2)), [1, 2, "three"], "row 2 .*'three'"),
     ],
 )

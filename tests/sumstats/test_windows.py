@@ -32,7 +32,7 @@ def test_one_thread_threads_and_workers_agree(tmp_path, monkeypatch):
 
     # Windows that start with an odd variant are now too large for a task.
     monkeypatch.setattr(
-        "pcdist.sumstats.within.Job.memory", lambda job: int(job.variants[0] % 2) << 60
+        "pcdist.sumstats.within.WindowJob.memory", lambda job: int(job.variants[0] % 2) << 60
     )
     assert content(pcdist.select(table, ld=bed, refine=True)) == content(threads)
 

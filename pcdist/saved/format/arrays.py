@@ -120,8 +120,8 @@ def _is_array_path(path: str) -> bool:
 def read_file(root: Location, path: str, foreseen: Extent | None = None) -> bytes:
     with (root / path).reading():
         try:
-            found = foreseen and at_hand(foreseen)
-            return found.tobytes() if found else (root / path).read_bytes()
+            content = foreseen and at_hand(foreseen)
+            return content.tobytes() if content else (root / path).read_bytes()
         except FileNotFoundError:
             pass
     raise Damaged(f"{path} is missing")

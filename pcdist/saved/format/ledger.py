@@ -6,8 +6,8 @@ match, so a long ledger costs little more than a short one.
 
 import json
 import re
-from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,9 @@ from pcdist.saved.format.folder import Folder
 from pcdist.storage.location import Location
 
 PAGE = 256
-_SAMPLES = b'"samples":{'
+_SAMPLES, _HOLDINGS = b'"samples":{', b'"holdings":['
+_LATER_KEYS = {"samples": None, "position": 0, "holdings": None}  # Left out at these values.
+_ARRAY = re.compile(rb'"path":"((?:moments|ledger)/\w+)"')
 RARE = "r"  # Starts the key of a row that chance would not repeat.
 
 
@@ -36,9 +38,33 @@ class Place:
     tail: str | None = None  # For Zarr: a digest of the rows that end where the batch does.
 
 
+@dataclass(eq=False)
+class Holding:
+    """The rows of one batch that some files of a source hold, by their keys."""
+
+    address: str | None  # None for data in memory.
+    # The stamp of each file, by its path within the source. It is empty once they are gone.
+    files: dict[str, str | None]
+    version: int | None = None  # Of a Delta table.
+    partition: dict[str, str | None] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)
+    keys: arrays.Record = field(default_factory=dict)  # `keys.row_keys`, in the order of the rows.
+
+    @property
+    def rows(self) -> int:
+        return self.keys["shape"][0]
+
+    def is_intact(self, stamps: Mapping[str, str | None]) -> bool:
+        return all(stamp and stamps.get(name) == stamp for name, stamp in self.files.items())
+
+    def may_share(self, partition: Mapping[str, str | None]) -> bool:
+        """Say whether a row could be both in this holding and in a partition."""
+        return all(partition.get(key, value) == value for key, value in self.partition.items())
+
+
 @dataclass(frozen=True)
 class Batch:
-    """Adjacent rows of one source that were counted together."""
+    """Rows that were counted together. Unless it has holdings, they are adjacent in one source."""
 
     number: int  # From 1, in the order of arrival.
     id: str  # Random. It stays the same through merges and copies.
@@ -56,15 +82,24 @@ class Batch:
     withdrawn: bool = False
     moments: list[dict[str, Any]] | None = None  # Its own, where the store keeps batches.
     samples: arrays.Record | None = None  # `keys.sample_keys`, where its rows have IDs.
-    position: int = (
-        0  # In a store that sets rows aside, the number by which its first row is dealt.
-    )
+    position: int = 0  # In a store that sets rows aside, the number that deals its first row.
+    holdings: list[Holding] | None = None  # Where its rows are known one by one.
 
     def __str__(self) -> str:
         return f"batch {self.number} ({self.name})"
 
+    def joined(self, more: "Batch") -> "Batch":
+        """Return this batch with further rows, whose entry has the moments of both."""
+        return replace(self, rows=self.rows + more.rows, n=self.n + more.n, moments=more.moments)
+
     def span(self, place: Place) -> tuple[int, int]:
         return place.start, place.start + self.rows
+
+    @property
+    def addresses(self) -> list[str | None]:
+        """The sources and the files in which its rows were seen, the latest last."""
+        held = (f"{h.address}/{n}".rstrip("/") for h in self.holdings or () for n in h.files)
+        return [*(place.address for place in self.places), *held]
 
     @property
     def distinctive(self) -> bool:
@@ -74,12 +109,12 @@ class Batch:
 
 def uncovered(spans: Iterable[tuple[int, int]], start: int, stop: int) -> list[tuple[int, int]]:
     """Return the ranges between `start` and `stop` that none of `spans` covers."""
-    found = []
+    ranges = []
     for first, end in [*sorted(spans), (stop, stop)]:
         if start < min(first, stop):
-            found.append((start, min(first, stop)))
+            ranges.append((start, min(first, stop)))
         start = max(start, end)
-    return found
+    return ranges
 
 
 def _text(value: Any) -> bytes:
@@ -88,6 +123,8 @@ def _text(value: Any) -> bytes:
 
 def _parse(line: bytes) -> Batch:
     entry = json.loads(line)
+    if "holdings" in entry:
+        entry["holdings"] = [Holding(**holding) for holding in entry["holdings"]]
     return Batch(**{**entry, "places": [Place(**place) for place in entry["places"]]})
 
 
@@ -137,7 +174,7 @@ class Ledger:
             self._pages.append(b"")
             self._records.append(None)
         lines = self._pages[page].splitlines(keepends=True)
-        entry = {k: v for k, v in asdict(batch).items() if k not in ("samples", "position") or v}
+        entry = {k: v for k, v in asdict(batch).items() if v != _LATER_KEYS.get(k, ...)}
         line = _text(entry) + b"\n"
         if lines[at : at + 1] != [line]:
             lines[at : at + 1] = [line]
@@ -150,9 +187,14 @@ class Ledger:
     def with_samples(self) -> list[Batch]:
         return [batch for batch in self._containing(_SAMPLES) if not batch.withdrawn]
 
-    def has_later_keys(self) -> bool:
-        """Say whether a batch has the keys of its samples, which format 1 lacks."""
-        return any(_SAMPLES in page for page in self._pages)
+    def with_holdings(self) -> list[Batch]:
+        return self._containing(_HOLDINGS)
+
+    @property
+    def format(self) -> int:
+        """The lowest format that has the keys of these batches."""
+        marks = {_HOLDINGS: 6, _SAMPLES: 2}
+        return max([1, *(n for mark, n in marks.items() for page in self._pages if mark in page)])
 
     def _containing(self, wanted: bytes) -> list[Batch]:
         pages = (page for page in self._pages if wanted in page)
@@ -160,5 +202,4 @@ class Ledger:
 
     def arrays(self) -> set[str]:
         """Return the paths of the arrays that the batches name."""
-        found = (re.findall(rb'"path":"((?:moments|ledger)/\w+)"', page) for page in self._pages)
-        return {path.decode() for paths in found for path in paths}
+        return {path.decode() for page in self._pages for path in _ARRAY.findall(page)}

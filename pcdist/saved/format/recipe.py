@@ -1,4 +1,4 @@
-"""`Recipe`: what a store with terms was asked for, and the knots that all of its batches share."""
+"""`TermRecipe`: what a store with terms was asked for, and the knots that its batches share."""
 
 import math
 import os
@@ -40,7 +40,7 @@ def has_terms(
 
 
 @dataclass(frozen=True)
-class Recipe:
+class TermRecipe:
     auto: bool
     factors: bool
     curves: bool

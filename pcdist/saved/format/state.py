@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -15,23 +16,27 @@ from pcdist.moments.sums import Sums
 from pcdist.saved.detect import KEY
 from pcdist.saved.format import arrays
 from pcdist.saved.format.folder import Folder, require_store
-from pcdist.saved.format.ledger import Batch, Ledger
-from pcdist.saved.format.recipe import MARK, Recipe
+from pcdist.saved.format.ledger import Batch, Holding, Ledger
+from pcdist.saved.format.recipe import MARK, TermRecipe
 from pcdist.saved.summary.holdout import pooled
 from pcdist.saved.summary.sums import ResponseSums, Summary
 from pcdist.saved.summary.terms import TermColumn, TermSummary, TermSums
 from pcdist.sources.base.alleles import Alleles, Turn
 from pcdist.sources.base.variants import Variants
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, natural_order
 from pcdist.version import __version__
 
-FORMAT = 5
+FORMAT = 6
 
 _FIRST_KEYWORDS = {
     *("response", "adjust", "ignore", "x", "y", "sample_id"),
     *("encoding", "delimiter", "decimal", "header_line"),
 }
 
+NO_VALUE = "(none)"  # Under `batch_by`, the name of the batch of the rows that have a gap there.
+_SORTABLE = re.compile(
+    rf"\D*\d+|\d{{4}}\D.*|{re.escape(NO_VALUE)}"
+)  # As 17, w3 and 2026-03-01 are.
 _COUNTS = ("n", "unanswered", "incomplete")
 
 T = TypeVar("T")
@@ -39,7 +44,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of a store, and how every batch is read. They are fixed by the first batch."""
+    """The columns of a store, and how every batch is read. The first batch decides them."""
 
     names: list[str]
     responses: list[str]
@@ -50,7 +55,9 @@ class Columns:
     reading: dict[str, Any]  # The reading keywords that later batches inherit.
     genotypes: dict[str, Any] | None = None  # `Variants.record`, if the alleles are known.
     holdout: float | None = None  # The share of the rows that is set aside.
-    terms: Recipe | None = None  # If the store holds factors, gaps or curves.
+    terms: TermRecipe | None = None  # If the store holds factors, gaps or curves.
+    late: list[str] | None = None  # The columns that a batch may lack, as earlier rows did.
+    batch_by: str | None = None  # The column whose values are the batches.
 
     @property
     def labelled(self) -> list[str]:
@@ -87,7 +94,7 @@ class Columns:
     @classmethod
     def from_json(cls, text: bytes) -> "Columns":
         held = json.loads(text)
-        return cls(**held | ({"terms": Recipe(**held["terms"])} if "terms" in held else {}))
+        return cls(**held | ({"terms": TermRecipe(**held["terms"])} if "terms" in held else {}))
 
     @property
     def weights(self) -> str | None:
@@ -100,8 +107,13 @@ class Columns:
 
     @cached_property
     def by_name(self) -> np.ndarray:
-        """The candidates' positions in the order of their names, which all stores agree on."""
-        return np.array(sorted(range(len(self.names)), key=self.names.__getitem__), np.int64)
+        """The candidates' positions in the order of their names, which all stores agree on.
+
+        The late ones are left out, so that a row has the key that it had before they came.
+        """
+        late = set(self.late or ())
+        early = (j for j, name in enumerate(self.names) if name not in late)
+        return np.array(sorted(early, key=self.names.__getitem__), np.int64)
 
 
 @dataclass
@@ -133,30 +145,41 @@ class State:
     @property
     def format(self) -> int:
         """The lowest format that holds this state, so that earlier releases read what they can."""
-        if self.columns.terms:
-            return 5
-        if self.columns.holdout:
-            return 4
-        if self.columns.genotypes is not None:
-            return 3
-        later = self.columns.reading.keys() - _FIRST_KEYWORDS or self.ledger.has_later_keys()
-        return 2 if later else 1
+        columns = self.columns
+        needs = {
+            2: columns.reading.keys() - _FIRST_KEYWORDS,
+            3: columns.genotypes,
+            4: columns.holdout,
+            5: columns.terms,
+            6: columns.late or columns.batch_by,
+        }
+        return max([self.ledger.format, *(number for number, need in needs.items() if need)])
 
     def write_in(self, folder: Folder) -> None:
         """Note where new arrays go. A new store is built beside its place, and renamed."""
         self.location = folder.location
         self.draft = replace(folder.location, address=str(folder.path))
 
-    def samples_of(self, batch: Batch) -> np.ndarray:
-        """Read the keys of a saved batch's samples, if they have IDs."""
-        if batch.samples is None:
-            return np.empty(0, np.int64)
+    @property
+    def _root(self) -> Location:
         root = self.draft or self.location
         assert root is not None
-        return arrays.read_array(root, batch.samples)
+        return root
+
+    def samples_of(self, batch: Batch) -> np.ndarray:
+        """Read the keys of a saved batch's samples, if they have IDs."""
+        none = np.empty(0, np.int64)
+        return none if batch.samples is None else arrays.read_array(self._root, batch.samples)
+
+    def keys_of(self, holding: Holding) -> np.ndarray:
+        return arrays.read_array(self._root, holding.keys)
 
     def live(self) -> list[Batch]:
-        return [batch for batch in self.ledger if not batch.withdrawn]
+        """List the batches that count: by their values if those sort, and else as they came."""
+        batches = [batch for batch in self.ledger if not batch.withdrawn]
+        if self.columns.batch_by and all(_SORTABLE.fullmatch(batch.name) for batch in batches):
+            batches.sort(key=lambda batch: natural_order(batch.name.replace(NO_VALUE, "")))
+        return batches
 
     def shortfalls(self) -> Iterator[str]:
         """Yield a warning for each source of which the store is known to lack some rows."""
@@ -174,9 +197,9 @@ class State:
                 )
 
     def moments_of(self, batch: Batch) -> Summary:
-        assert self.location is not None and batch.moments is not None
-        with arrays.fetching(self.location, batch.moments):
-            return _read_summary(self.location, batch.moments, self.columns)
+        assert batch.moments is not None
+        with arrays.fetching(self._root, batch.moments):
+            return _read_summary(self._root, batch.moments, self.columns)
 
     def commit(self, folder: Folder) -> None:
         if self.columns_record is None:

@@ -7,10 +7,11 @@ from functools import partial
 
 from pcdist.errors import PcdistError, listing, not_found
 from pcdist.saved.format.folder import Folder
-from pcdist.saved.format.ledger import Batch, Ledger, Place, uncovered
+from pcdist.saved.format.ledger import Batch, Holding, Ledger, Place, uncovered
 from pcdist.saved.format.state import State, read, write_summary
 from pcdist.saved.ingest import recipes, tracking
 from pcdist.saved.ingest.opening import match_names
+from pcdist.saved.provenance.holdings import sharing
 from pcdist.saved.provenance.keys import Signature, repeated
 from pcdist.saved.provenance.origin import address_of
 from pcdist.saved.summary.sums import Summary, total
@@ -60,6 +61,8 @@ def _taken(
         ("flags for terms", *(c.terms.flags if c.terms else [] for c in (ours, theirs))),
         ("--missing", [ours.missing], [theirs.missing]),
         ("--holdout", *([f"{c.holdout:g}"] if c.holdout else [] for c in (ours, theirs))),
+        ("--batch-by", *([*filter(None, [c.batch_by])] for c in (ours, theirs))),
+        ("columns that came late", *(sorted(c.late or ()) for c in (ours, theirs))),
         ("--weights", [*filter(None, [ours.weights])], [*filter(None, [theirs.weights])]),
         *(
             (f"labels of {name}", ours.codings.get(name, []), theirs.codings.get(name, []))
@@ -83,6 +86,8 @@ def _taken(
     for i, batch in enumerate(batches):
         if batch.samples is not None:
             batches[i] = replace(batch, samples=folder.add("ledger", state.samples_of(batch)))
+        for holding in batch.holdings or ():
+            holding.keys = folder.add("ledger", state.keys_of(holding))
         if result.keep_batches and batch.moments is not None:
             own = ours.turned(state.moments_of(batch).reordered(order), turn)
             batches[i] = replace(batches[i], moments=write_summary(folder, own))
@@ -119,6 +124,7 @@ class _Overlaps:
     def __init__(self, result: State) -> None:
         self._result, self._identified = result, list[tuple[str, Batch]]()
         self._by_mark: dict[tuple[str, str], list[tuple[str, Batch]]] = defaultdict(list)
+        self._holders: dict[Holding, tuple[str, Batch]] = {}
 
     def add(self, label: str, batches: list[Batch]) -> None:
         for batch in batches:
@@ -128,6 +134,7 @@ class _Overlaps:
                     f"{other} of the other, which would count twice. Merge stores of "
                     "different rows, or add the rows that one lacks with `pcdist update`."
                 )
+        self._holders |= {own: (label, batch) for batch in batches for own in batch.holdings or ()}
         self._identified += [(label, batch) for batch in batches if batch.samples]
         for batch in batches:
             for mark in _marks(batch):
@@ -136,6 +143,8 @@ class _Overlaps:
     def _overlapping(self, batch: Batch) -> Iterator[tuple[str, Batch]]:
         for mark in _marks(batch):
             yield from (each for each in self._by_mark.get(mark, ()) if _share_rows(batch, each[1]))
+        for holding in batch.holdings or ():
+            yield from (self._holders[own] for own in sharing(self._result, holding, self._holders))
         own, sources = (
             self._result.samples_of(batch),
             {m for m in _marks(batch) if m[0] == "source"},
@@ -147,10 +156,10 @@ class _Overlaps:
 
 def _marks(batch: Batch) -> set[tuple[str, str]]:
     """Return the marks of a batch, of which an overlapping batch shares at least one."""
-    found = {"id": batch.id, "head": batch.head, "foot": batch.foot}
-    found["ranges"] = batch.ranges if batch.distinctive and batch.n else None
+    marks = {"id": batch.id, "head": batch.head, "foot": batch.foot}
+    marks["ranges"] = batch.ranges if batch.distinctive and batch.n else None
     sources = (("source", source) for place in batch.places for source in _sources(place))
-    return {*sources, *((kind, mark) for kind, mark in found.items() if mark)}
+    return {*sources, *((kind, mark) for kind, mark in marks.items() if mark)}
 
 
 def _sources(place: Place) -> set[str]:
@@ -188,17 +197,17 @@ def find_batch(state: State, wanted: str | int) -> Batch:
     """Find a batch by its name, its number or its source's path. Withdrawn ones come last."""
     text, batches = str(wanted), list(state.ledger)
     address = address_of(Location.of(text, None)) if text else None
-    for found in (
+    for named in (
         [b for b in batches if b.name == wanted],
         [b for b in batches if str(b.number) == text],
-        [b for b in batches if any(place.address == address for place in b.places)],
+        [b for b in batches if address in b.addresses],
     ):
-        live = [batch for batch in found if not batch.withdrawn]
+        live = [batch for batch in named if not batch.withdrawn]
         if len(live) > 1:
             raise PcdistError(
                 f"'{text}' stands for several batches of {state.label}: "
                 f"{listing([batch.number for batch in live])}. Give the number of one."
             )
-        if found:
-            return live[0] if live else found[-1]
+        if named:
+            return live[0] if live else named[-1]
     raise not_found("batch", text, [batch.name for batch in batches], state.label)

@@ -11,14 +11,16 @@ import numpy as np
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.state import Columns
-from pcdist.saved.ingest import recipes
+from pcdist.saved.ingest import late, recipes
 from pcdist.saved.ingest.labels import KeyedCoder
-from pcdist.saved.provenance.origin import Opened, address_of, is_path, is_zarr, stamp_of
+from pcdist.saved.provenance.origin import Opened, address_of, is_path, stamp_of
 from pcdist.sources.base.alleles import Turn, turn_to
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Window
 from pcdist.sources.base.table import Kind, Request, Table
 from pcdist.sources.open.dataset import loaded_if_costly, open_tables, with_own_alleles
+from pcdist.sources.open.detect import is_zarr
+from pcdist.sources.open.lakes import Files
 from pcdist.sources.open.objects import library_of
 from pcdist.sources.options import LAYOUT, ReadOptions, split_names, term_flags
 from pcdist.sources.roles.assemble import assemble
@@ -59,7 +61,7 @@ def _is_member(location: Location | None, y: Any) -> bool:
 
 
 def describe(
-    data: Any, y: Any, reading: Mapping[str, Any], executor: Executor
+    data: Any, y: Any, reading: Mapping[str, Any], executor: Executor, wants_ids: bool
 ) -> tuple[Columns, Opened]:
     """Open the first batch of a store, which decides its columns."""
     options, terms = ReadOptions.from_keywords(**reading), bool(term_flags(reading))
@@ -67,7 +69,15 @@ def describe(
         options = replace(options, missing="indicate")
     location = _location(data, options.storage_options)
     stamp = stamp_of(location, (y, options.covariates), options.storage_options)
-    dataset, empty = _open_first(data, y, options, executor, terms)
+    # A store with terms keeps every spelling of a label, since later batches may bring more.
+    request = Request(replace(options, every_spelling=terms), executor, wants_ids=wants_ids)
+    table, separate, named = open_tables(data, y, request)
+    empty = [table.names[j] for j, remark in table.remarks.items() if remark.kind is Kind.EMPTY]
+    if options.missing in ("mean", "indicate") or table.source.shape[0] < _FEW_ROWS:
+        for each in (table, *filter(None, [separate])):
+            each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
+    dataset = assemble(table, separate, named, coding=KeyedCoder if terms else Coder)
+    dataset = _as_batch(dataset, table, request)
     given = _plain(options, (*_FIXED, *_OWN))
     if _is_member(location, y):
         given["y"] = os.fspath(y)
@@ -80,12 +90,15 @@ def describe(
         list(dataset.covariates),
         options.missing,
         {name: list(labels) for name, labels in dataset.codings.items()},
-        empty,
+        [name for name in empty if dataset.codings.get(name) == ()],
         given,
         variants.record(dataset.responses + dataset.covariates) if variants else None,
         terms=recipes.recipe_of(dataset, options, reading) if terms else None,
+        late=list(table.late) or None,
     )
-    return columns, _opened(dataset, None, location, y, options, stamp)
+    return columns, Opened(
+        dataset, None, location, *_origin(location, y, options), stamp, table, columns
+    )
 
 
 def _plain(options: ReadOptions, keys: Sequence[str]) -> dict[str, Any]:
@@ -100,14 +113,10 @@ def _plain(options: ReadOptions, keys: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def _opened(
-    dataset: Dataset,
-    order: Index | None,
-    location: Location | None,
-    y: Any,
-    options: ReadOptions,
-    stamp: str | None,
-) -> Opened:
+def _origin(
+    location: Location | None, y: Any, options: ReadOptions
+) -> tuple[str | None, dict[str, Any]]:
+    """Return the address and the keywords that open a batch again."""
     reading = _plain(options, _OWN)
     if _is_member(location, y):
         reading["y"] = os.fspath(y)
@@ -115,14 +124,13 @@ def _opened(
         reading["y"] = address_of(Location.of(y, None))
     piped = location and not location.remote and location.is_file() and location.is_pipe()
     lasting = not piped and all(each is None or is_path(each) for each in (y, options.covariates))
-    address = address_of(location) if location and lasting else None
-    return Opened(dataset, order, location, address, reading, stamp)
+    return address_of(location) if location and lasting else None, reading
 
 
 def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: str) -> None:
     """Refuse the keywords that would make a batch another kind of data."""
     options = ReadOptions.from_keywords(**reading)
-    require_same_weights(columns, options, label)
+    require_unchanged("weights", options.weights, columns.weights, label)
     recipes.require_same_terms(columns, reading, label)
     for key in ("maf", "region"):
         if getattr(options, key) not in (None, columns.reading.get(key)):
@@ -140,18 +148,16 @@ def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: s
                 f"{label} was made with --{key} {listing(held) or 'unset'}, and all its batches "
                 f"must be. Leave out --{key}, or make another store."
             )
-    if reading.get("missing") not in (None, columns.missing):
-        raise PcdistError(
-            f"{label} was made with --missing {columns.missing}, and all its batches must be. "
-            "Leave out --missing, or make another store."
-        )
+    require_unchanged("missing", reading.get("missing"), columns.missing, label)
 
 
-def require_same_weights(columns: Columns, options: ReadOptions, label: str) -> None:
-    if options.weights not in (None, columns.weights):
+def require_unchanged(key: str, given: object, held: object, label: str) -> None:
+    """Refuse another value for a keyword that a store was made with."""
+    if given not in (None, held):
+        flag = f"--{key.replace('_', '-')}"
         raise PcdistError(
-            f"{label} was made with --weights {columns.weights or 'unset'}, which cannot be "
-            "changed now. Leave out --weights, or make another store."
+            f"{label} was made with {flag} {held or 'unset'}, and all its batches must be: "
+            f"that cannot be changed now. Leave out {flag}, or make another store."
         )
 
 
@@ -162,6 +168,7 @@ def open_batch(
     reading: Mapping[str, Any],
     executor: Executor,
     known: bool = False,
+    wants_ids: bool = True,
 ) -> Opened:
     """Open a later batch. `reading` holds what differs from the store's own keywords.
 
@@ -188,8 +195,9 @@ def open_batch(
     keywords["ignore"] = [*columns.reading.get("ignore", ()), *given.ignore]
     options = ReadOptions.from_keywords(**keywords, storage_options=given.storage_options)
     stamp = stamp_of(location, (y, options.covariates), options.storage_options)
+    request = Request(options, executor, wants_ids=wants_ids)
     try:
-        dataset, ahead = _open_later(data, y, options, executor, columns, known and stored)
+        dataset, table, columns, ahead = _open_later(data, y, request, columns, known and stored)
     except PcdistError as error:
         if y is None and f" '{columns.responses[0]}'. " in str(error):
             hint = "If the response is in a separate table, name that with --y."
@@ -202,6 +210,11 @@ def open_batch(
             x=Window(dataset.x, columns=at),
             names=[dataset.names[j] for j in at.tolist()],
             variants=dataset.variants and dataset.variants.take(at),
+        )
+    for name in dataset.set_aside.keys() & set(columns.names if dataset.set_aside else ()):
+        raise PcdistError(
+            f"In {dataset.label}, '{name}' is {dataset.set_aside[name]}, but earlier rows had "
+            "numbers there. Give it its earlier type, or make the store again."
         )
     order = match_names(columns.names, dataset.names, dataset.label, "columns")
     responses = match_names(columns.responses, dataset.responses, dataset.label, "responses")
@@ -216,7 +229,8 @@ def open_batch(
             responses=tuple(columns.responses),
             covariates=tuple(columns.covariates),
         )
-    return replace(_opened(dataset, order, location, y, options, stamp), ahead=ahead)
+    origin = _origin(location, y, options)
+    return Opened(dataset, order, location, *origin, stamp, table, columns, ahead=ahead)
 
 
 def turn_of(columns: Columns, data: Dataset, label: str = "the store") -> Turn:
@@ -224,65 +238,55 @@ def turn_of(columns: Columns, data: Dataset, label: str = "the store") -> Turn:
 
     `open_batch` leaves them as the file has them, because the ledger knows rows by those values.
     """
-    found = data.variants.alleles if data.variants else None
-    return turn_to(columns.alleles, found, label, data.label)
+    alleles = data.variants.alleles if data.variants else None
+    return turn_to(columns.alleles, alleles, label, data.label)
 
 
 def match_names(
-    wanted: Sequence[str], found: Sequence[str], label: str, what: str, other: str = "the store"
+    wanted: Sequence[str], present: Sequence[str], label: str, what: str, other: str = "the store"
 ) -> Index | None:
-    """Find each wanted name among those found, or return None if the lists are the same."""
-    if list(wanted) == list(found):
+    """Find each wanted name among the present ones, or return None if the lists are the same."""
+    if list(wanted) == list(present):
         return None
-    place, known = {name: j for j, name in enumerate(found)}, set(wanted)
+    place, known = {name: j for j, name in enumerate(present)}, set(wanted)
     lacking = [name for name in wanted if name not in place]
-    extra = [name for name in found if name not in known]
+    extra = [name for name in present if name not in known]
     if lacking or extra:
         faults = [f"{v} {listing(n)}" for v, n in (("lacks", lacking), ("adds", extra)) if n]
         fix = f"Every batch needs the same {what}."
         if what == "columns" and not lacking and other == "the store":
-            fix = "Leave the others out with --ignore."
+            fix = (
+                "Leave the others out with --ignore. Only a store of tables that was made with "
+                "--auto or --missing mean takes new columns, as the earlier rows have gaps there."
+            )
         raise PcdistError(
             f"{label} has other {what} than {other}: it {' and '.join(faults)}. {fix}"
         )
     return np.array([place[name] for name in wanted], np.int64)
 
 
-def _open_first(
-    data: Any, y: Any, options: ReadOptions, executor: Executor, terms: bool
-) -> tuple[Dataset, list[str]]:
-    """Open a first batch, and list the columns that it sets aside for having no value."""
-    # A store with terms keeps every spelling of a label, since later batches may bring more.
-    request = Request(replace(options, every_spelling=terms), executor, wants_ids=True)
-    table, separate, options = open_tables(data, y, request)
-    empty = [j for j, remark in table.remarks.items() if remark.kind is Kind.EMPTY]
-    if options.missing in ("mean", "indicate") or table.source.shape[0] < _FEW_ROWS:
-        for each in (table, *filter(None, [separate])):
-            each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
-    dataset = assemble(table, separate, options, coding=KeyedCoder if terms else Coder)
-    aside = [table.names[j] for j in empty if dataset.codings.get(table.names[j]) == ()]
-    return _as_batch(dataset, table, options, executor), aside
-
-
 def _open_later(
-    data: Any,
-    y: Any,
-    options: ReadOptions,
-    executor: Executor,
-    columns: Columns,
-    growing: bool,
-) -> tuple[Dataset, int]:
-    """Open a later batch, and count the further rows that its longest array has.
+    data: Any, y: Any, request: Request, columns: Columns, growing: bool
+) -> tuple[Dataset, Table, Columns, int]:
+    """Open a later batch. Return with it the store's columns, and any that the batch adds.
 
     A writer extends the arrays of a `growing` store one by one, so they are cut to the shortest.
+    The last value counts the further rows that the longest has.
     """
-    table, separate, options = open_tables(data, y, Request(options, executor, wants_ids=True))
-    lengths = [table.source.shape[0]]
+    # The column of `batch_by` is read as labels, unless its numbers have a role.
+    labels = {columns.batch_by} - {None, *columns.names, *columns.responses, *columns.covariates}
+    as_labels = replace(
+        request.options, categorical=(*request.options.categorical, *map(str, labels))
+    )
+    table, separate, options = open_tables(data, y, replace(request, options=as_labels))
+    coding = KeyedCoder if columns.terms else Coder
+    options = replace(options, categorical=request.options.categorical)
+    table, lengths = late.with_gaps(table, _may_lack(columns, data, table)), [table.source.shape[0]]
 
     def beside(open_array: Callable[[], Table], rows: int) -> Table:
-        found = open_array()
-        lengths.append(found.source.shape[0])
-        return _cut(found, rows)
+        array = open_array()
+        lengths.append(array.source.shape[0])
+        return _cut(array, rows)
 
     while True:
         rows, given = min(lengths), table
@@ -290,29 +294,53 @@ def _open_later(
             arrays = {name: partial(beside, each, rows) for name, each in table.beside.items()}
             given = replace(_cut(table, rows), beside=arrays)
         try:
-            dataset = assemble(
-                given, separate, options, coding=KeyedCoder if columns.terms else Coder
-            )
+            dataset = assemble(given, separate, options, coding=coding)
             break
         except PcdistError:
             if not 0 < min(lengths) < rows:
                 raise
+    held = {*columns.names, *columns.codings}
+    added = [name for name in (*dataset.names, *dataset.set_aside) if name not in held]
+    if added and table.named and not (table.variants or table.beside):
+        # A column is judged once it has a value.
+        empty = {table.names[j] for j, own in table.remarks.items() if own.kind is Kind.EMPTY}
+        if columns.missing in ("mean", "indicate"):
+            factors = bool(columns.terms and columns.terms.factors)
+            coder = coding(replace(options, codings=None, factors=factors))
+            columns = late.with_columns(columns, table, [n for n in added if n not in empty], coder)
+        codings = {**{k: tuple(v) for k, v in columns.codings.items()}, **(options.codings or {})}
+        ignore = (*options.ignore, *empty.intersection(added))
+        dataset = assemble(
+            given, separate, replace(options, codings=codings, ignore=ignore), coding=coding
+        )
     if columns.empty:
         _require_still_empty(table, columns.empty, dataset)
-    return _as_batch(dataset, table, options, executor), max(lengths) - rows
+    return _as_batch(dataset, table, request), table, columns, max(lengths) - rows
 
 
-def _as_batch(dataset: Dataset, table: Table, options: ReadOptions, executor: Executor) -> Dataset:
+def _may_lack(columns: Columns, data: Any, table: Table) -> list[str]:
+    """List the columns that a batch need not have. The files of a lake may lack any.
+
+    Without a log, that holds only if they add none, as a new name may be that of an old column.
+    """
+    held = [*columns.names, *columns.responses]
+    others = {*held, *columns.covariates, *columns.codings, *columns.reading.get("ignore", ())}
+    of_lake = isinstance(data, Files) and (data.logged or any(data.partitions or ()))
+    lenient = of_lake and (data.logged or others | {columns.weights} >= {*table.names})
+    return [*(columns.late or ()), *(held if lenient else ())]
+
+
+def _as_batch(dataset: Dataset, table: Table, request: Request) -> Dataset:
     @cache
     def ids() -> Any:
-        if not table.has_ids:
+        if not (table.has_ids and request.wants_ids):
             return ()
         from pcdist.sources.roles.join import sample_ids
 
-        return sample_ids(table, options.sample_id).arrow()[: dataset.x.shape[0]]
+        return sample_ids(table, request.options.sample_id).arrow()[: dataset.x.shape[0]]
 
     dataset = with_own_alleles(dataset, table)
-    return replace(dataset, side=loaded_if_costly(dataset.side, executor), ids=ids)
+    return replace(dataset, side=loaded_if_costly(dataset.side, request.executor), ids=ids)
 
 
 def _cut(table: Table, rows: int) -> Table:
@@ -323,10 +351,12 @@ def _cut(table: Table, rows: int) -> Table:
 
 def _require_still_empty(table: Table, empty: Collection[str], dataset: Dataset) -> None:
     aside = set(empty) & set(dataset.codings)  # An ignored column has no coding.
-    found = [name for j, name in enumerate(table.names) if name in aside and j not in table.remarks]
-    if found:
+    present = [
+        name for j, name in enumerate(table.names) if name in aside and j not in table.remarks
+    ]
+    if present:
         raise PcdistError(
-            f"{table.label} has numbers in {listing(found)}, which the store lacks because its "
+            f"{table.label} has numbers in {listing(present)}, which the store lacks because its "
             "first batch had no value there. Go on without them with --ignore, or make the store "
             "again and start with this batch."
         )

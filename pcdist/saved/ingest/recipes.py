@@ -8,7 +8,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
-from pcdist.saved.format.recipe import Recipe
+from pcdist.saved.format.recipe import TermRecipe
 from pcdist.saved.format.state import Columns, State
 from pcdist.saved.summary.measure import first_pass
 from pcdist.saved.summary.terms import TermColumn, TermSummary, TermSums
@@ -45,7 +45,7 @@ def refuse_unusable(reading: Mapping[str, Any], track: Any, holdout: Any, knots:
         )
 
 
-def recipe_of(data: Dataset, options: ReadOptions, reading: Mapping[str, Any]) -> Recipe:
+def recipe_of(data: Dataset, options: ReadOptions, reading: Mapping[str, Any]) -> TermRecipe:
     """Decide what a new store holds, from its first rows. The knots are placed afterwards."""
     for name in data.responses:
         if len(labels := data.codings.get(name, ())) > 2:
@@ -65,7 +65,7 @@ def recipe_of(data: Dataset, options: ReadOptions, reading: Mapping[str, Any]) -
     declared = {name.casefold() for name in split_names(options.categorical, names)}
     categorical = [name for name in names if name.casefold() in declared]
     kinds = auto, auto or bool(options.factors), _has_curves(reading)
-    return Recipe(*kinds, sorted(categorical), dict(data.set_aside))
+    return TermRecipe(*kinds, sorted(categorical), dict(data.set_aside))
 
 
 def _has_curves(reading: Mapping[str, Any]) -> bool:
@@ -73,7 +73,11 @@ def _has_curves(reading: Mapping[str, Any]) -> bool:
 
 
 def with_knots(
-    columns: Columns, data: Dataset, executor: Executor, is_part: bool, like: State | None
+    columns: Columns,
+    data: Dataset,
+    executor: Executor,
+    is_part: bool = False,
+    like: State | None = None,
 ) -> Columns:
     """Place the knots from the first data of a store, or take those of the store `like`."""
     recipe = columns.terms

@@ -1,9 +1,9 @@
 """Chooses the columns of wide data that have cross-products, and reads others from the sources."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.sums import NONE, Sums
-from pcdist.saved.format.ledger import Batch, Place
+from pcdist.saved.format.ledger import Batch, Holding
 from pcdist.saved.format.state import Columns, State
 from pcdist.saved.ingest.opening import open_batch, turn_of
 from pcdist.saved.provenance.origin import Opened
@@ -23,8 +23,10 @@ from pcdist.saved.summary.terms import TermSummary
 from pcdist.search.fisher import cutoff_at
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Source, Window
+from pcdist.sources.open.files import lake_at
 from pcdist.sources.wrappers.combine import Gathered, Stacked
 from pcdist.sources.wrappers.turned import turned
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Floats, Index
 
 _CELLS = 2**23  # Cross-products of up to 64 MiB are kept, whatever their columns' strength.
@@ -51,14 +53,14 @@ def room(executor: Executor, columns: Columns, n: int, tallies: int) -> int:
 
 def strength(summary: Summary) -> Floats:
     """Return each candidate's statistic of order 0, for the response that it is closest to."""
-    bare, found = summary.tracking(NONE), np.zeros(summary.p)
+    bare, strongest = summary.tracking(NONE), np.zeros(summary.p)
     for response in bare.responses:
         sums = bare.sums(response)
         if sums.n >= 4:
             adjusted = Adjusted(sums)
             z = np.arctanh(np.minimum(np.abs(adjusted.with_y), 1 - 1e-9))
-            found = np.maximum(found, z * math.sqrt(max(sums.n - 3 - adjusted.rank, 0)))
-    return found
+            strongest = np.maximum(strongest, z * math.sqrt(max(sums.n - 3 - adjusted.rank, 0)))
+    return strongest
 
 
 def choose(summary: Summary, among: Index, track: int | None, most: int | None = None) -> Index:
@@ -105,6 +107,10 @@ def out_of_reach(label: str, columns: Columns, absent: Index, cause: PcdistError
     )
 
 
+def _files_of(holding: Holding) -> tuple[str, list[str]]:
+    return holding.address or "", list(holding.files)
+
+
 class Sources:
     """The rows of some batches, read again from where the ledger saw them."""
 
@@ -119,18 +125,33 @@ class Sources:
         self._runs = [(batch.position, batch.rows) for batch in batches]
         self._opened: dict[str, Opened] = {}
         self._ranges: list[tuple[Opened, int, int]] = []
-        for batch in batches:
+        holdings = [own for batch in batches for own in batch.holdings or () if own.files]
+        for batch in (batch for batch in batches if not batch.holdings):
             opened, start = self._find(batch)
             stop = start + batch.rows
             if self._ranges and self._ranges[-1][0] is opened and self._ranges[-1][2] == start:
                 start = self._ranges.pop()[1]
             self._ranges.append((opened, start, stop))
+        for _, together in groupby(sorted(holdings, key=_files_of), _files_of):
+            self._add_files(list(together))
+        if not self._ranges:
+            raise PcdistError(f"The ledger has no path for {listing(batches, 2)}.")
+
+    def _add_files(self, holdings: list[Holding]) -> None:
+        """Add the files of some holdings. `require_same` refuses them if they have other rows."""
+        first = holdings[0]
+        data: Any = first.address
+        if "" not in first.files:
+            lake = lake_at(Location.of(data, self.storage), self.executor)
+            data = lake.files([name for name in first.files if name in lake.entries], data)
+        opened = self._open(data, first.reading)
+        self._ranges.append((opened, 0, opened.data.x.shape[0]))
 
     def _find(self, batch: Batch) -> tuple[Opened, int]:
         error = PcdistError(f"The ledger has no path for {batch}.")
         for place in reversed([place for place in batch.places if place.address]):
             try:
-                opened = self._open(place)
+                opened = self._open(place.address, place.reading)
             except PcdistError as failure:
                 error = failure
                 continue
@@ -139,14 +160,14 @@ class Sources:
             error = PcdistError(f"{place.address} has lost rows of {batch}.")
         raise error
 
-    def _open(self, place: Place) -> Opened:
-        key = json.dumps([place.address, place.reading])
+    def _open(self, data: Any, earlier: Mapping[str, Any]) -> Opened:
+        key = repr([data, earlier])
         if key not in self._opened:
-            reading = {**place.reading, "storage_options": self.storage}
+            reading = {**earlier, "storage_options": self.storage}
             y = reading.pop("y", None)
-            opened = open_batch(self.columns, place.address, y, reading, self.executor, known=True)
-            data = turned(opened.data, turn_of(self.columns, opened.data))
-            self._opened[key] = replace(opened, data=data)
+            opened = open_batch(self.columns, data, y, reading, self.executor, known=True)
+            rows = turned(opened.data, turn_of(self.columns, opened.data))
+            self._opened[key] = replace(opened, data=rows)
         return self._opened[key]
 
     def dataset(self, known: Summary, wanted: Index) -> tuple[Dataset, Index]:
@@ -175,19 +196,21 @@ class Sources:
     def fetch(self, known: Summary, wanted: Index) -> Summary:
         """Read the cross-products of `wanted`, and return `known` with them."""
         data, read = self.dataset(known, wanted)
-        found = measure(data, self.executor, self.columns.missing, np.searchsorted(read, wanted))
-        bare = found.tracking(NONE)
+        read_again = measure(
+            data, self.executor, self.columns.missing, np.searchsorted(read, wanted)
+        )
+        bare = read_again.tracking(NONE)
         for response in known.responses:
             self.require_same(known, response, read, bare.sums(response))
         tallies = []
         for tally in known.tallies:
-            sums = next(t.sums for t in found.tallies if tally.responses[0] in t.responses)
+            sums = next(t.sums for t in read_again.tallies if tally.responses[0] in t.responses)
             tracked = imputation.with_indicators(wanted, tally.p, tally.marked)
             sums = replace(tally.sums, tracked=tracked, inner=sums.inner, factored=sums.factored)
             tallies.append(replace(tally, sums=sums))
         return Summary(tuple(tallies))
 
-    def require_same(self, known: Summary, response: int, read: Index, found: Sums) -> None:
+    def require_same(self, known: Summary, response: int, read: Index, read_again: Sums) -> None:
         """Refuse rows whose moments are not, up to rounding, those that were counted."""
         held = known.tracking(NONE).sums(response)
         held = held.take(read, np.arange(held.cross.shape[1]))
@@ -195,14 +218,15 @@ class Sources:
         # A mean is rounded to the size of the values before it fills a gap.
         tolerance = 1e-6 if self.columns.missing == "mean" and held.missing.any() else 1e-9
         if not (
-            held.n == found.n
+            held.n == read_again.n
             and all(
-                np.array_equal(getattr(held, name), getattr(found, name))
+                np.array_equal(getattr(held, name), getattr(read_again, name))
                 for name in ("low", "high", "missing")[: 2 + (self.columns.missing == "mean")]
             )
-            and (np.abs(held.squares - found.squares) <= tolerance * held.squares).all()
+            and (np.abs(held.squares - read_again.squares) <= tolerance * held.squares).all()
             and (
-                np.abs(held.cross - found.cross) <= tolerance * np.outer(norms, norms[held.p :])
+                np.abs(held.cross - read_again.cross)
+                <= tolerance * np.outer(norms, norms[held.p :])
             ).all()
         ):
             raise PcdistError(f"The rows of {self.label} have changed since they were counted.")

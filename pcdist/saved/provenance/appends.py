@@ -63,8 +63,8 @@ class WrittenArray:
         most = max(_SAMPLED // max(math.prod(map(len, across)), 1), 1)
         levels = [*random.Random().sample(range(old), min(old, most)), *range(old, grid[self.axis])]
         places = product(*across[: self.axis], levels, *across[self.axis :])
-        found = {at: self.time_of(at) for at in (*places, ())}
-        return {at: time for at, time in found.items() if time is not None}
+        times = {at: self.time_of(at) for at in (*places, ())}
+        return {at: time for at, time in times.items() if time is not None}
 
     def time_of(self, at: tuple[int, ...]) -> int | None:
         metadata = self.array.metadata
@@ -84,8 +84,8 @@ class WrittenArray:
 
     def chunks(self) -> tuple[Index, Index, Index]:
         """Return the first row, the row after the last, and the time of each chunk in `times`."""
-        found = [(at[self.axis], time) for at, time in self.times.items() if at]
-        levels, times = np.array(found, np.int64).reshape(-1, 2).T
+        pairs = [(at[self.axis], time) for at, time in self.times.items() if at]
+        levels, times = np.array(pairs, np.int64).reshape(-1, 2).T
         return levels * self.height, (levels + 1) * self.height, times
 
     @property
@@ -115,15 +115,15 @@ class WrittenArray:
 
 def stored_arrays(data: Dataset, counted: int) -> list[WrittenArray]:
     """Return the dense Zarr arrays that a data set reads row for row."""
-    found: dict[str, WrittenArray] = {}
+    arrays: dict[str, WrittenArray] = {}
     pending: list[Any] = [data.side, data.x]
     while pending:
         source = pending.pop()
         if hasattr(source, "sample_axis") and source.shape[0] >= data.x.shape[0]:
             about = source.label, source.sample_axis, source.folder
-            found[source.label] = WrittenArray(source.array, *about, counted)
+            arrays[source.label] = WrittenArray(source.array, *about, counted)
         pending += source.beneath()
-    return list(found.values())
+    return list(arrays.values())
 
 
 def written_until(
@@ -137,7 +137,7 @@ def written_until(
     for first, end in data.absent_rows:
         if first < stop and end > start:
             stop = max(first, start)
-    found = [stop]
+    suspects = [stop]
     for stored in arrays if start < stop else ():
         height, resized = stored.height, stored.times.get(())
         last = (stop - 1) // height
@@ -149,8 +149,8 @@ def written_until(
         for level in levels & set(range(start // height, last + 1)):
             rows = max(start, level * height), min(stop, (level + 1) * height)
             others = [other for other in arrays if other is not stored]
-            found += _unwritten(stored, level, rows, others, level == last, since)
-    stop = min(found)
+            suspects += _unwritten(stored, level, rows, others, level == last, since)
+    stop = min(suspects)
     if start == stop:
         return stop
     # While a writer is at work, any fill values just before its place may be its next to write.

@@ -16,8 +16,9 @@ from pcdist.saved.format.ledger import RARE, Batch, Ledger, Place, uncovered
 from pcdist.saved.format.state import State
 from pcdist.saved.provenance import appends, keys
 from pcdist.saved.provenance.keys import Signature
-from pcdist.saved.provenance.origin import Opened, is_zarr
+from pcdist.saved.provenance.origin import Opened
 from pcdist.saved.summary.measure import marginals
+from pcdist.sources.open.detect import is_zarr
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
@@ -67,8 +68,8 @@ class Recogniser:
         return self._run(start if end == "first" else stop - keys.RUN)
 
     def _read_signature(self, start: int, stop: int) -> Signature:
-        found = marginals(self.data.rows(start, stop), self.executor, self.state.columns.missing)
-        return Signature.of(found, self.by_name)
+        moments = marginals(self.data.rows(start, stop), self.executor, self.state.columns.missing)
+        return Signature.of(moments, self.by_name)
 
     def _holds(self, batch: Batch, start: int) -> bool:
         stop = start + batch.rows
@@ -79,6 +80,13 @@ class Recogniser:
     @cached_property
     def _appendable(self) -> bool:
         return self.opened.location is not None and is_zarr(self.opened.location)
+
+    @property
+    def _is_folder(self) -> bool:
+        """Whether it is a folder of tables. If one has changed, the others still count."""
+        return not self._appendable and bool(
+            self.opened.location and self.opened.location.is_folder()
+        )
 
     @cached_property
     def _stamp(self) -> str | None:
@@ -107,7 +115,7 @@ class Recogniser:
         suspects = self._suspects() if self.seen else []
         changed = [(b, place) for b, place in suspects if not self._holds(b, place.start)]
         live = [(batch, place) for batch, place in changed if not batch.withdrawn]
-        if live and not self.new:
+        if live and (not self.new or self._is_folder):
             raise self._changed(*live[0])
         self.forget(self.seen if live else changed)
         for batch, place in suspects:
@@ -144,10 +152,10 @@ class Recogniser:
         fix = "make the store again"
         if self.state.keep_batches:
             fix = f"withdraw batch {batch.number} and update again"
-        return PcdistError(
-            f"{what} since they were counted as {batch}. Nothing was added. If they were "
-            f"corrected, {fix}. If the path now holds other samples, add --new."
-        )
+        fix = f"If they were corrected, {fix}. If the path now holds other samples, add --new."
+        if self._is_folder:
+            fix = "This store knows the folder only as a whole. Make it again with `pcdist stats`."
+        return PcdistError(f"{what} since they were counted as {batch}. Nothing was added. {fix}")
 
     def _record(self, batch: Batch, old: Place | None, new: Place | None) -> None:
         """Replace, add or remove one of a batch's places."""
@@ -166,19 +174,21 @@ class Recogniser:
 
     def _others(self, key: str, value: str, start: int, stop: int) -> list[Batch]:
         """Find the batches from other sources that have this mark, and so may be these rows."""
-        found = self.state.ledger.having(key, value)
-        own = {batch.number for batch, _ in self.seen} if found else set()
+        marked = self.state.ledger.having(key, value)
+        own = {batch.number for batch, _ in self.seen} if marked else set()
         whole = (start, stop) == (0, self.length)
 
         def convincing(batch: Batch) -> bool:
+            if self.opened.keyed and batch.holdings is not None:
+                return False
             if self.new:
                 return bool(batch.head or batch.foot) and not batch.withdrawn
             # A source that was moved has each batch where it was before.
             moved = any(0 < p.start == start and p.origin == self.key(0) for p in batch.places)
             return batch.distinctive or moved or (whole and batch.rows == self.length)
 
-        found = [batch for batch in found if batch.number not in own and convincing(batch)]
-        return sorted(found, key=lambda batch: batch.withdrawn)
+        others = [batch for batch in marked if batch.number not in own and convincing(batch)]
+        return sorted(others, key=lambda batch: batch.withdrawn)
 
     def find_copies(self, start: int, stop: int) -> None:
         """Recognise the counted batches that these rows begin or end with."""

@@ -1,20 +1,27 @@
 """Short keys of rows, by which the ledger knows them again under any name and in any format."""
 
 import hashlib
+import operator
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pcdist.execution.executor import Executor
 from pcdist.passes.rows import mix
 from pcdist.saved.format.ledger import RARE, Batch
 from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base.dataset import Dataset
-from pcdist.sources.base.source import Source, coarsen, dense, spans
+from pcdist.sources.base.source import Source, coarsen, dense, edges, spans
+from pcdist.sources.wrappers.combine import Gathered
+from pcdist.sources.wrappers.scan import scan
 from pcdist.support.arrays import Floats, Index
 
 RUN = 8
 _KEY_COLUMNS = 32
+_CELLS = 2**19  # That are made into keys at once.
 _TAIL_COLUMNS = 1024
 _TAIL_CELLS = 2**12, 2**21  # The least and the most; between them, those in the last chunk.
 
@@ -62,7 +69,7 @@ def row_key(data: Dataset, by_name: Index, row: int) -> str:
 def sample_keys(data: Dataset, by_name: Index, start: int, stop: int) -> Index:
     """Return sorted keys of the rows with an ID: 31 bits for the ID, above 32 for the values."""
     ids = data.ids()[start:stop]
-    found = [np.empty(0, np.int64)]
+    keys = [np.empty(0, np.int64)]
     cuts = np.unique(np.clip(coarsen(data.x.row_edges, 2**15), start, stop))
     for rows in spans(cuts) if len(ids) else ():
         texts = ids[rows.start - start : rows.stop - start].to_pylist()
@@ -70,8 +77,31 @@ def sample_keys(data: Dataset, by_name: Index, start: int, stop: int) -> Index:
         mixed = mix(mix(values.view(np.uint64)) + np.arange(values.shape[1], dtype=np.uint64))
         of_values = (mixed.sum(axis=1) >> np.uint64(32)).astype(np.int64)
         of_ids = np.array([zlib.crc32(text.encode()) >> 1 for text in texts], np.int64)
-        found.append((of_ids << 32 | of_values)[np.array(list(map(bool, texts)))])
-    return np.sort(np.concatenate(found))
+        keys.append((of_ids << 32 | of_values)[np.array(list(map(bool, texts)))])
+    return np.sort(np.concatenate(keys))
+
+
+def row_keys(data: Dataset, executor: Executor) -> Index:
+    """Return a key of each row's values. A gap adds nothing, so a late column changes no key."""
+    names = [*data.names, *data.responses, *data.covariates, data.weights or ""]
+    source = Gathered.side_by_side([data.x, data.side])
+    summarise, columns = partial(_sum_of_cells, name_keys(names)), np.arange(source.shape[1])
+    parts = scan("Recognising rows", source, columns, summarise, operator.add, executor)
+    return np.concatenate(parts).view(np.int64)
+
+
+def name_keys(names: Iterable[str]) -> np.ndarray:
+    return mix(np.array([zlib.crc32(name.encode(errors="replace")) for name in names], np.uint64))
+
+
+def _sum_of_cells(
+    names: np.ndarray, source: Source, rows: slice, columns: Index
+) -> list[np.ndarray]:
+    keys = np.zeros(rows.stop - rows.start, np.uint64)
+    for few in spans(edges(len(columns), _CELLS // len(keys))):
+        values = _read(source, rows, columns[few]) + 0.0
+        keys += (mix(values.view(np.uint64) ^ names[few]) * ~np.isnan(values)).sum(axis=1)
+    return [keys]
 
 
 def repeated(samples: Index, counted: Index, batch: Batch) -> int:
@@ -79,7 +109,7 @@ def repeated(samples: Index, counted: Index, batch: Batch) -> int:
 
     IDs may start again in each file, and a row of codes can then repeat under its ID.
     """
-    same = int(np.isin(samples, counted).sum())
+    same = int((counted.take(np.searchsorted(counted, samples), mode="clip") == samples).sum())
     if not same or batch.first.startswith(RARE):
         return same
     return same if same >= max(RUN, 0.9 * np.isin(samples >> 32, counted >> 32).sum()) else 0

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pcdist.saved.format.state import Columns
 from pcdist.sources.base.dataset import Dataset
-from pcdist.sources.base.table import MARKERS
+from pcdist.sources.base.table import Table
 from pcdist.sources.genotypes.lists import ending_of
 from pcdist.storage.faults import without_secrets
 from pcdist.storage.location import Location
@@ -21,6 +22,9 @@ class Opened:
     address: str | None  # None where it cannot be opened again.
     reading: dict[str, Any]  # What opens it again, besides the store's own keywords.
     stamp: str | None
+    table: Table
+    columns: Columns  # The store's, with any that these rows add.
+    keyed: bool = False  # Whether these rows are known not to be in any holding.
     ahead: int = 0  # Further rows that only some of its arrays have so far.
 
     def own(self, columns: Index) -> Index:
@@ -30,12 +34,6 @@ class Opened:
 
 def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
-
-
-def is_zarr(location: Location) -> bool:
-    if location.remote and "?" in location.address:
-        return False
-    return any((location / marker).is_file() for marker in MARKERS)
 
 
 def address_of(location: Location) -> str:

@@ -1,15 +1,15 @@
 """The moments of some rows for all the responses, and how two such summaries merge."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 
-from pcdist.moments.sums import NONE, Sums, merge
+from pcdist.moments.sums import NONE, PER_COLUMN, Sums, merge
 from pcdist.moments.turning import turned_sums
 from pcdist.saved.summary import imputation
-from pcdist.support.arrays import Index, Mask
+from pcdist.support.arrays import Floats, Index, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,22 @@ class ResponseSums:
         sums = self.sums.take(columns, np.arange(self.sums.cross.shape[1]))
         return replace(self, sums=sums, marked=np.concatenate([moved, self.marked[len(of_x) :]]))
 
+    def with_gaps(self, count: int) -> "ResponseSums":
+        """Add tracked candidates that have no value: zeros, with indicators that are all ones."""
+        sums, p = self.sums, self.p
+        cuts, ones = np.repeat([p, sums.p], count), np.repeat([0, 1], count)
+        fills = {"low": ones, "high": ones, "missing": sums.n * (1 - ones)}
+        wider = {
+            k: np.insert(getattr(sums, k), cuts, fills.get(k, 0), 0) for k in (*PER_COLUMN, "cross")
+        }
+        at, inner = np.searchsorted(sums.tracked, cuts), sums.inner
+        for axis in (1,) if sums.factored else (0, 1):
+            inner = np.insert(inner, at, 0, axis)
+        tracked = np.flatnonzero(np.insert(np.isin(np.arange(sums.p), sums.tracked), cuts, True))
+        marked = np.union1d(self.marked + count * (self.marked >= p), p + np.arange(count))
+        sums = replace(sums, tracked=tracked, inner=inner, **wider)
+        return ResponseSums(self.responses, sums, p + count, marked)
+
     def __add__(self, other: "ResponseSums") -> "ResponseSums":
         if not len(self.marked) and not len(other.marked):
             sums, marked = merge(self.sums, other.sums), self.marked
@@ -110,6 +126,17 @@ class Summary:
         """Return the sums that `Moments` hold for one response."""
         tally = next(tally for tally in self.tallies if response in tally.responses)
         return tally.only((response,)).plain()
+
+    def ranges(self, names: Sequence[str]) -> Floats:
+        """Return each candidate's share of gaps, least value and greatest value, as three rows."""
+        sums = self.tracking(NONE).sums(0)
+        return np.stack([sums.missing / max(sums.n + sums.incomplete, 1), sums.low, sums.high])[
+            :, : self.p
+        ]
+
+    def with_gaps(self, names: Sequence[str], knots: Mapping[str, Sequence[float]]) -> "Summary":
+        """Add candidates that have no value in these rows."""
+        return Summary(tuple(tally.with_gaps(len(names)) for tally in self.tallies))
 
     def reordered(self, order: Index | None) -> "Summary":
         if order is None:

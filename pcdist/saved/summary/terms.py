@@ -5,7 +5,7 @@ gap is not filled. Pooling rare levels, choosing a reference and filling gaps wi
 linear maps of these sums, so a selection applies them to the total.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -116,10 +116,19 @@ class TermSums:
             )
             for name, own in self.columns.items()
         }
-        products = self._rewritten(columns)
-        products += other._rewritten(columns)
+        products = self.rewritten(columns)
+        products += other.rewritten(columns)
         dropped = self.unanswered + other.unanswered, self.incomplete + other.incomplete
         return TermSums(self.n + other.n, *dropped, columns, products)
+
+    def with_gaps(self, added: Mapping[str, Sequence[float]]) -> "TermSums":
+        """Put first some columns that have no value, each with its knots."""
+        empty = {name: TermColumn(0, self.n, knots=tuple(knots)) for name, knots in added.items()}
+        products = self.rewritten(columns := empty | self.columns)
+        gaps = [start + GAP for start in starts_of(empty).values()]
+        products[gaps] = products[0]  # The indicator of such a gap is the constant.
+        products[:, gaps] = products[:, :1]
+        return replace(self, columns=columns, products=products)
 
     def _masses(self) -> dict[str, float]:
         """Return the weight of the rows in which each column has a value."""
@@ -127,7 +136,7 @@ class TermSums:
         starts = starts_of(self.columns)
         return {name: max(float(sums[0] - sums[at + GAP]), 0) for name, at in starts.items()}
 
-    def _rewritten(self, columns: Mapping[str, TermColumn]) -> Floats:
+    def rewritten(self, columns: Mapping[str, TermColumn]) -> Floats:
         """Return the products in the coordinates of `columns`. A label that is new here gets 0."""
         entries, starts = [(0, 0, 1.0)], starts_of(columns)
         for name, start in starts_of(self.columns).items():
@@ -160,6 +169,18 @@ class TermSummary(Summary):
     @property
     def tracked(self) -> Index:
         return np.arange(self.p)
+
+    def ranges(self, names: Sequence[str]) -> Floats:
+        sums = self.terms[0]
+        rows, own = max(sums.n + sums.incomplete, 1), map(sums.columns.__getitem__, names)
+        return np.array([(each.missing / rows, each.low, each.high) for each in own]).T
+
+    def with_gaps(
+        self, names: Sequence[str], knots: Mapping[str, Sequence[float]]
+    ) -> "TermSummary":
+        added = {name: knots.get(name, ()) for name in names}
+        terms = tuple(sums.with_gaps(added) for sums in self.terms)
+        return replace(self, candidates=self.p + len(names), terms=terms)
 
     def reordered(self, order: Index | None) -> "TermSummary":
         return self

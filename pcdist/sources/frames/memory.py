@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from pcdist.errors import PcdistError
 from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.cells import columns_by_rows
 from pcdist.sources.base.source import Source, as_slice, edges, spans
@@ -175,12 +174,3 @@ def open_arrow(frame: Any, label: str, request: Request) -> Table:
 
     numbers = _FrameSource(take, frame.num_rows, len(positions))
     return schema.table(label, numbers, schema.from_runs([[columns[j] for j in schema.text]]))
-
-
-def open_polars(frame: Any, label: str, request: Request) -> Table:
-    if not hasattr(frame, "to_arrow"):
-        raise PcdistError(
-            f"{label} is a Polars {type(frame).__name__}. Call .collect() on it, or write it with "
-            ".sink_parquet() and give the path."
-        )
-    return open_arrow(frame.to_arrow(), label, request)

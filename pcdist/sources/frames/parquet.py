@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +32,6 @@ _AT_ONCE = 8 * 2**20  # Bytes of the columns of a row group that are decoded tog
 _IN_CACHE = 2**20  # The same where a request costs nothing.
 _DECODING = 4  # A column stands in memory as stored, as pages, as an array and as floats.
 _FLOATS = pa.float32(), pa.float64()
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ParquetSource(Filling):
@@ -185,12 +183,6 @@ def _spooled(source: ParquetSource, label: str, request: Request) -> Source:
     return spool.finish(source.fingerprint())
 
 
-def partition_values(relative: str) -> dict[str, str | None]:
-    """Read the columns that folders named `key=value` stand for."""
-    pairs = (part.split("=", 1) for part in relative.split("/")[:-1] if "=" in part)
-    return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
-
-
 def _merged_type(name: str, types: Collection[pa.DataType], label: str, dated: bool) -> pa.DataType:
     """Files may differ in a column's type. Numbers in one and text in another are read as text."""
     known = sorted((each for each in types if not pa.types.is_null(each)), key=str) or [pa.null()]
@@ -217,12 +209,11 @@ def open_parquet(
     locations: Sequence[Location],
     label: str,
     request: Request,
-    partitions: list[dict[str, str | None]] | None = None,
+    partitions: list[dict[str, str | None]],
+    logged: bool,
 ) -> Table:
-    """Open files as one table. `partitions` has their partition values, if a log records them."""
-    logged, late = partitions is not None, set[str]()
-    if partitions is None:
-        partitions = [partition_values(each.label.removeprefix(label)) for each in locations]
+    """Open files as one table. If a log vouches for them, any may lack any of its columns."""
+    partitions, late = [dict(partition) for partition in partitions], set[str]()
     names: list[str] = []
     types: dict[str, set[pa.DataType]] = {}
     heights, index_names, known = [], set(), None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError, listing, not_found
+from pcdist.errors import NoRows, PcdistError, listing, not_found
 from pcdist.execution.executor import Executor
 from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.dataset import Dataset
@@ -16,6 +16,7 @@ from pcdist.sources.base.source import Source, read_in_turn, spans
 from pcdist.sources.base.table import PEDIGREE, Kind, Request, Table, response_names
 from pcdist.sources.open import detect
 from pcdist.sources.open.objects import library_of, open_object
+from pcdist.sources.open.streams import rereadable
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles.assemble import assemble
 from pcdist.sources.roles.categorical import forgive_strays, mixed_labels
@@ -108,7 +109,7 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
     request = replace(request, y=member, wants_ids=request.wants_ids or bool(options.transpose))
     table = _open(data, place, node, label, request)
     if table.source.shape[0] == 0:
-        raise PcdistError(f"{label} has no rows.")
+        raise NoRows(f"{table.label} has no rows.")
     if (
         options.x is not None
         and node is None
@@ -215,11 +216,12 @@ def _open(data: Any, place: Location | None, node: Any, label: str, request: Req
 
 def _open_table(data: Any, place: Location | None, label: str, request: Request) -> Table:
     """Open a table. Under --factors, open it again if some of its labels were taken for numbers."""
+    data = rereadable(data, label, request.executor)
     opener = partial(detect.open_path, place) if place else partial(open_object, data, label)
     table, options = opener(request), request.options
     if not options.tests_labels or options.codings is not None or options.transpose:
         return table
-    only_once = place.is_pipe() if place else hasattr(type(data), "read_next_batch")
+    only_once = place is not None and place.is_pipe()
     if only_once or not (mixed := mixed_labels(table, split_names(options.ignore, table.names))):
         return table
     options = replace(options, categorical=(*options.categorical, *mixed))

@@ -20,13 +20,16 @@ def zarr_node(location: Location, executor: Executor) -> Any:
 
         root = zipped_root(location)
         return None if root is None else open_zipped(location, root, executor)
-    if "?" in location.address and location.remote:
-        return None
-    if any((location / marker).is_file() for marker in MARKERS):
+    if is_zarr(location):
         from pcdist.sources.zarr.members import open_folder
 
         return open_folder(location)
     return None
+
+
+def is_zarr(location: Location) -> bool:
+    signed = location.remote and "?" in location.address  # Such a URL names one file.
+    return not signed and any((location / marker).is_file() for marker in MARKERS)
 
 
 def _may_be_zip(location: Location) -> bool:

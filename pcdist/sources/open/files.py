@@ -2,12 +2,21 @@
 
 import re
 import zipfile
-from collections import defaultdict
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 
-from pcdist.errors import PcdistError, listing
+from pcdist.errors import NoRows, PcdistError, listing
+from pcdist.execution.executor import Executor
 from pcdist.sources.base.table import Request, Table
-from pcdist.sources.open.lakes import is_delta, open_delta, require_outside_lakes
+from pcdist.sources.open.lakes import (
+    Files,
+    Lake,
+    delta_lake,
+    is_delta,
+    partition_of,
+    require_logged,
+    require_outside_lakes,
+)
 from pcdist.storage.faults import reading
 from pcdist.storage.location import Location, is_shown, natural_order
 from pcdist.storage.store import Entry
@@ -29,30 +38,56 @@ def magic_of(location: Location) -> bytes:
 
 def open_files(location: Location, request: Request) -> Table:
     """Open a file, or the files of a folder or a glob."""
-    if location.is_file():
-        files = [location]
-    elif location.is_folder():
-        if is_delta(location, entries := location.entries()):
-            return open_delta(location, request)
-        files = [location / name for name in tables_in(location, entries)]
-    elif not (files := location.matches()):
-        globbed = (
-            " As a pattern it matches no file, and Zarr stores are read one at a time."
-            if "*" in location.label
-            else ""
-        )
-        raise PcdistError(f"{location.label} does not exist.{globbed}")
-    magic = magic_of(files[0])
+    if not location.is_file() and location.is_folder():
+        lake = lake_at(location, request.executor)
+        return open_together(lake.files(lake.entries, location.label), request)
+    return open_together(Files(_named_by(location), location.label), request)
+
+
+def lake_at(folder: Location, executor: Executor) -> Lake:
+    """List the files of the table in a folder: by its log, if it has one."""
+    if is_delta(folder, entries := folder.entries()):
+        return delta_lake(folder, executor)
+    names = _tables_in(folder, entries)
+    if not _TEXT_FILE.fullmatch(names[0]):
+        require_outside_lakes([folder / name for name in names], folder.label)
+    return Lake(folder, {n: entries[n] for n in names}, {n: partition_of(n) for n in names})
+
+
+def listed_files(locations: Sequence[Location]) -> Files:
+    """Gather the files that a list names, each by its path or by a glob."""
+    files = [file for location in locations for file in _named_by(location)]
+    if twice := [name for name, count in Counter(f.address for f in files).items() if count > 1]:
+        raise PcdistError(f"The list names {listing(twice, 2)} twice. Name each file once.")
+    return Files(files, listing(files, 2))
+
+
+def _named_by(location: Location) -> list[Location]:
+    if files := [location] if location.is_file() else location.matches():
+        return files
+    if location.is_folder():
+        raise PcdistError(f"{location} is a folder. Give it alone, or list its files.")
+    globbed = " As a pattern it matches no file, and Zarr stores are read one at a time."
+    raise PcdistError(f"{location} does not exist.{globbed * ('*' in location.label)}")
+
+
+def open_together(given: Files, request: Request) -> Table:
+    """Open files as one table, in the format of the first."""
+    if not (files := given.locations):
+        raise NoRows(f"{given.label} has no rows.")
+    label, magic, partitions = given.label, magic_of(files[0]), given.partitions
     if magic.startswith(b"PAR1"):
         from pcdist.sources.frames.parquet import open_parquet
 
-        if files != [location]:
-            require_outside_lakes(files, location.label)
-        return open_parquet(files, location.label, request)
+        if partitions is None:
+            require_outside_lakes([file for file in files if file.label != label], label)
+            partitions = [partition_of(file.label.removeprefix(label)) for file in files]
+        table = open_parquet(files, label, request, partitions, given.logged is not None)
+        return require_logged(table, given.logged)
     if magic.startswith(b"\x93NUMPY"):
         from pcdist.sources.arrays.npy import open_npy
 
-        return open_npy(files, location.label, request)
+        return open_npy(files, label, request)
     if magic.startswith(b"\x89HDF") and len(files) == 1:
         from pcdist.sources.frames.h5ad import open_h5ad
 
@@ -60,16 +95,16 @@ def open_files(location: Location, request: Request) -> Table:
     if _STATISTICAL_FILE.fullmatch(files[0].name):
         from pcdist.sources.frames.statistical import open_statistical
 
-        return open_statistical(files, location.label, request)
+        return open_statistical(files, label, request)
     if _is_workbook(files[0], magic):
         from pcdist.sources.text.workbook import open_workbooks
 
-        return open_workbooks(files, location.label, request)
+        return open_workbooks(files, label, request)
     if request.options.sheet is not None:
-        raise PcdistError(f"--sheet names a sheet of a workbook, and {location.label} is none.")
+        raise PcdistError(f"--sheet names a sheet of a workbook, and {label} is none.")
     from pcdist.sources.text.open import open_text
 
-    return open_text(files, location.label, request)
+    return open_text(files, label, request)
 
 
 def _is_workbook(file: Location, magic: bytes) -> bool:
@@ -97,7 +132,7 @@ def sort_files(folder: Location, entries: Mapping[str, Entry]) -> tuple[list[str
     return sorted(parquet, key=natural_order), text
 
 
-def tables_in(folder: Location, entries: Mapping[str, Entry]) -> list[str]:
+def _tables_in(folder: Location, entries: Mapping[str, Entry]) -> list[str]:
     """Return the names of the files that make up the table in a folder."""
     parquet, text = sort_files(folder, entries)
     if parquet and text:

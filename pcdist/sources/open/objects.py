@@ -13,6 +13,9 @@ from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.dataset import no_ids
 from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Request, Table, as_text, numbered
+from pcdist.sources.open.files import listed_files, open_together
+from pcdist.sources.open.lakes import Files
+from pcdist.sources.open.streams import rereadable
 from pcdist.sources.wrappers.masking import Masking, masked
 from pcdist.storage.location import Location
 
@@ -26,7 +29,16 @@ def library_of(data: Any) -> str:
     return next((package for package in packages if package in known), rest)
 
 
+def is_path_list(data: Any) -> bool:
+    listed = isinstance(data, list | tuple) and len(data) > 0
+    return listed and all(isinstance(each, str | os.PathLike) for each in data)
+
+
 def open_object(data: Any, label: str, request: Request) -> Table:
+    if label == "X" and is_path_list(data):
+        data = listed_files([Location.of(path, request.options.storage_options) for path in data])
+    if isinstance(data := rereadable(data, label, request.executor), Files):
+        return open_together(data, request)
     library = library_of(data)
     if library == "xarray":
         return _open_xarray(data, label, request)
@@ -36,8 +48,6 @@ def open_object(data: Any, label: str, request: Request) -> Table:
         library != "numpy" and hasattr(data, "divisions")
     ):
         return _open_frame(data, library, label, request)
-    if label == "X" and isinstance(data, list) and data and isinstance(data[0], str | os.PathLike):
-        raise PcdistError("To read several files, give their folder or a glob, and not a list.")
     if library == "numpy" and not _is_real(data):
         return _open_loose(data, label, request)
     if library == "dask" and hasattr(data, "compute_chunk_sizes"):
@@ -93,7 +103,8 @@ def _open_frame(data: Any, library: str, label: str, request: Request) -> Table:
         import pandas as pd
 
         unnamed, data = True, pd.DataFrame({"x0": data})
-    opener = {"pandas": frames.open_pandas, "polars": frames.open_polars}.get(library)
+    opener = {"pandas": frames.open_pandas, "polars": frames.open_arrow}.get(library)
+    data = data.to_arrow() if library == "polars" else data
     table = (opener or frames.open_dask_frame)(data, label, request)
     table.named &= not unnamed
     return table
@@ -149,15 +160,15 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
 
     def masking(variable: Any) -> Masking:
         """Find what marks a value as missing. xarray leaves the valid range in stored numbers."""
-        found = Masking.of(variable.attrs, variable.dtype, label, request.options)
+        own = Masking.of(variable.attrs, variable.dtype, label, request.options)
         stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-        if stored.kind == "f" or variable.dtype.kind != "f" or not found.bounded:
-            return found
+        if stored.kind == "f" or variable.dtype.kind != "f" or not own.bounded:
+            return own
         packed = Masking.of({**variable.attrs, **variable.encoding}, stored, label, request.options)
         if packed.valid_after != Masking().valid_after:
-            return found
+            return own
         ends = (np.array(packed.valid) + np.array([-0.5, 0.5])) * packed.scale + packed.offset
-        return dataclasses.replace(found, valid=(ends.min(), ends.max()))
+        return dataclasses.replace(own, valid=(ends.min(), ends.max()))
 
     def inspect(name: object, variable: Any, table: Table, _axis: int) -> None:
         table.warnings += masking(variable).note(f"{name} of {label}")

@@ -48,10 +48,10 @@ def absent_chunks(array: zarr.Array) -> Mask | None:
 
 def _shard_indexes(array: zarr.Array, keys: list[str], layout: ShardIndex) -> list[Mask]:
     """Mark the absent chunks of each shard."""
-    if (url := folder_of(array)) and (found := FetchedChunks(array, url, RESTORE)).locates_chunks:
+    if (url := folder_of(array)) and (chunks := FetchedChunks(array, url, RESTORE)).locates_chunks:
         # A shard that lies outside the array's shape is left from a larger one, and has no say.
         lacking = np.full((*layout.shape, 2), NO_CHUNK, np.uint64)
-        return [found.indexes.get(key, lacking)[..., 0] == NO_CHUNK for key in keys]
+        return [chunks.indexes.get(key, lacking)[..., 0] == NO_CHUNK for key in keys]
     wanted = RangeByteRequest(0, layout.size) if layout.at_start else SuffixByteRequest(layout.size)
 
     async def index(key: str) -> Mask:

@@ -225,8 +225,8 @@ def stored_files(array: zarr.Array) -> Mapping[str, str | None]:
     if isinstance(store, FsspecStore):
         folder = f"{store.path}/{array.path}".rstrip("/")
         store.fs.invalidate_cache()
-        found = sync(store.fs._find(folder, detail=True)).items()
-        return {name.removeprefix(f"{folder}/"): entry_of(info).stamp for name, info in found}
+        listed = sync(store.fs._find(folder, detail=True)).items()
+        return {name.removeprefix(f"{folder}/"): entry_of(info).stamp for name, info in listed}
     prefix = f"{array.path}/".lstrip("/")
 
     async def stamp(key: str) -> str:

@@ -41,15 +41,15 @@ class _Check(BytesBytesCodec):
 
 
 def _checked(codecs: Any) -> list[Any]:
-    found: list[Any] = []
+    checked: list[Any] = []
     for codec in codecs:
         if isinstance(codec, ShardingCodec):
-            found.append(replace(codec, codecs=tuple(_checked(codec.codecs))))
+            checked.append(replace(codec, codecs=tuple(_checked(codec.codecs))))
         elif isinstance(codec, numcodecs.Blosc):
-            found.append(WholeBlosc())
+            checked.append(WholeBlosc())
         else:
-            found += [codec, _Check()] if type(codec).__name__.startswith("Blosc") else [codec]
-    return found
+            checked += [codec, _Check()] if type(codec).__name__.startswith("Blosc") else [codec]
+    return checked
 
 
 def checking_blosc(array: zarr.Array) -> zarr.Array:

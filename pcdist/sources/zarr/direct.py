@@ -128,9 +128,9 @@ class DirectChunks:
 
 def _pieces(wanted: slice, size: int) -> list[tuple[int, slice, slice]]:
     """Along one axis: each chunk's number, its wanted part, and where in the result that goes."""
-    found = []
+    pieces = []
     for i in range(wanted.start // size, -(-wanted.stop // size)):
         start, stop = max(wanted.start, i * size), min(wanted.stop, (i + 1) * size)
         within = slice(start - i * size, stop - i * size)
-        found.append((i, within, slice(start - wanted.start, stop - wanted.start)))
-    return found
+        pieces.append((i, within, slice(start - wanted.start, stop - wanted.start)))
+    return pieces

@@ -44,8 +44,8 @@ class Variable:
 def fitting_names(names: Any, count: int, what: str) -> list[str]:
     listed = isinstance(names, list | tuple) or getattr(names, "ndim", 0) == 1
     if not listed or len(names) != count:
-        found = f"{len(names):,} names" if listed else "no list of names"
-        raise PcdistError(f"{what} has {found}, for {count:,} columns. Give each column one name.")
+        held = f"{len(names):,} names" if listed else "no list of names"
+        raise PcdistError(f"{what} has {held}, for {count:,} columns. Give each column one name.")
     texts = as_text(names)
     return [text or f"x{j}" for j, text in enumerate(texts)] if "" in texts else texts
 

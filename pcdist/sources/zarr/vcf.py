@@ -148,29 +148,29 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
 
 def _with_lower_ploidy(calls: zarr.Array, variants: Variants, columns: Index) -> list[str]:
     """List the sex chromosomes on which a sample of the calls shows some of lower ploidy."""
-    found, own = [], variants.chromosome[columns]
+    haploid, own = [], variants.chromosome[columns]
     for name in dict.fromkeys(own.tolist()):
         if plain_chromosome(name) in ("x", "y", "mt", "z", "w"):
             there = columns[own == name]
             middle = int(there[len(there) // 2])  # The ends of X are diploid in men too.
             with reading(array_label(calls), RESTORE):
                 if (np.asarray(checking_blosc(calls)[middle]) == _PADDING).any():
-                    found.append(name)
-    return found
+                    haploid.append(name)
+    return haploid
 
 
 def _note_ploidy(table: Table, field: str, chromosomes: str) -> None:
-    found = f"Some calls of {table.label} on chromosome {chromosomes} have a lower ploidy"
+    fault = f"Some calls of {table.label} on chromosome {chromosomes} have a lower ploidy"
     if field == "call_genotype":
         table.warnings.append(
-            f"{found}. As in plink2, a haploid call counts like a homozygous one. "
+            f"{fault}. As in plink2, a haploid call counts like a homozygous one. "
             "Hold sex fixed with --adjust if it bears on the response."
         )
     elif table.variants is not None and table.variants.alleles is not None:
         # Writers differ on the scale of a haploid dosage, so it cannot be turned either.
         table.variants = replace(table.variants, alleles=None)
         note = (
-            f"{found}, and {field} is read as it is. If haploid dosages run from 0 to 1, every "
+            f"{fault}, and {field} is read as it is. If haploid dosages run from 0 to 1, every "
             "variant there stands for sex. Hold sex fixed with --adjust, or leave out --x."
         )
         table.warnings.append(grave(note, "ploidy"))

@@ -75,7 +75,7 @@ class Delta:
         DeltaTable(self.root).delete(f"day = '{day(number)}'")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["hive", "codes", "delta", "flat delta"])
 def test_any_history_counts_each_row_once(tmp_path, monkeypatch, kind, seed):
     """Appends, late files, compactions, deletions and repeats, with updates at random times.
@@ -84,7 +84,7 @@ def test_any_history_counts_each_row_once(tmp_path, monkeypatch, kind, seed):
     """
     rng, root, store = np.random.default_rng(seed), tmp_path / "lake", tmp_path / "s"
     lake = Delta(root, kind == "delta") if "delta" in kind else Hive(root)
-    if seed == 1:  # Files are read one or two at a time, and in several runs of rows.
+    if seed % 3 == 0:  # Files are read one or two at a time, and in several runs of rows.
         monkeypatch.setattr(listing, "_TOGETHER", 5000)
         monkeypatch.setattr(following, "_BYTES_A_ROW", 2**30 // 160)
     options, present, counted = {"memory_limit": "1GiB"}, {}, {}
@@ -103,7 +103,7 @@ def test_any_history_counts_each_row_once(tmp_path, monkeypatch, kind, seed):
         if store.exists():
             change = pcdist.update(store, root, new=bool(rng.integers(2)), **options)
         else:
-            change = pcdist.stats(root, store, batch_by="day" if seed else None, **options)
+            change = pcdist.stats(root, store, batch_by="day" if seed % 2 else None, **options)
         assert change.added == sum(map(len, new.values()))
 
     for last in range(1, 13):

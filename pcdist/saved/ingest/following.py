@@ -30,18 +30,14 @@ from pcdist.storage.faults import Changed
 from pcdist.storage.location import Location
 
 _BYTES_A_ROW = 128  # For its key and its batch, while it is compared with the counted rows.
-_OF_CODES = 0.7  # If more than this share of the rows repeat others, they do so by chance.
 
 
 def follow(
     intake: Intake, data: Any, y: Any, location: Location | None, part: tuple[int, int] | None
 ) -> bool:
     """Add the new rows of a source. Return False if it is to be known by its places instead."""
-    state, new, address = (
-        intake.state,
-        intake.claims.new,
-        address_of(location) if location else None,
-    )
+    state, new = intake.state, intake.claims.new
+    address = address_of(location) if location else None
     keyed = state.columns.batch_by or state.ledger.format >= 6 or isinstance(data, Files)
     if not (keyed or is_lake(location)):
         return False
@@ -55,6 +51,8 @@ def follow(
                 "--batch-by is for tables, and --part then needs a file for each part."
             )
         return False
+    # Rows join the batch of their name: one of this source's now, or under --batch-by any.
+    intake.numbers = {b.name: b.number for b in state.live()} if state.columns.batch_by else {}
     y, reading = intake.as_before(reading_at(state.ledger, address), y)
     beside = [each for each in (y, reading.get("covariates")) if each is not None]
     if lake and not beside:
@@ -96,12 +94,12 @@ def _add(
     holdings: Holdings,
     doubtful: bool = False,
 ) -> bool:
-    """Count the rows that no batch has. If `doubtful`, give up at once when some rows repeat."""
+    """Count the rows that no batch has. If `doubtful`, give up at once unless no row repeats."""
     state, executor, batch_by = intake.state, intake.executor, intake.state.columns.batch_by
     opened = intake.open(arrival.data, y, reading, wants_ids=bool(state.ledger.with_samples()))
     stamp, turn = arrival.files and opened.data.x.fingerprint(), turn_of(state.columns, opened.data)
-    numbers = {batch.name: batch.number for batch in state.live()} if batch_by else {}
-    for rows in spans(edges(opened.data.x.shape[0], executor.budget.held // _BYTES_A_ROW)):
+    runs = spans(edges(opened.data.x.shape[0], executor.budget.held // _BYTES_A_ROW))
+    for rows in runs:
         data = opened.data.rows(rows.start, rows.stop)
         own = keys.row_keys(data, executor)
         names, codes = [intake.claims.name or arrival.name], np.zeros(len(own), np.int64)
@@ -110,7 +108,8 @@ def _add(
             own += keys.name_keys(names).view(np.int64)[codes]
         first = keys.row_key(data, opened.own(state.columns.by_name), 0)
         key_set = KeySet(own, rare=first.startswith(RARE))
-        if doubtful and not rows.start and 0 < key_set.repeats <= _OF_CODES * len(own):
+        doubtful &= not (rows.start or key_set.of_codes)
+        if doubtful and (len(runs) > 1 or key_set.repeats):
             return False
         owners = holdings.owners(key_set, arrival)
         fresh = owners == 0
@@ -120,10 +119,7 @@ def _add(
             source, name = Recogniser(state, unplaced, executor, intake.claims.new), names[code]
             source.find_copies(0, len(at))
             for span in source.open_ranges(0, len(at)):
-                if batch := intake.count(
-                    source, turn, *span, name, numbers.get(name), arrival.partition
-                ):
-                    numbers[name] = batch.number
+                intake.count(source, turn, *span, name, arrival.partition)
             for batch, place in source.seen:
                 owners[at[slice(*batch.span(place))]] = batch.number
                 intake.known |= {batch.number: batch} if batch.holdings is None else {}

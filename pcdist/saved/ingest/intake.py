@@ -52,6 +52,7 @@ class Intake:
     claims: Claims
     added: list[Batch] = field(default_factory=list)
     known: dict[int, Batch] = field(default_factory=dict)  # The counted batches that it met.
+    numbers: dict[str, int] = field(default_factory=dict)  # Of batches, by their names.
     waiting: int = 0
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)  # The incomplete rows of each batch.
@@ -83,10 +84,9 @@ class Intake:
         start: int,
         stop: int,
         name: str | None = None,
-        joins: int | None = None,
         partition: Collection[str] = (),
     ) -> Batch | None:
-        """Count some rows as a new batch, or as more rows of the batch of the number `joins`.
+        """Count some rows as a new batch, or as more rows of the one in `numbers` of this `name`.
 
         The columns of the `partition` may well have only new labels.
         """
@@ -102,6 +102,7 @@ class Intake:
         samples = keys.sample_keys(self._folded(opened.data), source.by_name, start, stop)
         if not self.claims.new:
             source.require_other_samples(samples)
+        joins = self.numbers.get(name) if name else None
         earlier = state.ledger.get(joins) if joins else None
         number, place = joins or len(state.ledger) + 1, source.place(start, stop)
         name = name or self.claims.name or getattr(opened.location, "name", f"batch-{number}")
@@ -139,6 +140,7 @@ class Intake:
         state.ledger.put(earlier.joined(batch) if earlier else batch)
         source.seen.append((batch, place))
         self.added.append(batch)
+        self.numbers[name] = number
         state.total = state.total + sums
         return batch
 

@@ -84,7 +84,13 @@ def arrivals(lake: Lake, unread: Iterable[str], appended: Collection[str]) -> It
 def arrival_of(lake: Lake, names: list[str], appended: bool = False) -> Arrival:
     partition, folder = lake.partitions[names[0]], names[0].rpartition("/")[0]
     label = (lake.root / folder if partition else lake.root).label
-    name = folder if partition else names[0] if lake.version is None else f"version {lake.version}"
+    name = (
+        folder
+        if partition
+        else lake.root.name
+        if lake.version is None
+        else f"version {lake.version}"
+    )
     stamps = {name: lake.entries[name].stamp for name in names}
     return Arrival(lake.files(names, label), name, stamps, partition, appended)
 

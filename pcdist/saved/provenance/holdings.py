@@ -21,6 +21,7 @@ from pcdist.support.arrays import Index, Mask
 from pcdist.support.notices import grave
 
 _MOST_KEYS = 2**20  # In one holding.
+_OF_CODES = 0.7  # If more than this share of the rows repeat others, they do so by chance.
 _FEWEST_SHARED, _SHORTEST_RUN = 16, 64
 
 
@@ -43,6 +44,7 @@ class KeySet:
         self.keys, self.rare, self._order = keys, rare, np.argsort(keys, kind="stable")
         self._sorted, self._taken = keys[self._order], np.zeros(len(keys) + 1, np.int32)
         self.repeats = int(np.count_nonzero(np.diff(self._sorted) == 0))
+        self.of_codes = self.repeats > _OF_CODES * len(keys)
 
     def find(self, theirs: "KeySet") -> tuple[Mask, Index]:
         """Mark the rows of `theirs` that pair with rows not yet taken, and list those rows."""
@@ -68,7 +70,11 @@ class KeySet:
         varied = np.count_nonzero(np.diff(theirs.keys)) >= _SHORTEST_RUN
         return bool(
             shared >= _FEWEST_SHARED * (self.repeats + theirs.repeats + 1)
-            or (self.rare and (whole or marked.sum() == len(self.keys)))
+            or (
+                self.rare
+                and not (self.of_codes or theirs.of_codes)
+                and shared > theirs.repeats // 2
+            )
             or (whole and len(marked) == len(self.keys) and shared >= _FEWEST_SHARED)
             or (whole and varied and theirs.keys.tobytes() in self.keys.tobytes())
         )
@@ -164,7 +170,8 @@ class Holdings:
                     keys = keys[~np.isin(keys, self._state.keys_of(other))]
             self._keep(own, keys)
         lost = [own for own in self._owners if own in self._broken]
-        earlier = [own for own in self._owners if own.address and not own.files]
+        address = self._source.address
+        earlier = [o for o in self._owners if address and o.address == address and not o.files]
         partial = [own for own, count in self._paired.items() if count < own.rows]
         replaced = [] if history.only_deleted else self._beside_gains(lost)
         if not (self._new or history.only_deleted):

@@ -70,7 +70,8 @@ class Reader(Supply):
         try:
             whole_rows = keep is Keep.PRODUCTS and self._census is None
             self._sums = summing.first(runner, self._rows, keep, whole_rows)
-        except NeedsCensus:
+        except NeedsCensus as signal:
+            signal.__traceback__ = None  # With its future it is a cycle, holding every caller.
             self._take_census()
             self._sums = summing.first(runner.scoped("after a census"), self._rows, keep, False)
         self._sample, self._sums[0] = self._sums[0].sample, replace(self._sums[0], sample=None)

@@ -1,8 +1,10 @@
 """Counts rows that are known to be new: their sums go to the total, and a line to the ledger."""
 
+import gc
+import itertools
 import secrets
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -29,6 +31,8 @@ from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.wrappers.turned import Folded, turned
 from pcdist.support.arrays import Index
 
+_COLLECT_EVERY = 16  # Sources.
+
 
 @dataclass(frozen=True)
 class Claims:
@@ -54,6 +58,7 @@ class Intake:
     known: dict[int, Batch] = field(default_factory=dict)  # The counted batches that it met.
     numbers: dict[str, int] = field(default_factory=dict)  # Of batches, by their names.
     waiting: int = 0
+    _opened: Iterator[int] = field(default_factory=lambda: itertools.count(1))
     warnings: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)  # The incomplete rows of each batch.
     # For each way of being unlike the earlier batches, the names of the batches that are.
@@ -71,6 +76,8 @@ class Intake:
 
     def open(self, data: Any, y: Any, reading: Mapping[str, Any], **how: bool) -> Opened:
         """Open a batch, and give the store any columns that it adds."""
+        if next(self._opened) % _COLLECT_EVERY == 0:
+            gc.collect()  # A table is a cycle of few objects, which may hold many labels.
         state, executor = self.state, self.executor
         opened = open_batch(state.columns, data, y, reading, executor, **how)
         if opened.columns is not state.columns:

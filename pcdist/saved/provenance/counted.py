@@ -6,7 +6,7 @@ other case they are read, and must give the batch's signature.
 """
 
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pcdist.saved.provenance import appends, keys
 from pcdist.saved.provenance.keys import Signature
 from pcdist.saved.provenance.origin import Opened
 from pcdist.saved.summary.measure import marginals
+from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.open.detect import is_zarr
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
@@ -37,15 +38,23 @@ def untouched(seen: list[Seen], stamp: str | None) -> bool:
     return not uncovered((batch.span(place) for batch, place in seen), 0, seen[0][1].length)
 
 
+def _signature_of(
+    data: Dataset, by_name: Index, executor: Executor, missing: str, start: int, stop: int
+) -> Signature:
+    return Signature.of(marginals(data.rows(start, stop), executor, missing), by_name)
+
+
 class Recogniser:
     """For one source. With `new`, the user says that it is not one of the counted ones."""
 
     def __init__(self, state: State, opened: Opened, executor: Executor, new: bool) -> None:
-        self.state, self.opened, self.executor, self.new = state, opened, executor, new
+        self.state, self.opened, self.new = state, opened, new
         self.data, self.length = opened.data, opened.data.x.shape[0]
         self.by_name = opened.own(state.columns.by_name)
-        self.key, self._signature = cache(self._key), cache(self._read_signature)
-        self._run = cache(self._read_run)
+        self.key = cache(partial(keys.row_key, self.data, self.by_name))
+        self._run = cache(partial(keys.run_key, self.data, self.by_name))
+        about = self.data, self.by_name, executor, state.columns.missing
+        self._signature = cache(partial(_signature_of, *about))
         seen = seen_at(state.ledger, opened.address)
         # The batches that this source holds. After a merge, one address can stand for sources on
         # different machines.
@@ -55,21 +64,11 @@ class Recogniser:
         # Taken before any row is read, so that a write during the read shows next time.
         self.modified = max((t for each in self.arrays for t in each.times.values()), default=None)
 
-    def _key(self, row: int) -> str:
-        return keys.row_key(self.data, self.by_name, row)
-
-    def _read_run(self, start: int) -> str | None:
-        return keys.run_key(self.data, self.by_name, start)
-
     def run(self, end: str, start: int, stop: int) -> str | None:
         """Return the key of the "first" or the "last" run of these rows."""
         if stop - start < keys.RUN:
             return None
         return self._run(start if end == "first" else stop - keys.RUN)
-
-    def _read_signature(self, start: int, stop: int) -> Signature:
-        moments = marginals(self.data.rows(start, stop), self.executor, self.state.columns.missing)
-        return Signature.of(moments, self.by_name)
 
     def _holds(self, batch: Batch, start: int) -> bool:
         stop = start + batch.rows

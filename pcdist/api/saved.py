@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Unpack
@@ -132,16 +133,11 @@ def _with_changed_effects(done: Change, stats: StorePath, options: Mapping[str, 
     running = {key: options[key] for key in options.keys() & StoreKeywords.__annotations__.keys()}
 
     def warnings(state: State) -> list[str]:
-        compared = state.keep_batches and state.ledger.count_live() > 1 and not state.parts
-        responses = (
-            state.columns.responses
-            if compared and len(state.total.tracked) == state.total.p
-            else []
-        )
-        kept = {
-            name: select(stats, response=name, refine=True, max_order=_ORDER, **running).selected
-            for name in responses
-        }
+        is_wide = len(state.total.tracked) < state.total.p
+        if not state.keep_batches or state.ledger.count_live() < 2 or state.parts or is_wide:
+            return []
+        search = partial(select, stats, refine=True, max_order=_ORDER, **running)
+        kept = {name: search(response=name).selected for name in state.columns.responses}
         return [text for name in kept for text in changed_effects(state, name, kept[name])]
 
     with suppress(PcdistError):  # There may be too few rows so far. The batch is counted.

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pcdist.moments.sums import NONE
 from pcdist.saved.format.state import State
 from pcdist.saved.summary.sums import Summary
 from pcdist.saved.summary.terms import FIRST, TermSummary, starts_of
@@ -35,7 +36,8 @@ def _products(state: State, summary: Summary, response: int, names: Sequence[str
     side = np.roll(np.arange(1 + covariates), -1)
     both, cross = np.append(own, sums.p + side), sums.cross[:, side]
     products = np.hstack([np.vstack([sums.products(own), cross[own].T]), cross[both]])
-    return products / np.outer(sums.scale[both], sums.scale[both])
+    scale = state.total.tracking(NONE).sums(response).scale / sums.scale * (sums.high > sums.low)
+    return products * np.outer(scale[both], scale[both])
 
 
 def _coordinates(
@@ -57,8 +59,8 @@ def changed_effects(state: State, response: str, selected: Sequence[str]) -> Ite
 
     selected = [name for name in selected if name in state.columns.names]
     names, number = [*selected, *state.columns.covariates], state.columns.responses.index(response)
-    batches = state.live() if state.keep_batches and selected else []
-    if len(batches) < 2:
+    live = state.live() if state.keep_batches and selected else []
+    if len(batches := [batch for batch in live if batch.n]) < 2:
         return
     size = sum(np.prod(a["shape"]) for v in batches[-1].moments or () for a in v["arrays"].values())
     batches = batches[-int(np.clip(_BYTES // (8 * size), *_BATCHES)) :]
@@ -97,7 +99,7 @@ def changed_effects(state: State, response: str, selected: Sequence[str]) -> Ite
         if splits and p_value < _LEVEL and statistics[j, k] > _LEAST_CHANGE**2 * full:
             yield grave(
                 f"The effect of {selected[j]} on {response} has changed since {batches[k + 1]}. "
-                f"--window {len(batches) - k - 1} selects from the batches since then.",
+                f"--window {len(live) - live.index(batches[k + 1])} selects from the batches since then.",
                 "changed effect",
             )
 

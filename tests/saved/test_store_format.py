@@ -8,6 +8,7 @@ import hashlib
 import json
 import re
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -143,3 +144,28 @@ def test_the_committed_store_of_format_2_opens_and_knows_its_samples(tmp_path):
     pcdist.update(store, frame[counted:])
     expected = pcdist.select(frame, weights="age")
     np.testing.assert_allclose(pcdist.select(store).z_min, expected.z_min, atol=1e-9)
+
+
+def test_the_keys_of_rows_are_as_the_docs_define_them(tmp_path):
+    def mixed(value):
+        value = (value + 0x9E3779B97F4A7C15) % 2**64
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            value = (value ^ value >> shift) * factor % 2**64
+        return value ^ value >> 31
+
+    def key(row):
+        bits = row.dropna().to_numpy().view(np.uint64).tolist()
+        names = (mixed(zlib.crc32(name.encode())) for name in row.dropna().index)
+        cells = (mixed(value ^ name) for value, name in zip(bits, names, strict=True))
+        return (sum(cells) + mixed(zlib.crc32(b"7"))) % 2**64
+
+    frame = table(9).assign(day=7.0, x1=lambda rows: rows.x1.mask(rows.x1 > 0))
+    pcdist.stats(frame, tmp_path / "s", batch_by="day", missing="mean")
+    root = zarr.open_group(tmp_path / "s", mode="r")
+    page = root[root.attrs["pcdist_statistics"]["ledger"][0]["path"]][:].tobytes()
+    (holding,) = json.loads(page)["holdings"]
+    assert root[holding["keys"]["path"]][:].view(np.uint64).tolist() == [
+        key(row) for _, row in frame.iterrows()
+    ]
+    text = (HERE.parents[1] / "docs" / "store-format.md").read_text()
+    assert [name for name in holding if f"`{name}`" not in text] == []

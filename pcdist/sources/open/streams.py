@@ -17,16 +17,15 @@ from pcdist.storage.location import Location
 
 _GROUP_BYTES = 2**24
 _BATCH_ROWS = 2**15
+# Those of a dataset, a scanner, a lazy frame and a reader.
+_METHODS = ("scanner", "scan_batches", "collect_batches", "read_next_batch")
 _READ_IN_PLACE = ("pandas", "polars", "pyarrow", "xarray")  # Their tables can be streams too.
 
 
 def _is_stream(data: Any) -> bool:
     """Say whether an object gives batches of rows, and does not hold them all in memory."""
     kind = type(data)
-    if any(
-        hasattr(kind, name)
-        for name in ("scanner", "scan_batches", "collect_batches", "read_next_batch")
-    ):
+    if any(hasattr(kind, name) for name in _METHODS):
         return True
     packages = {cls.__module__.partition(".")[0] for cls in kind.__mro__}
     is_table = hasattr(kind, "__arrow_c_stream__") and getattr(data, "ndim", 2) == 2

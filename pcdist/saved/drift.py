@@ -99,7 +99,8 @@ def changed_effects(state: State, response: str, selected: Sequence[str]) -> Ite
         if splits and p_value < _LEVEL and statistics[j, k] > _LEAST_CHANGE**2 * full:
             yield grave(
                 f"The effect of {selected[j]} on {response} has changed since {batches[k + 1]}. "
-                f"--window {len(live) - live.index(batches[k + 1])} selects from the batches since then.",
+                f"--window {len(live) - live.index(batches[k + 1])} selects from the batches "
+                "since then.",
                 "changed effect",
             )
 

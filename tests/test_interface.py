@@ -48,7 +48,11 @@ def test_an_unknown_keyword_gets_the_nearest(call):
 def test_each_reading_option_is_a_typed_keyword_and_each_flag_an_option():
     options = {field.name for field in dataclasses.fields(ReadOptions)}
     options -= {"codings", "date_forms", "every_spelling"}
-    assert options == {*ReadKeywords.__annotations__, "response"}
+    assert options == {
+        *ReadKeywords.__annotations__,
+        "response",
+        "pairs",
+    }  # `stability` has its own `pairs`.
     assert READING.keys() - {"y"} <= options
 
 

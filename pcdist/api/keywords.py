@@ -13,9 +13,17 @@ from pcdist.sources.options import DataKeywords, ReadKeywords
 from pcdist.sumstats.options import SummaryKeywords
 
 
-class PathKeywords(TestKeywords, DataKeywords, total=False):
+class _StudyKeywords(TestKeywords, DataKeywords, total=False):
     window: int | None
     time_limit: float | None
+
+
+class PathKeywords(_StudyKeywords, total=False):
+    pairs: bool | None
+
+
+class StabilityKeywords(_StudyKeywords, total=False):
+    alpha: float
 
 
 class ModelKeywords(PathKeywords, total=False):
@@ -32,6 +40,7 @@ class StoreKeywords(RunKeywords, total=False):
 
 class _SelectKeywords(TestKeywords, SummaryKeywords, ReadKeywords, RunKeywords, total=False):
     alpha: float
+    pairs: bool | None
     window: int | None
     time_limit: float | None
     search: Literal["auto", "enumerate"]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, Unpack
 
-from pcdist.api.keywords import ModelKeywords, PathKeywords
+from pcdist.api.keywords import ModelKeywords, PathKeywords, StabilityKeywords
 from pcdist.models import alpha_path, fitting, half_samples
 from pcdist.results.alpha_path import AlphaPath
 from pcdist.results.model import Model
@@ -60,7 +60,7 @@ def stability(
     expected_false: float = 1.0,
     pairs: int = 50,
     seed: int = 0,
-    **options: Unpack[ModelKeywords],
+    **options: Unpack[StabilityKeywords],
 ) -> Stability:
     """Keep the columns that are selected in most half-samples, with a bound on false ones.
 
@@ -72,7 +72,8 @@ def stability(
     expected_false
         The most false selections to expect. It sets the threshold on the frequencies.
     pairs, seed
-        How often the rows are split into two halves, and the seed of the splits.
+        How often the rows are split into two halves, and the seed of the splits. True or
+        False in its place says whether to test pairs of columns, with 50 splits.
     data, y, **options
         As for `pcdist.select`.
 
@@ -84,7 +85,8 @@ def stability(
     >>> pcdist.stability(X, X[:, 1] + rng.normal(size=200), alpha=0.001, pairs=10).selected
     ['x1']
     """
-    return half_samples.stability(Call.of(data, y, **options), expected_false, pairs, seed)
+    own, pairs = ({"pairs": pairs}, 50) if isinstance(pairs, bool) else ({}, pairs)
+    return half_samples.stability(Call.of(data, y, **options, **own), expected_false, pairs, seed)
 
 
 @public

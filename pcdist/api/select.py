@@ -85,10 +85,5 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
         from pcdist.sumstats.selection import select_from_summaries
 
         return select_from_summaries(call)
-    if call.term_flags:
-        from pcdist.selection.terms import select_terms
-
-        results = select_terms(call)
-    else:
-        results = select_each(call)
+    results = select_each(call)
     return results if len(results) > 1 else next(iter(results.values()))

@@ -19,11 +19,13 @@ _OWN = {
         "N", click.IntRange(min=1), "How often to split the rows into two halves.  [default: 50]"
     ),
 }
+# Here --pairs is the number of splits. Pairs of columns come with --auto, or with --pairs-with.
+_TERMS = {key: own for key, own in TERMS.items() if key != "pairs"}
 
 
 @click.command("stability", cls=Command)
 @click.argument("data")
-@flags(_OWN, SEED, TERMS, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, OUTPUT, RUNNING)
+@flags(_OWN, SEED, _TERMS, ALPHA, TESTS, ROWS, TIME_LIMIT, READING, OUTPUT, RUNNING)
 def command(data: str, as_json: bool = False, out: Any = None, **given: Any) -> None:
     """Keep the columns that most half-samples select.
 

@@ -11,13 +11,11 @@ import numpy as np
 from pcdist.errors import PcdistError, counted
 from pcdist.execution.executor import OutOfTime
 from pcdist.models.regression import Regression
-from pcdist.models.scoring import Scorer
-from pcdist.models.study import Study, TermStudy, open_study
+from pcdist.models.scoring import cross_validated
+from pcdist.models.study import Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, Scores, deal
-from pcdist.moments.correlations import DETERMINED
 from pcdist.results.alpha_path import AlphaPath
 from pcdist.results.selection import Selection
-from pcdist.results.terms import TermSelection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
 from pcdist.support.arrays import Floats
@@ -36,7 +34,7 @@ def path(
     parts = deal(folds, seed) if criterion == "cv" else None
     with open_study(call, parts, NO_ROWS.format("use --criterion ebic")) as study:
         p = len(study.whole.names)
-        if isinstance(study, TermStudy) or call.reading.get("auto"):
+        if not study.choice.plain or call.reading.get("auto"):
             over, grid = "refine_alpha", _refining_grid(given or default_levels(p), study.search)
         else:
             over, grid = "alpha", _grid(given or default_alphas(p), study.search, "alpha")
@@ -63,19 +61,16 @@ def path(
     return result
 
 
-def _scores(study: Study | TermStudy, folds: Folds) -> tuple[Scores, float]:
+def _scores(study: Study, folds: Folds) -> tuple[Scores, float]:
     """Return the cross-validated scores, and the error of a model that has an intercept alone."""
-    if isinstance(study, Study):
+    if study.choice.plain:
         scores = folds.score(lambda regression, _: regression.least_squares())
         return scores, study.whole.deviations[len(study.whole.names)] ** 2
-    scorer = Scorer(study, [pick for picks in folds.picks for pick in picks])
-    null = scorer.cross_validated([[None]] * len(folds.picks), study.masses).error[0]
-    return scorer.cross_validated(folds.picks, study.masses), null
+    scores = cross_validated(study, [[None, *picks] for picks in folds.picks])
+    return Scores(scores.error[1:], scores.standard_error[1:]), scores.error[0]
 
 
-def _cut_short(
-    study: Study | TermStudy, selections: list[Selection], asked: int, over: str
-) -> AlphaPath:
+def _cut_short(study: Study, selections: list[Selection], asked: int, over: str) -> AlphaPath:
     done = [selection for selection in selections if selection.stopped != "time_limit"]
     if not done:
         raise OutOfTime
@@ -133,21 +128,18 @@ def _ebic_of_terms(selections: list[Selection]) -> Floats:
     Counts' deviances are divided by the dispersion of the largest level's fit.
     """
     scores, last = [], selections[-1]
-    assert isinstance(last, TermSelection) and last.n is not None
     for selection in selections:
-        assert isinstance(selection, TermSelection)
-        found, n = selection.certified, last.n
-        misfit = found.deviance / last.dispersion
-        if selection.family == "gaussian":
-            misfit = n * math.log(max(found.deviance / n, DETERMINED))
-        freedom = sum(each.freedom for each in found.evidence)
-        choices = math.log(math.comb(selection.p, len(found.kept)))
-        scores.append(misfit + freedom * math.log(n) + 2 * choices)
+        assert selection.refinement is not None and selection.n is not None
+        own = selection.refinement
+        freedom = sum(test.freedom for test in own.tests)
+        choices = math.log(math.comb(selection.p, len(own.kept)))
+        misfit = own.misfit * own.dispersion / last.dispersion
+        scores.append(misfit + freedom * math.log(selection.n) + 2 * choices)
     return np.array(scores)
 
 
-def _ebic(study: Study | TermStudy, selections: list[Selection]) -> Floats:
-    if isinstance(study, TermStudy):
+def _ebic(study: Study, selections: list[Selection]) -> Floats:
+    if not study.choice.plain:
         return _ebic_of_terms(selections)
     used = np.unique(np.concatenate([selection.kept for selection in selections]))
     moments, scores = study.moments(used), []

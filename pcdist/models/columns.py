@@ -106,7 +106,7 @@ def _for_unseen(model: TermModel, name: str) -> tuple[int, str]:
     if (shape := shapes.get(name)) and shape.kind == "levels":
         usual = [*labels, "a gap"][int(np.argmax(shape.rows))]
         pooled = "the pooled rare levels" if shape.other.any() else f"{usual}, the most frequent"
-        return _UNSEEN, pooled
+        return _UNSEEN, "the mean of the levels" if shape.shrunk else pooled
     # The mean of an indicator is the share of its label.
     later = [shape.centre] if shape else [shapes[f"{name}={each}"].centre for each in labels[1:]]
     code = int(np.argmax([1 - sum(later), *later]))

@@ -12,14 +12,14 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import OutOfTime
 from pcdist.models.logistic import fit_logistic, require_rows
 from pcdist.models.regression import Fitted, Regression
-from pcdist.models.study import Pick, Study, TermStudy, open_study
-from pcdist.models.term_fitting import fit_terms
+from pcdist.models.scoring import cross_validated, on_all_rows
+from pcdist.models.study import Pick, Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
 from pcdist.results.model import Model, TermModel
 from pcdist.results.model_file import METHODS
 from pcdist.results.selection import Selection
 from pcdist.selection.call import Call
-from pcdist.sources.options import ReadOptions, split_names
+from pcdist.sources.options import ReadOptions, split_names, term_flags
 from pcdist.support.arrays import Floats
 
 _STEPS = np.geomspace(1, 1e-4, 81)  # The penalties to try, as shares of the largest.
@@ -30,7 +30,7 @@ def fit(
     call: Call, method: str, penalty: float | str | None, folds: int | None, seed: int
 ) -> Model:
     penalty = _checked_penalty(method, penalty)
-    if method == "logistic" and call.term_flags:
+    if method == "logistic" and term_flags(call.reading):
         call, method = _as_binomial(call), "ols"
     if method == "logistic" and call.search.holdout:
         raise PcdistError(
@@ -41,10 +41,10 @@ def fit(
     parts = None if folds is None else deal(folds, seed)
     fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
     with open_study(call, parts, NO_ROWS.format(fix), confirms=True) as study:
-        if isinstance(study, Study):
+        if study.choice.plain:
             own = _fit_plain(study, call.reading, method, penalty, parts is not None)
         elif method == "ols":
-            own = fit_terms(study, call.reading, parts is not None)
+            own = _fit_terms(study, call.reading, parts is not None)
         else:
             raise PcdistError(
                 f"--method {method} shrinks single coefficients of a linear model, and this run "
@@ -69,6 +69,42 @@ def _as_binomial(call: Call) -> Call:
     if reading.get("family", "binomial") != "binomial" or {"exposure", "event"} & {*reading}:
         raise PcdistError("--method logistic fits the binomial family alone. Leave out --method.")
     return replace(call, reading={**reading, "family": "binomial"})
+
+
+def _fit_terms(study: Study, reading: Mapping[str, Any], validate: bool) -> dict[str, Any]:
+    """Select and score, and return the arguments of `TermModel.of` that follow from that."""
+    folds = Folds(study, [study.search]) if validate else None
+    (selection,) = folds.selections if folds else study.select([study.search])[0]
+    if (predictor := selection.predictor) is None:
+        raise OutOfTime
+    notes, data = [*selection.warnings], study.supply.data
+    if folds and study.stopped:
+        folds, notes = None, ["The time limit passed, so nothing was cross-validated.", *notes]
+    scores = {"r2": selection.r2 or 0.0, "cv_error": None, "cv_r2": None}
+    if data is not None:
+        scores["r2"], predictor = on_all_rows(study, Pick.of(selection))
+    if folds:
+        error, null = cross_validated(
+            study, [[each, None] for (each,) in folds.picks]
+        ).error.tolist()
+        scores |= {"cv_error": error, "cv_r2": 1 - error / null}
+    rewritten = [f"--{key}" for key in ("within", "transform") if key in reading]
+    notes += _warnings(selection, "", np.empty(0), True, rewritten)
+    given = ReadOptions.from_keywords(**{key: reading.get(key) for key in ("na", "not_na")})
+    dates = data.dates.items() if data else ()
+    return {
+        "predictor": predictor,
+        "exposure": study.whole.covariates[-1] if reading.get("exposure") else None,
+        "event": predictor.classes[1] if predictor.family == "binomial" else None,
+        "flags": selection.flags,
+        "na": list(given.na),
+        "not_na": list(given.not_na),
+        "dates": {name: form for name, form in dates if name in predictor.names},
+        "predicts": not rewritten,
+        "selection": selection,
+        "warnings": notes,
+        **scores,
+    }
 
 
 def _fit_plain(
@@ -178,9 +214,7 @@ def _checked_penalty(method: str, penalty: Any) -> float | str | None:
     return float(penalty)
 
 
-def _reading(
-    study: Study | TermStudy, options: Mapping[str, Any], used: list[str]
-) -> dict[str, Any]:
+def _reading(study: Study, options: Mapping[str, Any], used: list[str]) -> dict[str, Any]:
     """Return what prediction must know to read the `used` columns of new rows as these were."""
     supply, whole, codings = study.supply, study.whole, study.supply.codings
     ignore = ReadOptions.from_keywords(ignore=options.get("ignore")).ignore + supply.ignored
@@ -188,7 +222,7 @@ def _reading(
         supply.missing or options.get("missing") or ("mean" if options.get("auto") else "drop")
     )
     if missing in ("mean", "indicate"):
-        missing = "indicate" if isinstance(study, TermStudy) and study.choice.indicate else "mean"
+        missing = "indicate" if study.choice.forms.indicate else "mean"
     ignored = [f"x{name}" if name.isdigit() else name for name in split_names(ignore, ())]
     names = {*whole.names, *whole.covariates, whole.response, *ignored, *codings}
     width = sum(re.fullmatch(r"x\d+", name) is not None for name in names)

@@ -7,6 +7,12 @@ import numpy as np
 from pcdist.errors import PcdistError, listing
 from pcdist.results.model import Model, TermModel
 from pcdist.support.arrays import Floats
+from pcdist.terms.families import Binomial
+
+_NO_INTERCEPT = (
+    "This model has no intercept: it was fitted under --within or --transform, or to moments "
+    "without means. Fit it again without those flags, or with means=."
+)
 
 
 class LinearFormula:
@@ -18,10 +24,7 @@ class LinearFormula:
 
     def __init__(self, model: Model) -> None:
         if model.means is None or model.intercept is None:
-            raise PcdistError(
-                "This model has no intercept: it was fitted under --within or --transform, or to "
-                "moments without means. Fit it again without those flags, or with means=."
-            )
+            raise PcdistError(_NO_INTERCEPT)
         self.names = [name for name, b in model.coefficients.items() if b]
         self._slopes = np.array([model.coefficients[name] for name in self.names])
         self._means = np.array([model.means[name] for name in self.names])
@@ -31,7 +34,7 @@ class LinearFormula:
         if (gaps := np.isnan(values)).any():
             values = np.where(gaps, self._means, values)
         linear = values @ self._slopes + self._intercept
-        return _probabilities(linear[:, None])[:, 1] if self._logistic else linear
+        return Binomial.expected(linear[:, None]) if self._logistic else linear
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,10 @@ class TermFormula:
         "had none, as an average value or as the pooled level."
     )
 
+    def __post_init__(self) -> None:
+        if not self.model.predicts:
+            raise PcdistError(_NO_INTERCEPT)
+
     @property
     def names(self) -> list[str]:
         return [*self.model.selected, *self.model.covariates, *filter(None, [self.exposure])]
@@ -54,9 +61,8 @@ class TermFormula:
         family, classes = self.model.family, self.model.classes
         if classes:
             return tuple(f"P({name})" for name in classes[family == "binomial" :])
-        if family == "poisson":
-            return ("rate" if self.model.exposure and not self.exposure else "expected_count",)
-        return ("relative_risk" if family == "cox" else "prediction",)
+        rates = self.model.exposure and not self.exposure
+        return ("rate" if rates else self.model.predictor.kind.heading,)
 
     @property
     def about(self) -> str | None:
@@ -73,17 +79,6 @@ class TermFormula:
     def __call__(self, values: Floats) -> Floats:
         predictor = self.model.predictor
         linear = predictor.linear(values[:, : len(predictor.shapes)])
-        if predictor.classes:
-            chances = _probabilities(linear)
-            return chances[:, 1] if predictor.family == "binomial" else chances
-        if predictor.family == "gaussian":
-            return linear[:, 0]
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.exp(linear[:, 0]) * (values[:, -1] if self.exposure else 1)
-
-
-def _probabilities(log_odds: Floats) -> Floats:
-    """Turn the log odds of the later classes against the first into a column for every class."""
-    every = np.column_stack([np.zeros(len(log_odds)), log_odds])
-    odds = np.exp(every - every.max(axis=1, keepdims=True))
-    return odds / odds.sum(axis=1, keepdims=True)
+        expected = predictor.kind.expected(linear)
+        with np.errstate(invalid="ignore"):
+            return expected * values[:, -1] if self.exposure else expected

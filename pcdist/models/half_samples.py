@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import OutOfTime
-from pcdist.models.study import TermStudy, open_study, whole_number
+from pcdist.models.study import open_study, whole_number
 from pcdist.moments.correlations import Adjusted
 from pcdist.passes.rows import Parts
 from pcdist.results.stability import Stability
@@ -33,7 +33,7 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
         if not (picks := picks[: len(picks) // 2 * 2]):
             raise OutOfTime
         # Columns that no selection can hold would only flatter the bound.
-        if isinstance(study, TermStudy):
+        if not study.choice.plain:
             eligible = whole.p - len(whole.constants)
         else:
             eligible = int((~Adjusted(study.whole.sums).determined[: whole.p]).sum())

@@ -51,7 +51,9 @@ def open_prediction(
     for key in ("missing", "na", "not_na"):
         reading[key] = reading.get(key) or getattr(model, key, None)
     with start(running) as executor:
-        wanted = ReadOptions.from_keywords(**{**reading, "codings": model.codings})
+        wanted = ReadOptions.from_keywords(
+            **{**reading, "codings": model.codings, "date_forms": getattr(model, "dates", None)}
+        )
         yield Prediction(model, data, y, wanted, executor)
 
 

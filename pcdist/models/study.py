@@ -1,11 +1,10 @@
 """One read of the data, and many selections from it: on all rows, and on unions of parts."""
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from numbers import Integral
 from typing import Any
 
@@ -18,16 +17,14 @@ from pcdist.moments.sums import NONE, Sums, merge
 from pcdist.passes.rows import Parts
 from pcdist.passes.supply import Supply
 from pcdist.results.selection import Selection
-from pcdist.results.terms import TermSelection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
+from pcdist.selection.responses import choose, read
 from pcdist.selection.run import Selector
 from pcdist.selection.screen import Screen, track_for_all
-from pcdist.selection.terms import TermSelector, read
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.predictor import Predictor
 
-log = logging.getLogger("pcdist")
 Subset = Sequence[int]  # The numbers of the parts whose rows it holds.
 
 
@@ -41,7 +38,7 @@ class Pick:
 
     @classmethod
     def of(cls, selection: Selection) -> "Pick":
-        predictor = selection.predictor if isinstance(selection, TermSelection) else None
+        predictor = selection.predictor if selection.has_terms else None
         return cls(selection.kept, selection.bracket()[1][selection.kept], predictor)
 
 
@@ -54,7 +51,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 @contextmanager
 def open_study(
     call: Call, parts: Parts | None = None, rowless: str = "", confirms: bool = False
-) -> Iterator["Study | TermStudy"]:
+) -> Iterator["Study"]:
     """Read the data. `rowless` is the error where `parts` are wanted and there are no rows.
 
     Only a caller that `confirms` its selection may be given --holdout.
@@ -75,16 +72,7 @@ def open_study(
                 raise PcdistError(rowless)
             _require_room(supply, parts, executor)
         read(supply, call)
-        terms = TermStudy(supply, executor, call) if call.term_flags else None
-        if terms and not terms.choice.plain:
-            yield terms
-            return
-        search = call.search
-        if terms and terms.choice.flags:
-            log.info(f"--auto chose {terms.choice.flags}: {terms.choice.reason}.")
-            search = replace(search, refine=True)
-        del terms  # Its moments take as much memory again.
-        yield Study(supply, executor, search)
+        yield Study(supply, executor, call)
 
 
 def _require_room(supply: Supply, parts: Parts, executor: Executor) -> None:
@@ -101,8 +89,8 @@ def _require_room(supply: Supply, parts: Parts, executor: Executor) -> None:
 class Study:
     """The moments of each part of the rows. It reads cross-products as selections need them."""
 
-    def __init__(self, supply: Supply, executor: Executor, search: SearchOptions) -> None:
-        self.supply, self.executor, self.search = supply, executor, search
+    def __init__(self, supply: Supply, executor: Executor, call: Call) -> None:
+        self.supply, self.executor, self.reading = supply, executor, call.reading
         each = supply.moments()
         self._marginal = [moments.sums.tracking(NONE) for moments in each]
         self.whole = replace(each[0], sums=reduce(merge, self._marginal))  # It tracks no column.
@@ -111,6 +99,9 @@ class Study:
                 "A population covariance has no sampling error to weigh. "
                 "Pass the number of rows as n= to Moments.from_covariance."
             )
+        self.choice = choose(supply, Screen(self.whole), call)
+        self.search = self.choice.starting(call.search, 0)[1]
+        self.selector: Selector | None = None  # That of all the rows.
         self.sizes = np.array([sums.n for sums in self._marginal])
         self.masses = np.array([sums.mass for sums in self._marginal])
         self.stopped: str | None = None
@@ -132,26 +123,33 @@ class Study:
         screened = Screen(self.whole).survivors(widest)
         survivors = [self._screen(subset, widest, noun) for subset in subsets]
         everything = np.unique(np.concatenate([screened, *survivors]))
-        if subsets:
+        if subsets and self.choice.plain:
             track_for_all(self.supply, everything, widest, self.whole.sums.n)
         elif self.supply.can_track(len(everything)):
             self.supply.track(everything)
         selections: list[Selection] = []
         picks: list[list[Pick]] = []
-        rough = [replace(options, statistics=statistics) for options in grid]
         try:
             self._select(None, screened, grid, selections)
+            rough = [replace(each.options, statistics=statistics) for each in selections]
             for group, columns in self._passes(survivors):
                 if columns is not None:
                     self.supply.track(columns)
                 for i in group:
                     self.executor.progress.status(f"Selecting in {noun} {i + 1} of {len(subsets)}")
-                    found = self._select(subsets[i], survivors[i], rough, [])
-                    picks.append([Pick.of(selection) for selection in found])
+                    try:
+                        own = self._select(subsets[i], survivors[i], rough, [])
+                    except PcdistError as error:
+                        raise _too_few(
+                            noun, int(self.sizes[list(subsets[i])].sum()), error
+                        ) from None
+                    picks.append([Pick.of(selection) for selection in own])
         except OutOfTime:
             if not selections:
                 raise
-            self.stopped, self.executor.deadline = "time_limit", math.inf
+            self.stopped = "time_limit"
+        if self.stopped or not self.choice.plain:  # What remains is quick, and should not be lost.
+            self.executor.deadline = math.inf
         return selections, picks
 
     def moments(self, columns: Index, subset: Subset | None = None) -> Moments:
@@ -209,73 +207,21 @@ class Study:
             columns = each[0].tracked
         parts = [each[part].tracking(columns) for part in subset or range(len(each))]
         if subset is None:
-            moments, sample = (
-                replace(self.whole, sums=reduce(merge, parts)),
-                partial(supply.inflation, 0),
-            )
-        else:
-            moments, sample = self._of(subset, _rows_of(parts)), None
-        screen, rows = Screen(moments), partial(supply.rows, 0, parts=subset)
-        for i, options in enumerate(grid):
-            if not i or options.refine_alpha != grid[i - 1].refine_alpha:
-                selector = Selector(screen, self.executor, rows, sample)  # It refines at one level.
+            moments, choice = replace(self.whole, sums=reduce(merge, parts)), self.choice
+        else:  # What --auto chose on all rows holds in every subset.
+            moments = self._of(subset, _rows_of(parts))
+            choice = replace(self.choice, given={*self.choice.given, "robust"})
+        selector = Selector.of(
+            supply, Screen(moments), self.executor, choice, self.reading, 0, subset
+        )
+        self.selector = self.selector or selector
+        for options in grid:
             into.append(selector.select(options))
             if subset is None and len(grid) == 1:
                 into[-1] = selector.confirmed(into[-1], supply)
             if into[-1].stopped == "time_limit":
                 raise OutOfTime
         return into
-
-
-class TermStudy:
-    """Selects with factors, gaps, curves or a family, as `Study` does without them."""
-
-    def __init__(self, supply: Supply, executor: Executor, call: Call) -> None:
-        self.supply, self.executor = supply, executor
-        self.search, self._given = replace(call.search, refine=True), call.given
-        self._selector = TermSelector(supply, executor, call.reading)
-        self.whole, self.choice = self._selector.moments, self._selector.choice
-        # What --auto chose on all rows holds in every subset.
-        self._fixed = {
-            **call.reading,
-            "auto": False,
-            "family": self.choice.family.name,
-            "curves": self.choice.curves,
-            "missing": "indicate" if self.choice.indicate else "mean",
-        }
-        each = [moments.sums for moments in supply.moments()] if supply.has_rows else []
-        self.sizes = np.array([sums.n for sums in each])
-        self.masses = np.array([sums.mass for sums in each])
-        self.stopped: str | None = None
-
-    def select(
-        self,
-        grid: Sequence[SearchOptions],
-        subsets: Sequence[Subset] = (),
-        noun: str = "",
-        statistics: bool = False,
-    ) -> tuple[list[Selection], list[list[Pick]]]:
-        """Do as `Study.select` does. No selection of terms is ever left unfinished."""
-        selections: list[Selection] = []
-        picks: list[list[Pick]] = []
-        try:
-            for options in grid:
-                selections.append(self._selector.select(options, self._given))
-            chosen = [replace(selection.options, holdout=None) for selection in selections]
-            for i, subset in enumerate(subsets):
-                self.executor.progress.status(f"Selecting in {noun} {i + 1} of {len(subsets)}")
-                try:
-                    selector = TermSelector(self.supply, self.executor, self._fixed, parts=subset)
-                    found = [selector.select(options) for options in chosen]
-                except PcdistError as error:
-                    raise _too_few(noun, int(self.sizes[list(subset)].sum()), error) from None
-                picks.append([Pick.of(selection) for selection in found])
-        except OutOfTime:
-            if not selections:
-                raise
-            self.stopped = "time_limit"
-        self.executor.deadline = math.inf  # What remains is quick, and should not be thrown away.
-        return selections, picks
 
 
 def _too_few(noun: str, rows: int, error: PcdistError) -> PcdistError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.models.regression import Regression
-from pcdist.models.study import Pick, Study, TermStudy, whole_number
+from pcdist.models.study import Pick, Study, whole_number
 from pcdist.passes.rows import Parts
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
@@ -48,7 +48,7 @@ class Folds:
     """The selections of a grid on all rows, and again without each fold."""
 
     def __init__(
-        self, study: Study | TermStudy, grid: Sequence[SearchOptions], statistics: bool = False
+        self, study: Study, grid: Sequence[SearchOptions], statistics: bool = False
     ) -> None:
         self._study, count = study, len(study.sizes)
         if not study.sizes.all():
@@ -60,8 +60,8 @@ class Folds:
         self.selections: list[Selection]
         self.selections, self.picks = study.select(grid, self._training, "fold", statistics)
         for pick in (picks[0] for picks in self.picks):
-            if pick.predictor and isinstance(study, TermStudy):
-                _require_classes(study, pick.predictor.classes)
+            if pick.predictor:
+                _require_classes(self.selections[0], pick.predictor.classes)
 
     def score(self, solve: Callable[[Regression, Pick], Floats]) -> Scores:
         """Score linear fits by their squared errors, in the order of the grid.
@@ -69,7 +69,6 @@ class Folds:
         `solve` gives a row of coefficients for each fit that it makes of one pick.
         """
         study = self._study
-        assert isinstance(study, Study)
         every = [*map(Pick.of, self.selections), *(p for picks in self.picks for p in picks)]
         used = np.unique(np.concatenate([pick.columns for pick in every]))
         study.supply.track(used)
@@ -86,9 +85,9 @@ class Folds:
         return Scores.of(np.array(errors), study.masses)
 
 
-def _require_classes(study: TermStudy, seen: Sequence[str]) -> None:
-    if lacking := [name for name in study.choice.classes if name not in seen]:
+def _require_classes(whole: Selection, seen: Sequence[str]) -> None:
+    if lacking := [name for name in whole.classes if name not in seen]:
         raise PcdistError(
-            f"One fold holds every row in which {study.whole.response} is {listing(lacking)}, so "
+            f"One fold holds every row in which {whole.response} is {listing(lacking)}, so "
             "the other folds cannot predict it. Join the rare classes, or try another --seed."
         )

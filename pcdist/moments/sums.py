@@ -77,6 +77,12 @@ class Sums:
         """Return the standard deviations of some columns, with divisor n."""
         return np.sqrt(self.squares[at] / self.mass) / scale_of(self.low[at], self.high[at])
 
+    def has_two_values(self, column: int) -> bool:
+        """Say whether a column has two values. No other has so much variance within its range."""
+        span = self.high[column] - self.low[column] or np.nan
+        share, deviation = self.offset[column] / span, self.deviations(np.array([column]))[0]
+        return bool(np.isclose((deviation / span) ** 2, share * (1 - share), 1e-9, 0))
+
     def products(self, columns: Index) -> Floats:
         """Return the co-moments among tracked columns, as a new matrix."""
         at = self.places(columns)

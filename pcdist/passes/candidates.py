@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,15 +85,29 @@ class Candidates:
 
     def sandwich(self, tests: Tests) -> tuple[Floats, int | None]:
         """Return each test's statistic T, and the number of groups if the rows are in groups."""
-        totals, spreads, groups = self.sandwich_sums(tests)
-        return np.abs(totals) / np.where(spreads > 0, spreads, np.inf), groups
-
-    def sandwich_sums(self, tests: Tests) -> tuple[Floats, Floats, int | None]:
-        """Return the numerator and the denominator of each T, and the number of groups."""
         read = np.union1d(tests.kept, tests.columns)
         with_kept = self.among(read).block(np.searchsorted(read, tests.kept), np.arange(len(read)))
         regressions = sandwich.Regressions(tests, self.adjusted, read, with_kept)
-        return sandwich.measure(self.rows(read), regressions)
+        totals, spreads, groups = sandwich.measure(self.rows(read), regressions)
+        return np.abs(totals) / np.where(spreads > 0, spreads, np.inf), groups
+
+    def sums_of(self, columns: Index) -> Sums | None:
+        """Return the moments of a few ascending columns, with their cross-products, and the side.
+
+        Return None if those would not fit the memory limit.
+        """
+        moments = self.moments
+        side = np.r_[moments.place, moments.sharers : moments.sums.cross.shape[1]]
+        if not (self.tracks(columns) or (self._read and self._read.tracks(columns))):
+            source = self.rows(columns)
+            if not plan.can_track(source.rows, len(columns), source.runner.executor.budget):
+                return None
+            (self._read,) = summing.tracking(source.runner, source.rows, [source.sums], columns)
+        sums = moments.sums
+        if self._read is not None and not self.tracks(columns):
+            read = self._read
+            sums = replace(sums, tracked=read.tracked, inner=read.inner, factored=read.factored)
+        return sums.take(columns, side)
 
     def rows(self, wanted: Index) -> ResponseRows:
         if self._rows is None:

@@ -54,13 +54,17 @@ class SomeParts(Supply):
         self.whole, self.numbers, self._counts_dropped = whole, list(numbers), counts_dropped
         self.names, self.responses, self.codings = whole.names, whole.responses, whole.codings
         self.has_rows, self.parts, self.side_width = whole.has_rows, whole.parts, whole.side_width
+        self.data = whole.data
         self._last: tuple[Sums, Sums] | None = None  # Responses that share sums go on sharing.
 
     def identity(self) -> str:
         return self.whole.identity()
 
-    def decode_once(self) -> None:
-        self.whole.decode_once()
+    def prepare_for_terms(self, rank_responses: bool) -> None:
+        self.whole.prepare_for_terms(rank_responses)
+
+    def filled(self, response: int) -> bool:
+        return self.whole.filled(response)
 
     def read(self, track_all: bool | None = None) -> None:
         self.whole.read(track_all)

@@ -30,6 +30,7 @@ class Reader(Supply):
     """
 
     has_rows = True
+    data: Dataset
 
     def __init__(
         self,
@@ -46,6 +47,7 @@ class Reader(Supply):
         self.parts = self._rows.parts
         self._census: list[census.Census] | None = None
         self._sums: list[Sums] = []
+        self._rewriting = rewrite.Rewriting(data.transform is not None, data.within is not None)
         self._sample: Floats | None = None
         self._levels: np.ndarray | None = None  # Whether each part has rows of each fixed effect.
 
@@ -63,10 +65,10 @@ class Reader(Supply):
             self._sums = [Sums.empty(p, len(v.side), tracked) for v in views for _ in range(parts)]
             return
         keep = plan.keep_for(self._rows, p, runner.executor.budget) if track_all else Keep.NOTHING
-        if self.data.within:
+        if self._rewriting.centred:
             self._take_census()
-        if self.data.within or self.data.transform:
-            self._rows, self._levels = rewrite.rewritten_rows(runner, self._rows)
+        if self._rewriting.centred or self._rewriting.ranked:
+            self._rows, self._levels = rewrite.rewritten_rows(runner, self._rows, self._rewriting)
         try:
             whole_rows = keep is Keep.PRODUCTS and self._census is None
             self._sums = summing.first(runner, self._rows, keep, whole_rows)
@@ -81,8 +83,12 @@ class Reader(Supply):
                 self._sums[v * parts], missing=missing, incomplete=incomplete
             )
 
-    def decode_once(self) -> None:
+    def filled(self, response: int) -> bool:
+        return self._rows.view(response).fill is not None
+
+    def prepare_for_terms(self, rank_responses: bool) -> None:
         data, runner = self.data, self.runner
+        self._rewriting = rewrite.Rewriting(self._rewriting.ranked, False, rank_responses, True)
         costly = runner.portable and not (data.x.sparse or data.x.packed)
         if costly and data.x.shape[0] and data.x.shape[1] <= limits.TALL and not data.transform:
             layout = plan.for_shards(runner, self._rows, np.arange(data.x.shape[1]))

@@ -1,6 +1,6 @@
 """`ResponseRows`: the rows of one response, for the passes that follow the first."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from pcdist.passes.runner import Runner
 from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.source import Source, Window, coarsen, spans
 from pcdist.sources.wrappers.combine import Gathered
-from pcdist.support.arrays import Floats, Index
+from pcdist.support.arrays import Floats, Index, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,16 @@ class ResponseRows:
             if not summing.agree(self.sums.take(columns, y), found.beside(y)):
                 raise runner.changed()
             yield columns, found.cross[: len(columns), 1:].T
+
+    def first_row(self, column: int, is_wanted: Callable[[Floats], Mask]) -> int:
+        """Find the first row that counts and has such a value in a column of [X, side]."""
+        rows, p = self.rows, self.sums.p
+        for some in spans(coarsen(rows.side.row_edges, 2**16)):
+            used, side, _ = rows.side_at(some, rows.views[0])
+            own = self.x_at(some, np.array([column]))[used] if column < p else side[:, column - p :]
+            if (wanted := is_wanted(own[:, 0])).any():
+                return some.start + int(np.flatnonzero(used)[wanted.argmax()])
+        raise self.runner.changed()
 
     def x_at(self, some: slice, columns: Index) -> Floats:
         """Read some candidates in a run of rows. A row that does not count may hold anything."""

@@ -91,7 +91,7 @@ class Spilled(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class ColumnChanges:
     """What becomes of the columns of a source. Missing and infinite values stay as they are."""
 
     ranked: Mask
@@ -99,6 +99,17 @@ class Recipe:
     levels: np.ndarray | None = None  # Each row's; -1 for a row that is not in use.
     weights: Floats | None = None
     fill: bool = False  # Whether a missing value takes the column's mean before it is centred.
+    spares_two: bool = False  # Whether a column of two values is left unranked.
+
+
+@dataclass(frozen=True)
+class Rewriting:
+    """Which rewriting a run asks for."""
+
+    ranked: bool
+    centred: bool
+    responses: bool = True  # Whether the responses are ranked too.
+    numbers_only: bool = False  # Whether labels, dates and columns of two values keep their values.
 
 
 @dataclass(frozen=True)
@@ -106,21 +117,25 @@ class _Task(Piece):
     file: Location
 
 
-def rewritten_rows(runner: Runner, rows: Rows) -> tuple[Rows, np.ndarray | None]:
+def rewritten_rows(runner: Runner, rows: Rows, wanted: Rewriting) -> tuple[Rows, np.ndarray | None]:
     """Return rows that read normal scores, or deviations from the means of the fixed effects.
 
     With fixed effects, also return whether each part has rows of each of them.
     """
     data, p, present = runner.data, rows.x.shape[1], None
-    ranked, centred = data.transform is not None, data.within is not None
-    recipe = Recipe(np.full(p, ranked), np.full(p, centred))
+    ranked, centred = wanted.ranked, wanted.centred
+    coded = (
+        {*data.dates, *(n for n, own in data.codings.items() if own)} if wanted.numbers_only else ()
+    )
+    numbers = np.array([name not in coded for name in data.names]) if coded else np.ones(p, bool)
+    recipe = ColumnChanges(ranked & numbers, np.full(p, centred), spares_two=wanted.numbers_only)
     if centred:
         levels, weights, present = _levels_in_use(runner, rows)
         recipe = replace(recipe, levels=levels, weights=weights, fill=rows.missing == "mean")
     side = np.arange(data.side.shape[1])
     of_side = replace(
         recipe,
-        ranked=ranked & (side < len(data.responses)),
+        ranked=(ranked and wanted.responses) & (side < len(data.responses)),
         centred=centred & (side < len(data.responses) + len(data.covariates)),
     )
     x = _rewritten(runner, rows, data.x, recipe)
@@ -149,7 +164,7 @@ def _levels_in_use(runner: Runner, rows: Rows) -> tuple[np.ndarray, Floats | Non
     return levels, weights if rows.weighted else None, present
 
 
-def _rewritten(runner: Runner, rows: Rows, source: Source, recipe: Recipe) -> Source:
+def _rewritten(runner: Runner, rows: Rows, source: Source, recipe: ColumnChanges) -> Source:
     def run(label: str, leaf: Any, x: Source, tasks: list[_Task], size: int) -> list[_Rectangle]:
         what = Pass(label, leaf, operator.add, operator.itemgetter(0))
         return runner.run(what, replace(rows, x=x), [tasks], size)
@@ -216,7 +231,7 @@ def _copy(rows: Rows, task: _Task) -> list[_Rectangle]:
 
 @dataclass(frozen=True, eq=False)
 class _Strip:
-    recipe: Recipe
+    recipe: ColumnChanges
 
     def __call__(self, rows: Rows, task: _Task) -> list[_Rectangle]:
         recipe, columns, n = self.recipe, task.columns, task.cuts[-1]
@@ -224,18 +239,27 @@ class _Strip:
         for read, values in read_in_turn(rows.x, spans(task.cuts), columns):
             lines[:, read] = dense(values).T
         for some in spans(edges(len(columns), max(_CELLS // n, 1))):
-            for wanted, change in ((recipe.ranked, _rank), (recipe.centred, self._centre)):
+            for wanted, change in ((recipe.ranked, self._rank), (recipe.centred, self._centre)):
                 check_running()
                 if len(at := np.flatnonzero(wanted[columns[some]])):
-                    change(lines[some][as_slice(at)])  # The wanted columns are adjacent.
+                    lines[some][as_slice(at)] = change(lines[some][as_slice(at)])
         return _write(task, [(0, lines)])
 
-    def _centre(self, lines: Floats) -> None:
+    def _rank(self, lines: Floats) -> Floats:
+        for line in lines if self.recipe.spares_two else ():
+            if len(np.unique(line[~np.isnan(line)])) > 2:
+                _rank(line[None])
+        if not self.recipe.spares_two:
+            _rank(lines)
+        return lines
+
+    def _centre(self, lines: Floats) -> Floats:
         levels, weights = self.recipe.levels, self.recipe.weights
         assert levels is not None
         weights = np.ones(1) if weights is None else weights
         room = np.empty((3, int(levels.max()) + 1))
         _centre(lines, levels, weights, self.recipe.fill, room)
+        return lines
 
 
 def _rank(lines: Floats) -> None:

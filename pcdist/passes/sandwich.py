@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pcdist.errors import PcdistError
 from pcdist.moments.block import Keep
-from pcdist.moments.correlations import DETERMINED, Adjusted
+from pcdist.moments.correlations import Adjusted
 from pcdist.passes.plan import lay_out
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.rows import Piece, Rows
@@ -31,9 +32,6 @@ class Tests:
     kept: Index
     places: Index
     columns: Index
-    # For the standard errors of the kept columns' slopes: y's residual is then given all the kept
-    # columns, and divided by 1 less the row's leverage.
-    wald: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +44,6 @@ class Residuals:
     fitted: Floats  # From the basis: the fitted value of each test's column,
     of_y: Floats  # and each residual of y.
     which: Index  # For each test, its residual of y.
-    # For leverages: the intercept's share of one, and what makes the regressors orthonormal.
-    leverage: tuple[float, Floats] | None = None
 
     def products(self, block: Floats, weights: Floats | None) -> Floats:
         """Return u, with a column for each test. This overwrites the block."""
@@ -60,9 +56,6 @@ class Residuals:
         of_y = basis @ self.of_y
         if weights is not None:
             of_y *= weights[:, None]
-        if self.leverage is not None:
-            reach = self.leverage[0] + ((basis @ self.leverage[1]) ** 2).sum(axis=1)
-            of_y /= np.maximum(1 - reach * (1 if weights is None else weights), 1e-6)[:, None]
         u *= of_y if of_y.shape[1] == 1 else of_y[:, self.which]
         return u
 
@@ -82,7 +75,7 @@ class Regressions:
         columns, places = self.tests.columns[some], self.tests.places[some]
         read, (side, side_unit) = np.union1d(kept, columns), adjusted.side
         with_columns = self.with_kept[:, np.searchsorted(self.read, columns)]
-        distinct, which = np.unique(np.where(self.tests.wald, -1, places), return_inverse=True)
+        distinct, which = np.unique(places, return_inverse=True)
         with_y = np.repeat(adjusted.with_y[kept, None], len(distinct), axis=1)
         of_y = -self._fitted(np.full(len(distinct), adjusted.y), with_y, distinct)
         of_y[0] = 1  # The side starts with y itself.
@@ -92,20 +85,7 @@ class Regressions:
         basis = np.concatenate([len(read) + np.arange(len(side)), np.searchsorted(read, kept)])
         fitted = self._fitted(columns, with_columns, places)
         tested = np.searchsorted(read, columns)
-        leverage = (1 / sums.mass, self._orthonormal()) if self.tests.wald else None
-        return read, Residuals(np.array(centre), basis, tested, fitted, of_y, which, leverage)
-
-    def _orthonormal(self) -> Floats:
-        """Return the combinations of the basis that span the regressors and are orthonormal."""
-        adjusted, kept = self.adjusted, self.tests.kept
-        (side, unit), sums = adjusted.side, adjusted.sums
-        among_side = sums.cross[np.ix_(side[1:], side[1:] - sums.p)] * np.outer(unit[1:], unit[1:])
-        values, vectors = np.linalg.eigh(among_side)
-        real = values > DETERMINED
-        of_side = np.pad(vectors[:, real] / np.sqrt(values[real]), ((1, len(kept)), (0, 0)))
-        root = np.linalg.cholesky(self.with_kept[:, np.searchsorted(self.read, kept)])
-        of_kept = np.vstack([-adjusted.on_side(kept), np.eye(len(kept))]) @ np.linalg.inv(root).T
-        return np.hstack([of_side, of_kept])
+        return read, Residuals(np.array(centre), basis, tested, fitted, of_y, which)
 
     def _fitted(self, targets: Index, with_kept: Floats, out: Index) -> Floats:
         """Return each target's slopes on the side and the kept columns, less the one at `out`."""
@@ -210,14 +190,24 @@ def measure(given: ResponseRows, regressions: Regressions) -> tuple[Floats, Floa
             )
             task_bytes = max(task_bytes, layout.task_bytes)
         order = np.concatenate(strips)
-        key = tests.kept, tests.places[order], tests.columns[order], tests.wald
+        key = tests.kept, tests.places[order], tests.columns[order]
         what = Pass("Testing robustly", _sum_piece, _merge, _finish, GroupSums, key)
         found = runner.run(what, rows, grid, task_bytes)
         for some, sums in zip(strips, found, strict=True):
             if not np.isfinite(sums.squares).all():
                 raise runner.changed()
             totals[some], spreads[some], count = sums.total, np.sqrt(sums.squares), sums.count
+    if groups is not None:
+        require_groups(count)
     return totals, spreads, None if groups is None else count
+
+
+def require_groups(count: int) -> None:
+    if count < 2:
+        raise PcdistError(
+            "All rows are in one group, and a robust test compares groups. "
+            "Name a finer column in --groups, or give fewer rows in --blocks."
+        )
 
 
 def _passes(given: ResponseRows, tests: Tests, groups: Groups | None) -> Iterator[list[Index]]:

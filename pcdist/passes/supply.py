@@ -13,6 +13,7 @@ from pcdist.moments.sums import NONE, PER_COLUMN
 from pcdist.passes.inflation import Inflation
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.rows import Parts
+from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.options import ReadOptions
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
@@ -25,6 +26,7 @@ class Supply(ABC):
     responses: tuple[str, ...]
     # Whether the rows are at hand, to be dealt into parts and read again with other weights.
     has_rows = False
+    data: Dataset | None = None  # Those rows.
     parts = Parts()  # How the rows are dealt into parts.
     side_width = 1  # How many columns are read beside the candidates, if the rows are at hand.
     # How the rows were read, which a model must repeat: the labels of coded columns, the columns
@@ -40,8 +42,19 @@ class Supply(ABC):
     def identity(self) -> str:
         """Digest the data, so that a checkpoint is resumed only on the same data."""
 
-    def decode_once(self) -> None:  # noqa: B027
-        """Prepare for many passes, before `read`: keep the decoded rows of a table for them."""
+    def prepare_for_terms(self, rank_responses: bool) -> None:  # noqa: B027
+        """Get ready, before `read`, for the passes of terms, which see the columns as they are.
+
+        So a table's decoded rows are kept, strata are not centred, and only numbers are ranked.
+        """
+
+    def filled(self, response: int) -> bool:
+        """Say whether means stand in some gaps of the rows that a response uses."""
+        return False
+
+    def products(self, response: int) -> Any:
+        """Return the stored products of a response's terms, if this supply has them and no rows."""
+        return None
 
     def read(self, track_all: bool | None = None) -> None:  # noqa: B027
         """Make the moments, unless they are already made."""

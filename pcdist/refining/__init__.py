@@ -1,1 +1,1 @@
-"""From PC-simple's set to one with a certificate. docs/refining.md gives the method."""
+"""From a start to a set with a certificate. docs/refining.md gives the method."""

@@ -1,129 +1,154 @@
-"""Drops, adds and exchanges within a pool, until its set has the certificate."""
+"""The climb to a certificate: drop, add and exchange until no move is left.
 
-import math
-from collections.abc import Callable
-from functools import cache
+`climb` takes quick steps among the candidates whose products are at hand. `Refiner.certify` then
+reviews its end with all candidates and with the tests that need the rows, and climbs again.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from pcdist.moments.correlations import DETERMINED
-from pcdist.refining.cutoffs import Cutoffs
-from pcdist.refining.fit import best
-from pcdist.refining.pool import Factorisation, Kept, Pool, are_copies
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index
 
-Move = tuple[int | None, int | None]  # The place in the set to give up, and the column to add.
+Key = TypeVar("Key", bound=Hashable)  # What enters and leaves: a plain column's number, or a term.
+
+RELATED = 0.25  # A stand-in shares so much of what it explains with its kept column.
+NEGLIGIBLE = 30.0  # A merit this much lower has a weight below a millionth.
+_COVERED = 0.95  # The share of the weight that the stand-ins hold.
+# A weak discovery among close columns often owes its z to several weaker true columns, and the
+# weights, which assume one, then miss them all. So under a false discovery rate, a stand-in needs
+# only this r², and this share of the kept column's z². Both were set by simulation on genotypes.
+_LOOSELY_RELATED, SHARE_OF_EVIDENCE = 0.02, 0.4
+_BEYOND_CHANCE = 16.0  # An r² of so much over n is four standard errors from none.
+_BOLD_ROUNDS = 40
 
 
-class Criterion:
-    """What a column needs in order to be kept. `allowance` raises each column's own cutoff."""
+class Move(NamedTuple):
+    """A drop, an add or an exchange."""
 
-    def __init__(self, cutoffs: Cutoffs, allowance: Floats | None = None) -> None:
-        self.cutoffs, self.allowance = cutoffs, allowance
-        self.cutoff: Callable[[int], float] = cache(cutoffs.z)
+    leaves: tuple[Any, ...] = ()
+    enters: Any = None
+    variance: float = np.inf  # Of a shrunk term that enters.
 
-    def admits(self, size: int, columns: Index, z: Floats, gains: Floats) -> Mask:
-        """Say which columns pass, each as a member of a set of `size`."""
-        passing = z > self.cutoff(size) + (0 if self.allowance is None else self.allowance[columns])
-        return passing & (gains >= self.cutoffs.min_gain) if self.cutoffs.min_gain else passing
 
-    def cost(self, pool: Pool, kept: Kept) -> float:
-        """Return the log of the variance of y from which adds that barely pass end at this fit.
-
-        Adding a column to k others and dropping it again are the same test, with the same cutoff
-        and degrees of freedom. So an add and an exchange lower the cost, and a drop does not
-        raise it. Only unequal allowances can break this.
-        """
-        cost = math.log(max(pool.fit(kept).residual_variance, DETERMINED))
-        for size in range(len(kept), 0, -1):
-            asked = self.cutoff(size) / pool.test.weight(size - 1)
-            least = math.log1p(self.cutoffs.min_gain * math.exp(-cost))
-            cost += max(2 * math.log(math.cosh(asked)), least)  # -log(1 - r²), at atanh r = asked.
-        return cost
-
-    def bar(self, column: int) -> None:
-        assert self.allowance is not None
-        self.allowance[column] = np.inf
+class State(Protocol):
+    """A kept set, with the tests that are one move away from it."""
 
     @property
-    def barred(self) -> Kept:
-        """The columns that unequal allowances would add and drop without end."""
-        return (
-            () if self.allowance is None else tuple(np.isinf(self.allowance).nonzero()[0].tolist())
-        )
+    def kept(self) -> frozenset[Any]: ...
+
+    def weakest(self) -> Move | None:
+        """Return the drop of the weakest member, if that fails its test given the others."""
+
+    def strongest(self, barred: Collection[Any]) -> Move | None:
+        """Return the add of the strongest candidate, if that passes its test."""
+
+    def best_exchange(self, barred: Collection[Any]) -> Move | None:
+        """Return the exchange that improves the fit most, if one does."""
+
+    def after(self, move: Move) -> frozenset[Any]: ...
+
+    def take(self, move: Move) -> None: ...
+
+    def refresh(self) -> bool:
+        """Work out afresh whatever moves only update, and say whether that may change a test."""
 
 
 def climb(
-    pool: Pool,
-    criterion: Criterion,
-    kept: Kept,
+    state: State,
+    barred: set[Any],
     check_time: Callable[[], None],
-    known: dict[Kept, Kept] | None = None,
-) -> Kept:
-    """Step from `kept` until the certificate holds in the pool, by a fit that is made afresh.
+    known: dict[frozenset[Any], frozenset[Any]] | None = None,
+) -> frozenset[Any]:
+    """Move until no move is left. A candidate that would lead back to an earlier set is `barred`.
 
-    `known` maps the sets of earlier climbs in this pool to their ends, and gains this climb's.
+    `known` maps the sets of earlier climbs among these candidates to their ends, and gains these.
     """
-    known = {} if known is None else known
-    pool.fetch(kept)
-    state, seen = Factorisation(pool, list({pool.first_copy(j) for j in kept})), set[Kept]()
-    while (kept := tuple(sorted(state.kept))) not in known and kept not in seen:
+    known, seen = {} if known is None else known, set[frozenset[Any]]()
+    while (kept := state.kept) not in known:
         check_time()
         seen.add(kept)
-        move = _choose(state, criterion)
-        if move is None and not state.fresh:
-            state.refresh()
-            move = _choose(state, criterion)
+        move = state.weakest() or state.strongest(barred) or state.best_exchange(barred)
         if move is None:
-            break
-        place, column = move
-        if place is not None:
-            state.drop(place)
-        if column is not None:
-            state.add(column)
-        if criterion.allowance is not None and tuple(sorted(state.kept)) in seen:
-            # Without allowances only rounding leads back, and the climb ends there.
-            criterion.bar(
-                set(kept).symmetric_difference(state.kept).pop() if column is None else column
-            )
-            seen.clear()
-            known.clear()
-    end = known.get(kept, kept)
-    known.update(dict.fromkeys(seen, end))
+            if not state.refresh():
+                break
+        elif move.enters is not None and state.after(move) in seen:
+            barred.add(move.enters)
+        else:
+            state.take(move)
+    known.update(dict.fromkeys(seen, end := known.get(kept, kept)))
     return end
 
 
-def _choose(state: Factorisation, criterion: Criterion) -> Move | None:
-    """Drop the weakest column that fails, or else add the strongest that passes, or exchange."""
-    pool, fit, others, kept = state.pool, state.fit, state.others, np.array(state.kept, np.int64)
-    failing = ~criterion.admits(len(kept), kept, fit.z, fit.gains)
-    if failing.any():
-        return best(np.where(failing, -fit.z, -np.inf), lambda i: pool.names[kept[i]]), None
-    passing = criterion.admits(len(kept) + 1, pool.columns, others.z, others.gains)
-    passing[pool.places(kept)] = False
-    if passing.any():
-        return None, _best_column(pool, pool.columns, others.z * passing)
-    return _best_exchange(state, criterion) if len(kept) else None
+class Refiner(ABC, Generic[Key]):
+    """Takes a set to one that passes a review."""
+
+    def __init__(self, check_time: Callable[[], None]) -> None:
+        self.check_time = check_time
+        self.kept: frozenset[Key] | None = None  # How far it has come, should it be stopped.
+        self.barred: set[Key] = set()  # Those that would enter and leave without end.
+
+    @abstractmethod
+    def review(self, kept: frozenset[Key]) -> list[Move]:
+        """List the drops that the full tests call for, or else the other moves, the best first."""
+
+    @abstractmethod
+    def leap(self, moves: list[Move]) -> frozenset[Key]:
+        """Act on all that the last review found, by a climb."""
+
+    @abstractmethod
+    def step(self, move: Move) -> frozenset[Key]:
+        """Make one of the moves of the last review."""
+
+    def certify(self, kept: frozenset[Key]) -> frozenset[Key]:
+        """Leap while that leads to new sets, and then step. Bar what keeps coming back."""
+        visits = Counter([kept])
+        while True:
+            self.kept = kept
+            self.check_time()
+            if not (moves := self.review(kept)):
+                return kept
+            following = self.leap(moves) if len(visits) <= _BOLD_ROUNDS else kept
+            if following in visits:
+                following = self.step(moves[0])
+            if visits[following] > 1 and moves[0].enters is not None:
+                self.barred.add(moves[0].enters)
+            else:
+                visits[kept := following] += 1
 
 
-def _best_exchange(state: Factorisation, criterion: Criterion) -> Move | None:
-    pool, fit, kept = state.pool, state.fit, state.kept
-    possible = state.others.might_replace()
-    possible[pool.places(kept)] = False
-    if not len(at := possible.nonzero()[0]):
-        return None
-    trials, columns = state.others.exchanges(at), pool.columns[at]
-    better = fit.is_beaten_by(trials.residual_variance)
-    if criterion.allowance is not None:
-        better &= criterion.admits(len(kept), columns, trials.z, trials.gains)
-    some = np.flatnonzero(better.any(axis=0))
-    copies = are_copies(np.array([pool.row(j)[at[some]] for j in kept])).any(axis=0)
-    if not len(some := some[~copies]):
-        return None
-    residual = np.where(better[:, some], trials.residual_variance[:, some], np.inf)
-    place = best(-residual.min(axis=1), lambda i: pool.names[kept[i]])
-    return place, _best_column(pool, columns[some], -residual[place])
+def related_share(fdr: float | None, rows: int | None) -> float:
+    """Return the least r² of a stand-in with its kept column, given the other kept ones."""
+    if fdr is None or not rows:
+        return RELATED
+    return min(max(_LOOSELY_RELATED, _BEYOND_CHANCE / rows), RELATED)
 
 
-def _best_column(pool: Pool, columns: Index, scores: Floats) -> int:
-    return pool.first_copy(int(columns[best(scores, lambda at: pool.names[columns[at]])]))
+def stand_ins(columns: Index, merits: Floats, floor: float = np.inf) -> tuple[Index, Floats]:
+    """List the heaviest columns for a kept one's place. Weights go as exp(merit / 2).
+
+    The kept column comes first in `columns`, and is always listed. So is one that reaches `floor`.
+    """
+    weights = np.exp((merits - merits.max()) / 2)
+    weights /= weights.sum()
+    order = np.argsort(-weights.round(9), kind="stable")
+    least = weights[order[np.searchsorted(np.cumsum(weights[order]), _COVERED)]]
+    order = order[((weights >= least * (1 - 1e-6)) | (merits >= floor))[order] | (order == 0)]
+    return columns[order], weights[order]
+
+
+def robust_z(raw: Floats, groups: int | None, absorbed: float) -> Floats:
+    """Put sandwich statistics T = |sum U| / sqrt(sum U²) on the scale of z.
+
+    With groups, that is the z of a t-test on their sums. Without, centring in strata that take the
+    share `absorbed` of the rows makes their products alike, which single rows do not show.
+    """
+    if groups is None:
+        return raw * np.sqrt(1 - absorbed)
+    from scipy.special import ndtri, stdtr
+
+    t = raw * np.sqrt((groups - 1) / np.maximum(groups - raw**2, 1e-12))
+    return np.minimum(-ndtri(np.maximum(stdtr(groups - 1, -t), 1e-320)), t)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcdist.results.terms import RATIOS
 from pcdist.support.arrays import Floats
 from pcdist.support.escape import for_terminal
+from pcdist.terms.families import RATIOS
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.shapes import Shape
 
@@ -21,7 +21,7 @@ def account(shape: Shape, predictor: Predictor) -> str:
 
     With several classes, a curve or a factor is described for the class that it moves most.
     """
-    words = {"line": _line, "curve": _curve, "levels": _levels}[shape.kind](shape, predictor)
+    words = {"line": _line, "levels": _levels}.get(shape.kind, _curve)(shape, predictor)
     if shape.indicated:
         # A column of two labels has no mean to speak of, so its gaps are set against the first.
         against = shape.gap - shape.at(np.array([0.0 if shape.labels else shape.centre]))[0]

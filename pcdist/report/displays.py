@@ -18,7 +18,6 @@ from pcdist.results.result import Result
 from pcdist.results.selection import Selection
 from pcdist.results.stability import Stability
 from pcdist.results.summaries import SummarySelection
-from pcdist.results.terms import TermSelection
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,10 +32,11 @@ _METHODS = {
 
 
 def display_of(result: Result) -> Display:
+    if isinstance(result, Selection) and result.has_terms and result.refinement:
+        return TermDisplay(result)
     kinds: dict[type, type] = {
         Selection: SelectionDisplay,
         SummarySelection: SummaryDisplay,
-        TermSelection: TermDisplay,
         AlphaPath: PathDisplay,
         Stability: StabilityDisplay,
         Model: ModelDisplay,

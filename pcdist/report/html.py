@@ -22,7 +22,6 @@ from pcdist.report.display import MOST_ROWS, Grid
 from pcdist.report.displays import display_of
 from pcdist.report.selection import SelectionDisplay
 from pcdist.results.selection import Selection
-from pcdist.results.terms import TermSelection
 from pcdist.support.escape import for_terminal
 from pcdist.version import __version__
 
@@ -54,9 +53,9 @@ def _answer(result: Selection) -> dict[str, Any]:
 
     shown, shapes = display_of(result), None
     assert isinstance(shown, SelectionDisplay)
-    if isinstance(result, TermSelection):
+    if result.has_terms and result.refinement is not None:
         further = shown.further()
-        if len(result.kept):
+        if len(result.kept) and result.predictor:
             shapes = _picture(plot_shapes(result.predictor, result.response, result.gains))
     else:  # The columns that were last to leave are in the table of all columns.
         left_out = result.missed or getattr(result, "losses", None)
@@ -90,7 +89,7 @@ def _by_gain(cells: Grid, result: Selection) -> tuple[Grid, list[float]]:
         return cells, []
     order = sorted(range(len(gains)), key=lambda place: -gains[place])[: len(cells.rows)]
     bars = [gains[place] / (max(gains) or 1) for place in order]
-    if isinstance(result, TermSelection):
+    if result.has_terms and result.refinement is not None:
         return cells, bars
     if cells.more:  # That table holds the first columns, and not those that gain most.
         names, z = result.selected, result.bracket()[1][result.kept]
@@ -108,7 +107,7 @@ def _method(result: Selection) -> dict[str, Any]:
     from pcdist.report.overview import plot_quantiles
     from pcdist.report.plots import plot_selection
 
-    termed = isinstance(result, TermSelection)
+    termed = result.has_terms and result.refinement is not None
     searched = not termed or (result.family == "gaussian" and len(result.survivors) > 0)
     # The few columns of a table nearly all go with the response, so chance is no yardstick.
     charted = result.n and (not termed or np.count_nonzero(result.marginal) >= _MANY_COLUMNS)
@@ -163,7 +162,7 @@ def _packed(result: Selection) -> str:
     """
     found, (low, high) = result.found, result.bracket()
     kinds: tuple[str, ...]
-    if isinstance(result, TermSelection):
+    if result.has_terms and result.refinement is not None:
         kinds, why, witnesses = terms.REASONS, terms.reasons(result), {}
         precedence = np.zeros(result.p)
         precedence[result.kept] = list(result.gains.values())
@@ -193,7 +192,7 @@ def _packed(result: Selection) -> str:
         "witnesses": {int(place[j]): place[list(s)].tolist() for j, s in witnesses.items()},
         "standing": standing,
         "refined": result.refinement is not None,
-        "ordered": not isinstance(result, TermSelection),
+        "ordered": not (result.has_terms and result.refinement is not None),
     }
     encoded = json.dumps(content, separators=(",", ":")).encode()
     return base64.b64encode(gzip.compress(encoded, 4, mtime=0)).decode()

@@ -31,8 +31,8 @@ from pcdist.report.drawing import (
     name_rows,
     plain_number,
 )
-from pcdist.results.terms import RATIOS
 from pcdist.support.arrays import Floats
+from pcdist.terms.families import RATIOS
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.shapes import Shape
 

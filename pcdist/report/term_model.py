@@ -8,22 +8,15 @@ from pcdist.errors import counted, percent
 from pcdist.report.accounts import account, levels_of, shortened
 from pcdist.report.display import MOST_ROWS, Display, Grid
 from pcdist.report.selection import confirmed_table
-from pcdist.results.model import GAPS, TermModel, gap_effect
-from pcdist.results.terms import RATIOS
+from pcdist.results.model import TermModel, gap_effect
 from pcdist.support.arrays import Floats
-from pcdist.terms.shapes import Shape
+from pcdist.terms.families import RATIOS
+from pcdist.terms.shapes import GAPS, Shape
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_LEVELS = 8  # Of a factor with more, the most frequent are printed.
-_KINDS = {
-    "gaussian": "Least squares",
-    "binomial": "Logistic regression",
-    "multinomial": "Multinomial regression",
-    "poisson": "Poisson regression",
-    "cox": "Cox regression",
-}
 
 
 def about_p_values(confirmed: bool) -> list[str]:
@@ -52,9 +45,8 @@ class TermModelDisplay(Display):
         inputs = f"{len(model.selected):,} of {counted(model.p, 'column')}"
         if model.covariates:
             inputs += f" and {counted(len(model.covariates), 'covariate')}"
-        return (
-            f"{_KINDS[model.family]} predicts {target} from {inputs} ({counted(model.n, 'row')})."
-        )
+        rows = counted(model.n, "row")
+        return f"{model.predictor.kind.model} predicts {target} from {inputs} ({rows})."
 
     def cells(self) -> Grid:
         model, rows = self.result, []

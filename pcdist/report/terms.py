@@ -8,7 +8,8 @@ from pcdist.errors import listing, percent
 from pcdist.report.accounts import account, as_ratio, shortened, told_apart
 from pcdist.report.display import MOST_ROWS, Display, Grid
 from pcdist.report.selection import SelectionDisplay, confirmed_table
-from pcdist.results.terms import RATIOS, TermSelection
+from pcdist.results.selection import Selection
+from pcdist.terms.families import RATIOS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,14 +22,14 @@ STAND_INS = "Columns that could take a kept one's place"
 _MOST_STAND_INS = 3
 
 
-def reasons(result: TermSelection) -> np.ndarray:
+def reasons(result: Selection) -> np.ndarray:
     """Give each candidate one of `REASONS`.
 
     A `weak` one adds too little to the kept ones, and a `barred` one would enter and leave without
     end.
     """
     reason, constants = np.full(result.p, "weak", object), set(result.constants)
-    reason[list(result.certified.barred)] = "barred"
+    reason[list(result.refinement.barred if result.refinement else ())] = "barred"
     reason[result.kept] = "kept"
     if constants:
         reason[[name in constants for name in result.names]] = "constant"
@@ -36,12 +37,15 @@ def reasons(result: TermSelection) -> np.ndarray:
 
 
 class TermDisplay(SelectionDisplay):
-    result: TermSelection
     width = 100
+
+    def __init__(self, result: Selection) -> None:
+        assert result.refinement is not None and result.predictor is not None
+        self.result, self.refinement, self.predictor = result, result.refinement, result.predictor
 
     def ranking(self) -> list[int]:
         """Return the places among the kept columns, from the largest gain to the smallest."""
-        gains = [each.gain for each in self.result.certified.evidence]
+        gains = list(self.result.gains.values())
         return sorted(range(len(gains)), key=lambda place: -gains[place])
 
     def setting(self) -> list[str]:
@@ -60,13 +64,13 @@ class TermDisplay(SelectionDisplay):
 
     def cells(self) -> Grid:
         result, rows = self.result, []
-        gains, predictor, variants = result.gains, result.predictor, result.variants
+        gains, predictor, variants = result.gains, self.predictor, result.variants
         for place in self.ranking()[:MOST_ROWS]:
             j, shape = int(result.kept[place]), predictor.shapes[place]
             row = [shape.name]
             if variants:
                 row += [f"{variants.chromosome[j]}:{variants.position[j]}", str(variants.allele[j])]
-            freedom, z = result.certified.evidence[place].freedom, result.certified.z[j]
+            freedom, z = self.refinement.tests[place].freedom, self.refinement.z[place]
             words = account(shape, predictor)
             if variants:
                 words = words.replace(" per unit", " per allele")
@@ -123,11 +127,11 @@ class TermDisplay(SelectionDisplay):
         """Make the table of all candidates. The search's orders and witnesses decided nothing."""
         result, table = self.result, super().columns()
         form, words = np.full(result.p, "", object), np.full(result.p, "", object)
-        freedom, predictor = np.full(result.p, np.nan), result.predictor
+        freedom, predictor = np.full(result.p, np.nan), self.predictor
         shapes = predictor.shapes[: len(result.kept)]
         form[result.kept] = [shape.kind for shape in shapes]
         words[result.kept] = [account(shape, predictor) for shape in shapes]
-        freedom[result.kept] = [each.freedom for each in result.certified.evidence]
+        freedom[result.kept] = [each.freedom for each in self.refinement.tests]
         reason = reasons(result)
         first = {"name": table["name"], "kept": table["kept"], "reason": reason}
         first |= {"gain": table["gain"], "freedom": freedom, "form": form, "account": words}
@@ -142,7 +146,7 @@ class TermDisplay(SelectionDisplay):
         from pcdist.report.shapes import plot_shapes
 
         result = self.result
-        return plot_shapes(result.predictor, result.response, result.gains, bars=True)
+        return plot_shapes(self.predictor, result.response, result.gains, bars=True)
 
     def _compared(self) -> list[str]:
         name, classes = self.result.response, told_apart(self.result.classes, 32)
@@ -160,10 +164,8 @@ class TermDisplay(SelectionDisplay):
 
     def _aliased(self) -> list[str]:
         """Name the factors that lost degrees of freedom to other columns."""
-        result, names = self.result, []
-        for shape, evidence in zip(
-            result.predictor.shapes, result.certified.evidence, strict=False
-        ):
+        names = []
+        for shape, evidence in zip(self.predictor.shapes, self.refinement.tests, strict=False):
             own = sum(rows > 0 and not p for rows, p in zip(shape.rows, shape.pooled, strict=True))
             if evidence.freedom < (own - 1) * len(shape.gap):
                 names.append(shortened(shape.name))
@@ -172,7 +174,7 @@ class TermDisplay(SelectionDisplay):
 
     def _certificate(self) -> str:
         result = self.result
-        barred = [result.names[j] for j in result.certified.barred]
+        barred = [result.names[j] for j in self.refinement.barred]
         but = f", except {listing(barred, 5)}, which would enter and leave without end"
         test = "its test"
         if result.min_gain:

@@ -17,9 +17,7 @@ from pcdist.support.files import write_json
 from pcdist.support.keywords import public
 from pcdist.support.seam import above
 from pcdist.terms.predictor import Predictor
-from pcdist.terms.shapes import Shape
-
-GAPS = "(missing)"  # Stands for the gaps of a column among its coefficients.
+from pcdist.terms.shapes import GAPS, Part, Shape
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +101,7 @@ class Model(Result):
         file = Location.to_write(path, storage_options)
         file = file if file.is_file() or not file.is_folder() else file / "model.json"
         content = model_file.read_model(file)
-        if content.pop("format") == model_file.WITH_TERMS:
+        if content.pop("format") in (model_file.WITH_TERMS, model_file.WITH_PARTS):
             return _with_terms(content, file)
         return cls(**content)
 
@@ -123,6 +121,8 @@ class TermModel(Model):
     flags: str  # The explicit flags that --auto chose.
     na: list[str]  # The codes of --na and --not-na, which new rows are read with too.
     not_na: list[str]
+    dates: Mapping[str, str] | None = None  # For each date, how new rows' are to be read.
+    predicts: bool = True  # False after --within or --transform, whose rows new ones are not like.
 
     @classmethod
     def of(cls, predictor: Predictor, **about: Any) -> Self:
@@ -130,7 +130,9 @@ class TermModel(Model):
         at_zero = predictor.intercept - sum(shape.slope * shape.centre for shape in lines)
         return cls(
             predictor=predictor,
-            intercept=None if predictor.family == "cox" else _by_class(at_zero, predictor),
+            intercept=None
+            if predictor.family == "cox" or not about.get("predicts", True)
+            else _by_class(at_zero, predictor),
             coefficients={key: _by_class(b, predictor) for key, b in _coefficients(predictor)},
             means={
                 shape.name: shape.centre for shape in predictor.shapes if shape.kind != "levels"
@@ -169,7 +171,15 @@ class TermModel(Model):
 
     @property
     def _format(self) -> str:
-        return model_file.WITH_TERMS
+        """The oldest format that holds this model, so that older releases read what they can."""
+        parts = self.pairs or self.dates or any(s.parts or s.shrunk for s in self.predictor.shapes)
+        new = parts or not self.predicts or self.family in ("gamma", "tweedie")
+        return model_file.WITH_PARTS if new else model_file.WITH_TERMS
+
+    @property
+    def pairs(self) -> list[dict[str, Any]]:
+        """What each kept pair of columns adds to the shapes, as a table over two axes."""
+        return [pair.to_dict(self.predictor.names) for pair in self.predictor.pairs]
 
 
 def _coefficients(predictor: Predictor) -> Iterator[tuple[str, Floats]]:
@@ -204,6 +214,7 @@ def _with_terms(content: dict[str, Any], file: Location) -> TermModel:
         tuple(content.pop("classes")),
         np.array(content.pop("baseline"), np.float64),
         tuple(Shape.from_dict(name, shapes[name]) for name in names),
+        tuple(Part.from_dict(pair, names) for pair in content.pop("pairs", ())),
     )
     stated = {key: content.pop(key) for key in ("intercept", "coefficients", "ratios")}
     model = TermModel.of(predictor, **content)

@@ -9,12 +9,14 @@ from typing import Any
 from pcdist.errors import PcdistError
 from pcdist.sources.options import FAMILIES, MISSING_RULES
 from pcdist.storage.location import Location
+from pcdist.terms.calendar import READINGS
 
 METHODS = ("ols", "lasso", "adaptive", "logistic")
 PLAIN = "pcdist-model-1"
 # A release that knows only the first format would ignore the alleles, and predict wrongly.
 WITH_ALLELES = "pcdist-model-2"
 WITH_TERMS = "pcdist-model-3"
+WITH_PARTS = "pcdist-model-4"  # It adds dates, codes, shrunk levels, pairs and two families.
 
 Check = Callable[[Any], bool]
 
@@ -38,7 +40,7 @@ def read_model(file: Location) -> dict[str, Any]:
         raise PcdistError(f"{file} has the format {written}. Upgrade pcdist to read it.")
     content.setdefault("event", None)
     checks = keys_of(content["format"], "confirmed" in content)
-    between = _fault_of_terms if written == WITH_TERMS else _fault_of_plain
+    between = _fault_of_terms if written in (WITH_TERMS, WITH_PARTS) else _fault_of_plain
     if fault := _first_wrong(content, checks) or between(content):
         raise damaged(file, fault)
     return {key: content[key] for key in ("format", *checks)}
@@ -153,6 +155,11 @@ _FORMATS: dict[str, dict[str, Check]] = {
         "alleles": _optional(_ALLELES["alleles"]),
     },
 }
+_FORMATS[WITH_PARTS] = _FORMATS[WITH_TERMS] | {
+    "dates": _optional(_by_name(_text)),
+    "predicts": _flag,
+    "pairs": _list(lambda value: isinstance(value, dict)),
+}
 # Prediction does not need these, so a release that ignores them still reads the file rightly.
 _OF_HOLDOUT: dict[str, Check] = {
     "confirmed": _list(
@@ -184,7 +191,7 @@ def _fault_of_terms(content: Mapping[str, Any]) -> str | None:
     expected = {"binomial": 2, "multinomial": max(len(classes), 3)}.get(family, 0)
     if not len(classes) == len(set(classes)) == expected:
         return "classes"
-    if content["exposure"] is not None and family != "poisson":
+    if content["exposure"] is not None and family not in ("poisson", "gamma", "tweedie"):
         return "exposure"
     if len(content["baseline"]) != (width := max(len(classes) - 1, 1)):
         return "baseline"
@@ -192,13 +199,43 @@ def _fault_of_terms(content: Mapping[str, Any]) -> str | None:
         return "shapes"
     codings = content["codings"]
     sound = all(_is_shape(shape, codings.get(name, []), width) for name, shape in shapes.items())
+    if not all(_is_part(pair, width, list(shapes)) for pair in content.get("pairs", ())):
+        return "pairs"
     return None if sound else "shapes"
+
+
+def _is_part(part: Any, width: int, columns: list[str] | None = None) -> bool:
+    """Check a table over one axis, or with the names of `columns` over two."""
+    axis: dict[str, Check] = {
+        **({"column": columns.__contains__} if columns is not None else {}),
+        "reading": lambda value: _text(value) and (not value or value in READINGS),
+        "marks": _optional(
+            lambda own: _list(_number)(own) and all(a < b for a, b in pairwise(own))
+        ),
+        "slots": _optional(_list(lambda value: _whole(value) and value >= 0)),
+    }
+    axes, values = _list(_object(axis), 1 if columns is None else 2), _list(_list(_number, width))
+    if not _object({"part": _text, "axes": axes, "values": values})(part):
+        return False
+    sizes = []
+    for slots, marks in ((own["slots"], own["marks"]) for own in part["axes"]):
+        if slots is None:
+            sizes.append(len(marks) + 1 if marks and marks[1:] else -1)
+        else:
+            sizes.append(
+                max(slots) + 1
+                if slots[1:] and (marks is None or len(marks) == len(slots) - 2)
+                else -1
+            )
+    return min(sizes) > 0 and math.prod(sizes) == len(part["values"])
 
 
 def _is_shape(shape: Mapping[str, Any], labels: list[str], width: int) -> bool:
     """Check a shape whose column has these labels, in a model with `width` linear predictors."""
     effect, kind, count = _list(_number, width), shape.get("kind"), len(labels)
     common: dict[str, Check] = {"kind": _text, "gap": effect, "labels": lambda own: own == labels}
+    common |= {"shrunk": _flag} if "shrunk" in shape else {}
+    common |= {"parts": _list(lambda part: _is_part(part, width))} if "parts" in shape else {}
     if kind == "levels":
         own = {"rows": _list(_whole, count + 1), "pooled": _list(_flag, count + 1), "other": effect}
         return count > 0 and _object({**common, **own, "values": _list(effect, count)})(shape)
@@ -208,4 +245,4 @@ def _is_shape(shape: Mapping[str, Any], labels: list[str], width: int) -> bool:
     knots, (low, high) = shape["knots"], shape["ends"]
     ordered = all(a < b for a, b in pairwise(knots)) and (low <= high or not knots)
     sized = len(knots) == len(shape["values"]) and count in (0, 2)
-    return ordered and sized and kind == ("curve" if knots else "line")
+    return ordered and sized and kind in ("curve" if knots else "line", "date", "codes")

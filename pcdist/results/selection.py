@@ -1,22 +1,29 @@
 """`Selection`: the result of one run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pcdist.refining.check import Check, Effects
 from pcdist.refining.confirm import Confirmation
 from pcdist.refining.cutoffs import Cutoffs
-from pcdist.refining.refine import Refinement
-from pcdist.results.result import Result
+from pcdist.refining.refine import KeptColumn, Refinement
+from pcdist.results.estimates import Estimates
+from pcdist.results.result import Result, finite
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import Fisher, cutoff_at, p_value
 from pcdist.search.options import SearchOptions
 from pcdist.sources.base.variants import Variants
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.seam import above
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pcdist.terms.predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +65,16 @@ class Selection(Result):
     inflation: float | None = None
     unread: tuple[tuple[str, str], ...] = ()  # The columns that were no candidates, and why.
     confirmation: Confirmation | None = None
+    family: str = "gaussian"
+    has_terms: bool = False  # Whether columns could enter as more than lines, or for a family.
+    flags: str = ""  # The explicit flags that --auto chose.
+    reason: str = ""  # Why it chose this family.
+    reached: Index | None = None  # The columns that refining had come to, if it was stopped.
+    # How the columns act, or a function that works that out when it is first wanted.
+    estimates: Estimates | Callable[[], Estimates] = Estimates
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "estimates": self.described}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "searched" not in state:  # Pickled by the first release, which had `found` alone.
@@ -67,10 +84,31 @@ class Selection(Result):
             state = {
                 **state,
                 "marginal": found.statistic,
+                "with_y": np.full(len(everything), np.nan),
                 "survivors": everything,
                 "searched": found,
             }
+        if certified := state.pop("certified", None):  # Pickled by release 0.2, with terms.
+            tests = tuple(KeptColumn(t.statistic, t.price, t.freedom) for t in certified.evidence)
+            own = {"dispersion": certified.dispersion, "separated": certified.separated}
+            state["refinement"] = replace(
+                state["refinement"], tests=tests, candidate_z=certified.z, **own
+            )
+            predictor = state.pop("predictor")
+            state |= {
+                "estimates": Estimates(predictor),
+                "family": predictor.family,
+                "has_terms": True,
+            }
         self.__dict__.update(state)
+
+    @cached_property
+    def described(self) -> Estimates:
+        return self.estimates() if callable(self.estimates) else self.estimates
+
+    @property
+    def predictor(self) -> "Predictor | None":
+        return self.described.predictor
 
     @cached_property
     def marginal(self) -> Floats:
@@ -97,11 +135,9 @@ class Selection(Result):
 
     @property
     def kept(self) -> Index:
-        return (
-            self.survivors[self.searched.active]
-            if self.refinement is None
-            else self.refinement.kept
-        )
+        if self.refinement is not None:
+            return self.refinement.kept
+        return self.survivors[self.searched.active] if self.reached is None else self.reached
 
     @property
     def indices(self) -> list[int]:
@@ -179,7 +215,9 @@ class Selection(Result):
     @property
     def undecided(self) -> list[str]:
         """The selected columns that the rest of the search could still remove."""
-        return [] if self.complete else self._named(self.found.undecided.tolist())
+        if self.complete or self.reached is not None:
+            return self.selected * (not self.complete)
+        return self._named(self.found.undecided.tolist())
 
     @property
     def aliases(self) -> dict[str, list[str]]:
@@ -192,9 +230,68 @@ class Selection(Result):
 
     @property
     def effects(self) -> dict[str, float]:
-        """Each selected column's slope given the others, in standard deviations of both."""
-        slopes = self.joint.slopes.tolist() if self.joint else []
-        return dict(zip(self.selected, slopes, strict=False))
+        """The slope, for one standard deviation, of each selected column that has a single one."""
+        slopes = zip(self.selected, self.joint.slopes.tolist() if self.joint else [], strict=False)
+        return {name: slope for name, slope in slopes if slope == slope}
+
+    def effects_table(self) -> "pd.DataFrame":
+        """Return the JSON key `effects` as a data frame, with the points of each curve's band."""
+        import pandas as pd
+
+        return pd.DataFrame(above("effects_table")(self))
+
+    @property
+    def shapes(self) -> dict[str, dict[str, Any]]:
+        """For each selected column, its line, curve or levels given the others."""
+        shapes = self.predictor.shapes[: len(self.kept)] if self.predictor else ()
+        return {shape.name: shape.to_dict() for shape in shapes}
+
+    @property
+    def ratios(self) -> dict[str, Any]:
+        """The odds, rate or hazard ratio for one unit of each line, or for each level of a factor.
+
+        A level is set against its factor's baseline. With classes, there is one for each class.
+        """
+        return self.predictor.ratios(len(self.kept)) if self.predictor else {}
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.predictor.classes) if self.has_terms and self.predictor else []
+
+    @property
+    def events(self) -> int | None:
+        return self.described.events if self.has_terms else None
+
+    @property
+    def concordance(self) -> float | None:
+        return self.described.concordance if self.has_terms else None
+
+    @property
+    def dispersion(self) -> float:
+        return self.refinement.dispersion if self.refinement else 1.0
+
+    @property
+    def separated(self) -> list[str]:
+        """The columns that have no finite best coefficient, so that a penalty holds theirs."""
+        return self._named(
+            [j for j in (self.refinement.separated if self.refinement else ()) if j < self.p]
+        )
+
+    @property
+    def pairs(self) -> list[dict[str, Any]]:
+        """The kept pairs of columns, the strongest first."""
+        pairs = self.refinement.pairs if self.refinement else ()
+        return [asdict(pair) | {"columns": self._named(pair.columns)} for pair in pairs]
+
+    @property
+    def screened(self) -> str | None:
+        """Which pairs were screened and how, if any were."""
+        return (self.refinement and self.refinement.screened) or None
+
+    @property
+    def held_out_rows(self) -> Index | None:
+        """The numbers of the rows that `holdout` set aside, counting from 0."""
+        return self.confirmation.rows if self.confirmation else None
 
     @property
     def gains(self) -> dict[str, float]:
@@ -260,11 +357,6 @@ class Selection(Result):
         return [{"name": name, "reason": reason} for name, reason in (*self.unread, *constant)]
 
     @property
-    def family(self) -> str:
-        """The model of the response that the tests assume."""
-        return "gaussian"
-
-    @property
     def z_min(self) -> Floats:
         """Each column's smallest statistic, like pcalg's `zMin`; NaN where only bracketed."""
         low, high = self.bracket()
@@ -288,7 +380,7 @@ class Selection(Result):
         found, refinement = self.found, self.refinement
         if refinement is None:
             return np.where(found.removed_at < 0, found.lower, found.statistic), found.statistic
-        z = found.statistic.copy()
+        z = (refinement.candidate_z if self.has_terms else found.statistic).copy()  # type: ignore[union-attr]
         z[list(refinement.removed_z)] = list(refinement.removed_z.values())
         z[refinement.kept] = refinement.z
         return z, z
@@ -296,6 +388,7 @@ class Selection(Result):
     def to_dict(self) -> dict[str, Any]:
         found, names = self.found, self.names
         (low, high), kept = self.bracket(), {j: i for i, j in enumerate(self.indices)}
+        shapes, ratios = self.shapes, self.ratios
         dropped = [
             {
                 "name": names[j],
@@ -327,7 +420,14 @@ class Selection(Result):
             "undecided": self.undecided,
             "warnings": self.warnings,
             "r2": self.r2,
-            "kept": [self._entry(i, j, float(low[j]), float(high[j])) for j, i in kept.items()],
+            "kept": [
+                self._entry(i, j, float(low[j]), float(high[j]))
+                | {"ratio": ratios.get(names[j]), "shape": shapes.get(names[j])}
+                for j, i in kept.items()
+            ],
+            "pairs": self.pairs,
+            "screened": self.screened,
+            "effects": self.described.effects,
             "refined": self.refined,
             "stand_ins": self.stand_ins,
             "confirmed": self.confirmed,
@@ -339,6 +439,12 @@ class Selection(Result):
             "constants": self.constants,
             "set_aside": self.set_aside,
             "family": self.family,
+            "classes": self.classes,
+            "events": self.events,
+            "concordance": self.concordance,
+            "dispersion": self.dispersion,
+            "separated": self.separated,
+            "flags": self.flags,
             "aliases": self.aliases,
             "removed_each_other": self.removed_each_other,
             "determine_response": self.determine_response,
@@ -350,17 +456,24 @@ class Selection(Result):
 
     def _entry(self, place: int, j: int, low: float, high: float) -> dict[str, Any]:
         exact, sandwich = low == high, self.refinement.sandwich if self.refinement else None
-        gains = self.joint.gains if self.joint else None
+        gains, refinement = self.joint.gains if self.joint else None, self.refinement
+        cutoff = refinement.cutoff if refinement else self.cutoff
+        test = KeptColumn(high**2, cutoff**2, alone=float(self.with_y[j] ** 2))
+        test = refinement.tests[place] if refinement and refinement.tests else test
         return {
             "name": self.names[j],
             "index": j,
             "z_min": high if exact else None,
             "z_min_bracket": [low, high] if low < high else None,
             "p_value": self.p_value(high) if exact else None,
-            "effect": float(self.joint.slopes[place]) if self.joint else None,
+            "effect": finite(self.joint.slopes[place]) if self.joint else None,
             "gain": None if gains is None else float(gains[place]),
-            "freedom": 1,
-            **({} if sandwich is None else {"z_sandwich": float(sandwich[place])}),
+            "alone": finite(test.alone),
+            "freedom": test.freedom,
+            "statistic": finite(test.statistic),
+            "price": finite(test.price),
+            "fills_gaps_of": self._named(test.fills_gaps_of),
+            **({} if sandwich is None else {"z_sandwich": finite(sandwich[place])}),
             **(self.variants.of(j) if self.variants else {}),
         }
 
@@ -372,7 +485,8 @@ class Selection(Result):
         return None if self.population or z != z else p_value(z)
 
     def _named(self, columns: Sequence[int]) -> list[str]:
-        return [self.names[j] for j in columns]
+        """Name candidates, and covariates as the moments number them."""
+        return [self.names[j] if j < self.p else self.covariates[j - self.p - 1] for j in columns]
 
     def _active_after(self, order: int) -> Index:
         return np.flatnonzero((self.found.removed_at < 0) | (self.found.removed_at > order))

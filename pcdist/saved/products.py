@@ -3,8 +3,9 @@
 Labels are coded, rare levels pooled and gaps filled here, as a read of the same rows would do it.
 """
 
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,11 +21,14 @@ from pcdist.sources.base.table import Kind, Remark, Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles.coder import Coder
 from pcdist.sources.roles.finder import Column
-from pcdist.support.arrays import Floats, Index
-from pcdist.terms.basis import Basis, slots_of
-from pcdist.terms.design import Coefficients, Design
-from pcdist.terms.families import Family, Gaussian
-from pcdist.terms.gram import Beside, Gram, Solved
+from pcdist.support.arrays import Floats
+from pcdist.terms.axes import Knots
+from pcdist.terms.candidates.column import Column as Described, Forms
+from pcdist.terms.catalogue import Catalogue
+from pcdist.terms.design import Design
+from pcdist.terms.families import Gaussian
+from pcdist.terms.products import Gram, Products, least_squares
+from pcdist.terms.term import Estimate, Term
 
 _AS_A_NUMBER = (
     "{} has two values, and is regressed as a number, since logistic regression needs the rows. "
@@ -50,7 +54,7 @@ class _Variable:
         return [(at, self.start + FIRST + k, value * unit) for k, value in enumerate(self.line)]
 
 
-class SavedProducts:
+class SavedProducts(Products):
     """The terms of one response, with some candidates held fixed or ignored."""
 
     def __init__(
@@ -64,7 +68,7 @@ class SavedProducts:
     ) -> None:
         assert columns.terms is not None
         self.sums, self.recipe, self.missing = sums, columns.terms, columns.missing
-        self._starts = starts_of(sums.columns)
+        self._starts, self.rows = starts_of(sums.columns), sums.n
         self._coder = coder = Coder(ReadOptions(factors=self.recipe.factors))
         coder.categorical = set(self.recipe.categorical)
         if columns.missing == "drop":  # Its gaps have dropped rows, so it is too late to leave out.
@@ -79,10 +83,10 @@ class SavedProducts:
         if not self._candidates:
             raise PcdistError("No candidate column is left. Take some out of --adjust or --ignore.")
         self._response = self._variable(response, response)
-        self._variables = [*self._candidates, *fixed]  # In the order of the basis.
+        self._variables = [*self._candidates, self._response, *fixed]  # As the moments number them.
         self.codings = {**coder.codings, response: tuple(columns.codings.get(response, ()))}
-        plain = self._plain_sums([*self._candidates, self._response, *fixed], bool(columns.weights))
-        self.two_valued = _has_two_values(plain)
+        plain = self._plain_sums(self._variables, bool(columns.weights))
+        self.two_valued = plain.has_two_values(plain.p)
         if self.two_valued and self.recipe.auto:
             warnings = [*warnings, _AS_A_NUMBER.format(response)]
         self.moments = Moments(
@@ -95,86 +99,89 @@ class SavedProducts:
         )
 
     @property
-    def rows(self) -> int:
-        return self.sums.n
-
-    @property
     def has_gaps(self) -> bool:
         return any(each.column.present < self.rows for each in self._variables)
 
     @property
-    def indicates(self) -> bool:
-        return self.has_gaps and self.missing == "indicate"
+    def coded(self) -> tuple[str, ...]:
+        """The candidates that are factors. Two labels are a number."""
+        own = (each.name for each in self._candidates)
+        return tuple(name for name in own if len(self.codings.get(name, ())) not in (0, 2))
+
+    @property
+    def chosen(self) -> tuple[str, str]:
+        """What --auto chose, as explicit flags, and why it chose the family."""
+        flags = ["--refine"] + ["--factors"] * bool(self.coded) + ["--curves"] * self.recipe.curves
+        flags += [f"--missing {self.missing}"] * self.has_gaps
+        reason = "has two values, but a store can regress it only as a number"
+        reason = reason if self.two_valued else "is taken for a measurement"
+        return " ".join(flags) * self.recipe.auto, f"{self.moments.response} {reason}"
 
     @cached_property
-    def factors(self) -> dict[int, int]:
-        """The number of labels of each candidate that is a factor. Two labels are a number."""
-        counts = [len(self.codings.get(each.name, ())) for each in self._candidates]
-        return {j: count for j, count in enumerate(counts) if count not in (0, 2)}
+    def family(self) -> Gaussian:  # type: ignore[override]
+        return Gaussian.of_column(self.moments.sums, self.moments.sums.p)
+
+    def for_column(self, column: int) -> Products:
+        other = copy.copy(self)
+        other.family = Gaussian.of_column(self.moments.sums, column)
+        return other
 
     @cached_property
-    def family(self) -> Gaussian:
-        return Gaussian.of(self.moments.sums)
+    def catalogue(self) -> Catalogue:  # type: ignore[override]
+        sums, described = self.moments.sums, {}
+        indicate = self.has_gaps and self.missing == "indicate"
+        for j, each in enumerate(self._variables):
+            column = replace(Described.of(sums, j), gaps=self.rows - each.column.present)
+            column = replace(column, labels=self.codings.get(each.name, ()), dense=True)
+            if column.is_factor:
+                assert each.codes is not None and each.column.labels is not None
+                own = np.bincount(
+                    each.codes.astype(np.int64), [*each.column.labels.values()], len(column.labels)
+                )
+                column = replace(column, counts=np.append(own, column.gaps)[:, None].repeat(2, 1))
+            elif knots := each.column.knots:  # Each knot stands for the rows around it.
+                masses = self.sums.products[0, each.start + FIRST + 1 :][: len(knots)]
+                column = replace(
+                    column, knots=np.array(knots), sample=np.array(knots), weights=masses
+                )
+            if j != sums.p and (column.labels or indicate or self.recipe.curves):
+                described[j] = column
+        forms = Forms(curves=self.recipe.curves, indicate=indicate)
+        return Catalogue(sums, len(self._variables) - sums.p - 1, forms, described)
 
-    @cached_property
-    def basis(self) -> Basis:
-        sums, every = self.moments.sums, self._variables
-        at = np.delete(np.arange(len(sums.low)), sums.p)
-        low, high = sums.low[at], sums.high[at]
-        unit = 1 / np.where(high > low, sums.deviations(at), np.inf)
-        gaps = self.rows - np.array([each.column.present for each in every])
-        rows = {}
-        for j, count in self.factors.items():
-            codes, labels = every[j].codes, every[j].column.labels
-            assert codes is not None and labels is not None
-            own = np.bincount(codes.astype(np.int64), list(labels.values()), count)
-            rows[j] = np.append(own, gaps[j]).astype(np.int64)
-        curved = (j for j, each in enumerate(self._candidates) if each.column.knots)
-        knots = {j: np.array(every[j].column.knots) for j in curved}
-        slots = {j: slots_of(own) for j, own in rows.items()}
-        centre, indicate = np.array([each.centre for each in every]), self.missing == "indicate"
-        return Basis(sums.p, centre, unit, low, high, gaps, indicate, knots, slots, rows)
+    def gram(self, terms: Iterable[Term], at: Estimate) -> Gram:
+        design, stored, family = Design([*at.variances, *terms], 1), self.sums.products, self.family
+        size, y = design.layout.size, self._variables[family.column]
+        own = linear_map(
+            [*self._raw(design), *y.entries(size, 1 / family.scale)], size + 1, len(stored)
+        )
+        raw = own @ (own @ stored).T * (self.rows / stored[0, 0])  # Weights count by their mean.
 
-    def gram(self, columns: Index) -> Gram:
-        """Multiply some candidates and the covariates with each other."""
-        basis, stored = self.basis, self.sums.products
-        design = Design(basis, np.append(columns, basis.covariates))
-        terms = design.to_terms(linear_map(self._raw(design), design.raw_size, len(stored)))
-        y = linear_map(self._response.entries(0, 1 / self.family.deviation), 1, len(stored))
-        per_weight = self.rows / stored[0, 0]  # Weights count in proportion to their mean.
-        with_y = (y @ stored).T * per_weight
-        matrix = terms @ (terms @ stored).T
-        matrix *= per_weight
-        about = terms @ with_y, np.zeros((design.size, 1)), (y @ with_y).item()
-        return Gram.of(design, len(basis.covariates), matrix, *about)
+        def to_terms(sums: Floats) -> Floats:
+            return np.vstack([design.to_terms(sums), sums[-1]])
 
-    def survey(self, fit: Solved, coefficients: Coefficients, family: Family) -> Iterator[Beside]:
-        """Yield all candidates that vary, with a fit held fixed."""
-        yield self._whole.solved(fit.kept).beside()
+        return least_squares(design, to_terms(to_terms(raw).T), self)
 
-    @cached_property
-    def _whole(self) -> Gram:
-        return self.gram(self.basis.usable())
-
-    def _raw(self, design: Design) -> list[tuple[int, int, float]]:
+    def _raw(self, design: Design) -> Iterator[tuple[int, int, float]]:
         """Write a design's raw coordinates in terms of the stored ones."""
-        entries, pieced = [(0, 0, 1.0)], set(design.pieced)
-        for at, j in enumerate(design.columns.tolist()):
-            each = self._variables[j]
-            if at not in design.slots:
-                entries += each.entries(design.line_of(at), float(self.basis.unit[j]))
-            if at in design.slots:
-                assert each.codes is not None
-                slots = design.slots[at][[-1, *each.codes.astype(np.int64)]]
-                pairs = list(zip(slots.tolist(), range(each.column.size), strict=True))
-            elif at in design.knots:
-                count = len(design.knots[at])
-                pairs = [(count, GAP), *((k, FIRST + 1 + k) for k in range(count))]
+        yield 0, 0, 1.0
+        for at, line in enumerate(design.layout.lines, 1):
+            yield from self._variables[line.column].entries(at, line.unit)
+        for (axis,), first in design.layout.pieces.items():
+            each = self._variables[axis.column]
+            if isinstance(axis, Knots):
+                pairs = [(axis.size - 1, GAP), *((k, FIRST + 1 + k) for k in range(axis.size - 1))]
+            elif each.codes is not None and len(axis.slots) > 2:
+                pairs = list(
+                    zip(
+                        axis.slots[[-1, *each.codes.astype(np.int64)]].tolist(),
+                        range(each.column.size),
+                        strict=True,
+                    )
+                )
             else:  # No term uses slot 0, which marks the rows that have a value.
-                pairs = [(1, GAP)] * (at in pieced)
-            first = design.slots_of(at).start if pairs else 0
-            entries += [(first + slot, each.start + k, 1.0) for slot, k in pairs]
-        return entries
+                pairs = [(1, GAP)]
+            yield from ((first + slot, each.start + k, 1.0) for slot, k in pairs)
 
     def _plain_sums(self, variables: list[_Variable], weighted: bool) -> Sums:
         """Return the moments of the variables, with their means in their gaps."""
@@ -240,12 +247,3 @@ class SavedProducts:
         masses = self.sums.products[0, start + FIRST : start + own.size]
         centre = float(masses @ codes / masses.sum()) if high > low else low
         return _Variable(shown, own, start, low, high, centre, codes - centre, codes)
-
-
-def _has_two_values(sums: Sums) -> bool:
-    """Say whether the response has two values: no other has so much variance within its range."""
-    y, span = np.array([sums.p]), sums.high[sums.p] - sums.low[sums.p]
-    if not span:
-        return False
-    share = sums.offset[sums.p] / span
-    return bool(np.isclose((sums.deviations(y)[0] / span) ** 2, share * (1 - share), 1e-9, 0))

@@ -119,8 +119,14 @@ class _StoreSupply(Supply):
 class TermSupply(_StoreSupply):
     """Supplies the products of factors, gaps and curves."""
 
+    _products: Mapping[int, SavedProducts] = {}  # Those of the last response that was asked for.
+
     def products(self, response: int) -> SavedProducts:
-        """Return the terms of one response."""
+        if response not in self._products:
+            self._products = {response: self._made(response)}
+        return self._products[response]
+
+    def _made(self, response: int) -> SavedProducts:
         columns, name, summary = self.state.columns, self.responses[response], self.summary
         assert isinstance(summary, TermSummary)
         if not summary.terms:
@@ -138,15 +144,9 @@ class TermSupply(_StoreSupply):
         return digest(*(sums.products for sums in self.summary.terms), self._adjust, self._ignore)
 
     def moments(self, response: int = 0) -> list[Moments]:
-        """Return plain moments, unless they would misread a factor or lose gaps or curves."""
-        found = self.products(response)
-        if found.factors or found.recipe.curves or found.indicates:
-            raise PcdistError(
-                f"{self.state.label} holds factors, gaps or curves, and here each column must be "
-                "one number. Use `pcdist select`, or a store that was made without those flags."
-            )
-        self.names = found.moments.names
-        return [found.moments]
+        stored = self.products(response)
+        self.names = stored.moments.names
+        return [stored.moments]
 
     def can_track(self, count: int) -> bool:
         return True

@@ -19,12 +19,9 @@ _NEARLY_ALL, _FEW_OUTCOMES, _FEWEST_ROWS = 0.88, 4, 100
 CHANCE = "chance"  # The kind of the hint that unrelated columns can survive.
 
 
-def about_answer(result: Selection, inflation: Inflation | None, plain: bool = True) -> list[str]:
-    """State every fault that makes the answer unsafe, or else a mere hint.
-
-    Unless the run was `plain`, it has tested whatever labels, gaps and curves the user wants.
-    """
-    faults, first = list(_faults(result, inflation)), list(_needed_flags(result, inflation, plain))
+def about_answer(result: Selection, inflation: Inflation | None) -> list[str]:
+    """State every fault that makes the answer unsafe, or else a mere hint."""
+    faults, first = list(_faults(result, inflation)), list(_needed_flags(result, inflation))
     if not faults:
         return first + [hint for hint in [_hint(result)] if hint]
     texts = [" ".join(faults[0]).strip(), *(fault for fault, _ in faults[1:])]
@@ -32,16 +29,21 @@ def about_answer(result: Selection, inflation: Inflation | None, plain: bool = T
     return first + found if result.complete and not result.determine_response else found + first
 
 
-def _needed_flags(result: Selection, inflation: Inflation | None, plain: bool) -> Iterator[str]:
+def _needed_flags(result: Selection, inflation: Inflation | None) -> Iterator[str]:
+    """A run with terms has tested whatever labels, gaps and curves the user wants."""
+    plain = not result.has_terms
     look = inflation.look if inflation and inflation.look.rows.responses == 1 else None
     # A wild row, or a row of sums, would pass for a curve or a strange response.
-    if look and inflation and all(cause.cured or cause.of_rows for cause in inflation.causes):
+    sound = inflation is not None and all(
+        cause.cured or cause.of_rows for cause in inflation.causes
+    )
+    if look and sound:
         yield from (w for w in look.runner.warnings if kind_of(w) == UNTESTED)
-        if result.family == "gaussian":
-            yield from hints.about_response(result, look)
         if plain:
             yield from hints.about_covariates(result, look)
             yield from hints.about_columns(result, look)
+    if look and result.family == "gaussian" and (sound or not plain):
+        yield from hints.about_response(result, look)
     with_y, n = np.abs(result.with_y), result.n or 0
     if plain and n > _FEWEST_ROWS and not result.determine_response:
         yield from about_leak(result, with_y**2)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, fields
-from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
@@ -15,11 +14,10 @@ from pcdist.execution.start import start
 from pcdist.moments.moments import Moments
 from pcdist.passes.rows import Parts
 from pcdist.passes.supply import Supply
-from pcdist.saved.format.recipe import has_terms
 from pcdist.search.options import SearchOptions, refuse_anytime_window
 from pcdist.selection import holdout
 from pcdist.selection.opening import open_supply
-from pcdist.sources.options import needs_rows, refuse_row_options, term_flags
+from pcdist.sources.options import OF_TERMS, needs_rows, refuse_row_options
 from pcdist.support.clock import CLOCK
 from pcdist.support.files import digest
 
@@ -47,14 +45,6 @@ class Call:
         refuse_anytime_window(search, options.get("window"))
         return cls(
             data, y, search, *RunOptions.split(options), limit, checkpoint, frozenset(wanted)
-        )
-
-    @cached_property
-    def term_flags(self) -> list[str]:
-        """The keywords given for factors, gaps, curves or a family; or "terms" for such a store."""
-        storage = self.reading.get("storage_options")
-        return term_flags(self.reading) or ["terms"] * has_terms(
-            self.data, storage, self.time_limit
         )
 
     @contextmanager
@@ -85,7 +75,7 @@ class Call:
     def _identity(self, supply: Supply) -> dict[str, Any]:
         return {
             "data": digest(supply.identity(), supply.names, supply.responses),
-            **{key: self.reading.get(key) for key in ("missing", "window", *self.term_flags)},
+            **{key: self.reading.get(key) for key in ("missing", "window", *OF_TERMS)},
             **asdict(self.search),
         }
 
@@ -97,4 +87,9 @@ def read_moments(data: Any, y: Any, options: Mapping[str, Any]) -> Moments:
         if len(supply.responses) > 1:
             raise PcdistError("Moments hold one response. Make one for each.")
         supply.read(track_all=True)
+        if (stored := supply.products(0)) and stored.catalogue.described:
+            raise PcdistError(
+                "This store holds factors, gaps or curves, and here each column must be one "
+                "number. Use `pcdist select`, or a store that was made without those flags."
+            )
         return supply.moments()[0]

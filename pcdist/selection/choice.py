@@ -1,102 +1,129 @@
 """`Choice`: which kinds of term a run tests and for which family, as flags or --auto decide."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from pcdist.errors import PcdistError, listing
-from pcdist.passes.response import ResponseRows
+import numpy as np
+
+from pcdist.passes.supply import Supply
 from pcdist.search.options import SearchOptions
 from pcdist.sources.base import limits
-from pcdist.terms.families import Family
-from pcdist.terms.response import Response
+from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.source import FIRST_ROWS
+from pcdist.terms.candidates.column import Forms
 
 # Among more columns, the default alpha passes more than a tall plan would track.
 _WIDE = limits.TALL / SearchOptions.alpha
+PAIR_GAIN = 0.001  # Under --auto, a pair must gain so much unless --min-gain says otherwise.
+_PLAIN = Forms()
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    factors: Mapping[int, int]  # The number of labels of each candidate that is a factor.
-    curves: bool
-    indicate: bool
-    family: Family
-    classes: tuple[str, ...] = ()
+    forms: Forms = _PLAIN
+    family: str = "gaussian"
+    coded: tuple[str, ...] = ()  # The columns whose numbers stand for labels or dates.
+    strata: bool = False  # Whether terms allow for --within, in the place of centred columns.
     flags: str = ""  # What --auto chose, as explicit flags.
     reason: str = ""  # Why it chose the family.
+    given: Collection[str] = ()  # The options of the search that the user set.
 
     @classmethod
-    def of(cls, found: ResponseRows, name: str, reading: Mapping[str, Any]) -> Self:
-        """Decide for the response `name`. `reading` has the keywords that the user gave."""
-        data, auto = found.runner.data, bool(reading.get("auto"))
-        (n, p), response = data.x.shape, Response.of(found, name)
-        factors = factors_of(found)
+    def before_reading(cls, data: Dataset, name: str, reading: Mapping[str, Any]) -> Self:
+        """Decide as far as the columns' kinds tell. The read may then show gaps or two values."""
+        (n, p), auto = data.x.shape, bool(reading.get("auto"))
         # Columns of wide data are of one kind, and too many to look at each for more than its line.
-        table = p <= min(limits.TALL, n) and data.variants is None and not data.x.sparse
-        curves = bool(reading.get("curves", auto and table and not (data.within or data.transform)))
-        gaps = found.rows.views[0].fill is not None
-        missing = reading.get("missing", "indicate" if table and not data.within else "mean")
-        indicate = gaps and missing == "indicate"
-        family, reason = _family(response, reading)
-        made = response.family(family, reading.get("event"))
-        classes = tuple(response.classes) if made.name in ("binomial", "multinomial") else ()
-        flags = ["--factors"] * bool(factors) + ["--curves"] * curves
-        flags += [f"--missing {missing}"] * gaps + [f"--family {made.name}"] * (
-            family != "gaussian"
+        table = auto and p <= min(limits.TALL, n) and data.variants is None and not data.x.sparse
+        forms = Forms(
+            curves=bool(reading.get("curves", table)),
+            indicate=reading.get("missing", "indicate" if table else "mean") == "indicate",
+            codes=table and reading.get("curves") is not False,
+            pairs=bool(reading.get("pairs_with") or reading.get("pairs", table)),
         )
-        chosen = " ".join(["--refine", *flags]) if auto else ""
-        choice = cls(factors, curves, indicate, made, classes, chosen, reason)
-        if (data.within or data.transform) and not choice.plain:
-            raise PcdistError(
-                "--within and --transform rewrite columns of numbers, and do not go with "
-                f"{listing(flags)}. In place of --within NAME, give --adjust NAME --categorical "
-                "NAME; in place of --transform, give --curves."
+        own = {*data.responses, *data.companions}
+        many = {name for name, labels in data.codings.items() if len(labels) not in (0, 2)} - own
+        coded = (
+            tuple(
+                each
+                for each in (*data.names, *data.covariates)
+                if each in many or each in data.dates
             )
-        return choice
+            if many or data.dates
+            else ()
+        )
+        family, reason = _family(data, name, reading)
+        choice = cls(forms, family, coded, reason=reason)
+        return replace(choice, strata=data.within is not None and not choice.plain)
 
-    def starting(self, options: SearchOptions, p: int) -> tuple[Self, SearchOptions]:
-        """Under --auto, lower the default alpha until about 1,000 columns pass order 0 by chance.
-
-        PC-simple only gives refining its start, and would otherwise take most of a wide run's time.
-        """
-        skipped = self.family.name != "gaussian"  # A family starts from no columns.
-        if not self.flags or skipped or options.alpha != SearchOptions.alpha or p <= _WIDE:
-            return self, options
-        alpha = float(f"{1000 / p:.1g}")
-        return replace(self, flags=f"{self.flags} --alpha {alpha}"), replace(options, alpha=alpha)
-
-    def robust(self, doubtful: list[str]) -> Self:
-        """Add --robust to what --auto chose, as heavy tails put some kept columns in doubt."""
-        why = f"Its tails are heavy, so without --robust a few rows could keep {listing(doubtful)}"
-        why += ". Its logarithm may show more"
-        return replace(self, flags=f"{self.flags} --robust", reason=f"{self.reason}. {why}")
+    @classmethod
+    def of(cls, supply: Supply, name: str, two_valued: bool, reading: Mapping[str, Any]) -> Self:
+        """Decide for the response `name` once it is read. `reading` has the user's keywords."""
+        if (stored := supply.products(supply.responses.index(name))) is not None:
+            return cls(
+                stored.catalogue.forms, stored.family.name, stored.coded, False, *stored.chosen
+            )
+        if (data := supply.data) is None:
+            return cls()
+        choice = cls.before_reading(data, name, reading)
+        if reading.get("auto") and choice.reason and len(data.codings.get(name, ())) <= 2:
+            binary = two_valued and (choice.strata or data.within is None)
+            family, why = (
+                ("binomial", "has two values")
+                if binary
+                else ("gaussian", "is taken for a measurement")
+            )
+            choice = replace(choice, family=family, reason=f"{name} {why}")
+        gaps = supply.filled(supply.responses.index(name))
+        choice = replace(
+            choice, forms=replace(choice.forms, indicate=choice.forms.indicate and gaps)
+        )
+        if not reading.get("auto"):
+            return choice
+        named, forms = reading.get("pairs_with"), choice.forms
+        wanted = {
+            "--refine": True,
+            "--factors": any(each not in data.dates for each in choice.coded),
+            "--dates": bool(data.dates),
+            "--curves": forms.curves,
+            "--pairs": forms.pairs and not named,
+            f"--missing {reading.get('missing', 'indicate' if forms.indicate else 'mean')}": gaps,
+            f"--family {choice.family}": choice.family != "gaussian",
+        }
+        return replace(choice, flags=" ".join(flag for flag, used in wanted.items() if used))
 
     @property
     def plain(self) -> bool:
         """Whether every candidate is one column and the response a measurement."""
-        return not (self.factors or self.curves or self.indicate or self.family.name != "gaussian")
+        lines = not (self.forms.curves or self.forms.margins or self.coded or self.strata)
+        return lines and self.family == "gaussian"
+
+    def starting(self, options: SearchOptions, p: int) -> tuple[Self, SearchOptions]:
+        """Return the options that this choice calls for.
+
+        Under --auto, the default alpha falls until about 1,000 columns pass order 0 by chance.
+        PC-simple only gives refining its start, and would otherwise take most of a wide run's time.
+        """
+        options = replace(options, refine=True) if self.flags or not self.plain else options
+        if not self.flags or self.family != "gaussian" or "alpha" in self.given or p <= _WIDE:
+            return self, options
+        alpha = float(f"{1000 / p:.1g}")
+        return replace(self, flags=f"{self.flags} --alpha {alpha}"), replace(options, alpha=alpha)
 
 
-def factors_of(found: ResponseRows) -> dict[int, int]:
-    """Find the candidates that are factors. A column of two labels is a number, 0 or 1."""
-    data = found.runner.data
-    counts = {
-        name: len(labels) for name, labels in data.codings.items() if len(labels) not in (0, 2)
-    }
-    return {
-        j: counts[name] for j, name in enumerate(data.names if counts else ()) if name in counts
-    }
-
-
-def _family(response: Response, reading: Mapping[str, Any]) -> tuple[str, str]:
+def _family(data: Dataset, name: str, reading: Mapping[str, Any]) -> tuple[str, str]:
     """Return the family's name, and the reason if the data decided it."""
-    for flag, family in (("exposure", "poisson"), ("event", "cox")):
-        if reading.get(flag):
-            return family, ""
-    if reading.get("family"):
-        return reading["family"], ""
-    if len(response.labels) > 2:
-        return "multinomial", f"{response.name} has {len(response.labels)} labels"
-    if reading.get("auto") and response.values is not None and len(response.values) == 2:
-        return "binomial", f"{response.name} has two values"
-    return "gaussian", f"{response.name} is taken for a measurement"
+    implied = {"exposure": "poisson", "event": "cox", "trials": "binomial"}
+    if named := reading.get("family") or next(
+        (f for key, f in implied.items() if reading.get(key)), None
+    ):
+        return named, ""
+    if len(labels := data.codings.get(name, ())) > 2:
+        return "multinomial", f"{name} has {len(labels)} labels"
+    if reading.get("auto") and data.within:  # Strata must be known before the rows are centred.
+        first = data.side.read(
+            slice(0, min(data.side.shape[0], FIRST_ROWS)), np.array([data.responses.index(name)])
+        )
+        if len(np.unique(first[~np.isnan(first)])) <= 2:
+            return "binomial", f"{name} has two values"
+    return "gaussian", f"{name} is taken for a measurement"

@@ -79,14 +79,13 @@ def about_data(
     odd: Oddities,
     result: Selection,
     indicated: bool = False,
-    companion: str | None = None,
 ) -> Iterator[str]:
     """Yield the notes on how the data was read. `indicated` gaps were tested, and need none."""
-    sums = moments.sums
+    sums, companions = moments.sums, moments.covariates[len(result.covariates) :]
     yield from (warning for warning in moments.warnings if warning not in result.warnings)
     yield from about_codes(odd.codes, moments)
     if sums.unanswered:
-        lacking = " or ".join(filter(None, [moments.response, companion])) + (
+        lacking = " or ".join([moments.response, *companions]) + (
             "" if sums.weight is None else ", or no positive weight"
         )
         yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {lacking}."
@@ -103,7 +102,7 @@ def about_data(
     if result.constants:
         within = " in each level" * bool(moments.absorbed)
         yield f"Constant{within}, and so set aside: {listing(result.constants)}."
-    if redundant := listing([name for name in odd.redundant if name != companion]):
+    if redundant := listing([name for name in odd.redundant if name not in companions]):
         yield f"Covariates that are constant or follow from the others were not used: {redundant}."
     if odd.explained:
         names = listing(odd.explained)

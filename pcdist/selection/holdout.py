@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from functools import partial
 
+import numpy as np
+
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.passes.candidates import Candidates
 from pcdist.passes.holdout import HoldoutParts, SomeParts, Training
@@ -10,6 +12,7 @@ from pcdist.passes.rows import Parts
 from pcdist.passes.supply import Supply
 from pcdist.refining.confirm import Confirmation
 from pcdist.selection.screen import Screen
+from pcdist.support.arrays import Index
 from pcdist.support.notices import grave
 
 _FEW_GROUPS = 30
@@ -60,6 +63,15 @@ def held_out_candidates(held_out: Supply, response: int) -> Candidates:
                 "makes the two sides depend on each other. Give --groups that hold whole levels."
             )
     return Candidates(moments, screen.adjusted, partial(held_out.rows, response))
+
+
+def rows_set_aside(supply: Supply) -> Index | None:
+    """List the numbers of the rows that are set aside, if the rows are at hand."""
+    if supply.data is None:
+        return None
+    return np.flatnonzero(
+        supply.parts.of(np.arange(supply.data.x.shape[0])) == supply.parts.count - 1
+    )
 
 
 def about_confirmation(found: Confirmation) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pcdist.passes.supply import Supply
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
 from pcdist.selection.call import Call
+from pcdist.selection.choice import Choice
 from pcdist.selection.problems import SMALL, Problem, SideBySide
 from pcdist.selection.run import Selector, unread
 from pcdist.selection.screen import Screen, track_for_all
@@ -24,13 +25,13 @@ def select_each(call: Call) -> dict[str, Selection]:
     started, options = time.monotonic(), call.search
     with call.open() as (supply, executor):
         try:
-            supply.read()
+            read(supply, call)
             screens = _track(supply, options)
         except OutOfTime:
             return {name: unread(supply.names, name, options) for name in supply.responses}
         results: dict[str, Selection] = {}
         numbers = {name: number for number, name in enumerate(supply.responses)}
-        posed, held = _posed(supply, screens, executor, options), 8 * len(supply.names)
+        posed, held = _posed(supply, screens, executor, call), 8 * len(supply.names)
         # Only a reader's responses share their sums.
         held *= 1 if supply.has_rows else 12
         try:
@@ -50,6 +51,25 @@ def select_each(call: Call) -> dict[str, Selection]:
                 raise Interrupted(results) from None
             raise
         return {name: results[name] for name in supply.responses}
+
+
+def read(supply: Supply, call: Call) -> None:
+    """Make the first pass. Only the search, which a family skips, needs its cross-products."""
+    data, searched = supply.data, True
+    choices = (
+        [Choice.before_reading(data, name, call.reading) for name in data.responses] if data else []
+    )
+    if any(not choice.plain for choice in choices):
+        supply.prepare_for_terms(rank_responses=all(c.family == "gaussian" for c in choices))
+        searched = any(choice.family == "gaussian" for choice in choices)
+    supply.read(None if searched else False)
+
+
+def choose(supply: Supply, screen: Screen, call: Call) -> Choice:
+    """Decide on the terms and the family of a response that is read."""
+    moments = screen.moments
+    two_valued = bool(call.reading.get("auto")) and moments.sums.has_two_values(screen.adjusted.y)
+    return replace(Choice.of(supply, moments.response, two_valued, call.reading), given=call.given)
 
 
 def _screens(supply: Supply) -> Iterator[tuple[int, Screen]]:
@@ -90,13 +110,14 @@ def _track(supply: Supply, options: SearchOptions) -> Screens:
 
 
 def _posed(
-    supply: Supply, screens: Screens, executor: Executor, options: SearchOptions
+    supply: Supply, screens: Screens, executor: Executor, call: Call
 ) -> Iterator[tuple[Selector, Problem]]:
     """Yield each response's selector and problem, with its correlations if they are few."""
     for r, screen in screens:
-        sample = partial(supply.inflation, r)
-        selector = Selector(screen, executor, partial(supply.rows, r), sample)
-        problem, candidates = selector.pose(options), selector.candidates
+        selector = Selector.of(
+            supply, screen, executor, choose(supply, screen, call), call.reading, r
+        )
+        problem, candidates = selector.pose(call.search), selector.candidates
         if 0 < len(problem.survivors) <= SMALL and candidates.tracks(problem.survivors):
             problem.correlations = candidates.correlations(problem.survivors)
         yield selector, problem

@@ -3,34 +3,38 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from pcdist.errors import Interrupted
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.moments.moments import Moments
+from pcdist.moments.sums import NONE
 from pcdist.passes.candidates import Candidates
 from pcdist.passes.inflation import Inflation
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.supply import Supply
-from pcdist.refining.check import Check, Effects, check
-from pcdist.refining.confirm import Confirmation, Confirmed, confirm
-from pcdist.refining.cutoffs import Cutoffs
-from pcdist.refining.pool import Pool
-from pcdist.refining.refine import Refinement, Refiner
-from pcdist.refining.robust import RobustRefiner
+from pcdist.refining.check import Check, Effects
+from pcdist.refining.confirm import Confirmation
+from pcdist.refining.lines.check import check
+from pcdist.refining.lines.pool import Pool
 from pcdist.results.selection import Selection
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import Fisher
 from pcdist.search.options import SearchOptions
 from pcdist.selection import advice, diagnose, holdout
+from pcdist.selection.choice import Choice
+from pcdist.selection.fitting import Fitting, LineFitting
 from pcdist.selection.problems import Problem
 from pcdist.selection.screen import Screen
 from pcdist.sources.base import limits
+from pcdist.sources.roles.coder import CODED
 from pcdist.support.arrays import Index
-from pcdist.support.notices import grave
+from pcdist.support.notices import grave, kind_of
 
 log = logging.getLogger("pcdist")
 _MOST_FITTED = 300  # A larger selection that is not refined gets no joint fit.
@@ -53,10 +57,43 @@ class Selector:
         self.moments, self.executor, self.screen = screen.moments, executor, screen
         self.candidates = Candidates(self.moments, screen.adjusted, reopen)
         self.inflation = sample(self.moments) if sample else None
-        self._refiner: Refiner | None = None
+        self.fitting: Fitting = LineFitting(screen, self.candidates, executor.check_time)
+        self.choice, self._unsearched = Choice(), NONE
+
+    @classmethod
+    def of(
+        cls,
+        supply: Supply,
+        screen: Screen,
+        executor: Executor,
+        choice: Choice,
+        reading: Mapping[str, Any],
+        response: int = 0,
+        parts: Sequence[int] | None = None,
+    ) -> Self:
+        """Make the selector of a supply's response, on all its rows or on some `parts` of them."""
+        checked = parts is None and (choice.plain or len(supply.responses) == 1)
+        sample = partial(supply.inflation, response) if checked else None
+        self = cls(screen, executor, partial(supply.rows, response, parts=parts), sample)
+        about = screen, self.candidates, executor.check_time, supply.codings, supply.has_rows
+        self.choice, self.fitting = choice, LineFitting(*about)
+        if not choice.plain:
+            from pcdist.selection.terms import TermFitting
+
+            self.fitting = TermFitting(*about, choice, reading, supply.products(response))
+            # PC-simple gives only a start, and knows nothing of codes, families or strata.
+            blind, coded = choice.family != "gaussian" or choice.strata, set(choice.coded)
+            self._unsearched = np.flatnonzero(
+                [blind or name in coded for name in self.moments.names]
+            )
+        return self
 
     def pose(self, options: SearchOptions) -> Problem:
-        screen, survivors = self.screen, self.screen.survivors(options)
+        choice, options = self.choice.starting(options, len(self.moments.names))
+        screen, survivors, self._flags = self.screen, self.screen.survivors(options), choice.flags
+        survivors = (
+            np.setdiff1d(survivors, self._unsearched) if len(self._unsearched) else survivors
+        )
         test, names = screen.test(options.alpha, options), self.moments.names
         found = Findings.start(test.given(0, screen.adjusted.with_y[survivors]))
         return Problem(survivors, [names[j] for j in survivors.tolist()], test, options, found)
@@ -80,18 +117,18 @@ class Selector:
                 problem.solve(self.executor)
             if options.refine and found.stopped not in ("time_limit", "interrupt"):
                 started = time.perf_counter()
-                refinement = self._refine(survivors[found.active], survivors, options)
+                refinement = self.fitting.refine(survivors[found.active], survivors, options)
                 seconds["refine"] = time.perf_counter() - started
-        except OutOfTime:
-            found.stopped, found.proved = "time_limit", found.proved[:0]
-        except KeyboardInterrupt:
-            found.stopped, found.proved, found.interrupted = "interrupt", found.proved[:0], True
-
+        except (OutOfTime, KeyboardInterrupt) as error:
+            _stop(found, error)
         effects, checked = refinement.effects if refinement else None, None
-        if refinement is None and options.statistics:
+        if refinement is None and options.statistics and self.choice.plain:
             effects, checked = self._check(problem)
         groups = diagnose.mutual_removals(found) if options.rule == "stable" else []
         with_y, odd = screen.adjusted.with_y, screen.oddities()
+        if len(self._unsearched):
+            with_y = with_y.copy()
+            with_y[self._unsearched] = 0
         groups.sort(key=lambda group: -np.abs(with_y[survivors[group]]).max().round(11))
         result = Selection(
             moments.names,
@@ -116,18 +153,26 @@ class Selector:
             joint=effects,
             check=checked,
             inflation=self.inflation.factor if self.inflation else None,
+            family=self.choice.family,
+            has_terms=not self.choice.plain,
+            flags=self._flags,
+            reason=self.choice.reason * bool(self._flags),
+            reached=self.fitting.reached if options.refine and refinement is None else None,
         )
-        result.warnings.extend(advice.about_answer(result, self.inflation))
-        result.warnings.extend(diagnose.about_data(moments, odd, result))
+        try:
+            if found.stopped not in ("time_limit", "interrupt"):
+                result = self.fitting.complete(result, options.statistics)
+        except (OutOfTime, KeyboardInterrupt) as error:
+            _stop(found, error)
+            result = replace(result, refinement=None, joint=None, reached=result.kept)
+        if options.statistics:
+            inflation, notes = self.fitting.advice(result, self.inflation)
+            result.warnings.extend([*advice.about_answer(result, inflation), *notes])
+            read = diagnose.about_data(moments, odd, result, self.choice.forms.indicate)
+            result.warnings.extend(n for n in read if self.choice.plain or kind_of(n) != CODED)
         if found.interrupted:
             raise Interrupted(result)
         return result
-
-    def _confirm(
-        self, result: Selection, held_out: Candidates
-    ) -> tuple[list[Confirmed], int | None]:
-        """Test the selected columns on the rows set aside, and count the groups of those rows."""
-        return confirm(held_out, result.kept, result.options.robust)
 
     def confirmed(self, result: Selection, supply: Supply, response: int = 0) -> Selection:
         """Add to a result what the supply's rows set aside say of it, if there are any."""
@@ -137,26 +182,16 @@ class Selector:
         try:
             if result.stopped == "time_limit":
                 raise OutOfTime
-            columns, groups = self._confirm(result, held_out)
+            columns, groups, estimates = self.fitting.confirm(result, held_out)
         except OutOfTime:
             result.searched.stopped = "time_limit"
             text = "The time limit passed before the rows set aside could confirm the selection."
             result.warnings.append(grave(text, "holdout"))
             return result
-        found = Confirmation(supply.holdout, held_out.moments.sums.n, columns, groups)
-        result.warnings.extend(holdout.about_confirmation(found))
-        return replace(result, confirmation=found)
-
-    def _certifying(self, options: SearchOptions) -> Fisher:
-        return self.screen.test(options.level(len(self.moments.names)), options)
-
-    def _refine(self, start: Index, survivors: Index, options: SearchOptions) -> Refinement:
-        if self._refiner is None:
-            kind = RobustRefiner if options.robust else Refiner
-            cutoffs = Cutoffs(options, len(self.moments.names), self.moments.n)
-            test = self._certifying(options)
-            self._refiner = kind(self.candidates, test, cutoffs, self.executor.check_time)
-        return self._refiner.refine(start, survivors)
+        rows = holdout.rows_set_aside(supply)
+        confirmation = Confirmation(supply.holdout, held_out.moments.sums.n, columns, groups, rows)
+        result.warnings.extend(holdout.about_confirmation(confirmation))
+        return replace(result, confirmation=confirmation, estimates=estimates)
 
     def _check(self, problem: Problem) -> tuple[Effects, Check | None]:
         """Check the answer against all columns if they are at hand, or else the survivors."""
@@ -171,8 +206,20 @@ class Selector:
         )
         if among is None or columns is not survivors:
             among = self.candidates.among(columns)
-        pool = Pool(columns, among, self.moments.names, self._certifying(problem.options))
+        pool = Pool(
+            columns,
+            among,
+            self.moments.names,
+            self.screen.test(problem.options.level(p), problem.options),
+        )
         return check(pool, selected)
+
+
+def _stop(findings: Findings, error: BaseException) -> None:
+    """Record that the time limit or Ctrl-C ended a run."""
+    findings.interrupted = isinstance(error, KeyboardInterrupt)
+    findings.stopped = "interrupt" if findings.interrupted else "time_limit"
+    findings.proved = findings.proved[:0]
 
 
 def unread(names: Sequence[str], response: str, options: SearchOptions) -> Selection:

@@ -24,10 +24,12 @@ class Screen:
         if like is not None and like.moments.sums is moments.sums:
             shared = like.adjusted
             self.oddities: Callable[[], diagnose.Oddities] = like.oddities
+            self.confounders: dict[int, list[int]] = like.confounders  # Once they are known.
         else:
             _check_rows(moments, 0)
             shared = Adjusted(moments.sums, moments.sharers)
             self.oddities = cache(partial(diagnose.Oddities, moments, shared))
+            self.confounders = {}
         adjusted = shared.of(moments.place)
         self.adjusted: Adjusted = adjusted
         _check_rows(moments, adjusted.rank)

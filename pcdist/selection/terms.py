@@ -1,255 +1,253 @@
-"""The work of `select` with factors, gaps, curves or a family."""
+"""`TermFitting`: the driver's steps for labels, gaps, curves, dates, pairs or a family."""
 
-import logging
-import time
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial, reduce
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError, listing
-from pcdist.execution.executor import Executor
-from pcdist.moments.sums import NONE, merge
-from pcdist.passes.supply import Supply
-from pcdist.refining.confirm import Confirmation
+from pcdist.errors import PcdistError, listing, not_found
+from pcdist.moments.sums import NONE
+from pcdist.passes.candidates import Candidates
+from pcdist.passes.inflation import Inflation
+from pcdist.passes.response import ResponseRows
 from pcdist.refining.cutoffs import Cutoffs
+from pcdist.refining.refine import Refinement
+from pcdist.refining.terms.certificate import certificate
+from pcdist.refining.terms.fitter import NotConverged
+from pcdist.refining.terms.pairs import PairSearch
+from pcdist.refining.terms.search import TermSearch
+from pcdist.results.estimates import Estimates
 from pcdist.results.selection import Selection
-from pcdist.results.terms import TermSelection, as_refinement
 from pcdist.search.options import SearchOptions
-from pcdist.selection import advice, diagnose, holdout, term_advice
-from pcdist.selection.call import Call
-from pcdist.selection.choice import Choice
-from pcdist.selection.problems import Problem
-from pcdist.selection.run import Selector
-from pcdist.selection.screen import Screen
-from pcdist.selection.stored import saved_products, stored_choice
-from pcdist.sources.roles.coder import CODED
-from pcdist.support.notices import kind_of
-from pcdist.terms.confirm import confirm
-from pcdist.terms.design import Design
-from pcdist.terms.evidence import Tester
-from pcdist.terms.exact import ExactRefiner
-from pcdist.terms.held import Held, Sample
-from pcdist.terms.newton import Fitter, NotConverged
+from pcdist.selection import term_advice
+from pcdist.selection.choice import PAIR_GAIN, Choice
+from pcdist.selection.estimating import Estimator, confounders
+from pcdist.selection.fitting import Confirming, Fitting
+from pcdist.sources.base import limits
+from pcdist.sources.options import ReadOptions, split_names
+from pcdist.support.arrays import Index
+from pcdist.terms.catalogue import describe
+from pcdist.terms.families import BY_NAME
+from pcdist.terms.families.response import Response
+from pcdist.terms.held import HeldRows
 from pcdist.terms.predictor import Predictor
-from pcdist.terms.prices import Judge
-from pcdist.terms.profile import make_basis
-from pcdist.terms.reading import Tile
-from pcdist.terms.refine import Products, TermRefiner
-from pcdist.terms.response import Response
-from pcdist.terms.scan import Scanner
-from pcdist.terms.weighted import Point
+from pcdist.terms.products import Products
+from pcdist.terms.residuals import Residuals
+from pcdist.terms.rows import RowProducts
 
-log = logging.getLogger("pcdist")
-# Robust tests that give up this share of the variance are too blunt for the response's tails.
-_BLUNT = 0.25
+_BLUNT = 0.25  # Robust tests that give up this share of the variance are too blunt to be chosen.
+_MOST_CHECKED = 200  # Of more candidates, only the kept ones are checked for unequal variance.
 
 
-def select_terms(call: Call) -> dict[str, Selection]:
-    started, results = time.monotonic(), {}
-    with call.open() as (supply, executor):
-        read(supply, call)
-        for response, name in enumerate(supply.responses):
-            if executor.checkpoint:
-                executor.checkpoint.journal.scope = name
-            selector = TermSelector(supply, executor, call.reading, response)
-            results[name] = selector.select(call.search, call.given)
-            results[name].seconds["total"] = time.monotonic() - started
-    return results
+@dataclass(eq=False)
+class TermFitting(Fitting):
+    choice: Choice = field(default_factory=Choice)
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    stored: Products | None = None  # The products of a statistics store, which has no rows.
+    _search: TermSearch | None = None
 
+    @cached_property
+    def products(self) -> Products:
+        return self.stored or self.products_of(self.candidates.rows(NONE))
 
-def read(supply: Supply, call: Call) -> None:
-    """Make the first pass. Only the search, which a family skips, needs its cross-products."""
-    reading = call.reading
-    family = reading.get("family", "gaussian") != "gaussian" or {"event", "exposure"} & {*reading}
-    supply.decode_once()
-    supply.read(track_all=False if family else None)
-
-
-class TermSelector:
-    """Selects for one response, on all rows or on some parts of them."""
-
-    codings: Mapping[str, Sequence[str]]
-    companion: str | None = None
-
-    def __init__(
-        self,
-        supply: Supply,
-        executor: Executor,
-        reading: Mapping[str, Any],
-        response: int = 0,
-        parts: Sequence[int] | None = None,
-    ) -> None:
-        self.executor, self.saved = executor, saved_products(supply, response)
-        self._confirming = (supply, response) if parts is None and supply.held_out else None
-        if self.saved is not None:  # A statistics store, which has no rows and no sample of them.
-            self.moments, self.codings = self.saved.moments, self.saved.codings
-            self.screen = Screen(self.moments)
-            self.choice = stored_choice(self.saved)
-            self.selector = Selector(self.screen, executor, partial(supply.rows, response))
-            return
-        each = supply.moments(response)
-        sums = reduce(merge, [each[part].sums for part in parts or range(len(each))])
-        if parts is not None:  # The count of dropped rows belongs to the whole data.
-            sums = replace(sums, unanswered=0, incomplete=0)
-        self._event = reading.get("event")
-        self.moments = replace(each[0], sums=sums)
-        self.screen, self.found = Screen(self.moments), supply.rows(response, parts=parts)
-        data = self.found.runner.data
-        self.codings, self.companion = data.codings, data.companion
-        self.choice = Choice.of(self.found, self.moments.response, reading)
-        sample = (
-            partial(supply.inflation, response)
-            if parts is None and len(supply.responses) == 1
-            else None
+    def products_of(self, source: ResponseRows, described: bool = True) -> RowProducts:
+        """Hold some rows. Describe their covariates, and with `described` their candidates."""
+        held, name = HeldRows(source), self.screen.moments.response
+        if described and source.sums.p <= limits.TALL:
+            held.fetch(range(source.sums.p))
+        response = Response(
+            source.sums, name, self.codings.get(name, ()), held, self.reading.get("event")
         )
-        self.selector = Selector(self.screen, executor, lambda _: self.found, sample)
-
-    def select(self, options: SearchOptions, given: Collection[str] = ()) -> Selection:
-        """Select. --auto may change the options that are not named in `given`."""
-        choice = self.choice
-        if "alpha" not in given:
-            choice, options = choice.starting(options, len(self.moments.names))
-        if choice.plain:
-            if choice.flags:
-                log.info(f"--auto chose {choice.flags}: {choice.reason}.")
-            plain = self.selector.select(
-                replace(options, refine=options.refine or bool(choice.flags))
-            )
-            return self.selector.confirmed(plain, *self._confirming) if self._confirming else plain
-        try:
-            result, doubtful = self._refined(choice, replace(options, refine=True))
-            if doubtful and choice.flags and self.saved is None and "robust" not in given:
-                robust = self._refined(choice.robust(doubtful), replace(options, robust=True))[0]
-                if (result.r2 or 0) - (robust.r2 or 0) < _BLUNT:
-                    result, doubtful = robust, []
-            if doubtful:
-                result.warnings.append(term_advice.about_tails(doubtful, self.saved is None))
-            return self._confirmed(result, *self._confirming) if self._confirming else result
-        except NotConverged as error:
-            names = listing([self.moments.names[j] for j, _ in error.args[0]])
-            raise PcdistError(
-                f"The {choice.family.name} fit of {self.moments.response} on "
-                f"{names or 'the covariates alone'} did not converge, so there is no answer. Look "
-                "for extreme values in those columns, or leave some out with --ignore."
-            ) from None
-
-    def _confirmed(self, result: TermSelection, supply: Supply, response: int) -> TermSelection:
-        """Add what the rows that --holdout set aside say of the kept terms."""
-        assert supply.held_out is not None and supply.holdout is not None
-        found = holdout.held_out_candidates(supply.held_out, response).rows(NONE)
-        family = self.choice.family
-        if family.name == "cox":  # These rows have their own times of events.
-            family = Response.of(found, result.response).family("cox", self._event)
-        n, fitter = found.sums.n, Fitter(Held(found, family), self.scanner.basis, family)
-        judge = Judge(Cutoffs(result.options, result.p, n), n, family.name == "gaussian")
-        tester = Tester(fitter, judge, complete=True)
-        columns = confirm(tester, result.certified.kept, result.names)
-        made = Confirmation(
-            supply.holdout, n, columns, tester.units if found.runner.data.groups else None
+        family = BY_NAME[self.choice.family].of(response)
+        catalogue = describe(
+            held, family, self.choice.forms, self._options.reference or (), described
         )
-        result.warnings.extend(holdout.about_confirmation(made))
-        return replace(result, confirmation=made)
+        term_advice.refuse_small_strata(catalogue, family, source.runner.data)
+        return RowProducts(held, catalogue, family)
 
-    def _refined(self, choice: Choice, options: SearchOptions) -> tuple[TermSelection, list[str]]:
-        """Refine, and also name the kept columns that heavy tails put in doubt."""
-        moments = self.moments
-        problem, started = self._search(options), time.perf_counter()
-        basis = self.scanner.basis
-        if not len(usable := basis.usable()):
+    @cached_property
+    def _options(self) -> ReadOptions:
+        return ReadOptions.from_keywords(
+            **{key: self.reading.get(key) for key in ("pairs_with", "reference")}
+        )
+
+    @cached_property
+    def _named(self) -> list[int]:
+        """The columns of --pairs-with."""
+        names = self.names()
+        numbers = {name: j for j, name in names.items() if j != len(self.screen.moments.names)}
+        for name in (wanted := split_names(self._options.pairs_with, numbers)):
+            if name not in numbers:
+                raise not_found("candidate or covariate", name, list(numbers), "The data")
+        return [numbers[name] for name in wanted]
+
+    @property
+    def reached(self) -> Index | None:
+        return self._search and self._search.reached  # type: ignore[return-value]
+
+    def refine(self, start: Index, survivors: Index, options: SearchOptions) -> Refinement:
+        """Under --auto, turn to robust tests where the residuals show that the usual ones err."""
+        if not len(self.products.catalogue.usable):
             raise PcdistError(
                 "No candidate varies among the rows that are used. Check the columns."
             )
-        cutoffs = Cutoffs(options, len(moments.names), moments.n)
-        exact = options.robust or choice.family.name != "gaussian"
-        kind: Any = ExactRefiner if exact else TermRefiner
-        refiner = kind(self.scanner, cutoffs, self.executor.check_time)
-        certified = refiner.refine(problem.survivors[problem.found.active])
-        with_y, companion = self.screen.adjusted.with_y, self.companion
-        if refiner.own_z is not None and choice.family.name != "gaussian":
-            with_y = np.tanh(refiner.own_z / problem.test.weight(0))
-        covariates = moments.covariates[: len(basis.covariates)]
-        constant = np.setdiff1d(np.arange(basis.candidates), usable).tolist()
-        refinement = as_refinement(certified, basis, choice.family, cutoffs)
-        names = [*(moments.names[j] for j, _ in certified.kept), *covariates]
-        fitted = certified.kept, certified.coefficients, names, self.codings
-        predictor = Predictor.of(basis, choice.family, choice.classes, *fitted)
-        point = Point.of(
-            Design.of_terms(basis, certified.kept), certified.coefficients, choice.family
+        self.options, self.why_robust = options, ""
+        with self._converging():
+            search = self._searching(options)
+            fit = search.run(start.tolist())
+            self.doubt, self.residuals = self._checked(search, fit)
+            if (
+                self.doubt
+                and self.choice.flags
+                and self.residuals
+                and "robust" not in self.choice.given
+            ):
+                robust = self._searching(replace(options, robust=True))
+                own = robust.run(start=fit.estimate)
+                if own.deviance - fit.deviance < _BLUNT * search.null.deviance:
+                    self.options, self.why_robust, self.doubt = (
+                        robust.cutoffs.options,
+                        self.doubt,
+                        "",
+                    )
+                    search, fit = robust, own
+                self._search = search
+            refinement, self.fit = certificate(search, fit)
+        return refinement
+
+    def _searching(self, options: SearchOptions) -> TermSearch:
+        products, pairs = self.products, None
+        cutoffs = Cutoffs(options, products.catalogue.sums.p, products.catalogue.sums.n)
+        if self.choice.forms.pairs and isinstance(products, RowProducts):
+            default = PAIR_GAIN * bool(self.choice.flags and not self._named)
+            pairs = PairSearch(
+                products.catalogue, self._named, cutoffs.min_gain or default, self.check_time
+            )
+        self._search = TermSearch(products, cutoffs, self.check_time, pairs)
+        return self._search
+
+    def _checked(self, search: TermSearch, fit: Any) -> tuple[str, Residuals | None]:
+        """Sample the residuals, and give a reason if the usual tests of least squares may err."""
+        products, catalogue, residuals = self.products, self.products.catalogue, None
+        if isinstance(products, RowProducts):
+            others = catalogue.usable.tolist() * (catalogue.sums.p <= _MOST_CHECKED)
+            read = {j for term in fit.variances for j in term.owner}
+            columns = sorted({*read, *others, *(each.owner[0] for each in catalogue.fixed)})
+            residuals = Residuals.of(products, fit.estimate, columns)
+        return term_advice.doubt(search, fit, residuals, self.names()), residuals
+
+    @contextmanager
+    def _converging(self) -> Iterator[None]:
+        try:
+            yield
+        except NotConverged as error:
+            names, response = self.names(), self.screen.moments.response
+            columns = listing(
+                [*dict.fromkeys(names[j] for term in error.args[0] for j in term.owner)]
+            )
+            raise PcdistError(
+                f"The {self.choice.family} fit of {response} on {columns or 'an intercept'} did "
+                "not converge, so there is no answer. Look for extreme values in those columns, or "
+                "leave some out with --ignore."
+            ) from None
+
+    def complete(self, result: Selection, thorough: bool) -> Selection:
+        if result.refinement is None or self._search is None or self._search.singles is None:
+            return result
+        products, catalogue, names, fit = (
+            self.products,
+            self.products.catalogue,
+            self.names(),
+            self.fit,
         )
-        if observed := self._observed(point, refiner):
-            predictor = predictor.seen(observed[0], *observed[1])
-        result = TermSelection(
-            moments.names,
-            moments.response,
-            moments.n,
-            options,
-            problem.test,
-            with_y,
-            problem.survivors,
-            problem.found,
-            covariates=covariates,
-            rows_dropped=moments.sums.dropped,
-            constants=[moments.names[j] for j in constant],
-            determine_response=[problem.names[j] for j in problem.leak],
-            seconds={"search": problem.seconds, "refine": time.perf_counter() - started},
-            variants=moments.variants,
-            unread=moments.set_aside,
-            refinement=refinement,
-            joint=refinement.effects,
-            certified=certified,
-            predictor=predictor,
-            flags=choice.flags,
-            reason=choice.reason,
-            rare=tuple(
-                moments.names[j] for j in constant if np.count_nonzero(basis.rows.get(j, ())) > 1
-            ),
+        kept, covariates = result.indices, [each.owner[0] for each in catalogue.fixed]
+        if thorough:
+            with self._converging():
+                lined = [
+                    own.owner[0]
+                    for own in catalogue.fixed
+                    if own.terms and own.terms[0].line and not result.variants
+                ]
+                extra = confounders(
+                    catalogue.sums,
+                    lined,
+                    lambda: products,
+                    not catalogue.described,
+                    self.check_time,
+                )
+                estimates = self._estimator(products).estimates(
+                    fit, kept, extra, result.refinement.separated
+                )
+        else:
+            own = {j: names[j] for j in (*kept, *covariates)}
+            estimates = Estimates(
+                Predictor.of(catalogue, fit.family, fit.estimate.coefficients, own, {})
+            )
+        if thorough and (sample := self.residuals) and (predictor := estimates.predictor):
+            if self.why_robust or result.refinement.separated:
+                sample = self.residuals = self._checked(self._search, fit)[1] or sample
+            pairs = zip(predictor.shapes, (*kept, *covariates), strict=True)
+            seen = (
+                s.seen(sample.values[j], sample.working, fit.family.pairs, fit.family.scale)
+                for s, j in pairs
+            )
+            estimates = replace(estimates, predictor=replace(predictor, shapes=tuple(seen)))
+        idle = np.setdiff1d(np.arange(result.p), catalogue.usable).tolist()
+        own_z, why = self._search.singles.first_z, self.why_robust
+        return replace(
+            result,
+            options=self.options,
+            family=fit.family.name,
+            estimates=estimates,
+            with_y=result.with_y
+            if own_z is None or fit.family.quadratic
+            else np.tanh(own_z[: result.p] / result.test.weight(0)),
+            covariates=tuple(names[j] for j in covariates),
+            constants=[names[j] for j in idle],
+            flags=result.flags + " --robust" * bool(why),
+            reason=f"{result.reason}. {why[:1].upper()}{why[1:]}" if why else result.reason,
         )
-        inflation = term_advice.of_residuals(self.selector.inflation, result, point, moments)
-        result.warnings.extend(advice.about_answer(result, inflation, plain=False))
-        result.warnings.extend(term_advice.about_fit(result, Screen(moments).adjusted.with_y))
-        flat = replace(result, constants=[n for n in result.constants if n not in result.rare])
-        notes = diagnose.about_data(
-            moments, self.screen.oddities(), flat, choice.indicate, companion
+
+    def confirm(self, result: Selection, held_out: Candidates) -> Confirming:
+        """Fit the kept terms again. A covariate's levels are those that the rows set aside have."""
+        ours, theirs = (
+            self.products.catalogue,
+            self.products_of(held_out.rows(NONE), described=False),
         )
-        result.warnings.extend(note for note in notes if kind_of(note) != CODED)
-        return result, term_advice.kept_by_tails(result, basis, self.scanner.family, observed)
+        pairs = zip(ours.fixed, theirs.catalogue.fixed, strict=True)
+        fresh = {
+            new.owner: new
+            for old, new in pairs
+            if not old.terms or ours.column(old.owner[0]).is_factor
+        }
+        paired = {need for term in self.fit.variances for need in term.keeps}
+        terms = {t: theirs.first_variance(t) for each in fresh.values() for t in each.terms[:1]}
+        terms |= {
+            t: v
+            for t, v in self.fit.variances.items()
+            if t.owner and (t.owner not in fresh or t in paired)
+        }
+        terms = {t: v if t.shrunk else theirs.flat_variance() for t, v in terms.items()}
+        estimator = self._estimator(replace(theirs, catalogue=ours))
+        with self._converging():
+            kept = dict(zip(result.indices, result.selected, strict=True))
+            return estimator.confirm(estimator.fit(terms), kept, result.described)
 
-    @property
-    def scanner(self) -> Products:
-        return self._products[0]
+    def _estimator(self, products: Products) -> Estimator:
+        return Estimator(products, self.names(), self.codings, self.options, self._named)
 
-    @cached_property
-    def _products(self) -> tuple[Products, Tile | None]:
-        """Return where the products of terms come from, and a sample of rows if there is one."""
-        if self.saved is not None:
-            return self.saved, None
-        choice = self.choice
-        basis, sample = make_basis(self.found, choice.factors, choice.curves, choice.indicate)
-        return Scanner(self.found, basis, choice.family), sample
-
-    def _search(self, options: SearchOptions) -> Problem:
-        """Run PC-simple on the numbers, for a start. The codes of labels mean nothing to it."""
-        gaussian = self.choice.family.name == "gaussian"
-        self.screen.adjusted.with_y[list(self.choice.factors) if gaussian else slice(None)] = 0
-        problem = self.selector.pose(options)
-        if len(problem.survivors):
-            problem.correlations = self.selector.candidates.correlations(problem.survivors)
-            problem.solve(self.executor)
-        self.executor.check_time()
-        if problem.found.interrupted:
-            raise KeyboardInterrupt
-        return problem
-
-    def _observed(self, point: Point, refiner: TermRefiner) -> tuple[Point, Sample] | None:
-        """Return a sample of the rows of a fit's columns, and the fit as it applies to them."""
-        columns, fixed = point.design.columns, len(self.scanner.basis.covariates)
-        if isinstance(refiner, ExactRefiner):
-            return refiner.fitter.with_baseline(point)[0], refiner.held.sample(columns)
-        if (tile := self._products[1]) is None:
-            return None
-        values = np.hstack([tile.x[:, columns[: len(columns) - fixed]], tile.covariates(fixed)])
-        response = point.family.prepared(tile.response(fixed, False))
-        return point, (values, response, tile.weights / tile.weights.mean())
+    def advice(
+        self, result: Selection, inflation: Inflation | None
+    ) -> tuple[Inflation | None, list[str]]:
+        """Check the rows again on the residuals of the fit, and word what the fit shows."""
+        if result.refinement is None or self._search is None:
+            return None, []
+        inflation = term_advice.of_residuals(inflation, result, self.products, self.screen.moments)
+        about = self._search, self.fit, self.residuals, self.names()
+        notes = [*term_advice.about_fit(result), *term_advice.about_rows(result, *about)]
+        return inflation, notes + [term_advice.about_doubt(self.doubt, self.has_rows)] * bool(
+            self.doubt
+        )

@@ -13,10 +13,9 @@ from pcdist.execution.options import RunKeywords
 from pcdist.support.keywords import Names
 from pcdist.support.options import option, tidied
 
-RICH_COLUMNS = False  # Whether to read dates, and codes of over 1,000 labels.
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING_RULES = ("drop", "mean", "indicate", "error")
-FAMILIES = ("gaussian", "binomial", "multinomial", "poisson", "cox")
+FAMILIES = ("gaussian", "binomial", "multinomial", "poisson", "gamma", "tweedie", "cox")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 # How a table is laid out. Each has a twin, such as `y_delimiter`, for the separate tables alone.
 LAYOUT = ("encoding", "delimiter", "decimal", "header_line", "data_line", "footer", "sheet")
@@ -68,6 +67,9 @@ class ReadKeywords(TypedDict, total=False):
     family: str | None
     exposure: str | None
     event: str | None
+    entry: str | None
+    pairs_with: Names | None
+    reference: Mapping[str, Any] | None
     maf: float | None
     region: str | None
 
@@ -193,8 +195,16 @@ class ReadOptions:
     categorical: tuple[str, ...] = _columns("Columns whose numbers are labels.", TERMS)
     curves: bool | None = option("Let a number enter as a smooth curve.", section=TERMS)
     dates: bool | None = option("Test each date or time of day as one candidate.", section=TERMS)
+    pairs: bool | None = option(
+        "Test pairs of columns of which each changes the other's effect.",
+        section=TERMS,
+        flag="--pairs/--no-pairs",
+    )
+    pairs_with: tuple[str, ...] = _columns(
+        "Test only what changes the effect of this column.", TERMS
+    )
     family: str | None = option(
-        "The response is a measurement, an event, a class, a count or a time to an event.  "
+        "The response is a measurement, an event, a class, a count, a cost or a time to an event.  "
         "[default: gaussian]",
         FAMILIES,
         section=TERMS,
@@ -207,6 +217,8 @@ class ReadOptions:
         tidy=_one_name,
     )
 
+    entry: str | None = _column("The time at which each row came under observation.", TERMS)
+    reference: Mapping[str, str] | None = None
     groups: str | None = _column(
         "Rows with the same value here may be dependent. Implies --robust.", ROWS
     )
@@ -289,18 +301,22 @@ class ReadOptions:
         """Say whether a column that holds dates is read as seconds."""
         if self.codings is not None or self.date_forms is not None:
             return name in (self.date_forms or ())
-        return RICH_COLUMNS and bool(self.auto if self.dates is None else self.dates)
+        return bool(self.auto if self.dates is None else self.dates)
 
     @property
     def beside(self) -> tuple[str, ...]:
         """The entries that name columns to read beside the candidates and the responses."""
-        named = self.weights, self.groups, self.within, self.companion
-        return *self.adjust, *filter(None, named)
+        return (
+            *self.adjust,
+            *filter(None, (self.weights, self.groups, self.within)),
+            *self.companions,
+        )
 
     @property
-    def companion(self) -> str | None:
-        """The name of the column that completes the response: its exposure, or its event."""
-        return self.exposure or (self.event and self.event.partition("=")[0])
+    def companions(self) -> list[str]:
+        """The columns that complete the response: its entry time, and its exposure or its event."""
+        named = self.entry, self.exposure, self.event and self.event.partition("=")[0]
+        return [name for name in named if name]
 
     @property
     def grouping(self) -> dict[str, str]:
@@ -322,9 +338,11 @@ class ReadOptions:
             raise PcdistError(f"--date-order is {self.date_order!r}. Choose dmy, mdy or ymd.")
         if self.exposure and self.event:
             raise PcdistError("--exposure is for counts, and --event for times. Give one of them.")
-        for flag, family in (("exposure", "poisson"), ("event", "cox")):
-            if getattr(self, flag) and self.family not in (None, family):
-                raise PcdistError(f"--{flag} goes with --family {family}, not {self.family}.")
+        if self.entry and not self.event:
+            raise PcdistError("--entry is for times to an event. Name the event with --event.")
+        for flag, families in (("exposure", ("poisson", "tweedie", "gamma")), ("event", ("cox",))):
+            if getattr(self, flag) and self.family not in (None, *families):
+                raise PcdistError(f"--{flag} goes with --family {families[0]}, not {self.family}.")
         if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
             raise PcdistError("storage_options must be a dictionary of fsspec's options.")
         if both := [code for code in self.na if code in self.not_na]:
@@ -364,11 +382,12 @@ _WHY_ROWS = {
     "--transform": "a value's rank depends on all the others",
 }
 
+OF_TERMS = [each.name for each in fields(ReadOptions) if each.metadata.get("section") == TERMS]
+
 
 def term_flags(keywords: Mapping[str, Any]) -> list[str]:
     """List the keywords of a call that ask for factors, gaps, curves or a family."""
-    own = [each.name for each in fields(ReadOptions) if each.metadata.get("section") == TERMS]
-    asked = [key for key in own if keywords.get(key) not in (None, False, (), [], "gaussian")]
+    asked = [key for key in OF_TERMS if keywords.get(key) not in (None, False, (), [], "gaussian")]
     return asked + ["missing"] * (keywords.get("missing") == "indicate")
 
 

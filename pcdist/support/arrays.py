@@ -1,8 +1,11 @@
 """Names for the array types that every stage uses, and a hash of whole numbers."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
+Numbers = Any  # A number or an array of them, for arithmetic that takes either.
 Floats = NDArray[np.float64]
 Index = NDArray[np.int64]
 Mask = NDArray[np.bool_]

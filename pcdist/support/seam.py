@@ -11,6 +11,7 @@ TARGETS = {
     "display": "pcdist.report.displays:display_of",
     "notebook": "pcdist.report.html:notebook_view",
     "save": "pcdist.report.files:save",
+    "effects_table": "pcdist.report.effects:effects_table",
     "predict": "pcdist.models.prediction:predict",
     "read_moments": "pcdist.selection.call:read_moments",
 }

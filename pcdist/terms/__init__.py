@@ -1,1 +1,1 @@
-"""Refining with candidates of several columns, and with responses of any family."""
+"""What a model is made of: candidates and their terms, families, and their sums over rows."""

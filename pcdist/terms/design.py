@@ -1,222 +1,182 @@
-"""`Design`: some columns of a basis, laid out for multiplying, and rows coded in that layout.
+"""`Design`: some terms laid out for multiplying, and blocks of rows coded in that layout.
 
-Rows are coded in *raw* coordinates, which are sparse: the intercept and the lines, then the slots
-of each piece. Sums in those are turned into *term* coordinates, in which each column has one run,
-and each of its forms is the start of that run.
+Rows are coded in *raw* coordinates, which are sparse: the intercept, the lines, and then the slots
+of each piece, which is an axis or the product of two. Sums in those are turned into the terms' own
+coordinates. With several linear predictors, each of these is repeated for each predictor.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Protocol
 
 import numpy as np
 
-from pcdist.sources.base.source import as_slice
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index
 from pcdist.terms import kernels
-from pcdist.terms.basis import MOST_FORMS, Basis, smoothest_first
-
-Pieces = tuple[np.ndarray, Floats, Index, Mask]
-# By column, a row for each of its term coordinates and a column for each linear predictor.
-Coefficients = Mapping[int, Floats]
-INTERCEPT = -1
+from pcdist.terms.axes import Axis, Knots, Levels, Line
+from pcdist.terms.term import INTERCEPT, Coefficients, Term
 
 
-class Design:
-    """The intercept and some ascending columns. It holds nothing of the basis's other columns.
+class Readable(Protocol):
+    """Some rows whose columns can be read."""
 
-    The `straight` columns lose their curves, which makes them quicker to multiply.
-    """
+    @property
+    def height(self) -> int: ...
 
-    def __init__(self, basis: Basis, columns: Index, straight: Collection[int] = ()) -> None:
-        self.columns = columns
-        places = {j: at for at, j in _special(basis, columns)}
-        self.slots = {at: basis.slots[j] for j, at in places.items() if j in basis.slots}
-        curved = places.keys() & basis.knots.keys() - set(straight)
-        self.knots = {places[j]: basis.knots[j] for j in curved}
-        self.indicated = basis.indicated(columns)
-        self.indicated[list(self.slots)] = False
-        self.lined = np.delete(np.arange(len(columns)), list(self.slots))
-        self.centre, self.unit = basis.centre[columns[self.lined]], basis.unit[columns[self.lined]]
-        self.has_gaps = not basis.complete
-        self.pieced = sorted({*self.slots, *self.knots, *np.flatnonzero(self.indicated).tolist()})
-        widths = [self._slot_count(at) for at in self.pieced]
-        self.lines = 1 + len(self.lined)  # With the intercept.
-        self.offsets = np.cumsum([0, *widths], dtype=np.int64)
-        self.curved = np.array([at in self.knots for at in self.pieced], bool)
-        self.own_lines = np.array([self.line_of(at) for at in self.pieced], np.int64)
-        self.raw_size = self.lines + int(self.offsets[-1])
-        # For each column, the width of each of its forms. The last is repeated to fill the row.
-        self.forms = np.ones((len(columns), MOST_FORMS if self.pieced else 1), np.int64)
-        for at in self.pieced:
-            ends = self._ends(at)
-            self.forms[at] = ends + ends[-1:] * (MOST_FORMS - len(ends))
-        self.several = self.forms[:, 0] < self.forms[:, -1]  # Whether a column has several forms.
-        self.starts = np.cumsum(np.append(1, self.forms[:, -1]))
-        self.size = int(self.starts[-1])
-        self.reach = np.ones(self.size)  # About how far a coefficient of 1 moves a prediction.
-        lined = columns[self.lined]
-        ranges = np.where(self.unit > 0, basis.high[lined] - basis.low[lined], 0)
-        self.reach[self.starts[self.lined]] = ranges * self.unit
+    def lines(self, columns: Sequence[int]) -> Floats: ...
 
-    @classmethod
-    def of_terms(cls, basis: Basis, terms: Iterable[tuple[int, int]]) -> Self:
-        """Lay out the covariates and some candidates, each with a form, and no needless curve."""
-        forms = dict(sorted(terms))  # The highest form of each.
-        columns = np.array(list(forms), np.int64)
-        plain = zip(forms.items(), basis.indicated(columns).tolist(), strict=True)
-        straight = [j for (j, form), indicated in plain if form <= indicated]
-        return cls(basis, np.append(columns, basis.covariates), straight)
-
-    def is_like(self, other: "Design") -> bool:
-        return np.array_equal(self.columns, other.columns) and np.array_equal(
-            self.forms, other.forms
-        )
-
-    def gather(self, coefficients: Coefficients) -> Floats:
-        """Stack coefficients in term coordinates. Those that are not given are 0."""
-        out = np.zeros((self.size, coefficients[INTERCEPT].shape[1]))
-        out[:1] = coefficients[INTERCEPT]
-        for column, own in coefficients.items():
-            at = int(np.searchsorted(self.columns, column))
-            if at < len(self.columns) and self.columns[at] == column:
-                width = min(len(own), self.forms[at, -1])
-                out[self.starts[at] :][:width] = own[:width]
-        return out
-
-    def scatter(self, stacked: Floats) -> Coefficients:
-        """Undo `gather`, and leave out the columns whose coefficients are all 0."""
-        first, *others = np.split(stacked, self.starts[:-1])
-        pairs = zip(self.columns.tolist(), others, strict=True)
-        return {INTERCEPT: first, **{column: own for column, own in pairs if own.any()}}
-
-    def _slot_count(self, at: int) -> int:
-        if at in self.slots:
-            return int(self.slots[at].max()) + 1
-        return len(self.knots[at]) + 2 if at in self.knots else 2
-
-    def _ends(self, at: int) -> list[int]:
-        if at in self.slots:
-            return [int(self.slots[at].max())]
-        plain = [1, 2] if self.indicated[at] else [1]
-        curves = smoothest_first(len(self.knots[at]))[1] if at in self.knots else ()
-        return [*plain, *(plain[-1] + end for end in curves)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if not key.startswith("_")}
-
-    def line_of(self, at: int) -> int:
-        """Return the raw coordinate of a number's line."""
-        return 1 + int(np.searchsorted(self.lined, at))
-
-    def slots_of(self, at: int) -> slice:
-        """Return the raw coordinates of a column's piece."""
-        piece = self.pieced.index(at)
-        return slice(*(self.lines + self.offsets[piece : piece + 2]).tolist())
-
-    def of_slots(self, at: int) -> Floats:
-        """Return the value in each slot of each of a column's coordinates, apart from its line."""
-        if at in self.slots:
-            return np.eye(self._slot_count(at))[:, 1:]
-        if at not in self.knots:
-            return np.array([[0.0], [1.0]])
-        curves, gap = smoothest_first(len(self.knots[at]))[0], int(self.indicated[at])
-        values = np.zeros((len(curves) + 2, gap + curves.shape[1]))
-        values[:-2, gap:], values[-2, :gap] = curves, 1
-        if not gap:  # A gap then counts as the column's mean, as it does in the line.
-            centre = self.centre[self.line_of(at) - 1]
-            values[-2] = [np.interp(centre, self.knots[at], curve) for curve in curves.T]
-        return values
-
-    @cached_property
-    def _searched(self) -> dict[int, tuple[Floats, np.ndarray]]:
-        return {at: (knots.copy(), kernels.guesses(knots)) for at, knots in self.knots.items()}
-
-    @cached_property
-    def _to_raw(self) -> Any:
-        from scipy.sparse import coo_array
-
-        down, over = [np.arange(self.lines)], [np.append(0, self.starts[self.lined])]
-        entries = [np.ones(self.lines)]
-        for piece, at in enumerate(self.pieced):
-            values = self.of_slots(at)
-            i, j = np.nonzero(values)
-            down.append(self.lines + self.offsets[piece] + i)
-            over.append(self.starts[at + 1] - values.shape[1] + j)
-            entries.append(values[i, j])
-        places = np.concatenate(down), np.concatenate(over)
-        return coo_array((np.concatenate(entries), places), (self.raw_size, self.size)).tocsr()
-
-    def to_raw(self, coefficients: Floats) -> Floats:
-        """Turn coefficients, with a row for each term coordinate, into raw coordinates."""
-        return self._to_raw @ coefficients if self.pieced else coefficients
-
-    def to_terms(self, sums: Floats) -> Floats:
-        """Turn sums, with a row for each raw coordinate, into term coordinates."""
-        return self._to_raw.T @ sums if self.pieced else sums
-
-    def own_block(self, at: int, own: Floats) -> Floats:
-        """Return a pieced column's products with itself, from `Coded.own`."""
-        slots, values = own[self.slots_of(at)], self.of_slots(at)
-        if at in self.slots:
-            return np.diag(slots[1:, 0])
-        among = np.diag(slots[:, 0]) + np.diag(slots[:-1, 1], 1) + np.diag(slots[:-1, 1], -1)
-        block = np.empty((1 + values.shape[1],) * 2)
-        block[0, 0], block[1:, 1:] = own[self.line_of(at), 0], values.T @ among @ values
-        block[0, 1:] = block[1:, 0] = slots[:, 2] @ values
-        return block
-
-    def code(self, values: np.ndarray) -> "Coded":
-        """Code a block of rows, which has these columns with NaN in their gaps."""
-        order: Any = (
-            "C" if values.flags.c_contiguous or values.strides[0] > values.strides[1] else "F"
-        )
-        lines = np.empty((len(values), self.lines), order=order)
-        lines[:, 0] = 1
-        np.subtract(values[:, as_slice(self.lined)], self.centre, out=lines[:, 1:])
-        lines[:, 1:] *= self.unit
-        if self.has_gaps:
-            np.copyto(lines, 0.0, where=np.isnan(lines))
-        slots = np.empty((len(self.pieced), len(values)), np.uint32)
-        fractions = np.empty(slots.shape)
-        for piece, at in enumerate(self.pieced):
-            column = np.require(values[:, at], np.float64, ["C", "W", "A"])
-            if at in self.knots:
-                kernels.locate(column, *self._searched[at], slots[piece], fractions[piece])
-            elif at in self.slots:
-                kernels.look_up(column, self.slots[at].copy(), slots[piece])
-            else:
-                slots[piece] = np.isnan(column)
-        return Coded(self, lines, (slots, fractions, self.offsets.copy(), self.curved.copy()))
+    def positions(self, axis: Axis) -> np.ndarray: ...
 
 
-def _special(basis: Basis, columns: Index) -> list[tuple[int, int]]:
-    at = np.flatnonzero(np.isin(columns, [*basis.slots, *basis.knots]))
-    return list(zip(at.tolist(), columns[at].tolist(), strict=True))
+@dataclass(frozen=True, eq=False)
+class RawCoefficients:
+    """Coefficients in raw coordinates, and those of each sparse factor by its place."""
+
+    raw: Floats
+    levels: dict[int, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
     """A block of rows in raw coordinates."""
 
-    design: Design
-    lines: Floats
-    pieces: Pieces
+    lines: Floats  # A line of ones, and then one for each `Line`.
+    slots: np.ndarray  # With `values`, the runs of `kernels`.
+    values: np.ndarray
+    levels: list[Index]  # Each row's slot in each sparse factor.
 
-    def dot(self, coefficients: Floats) -> Floats:
-        """Multiply the rows by coefficients that have a row for each raw coordinate."""
-        split = self.design.lines
-        out = np.ascontiguousarray(self.lines @ coefficients[:split])
-        if self.design.pieced:
-            kernels.add_pieces(self.pieces, coefficients[split:].copy(), out)
+    def dot(self, given: RawCoefficients) -> Floats:
+        """Return the rows times some columns of coefficients."""
+        count, raw = given.raw.shape[1], padded(given.raw)
+        out = np.ascontiguousarray(self.lines.T @ raw[: len(self.lines)])
+        if len(self.slots):
+            kernels.runs_dot(self.slots, self.values, raw, out)
+        for place, effects in given.levels.items():
+            out[:, :count] += effects.take(self.levels[place], axis=0)
+        return out[:, :count]
+
+    def add_products(self, dense: Floats, out: Floats) -> None:
+        """Add the rows' products with `padded` dense columns. `out` has the raw coordinates."""
+        out[: len(self.lines)] += self.lines @ dense
+        if len(self.slots):
+            kernels.runs_by_dense(self.slots, self.values, dense, out)
+
+
+def padded(columns: Floats) -> Floats:
+    """Copy a matrix into the form that the kernels take, with columns of zeros if need be."""
+    count = columns.shape[1]
+    out = np.zeros((len(columns), count + -count % kernels.LANES * (count > 1)))
+    out[:, :count] = columns
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The raw coordinates of a design: all that a task needs to code its rows."""
+
+    lines: tuple[Line, ...]
+    pieces: dict[tuple[Axis, ...], int]  # The first raw coordinate of each.
+    factors: tuple[Levels, ...]
+    size: int  # It counts one spare coordinate at the end, to which runs only add zeros.
+
+    @property
+    def columns(self) -> set[int]:
+        axes = (*self.lines, *self.factors, *(axis for piece in self.pieces for axis in piece))
+        return {axis.column for axis in axes}
+
+    def code(self, rows: Readable) -> Coded:
+        lines = np.ones((1 + len(self.lines), rows.height))
+        if self.lines:
+            centre, unit = np.array([(line.centre, line.unit) for line in self.lines]).T[..., None]
+            np.subtract(rows.lines([line.column for line in self.lines]), centre, out=lines[1:])
+            lines[1:] *= unit
+            for gappy in np.flatnonzero(np.isnan(lines.sum(axis=1))):
+                lines[gappy, np.isnan(lines[gappy])] = 0
+        runs = [1 + (len(piece) > 1 and isinstance(piece[0], Knots)) for piece in self.pieces]
+        slots = np.empty((sum(runs), rows.height), np.uint32)
+        values, first = np.empty((*slots.shape, 2), np.float32), 0
+        for (piece, offset), count in zip(self.pieces.items(), runs, strict=True):
+            *outer, inner = (np.require(rows.positions(axis), "f4", ["C", "W"]) for axis in piece)
+            own = slots[first : first + count], values[first : first + count]
+            kernels.one_run(inner, offset, own[0][0], own[1][0])
+            for positions in outer:
+                kernels.crossed_runs(positions, piece[1].size, *own)
+            first += count
+        levels = [rows.positions(axis).astype(np.int64) for axis in self.factors]
+        return Coded(lines, slots, values, levels)
+
+
+class Design:
+    """Some terms, after the intercept. Only the dense ones have coordinates here."""
+
+    def __init__(self, terms: Iterable[Term], predictors: int) -> None:
+        terms = list(dict.fromkeys([INTERCEPT, *terms]))
+        self.predictors, self.terms = predictors, [term for term in terms if not term.sparse]
+        self.factors = [term for term in terms if term.sparse]
+        lined = [term for term in self.terms if not term.axes]
+        self._pieced = [term for term in self.terms if term.axes]
+        starts = np.cumsum([0, *(term.width for term in (*lined, *self._pieced))]).tolist()
+        self._starts = dict(zip((*lined, *self._pieced), starts, strict=False))
+        self.width, size, pieces = starts[-1], len(lined), dict[tuple[Axis, ...], int]()
+        for term in self._pieced:
+            if term.axes not in pieces:
+                pieces[term.axes], size = size, size + term.slots
+        lines = tuple(term.line for term in lined if term.line)
+        self.layout = Layout(lines, pieces, tuple(term.factor for term in self.factors), size + 1)
+
+    def __contains__(self, term: Term) -> bool:
+        return term in self._starts or term in self.factors
+
+    def rows_of(self, term: Term) -> slice:
+        return slice(self._starts[term], self._starts[term] + term.width)
+
+    def coordinates(self, terms: Iterable[Term]) -> Index:
+        """Return the places of dense terms in a vector that has every predictor's coordinates."""
+        count, starts = self.predictors, self._starts
+        ranges = [range(count * starts[t], count * (starts[t] + t.width)) for t in terms]
+        return np.array([place for each in ranges for place in each], np.int64)
+
+    def gather(self, coefficients: Coefficients) -> Floats:
+        """Stack the dense terms' coefficients. Those that are not given are 0."""
+        out = np.zeros((self.width, next(iter(coefficients.values())).shape[1]))
+        for term in coefficients.keys() & self._starts.keys():
+            out[self.rows_of(term)] = coefficients[term]
         return out
 
-    def add_own(self, weights: Floats, out: Floats) -> None:
-        """Add, for each line of weights, three numbers a coordinate that give the own blocks."""
-        design = self.design
-        out[:, : design.lines, 0] += weights @ np.square(self.lines)
-        if design.pieced:
-            own, lines = design.own_lines.copy(), np.ascontiguousarray(self.lines.T)
-            for line, into in zip(weights, out, strict=True):
-                kernels.pieces_by_own(self.pieces, lines, own, line, into[design.lines :])
+    def scatter(self, stacked: Floats, terms: Iterable[Term]) -> dict[Term, Floats]:
+        """Undo `gather` for the dense ones among some terms."""
+        stacked = stacked.reshape(self.width, -1)
+        return {term: stacked[self.rows_of(term)] for term in terms if not term.sparse}
+
+    def to_raw(self, coefficients: Coefficients) -> RawCoefficients:
+        """Turn coefficients into the form that multiplies coded rows."""
+        stacked, split = self.gather(coefficients), 1 + len(self.layout.lines)
+        raw = np.zeros((self.layout.size, stacked.shape[1]))
+        raw[:split] = stacked[:split]
+        for term in self._pieced:
+            raw[self.slots_of(term)] += term.in_slots(stacked[self.rows_of(term)])
+        factors = enumerate(self.factors)
+        return RawCoefficients(raw, {at: coefficients[t] for at, t in factors if t in coefficients})
+
+    def to_terms(self, sums: Floats) -> Floats:
+        """Turn sums, with a row for each raw coordinate, into the terms' coordinates."""
+        parts = [sums[: 1 + len(self.layout.lines)]]
+        for term in self._pieced:
+            own = sums[self.slots_of(term)]
+            parts.append(own if term.basis is None else term.basis.T @ own)
+        return np.concatenate(parts)
+
+    def slots_of(self, term: Term) -> slice:
+        start = self.layout.pieces[term.axes]
+        return slice(start, start + term.slots)
+
+
+def interleaved(each: Sequence[Floats], pairs: list[tuple[int, int]]) -> Floats:
+    """Join the products for each pair of linear predictors into one matrix, or a stack of them."""
+    count, (*stack, down, over) = pairs[-1][0] + 1, each[0].shape
+    if count == 1:
+        return each[0]
+    out = np.empty((*stack, down, count, over, count))
+    for (a, b), own in zip(pairs, each, strict=True):
+        out[..., a, :, b] = out[..., b, :, a] = own
+    return out.reshape(*stack, down * count, over * count)

@@ -1,198 +1,210 @@
-"""`Held`: the rows of a few columns, kept in memory or in scratch files for many quick fits."""
+"""`HeldRows`: the rows that count for one response, kept in shards for the many passes of a fit.
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeVar
+Columns are numbered as in the moments: the candidates, the response, and then the covariates.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError
+from pcdist.execution.executor import check_running
+from pcdist.execution.reduction import Reduction
+from pcdist.passes import plan
 from pcdist.passes.response import ResponseRows
-from pcdist.sources.base.source import coarsen, edges, spans
-from pcdist.support.arrays import Floats, Index
-from pcdist.terms.design import Coded, Design
-from pcdist.terms.families import Family
-from pcdist.terms.profile import in_sample
-from pcdist.terms.reading import tile_rows
+from pcdist.passes.rows import Piece, Rows
+from pcdist.passes.shards import Block, Shard, Space
+from pcdist.sources.base.groups import Groups
+from pcdist.sources.base.source import Window, dense
+from pcdist.support.arrays import Floats, Index, mix
+from pcdist.terms.axes import Axis
 
-_T = TypeVar("_T")
-Sample = tuple[Floats, Floats, Floats]  # Some rows' columns, prepared response and weights.
-_SAMPLE = 50_000  # Rows.
-_SHARES = 4  # The rows are summed in so many shares, however many threads there are.
-_MOST_ROWS = 2**14  # Of a block. Its vectors then stay in cache.
-
-
-class _Line:
-    """One number for each row."""
-
-    def __init__(self, length: int, path: Path | None) -> None:
-        self.path, self.values = path, np.empty(0 if path else length)
-        if path:
-            path.touch()
-
-    def write(self, start: int, values: np.ndarray) -> None:
-        if self.path is None:
-            self.values[start : start + len(values)] = values
-            return
-        try:
-            with self.path.open("r+b") as file:
-                file.seek(8 * start)
-                file.write(np.ascontiguousarray(values, np.float64).data)
-        except OSError as error:
-            raise PcdistError(
-                f"Cannot write {self.path}: {error.strerror}. Name another folder with --scratch."
-            ) from error
-
-    def read(self, rows: slice) -> Floats:
-        if self.path is None:
-            return self.values[rows]
-        return np.fromfile(self.path, count=rows.stop - rows.start, offset=8 * rows.start)
+# The result of a pass. A name's first word says how two are merged: "rows" are stacked, a "tally"
+# has a row for each distinct value with its totals, and any other array is added.
+Totals = dict[str, np.ndarray]
+MOST_DISTINCT = 1_000_000  # A tally of more values is given up, and then holds one NaN.
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """A run of the held rows."""
+class RowBlock:
+    """A block of held rows. Gaps are NaN."""
 
-    held: "Held"
-    rows: slice
-
-    def values(self, keys: Sequence[object]) -> Floats:
-        if len(keys) == 1:
-            return self.held.lines[keys[0]].read(self.rows)[:, None]
-        out = np.empty((len(keys), self.rows.stop - self.rows.start))
-        for line, key in zip(out, keys, strict=True):
-            line[:] = self.held.lines[key].read(self.rows)
-        return out.T
-
-    def code(self, design: Design) -> Coded:
-        key, known = (self.rows.start, self.rows.stop), self.held.coded(design)
-        if known is None or key not in known:
-            coded = design.code(self.values(design.columns.tolist()))
-            return coded if known is None else known.setdefault(key, coded)
-        return known[key]
+    block: Block
+    columns: Index  # The numbers of the columns that it holds, ascending.
 
     @property
-    def response(self) -> Floats:
-        return self.values(self.held.response)
+    def height(self) -> int:
+        return self.block.height
+
+    def lines(self, columns: Sequence[int]) -> Floats:
+        """Return some columns, with a line for each."""
+        return self.block.lines(np.searchsorted(self.columns, columns))
+
+    def positions(self, axis: Axis) -> np.ndarray:
+        """Return the rows' positions on an axis, which are worked out only once."""
+        return self.block.named(axis.key, lambda: axis.positions(self.lines([axis.column])[0]))
 
     @property
     def weights(self) -> Floats:
-        weighted = "weights" in self.held.lines
-        return (
-            self.values(["weights"])[:, 0]
-            if weighted
-            else np.ones(self.rows.stop - self.rows.start)
+        """The rows' weights, which average 1 over all the rows."""
+        given = self.block.named("weights")
+        return np.ones(self.height) if given is None else given
+
+    def numbers(self, role: str) -> Index:
+        """Return each row's number in the data ("row"), its "group" or its "stratum"."""
+        given = self.block.named(role)
+        return np.zeros(self.height, np.int64) if given is None else given.astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Holder:
+    """Puts the rows that count into a shard, with what is known of each."""
+
+    mean_weight: float
+    groups: Groups | None
+    strata: Groups | None
+    share: float  # Of the rows to keep.
+
+    def used(self, rows: Rows, start: int, side: Floats) -> Index:
+        at = np.flatnonzero(rows.views[0].counts(side, start)[1])
+        return at if self.share == 1 else at[in_sample(start + at, self.share)]
+
+    def add(self, shard: Shard, rows: Rows, start: int, at: Index, x: Floats, side: Floats) -> None:
+        """Add the rows `at` of a block, with the columns of `x` and then the view's side."""
+        numbers = start + at
+        named = {"row": numbers.astype(np.min_scalar_type(numbers[-1]))}
+        for role, groups in (("group", self.groups), ("stratum", self.strata)):
+            named |= {role: groups.of(numbers).astype(np.uint32)} if groups else {}
+        if (weights := rows.weights(side)) is not None:
+            named["weights"] = weights[at] / self.mean_weight
+        lines = np.vstack([x.T, side.T[rows.views[0].side]])
+        shard.add(lines if len(at) == len(side) else lines.take(at, axis=1), **named)
+
+    def passing(
+        self, rows: Rows, start: int, at: Index, x: Floats, side: Floats, columns: Index
+    ) -> RowBlock:
+        """Make a block that no shard keeps."""
+        self.add(shard := Shard(Space(2**62, None)), rows, start, at, x, side)
+        return RowBlock(shard.blocks[0], columns)
+
+    def blocks(self, rows: Rows, piece: Piece) -> Iterator[RowBlock]:
+        """Yield the rows of a piece that count, for a pass that reads them only once."""
+        columns = np.append(piece.columns, rows.x.shape[1] + np.arange(len(rows.views[0].side)))
+        for start, x, side in rows.blocks(piece):
+            if len(at := self.used(rows, start, side)):
+                yield self.passing(rows, start, at, dense(x), side, columns)
+
+    def __call__(self, space: Space, rows: Rows, piece: Piece) -> Shard:
+        shard = Shard(space)
+        for start, x, side in rows.blocks(piece):
+            if len(at := self.used(rows, start, side)):
+                self.add(shard, rows, start, at, dense(x), side)
+        return shard
+
+
+class _Unpacked(Window):
+    """Genotypes as plain numbers, so that a pass is planned for their size as numbers."""
+
+
+class HeldRows:
+    """Holds the side, and the candidates that were asked for. With a `share`, a sample of the rows.
+
+    The shards are made on threads or workers when a pass first needs them, and stay there.
+    """
+
+    def __init__(self, source: ResponseRows, share: float = 1.0) -> None:
+        self.source, self.share, self.executor = source, share, source.runner.executor
+        data, sums = source.runner.data, source.sums
+        self.holder = Holder(sums.mass / sums.n, data.groups, data.within, share)
+        self.candidates = np.zeros(1, np.int64)  # A pass reads one at least.
+        self._shards: list[Any] | None = None
+        self._passes = itertools.count()
+
+    def fetch(self, columns: Iterable[int], keep: bool = False) -> None:
+        """Make sure that these columns are held. Others are let go, unless told to `keep` them."""
+        wanted = np.array(sorted(j for j in columns if j < self.source.sums.p), np.int64)
+        if not np.isin(wanted, self.candidates).all():
+            self.candidates = np.union1d(wanted, self.candidates if keep else wanted)
+            self._shards = None
+
+    def sum(
+        self, label: str, leaf: Callable[[Iterator[RowBlock]], Totals], *key: object, size: int = 0
+    ) -> Totals:
+        """Run a pass: apply `leaf` to each shard's blocks, and merge the results of `size` bytes.
+
+        A checkpoint knows the result by the pass's number in the run, and by `key`.
+        """
+        runner, sums = self.source.runner, self.source.sums
+        columns = np.append(self.candidates, np.arange(sums.p, len(sums.low)))
+
+        def compute() -> Totals:
+            shards = self._made()
+            work = label, _over_blocks, (leaf, columns), [range(len(shards))], merged, _only
+            reduction = Reduction(*work, 3 * size, shards=lambda: shards)
+            return self.executor.reduce(reduction, runner.portable)
+
+        if (checkpoint := self.executor.checkpoint) is None:
+            return compute()
+        return checkpoint.remember(
+            (*runner.scope, self.share, next(self._passes), label, *key), compute
         )
 
-    @property
-    def groups(self) -> Index:
-        return self.values(["groups"])[:, 0].astype(np.int64)
+    def _made(self) -> list[Any]:
+        if self._shards is None:
+            runner, rows = self.source.runner, self.source.rows
+            rows = replace(rows, x=_Unpacked(rows.x)) if rows.x.packed else rows
+            layout = plan.for_shards(runner, rows, self.candidates)
+            leaf = partial(self.holder, Space.of(self.executor, layout))
+            self._shards = runner.keep("Holding the rows", leaf, rows, layout)
+        return self._shards
 
 
-class Held:
-    """Holds the rows that count: their response, covariates, and the candidates fetched so far."""
+def _over_blocks(given: Any, _: int) -> Totals:
+    (leaf, columns), shard = given
 
-    def __init__(self, found: ResponseRows, family: Family) -> None:
-        self.found, self.count = found, found.sums.n
-        self.executor, self.lines = found.runner.executor, dict[object, _Line]()
-        self._room = self.executor.budget.for_rows
-        self._folder: Path | None = None
-        self._coded: tuple[Design, dict[tuple[int, int], Coded]] | None = None
-        rows, data, p = found.rows, found.runner.data, found.sums.p
-        (view,), fixed = rows.views, len(data.covariates) - bool(data.companion)
-        self._used, start = np.empty(rows.x.shape[0], bool), 0
-        for some in spans(coarsen(rows.side.row_edges, 2**16)):
-            side = rows.side_of(some)
-            used = self._used[some] = view.counts(side, some.start)[1]
-            own = side[used][:, view.side]
-            response = family.prepared(own[:, [0, -1] if data.companion else [0]])
-            self.response = [("response", k) for k in range(response.shape[1])]
-            values: dict[object, np.ndarray] = dict(zip(self.response, response.T, strict=True))
-            values |= {p + k: own[:, 1 + k] for k in range(fixed)}
-            if (weights := rows.weights(side[used])) is not None:
-                values["weights"] = weights * (self.count / found.sums.mass)
-            if data.groups is not None:
-                values["groups"] = data.groups.of(some.start + np.flatnonzero(used))
-            if start + len(own) > self.count:
-                raise found.runner.changed()
-            for key, line in values.items():
-                self._line(key).write(start, line)
-            start += len(own)
-        if start != self.count:
-            raise found.runner.changed()
+    def blocks() -> Iterator[RowBlock]:
+        for block in shard.blocks:
+            check_running()
+            yield RowBlock(block, columns)
 
-    def _line(self, key: object) -> _Line:
-        if key not in self.lines:
-            self._room -= 8 * self.count
-            if self._room < 0 and self._folder is None:
-                self._folder = self.executor.scratch()
-            path = self._folder / str(len(self.lines)) if self._folder else None
-            self.lines[key] = _Line(self.count, path)
-        return self.lines[key]
+    return leaf(blocks()) if shard.blocks else {}
 
-    def fetch(self, columns: Index) -> None:
-        """Read the candidates that are not held yet, in one pass."""
-        runner, x = self.found.runner, self.found.rows.x
-        new = np.array([j for j in columns.tolist() if j not in self.lines], np.int64)
-        if not len(new):
-            return
-        lines, progress = [self._line(j) for j in new.tolist()], self.executor.progress
-        reads = spans(coarsen(x.row_edges, 2**20 // len(new)))
-        starts = np.cumsum([0, *(self._used[some].sum() for some in reads)]).tolist()
-        # Tall chunks are read a few columns at a time.
-        tallest = max(some.stop - some.start for some in reads)
-        strips = spans(edges(len(new), max(2**21 // tallest, 1)))
 
-        def read(task: tuple[slice, slice]) -> None:
-            runs, strip = task
-            each = runner.read_each(x, reads[runs], new[strip])
-            for some, start, values in zip(reads[runs], starts[runs], each, strict=True):
-                self.executor.check_time()
-                used = self._used[some]
-                values = np.asfortranarray(values if used.all() else values[used])
-                for line, column in zip(lines[strip], values.T, strict=True):
-                    line.write(start, column)
-                progress.advance()
+def _only(results: list[Totals]) -> Totals:
+    return results[0]
 
-        shares = spans(edges(len(reads), -(-len(reads) // _SHARES)))
-        with progress.stage("Reading the promising columns", len(reads) * len(strips)):
-            self.executor.each_here(read, [(runs, strip) for runs in shares for strip in strips])
-        runner.require_unchanged()
 
-    def coded(self, design: Design) -> dict[tuple[int, int], Coded] | None:
-        """Return the blocks that are coded in a design, if they are small enough to keep."""
-        if (
-            8 * self.count * (design.lines + 2 * len(design.pieced))
-            > self.executor.budget.for_rows // 2
-        ):
-            return None
-        last = self._coded
-        if last is None or not last[0].is_like(design):
-            last = self._coded = design, {}
-        return last[1]
+def merged(a: Totals, b: Totals) -> Totals:
+    """Merge the results of two runs of rows. A name that one of them lacks is the other's."""
+    both = a | b
+    for name in a.keys() & b.keys():
+        if (kind := name.partition(" ")[0]) in ("rows", "tally"):
+            stacked = np.concatenate([a[name], b[name]])
+            both[name] = stacked if kind == "rows" else tally(stacked[:, 0], stacked[:, 1:])
+        else:
+            both[name] = a[name] + b[name]
+    return both
 
-    def blocks(self, width: int, run: int = 0, runs: int = 1) -> Iterator[Block]:
-        """Yield blocks that suit so many columns: all, or one of every `runs`."""
-        cuts = edges(self.count, min(tile_rows(width), _MOST_ROWS))
-        for some in spans(cuts)[run::runs]:
-            self.executor.check_time()
-            yield Block(self, some)
 
-    def sample(self, columns: Index) -> Sample:
-        """Return a bounded sample of the rows, with some of the held columns."""
-        parts = []
-        for block in self.blocks(len(columns)):
-            at = in_sample(np.arange(block.rows.start, block.rows.stop), _SAMPLE / self.count)
-            parts.append(
-                (block.values(columns.tolist())[at], block.response[at], block.weights[at])
-            )
-        values, response, weights = map(np.concatenate, zip(*parts, strict=True))
-        return values, response, weights
+def each_block(function: Callable[[RowBlock], Totals], blocks: Iterator[RowBlock]) -> Totals:
+    """Make the leaf of a pass from a function of one block, whose results are small."""
+    results = list(map(function, blocks))
+    while len(results) > 1:
+        results = [merged(*pair) for pair in zip(results[::2], [*results[1::2], {}], strict=False)]
+    return results[0]
 
-    def shares(self, function: Callable[[Iterator[Block]], _T], width: int, size: int) -> list[_T]:
-        """Apply a function, whose result takes `size` bytes, to a few shares of the rows."""
-        fitting = self.executor.budget.working // max(4 * size, 1)
-        count = max(min(_SHARES, self.count * (width + 8) // 2**18, fitting), 1)
-        runs = [self.blocks(width, run, count) for run in range(count)]
-        return [function(runs[0])] if count == 1 else self.executor.each_here(function, runs)
+
+def tally(values: np.ndarray, amounts: Floats) -> Floats:
+    """Return a row for each distinct value: the value, and the totals of its `amounts`."""
+    distinct, which = np.unique(values, return_inverse=True)
+    if len(distinct) > MOST_DISTINCT or np.isnan(distinct[-1:]).any():
+        return np.full((1, 1 + amounts.shape[1]), np.nan)
+    return np.column_stack([distinct, *(np.bincount(which, each) for each in amounts.T)])
+
+
+def in_sample(numbers: Index, share: float) -> Index:
+    """Pick about a share of the rows by a hash of their numbers, which no chunking changes."""
+    return np.flatnonzero(mix(numbers.astype(np.uint64)) / 2.0**64 < share)

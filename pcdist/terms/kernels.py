@@ -1,11 +1,10 @@
 """Loops over coded rows, and over small blocks of a Gram matrix.
 
-A factor has one nonzero entry in each row, and a curve has two adjacent ones. Both are stored as
-a slot and a fraction: the entry at the slot is 1 - fraction, and that at the next is the fraction.
-A *piece* is one such factor or curve. Its slots lie between two adjacent entries of `offsets`.
+The sparse part of a row is a few *runs*. A run is a slot and two values: the entry at that slot and
+the entry at the next. A level is the run (1, 0), and a point between two knots is (1 - t, t).
+`slots` has a line for each run, and `values` has a pair for each of its entries.
 """
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,229 +12,205 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pcdist.support.arrays import Floats, Index, Mask
+from pcdist.support.arrays import Floats, Index
 from pcdist.support.jit import kernel, summing_kernel
 
-Slots = np.ndarray  # Unsigned 32-bit integers, with one line for each piece.
-_GUESSES = 1024
-# The first pivot with this share of the largest is taken. Balanced data gives no such round share,
-# so rounding does not decide the order.
-_LARGE_ENOUGH = 0.618034
-_RUN = 1024  # So many rows of dense columns stay in cache while every piece takes its turn.
+Slots = np.ndarray  # Unsigned 32-bit integers.
+Singles = np.ndarray  # Single-precision numbers.
+LANES = 4  # Dense columns are added so many at a time, and so come in a multiple of this.
+_CACHED_ROWS = 512  # So many rows of dense columns stay in cache while every run takes its turn.
 
 
-@intrinsic
-def _add_four(_context: Any, into: Any, at: Any, values: Any, start: Any, factor: Any) -> Any:
-    """Add `factor * values[start : start + 4]` to `into[at : at + 4]`, as one vector operation.
+def _vector_add(lanes: int) -> Any:
+    """Make the operation `into[at : at + lanes] += factor * values[start : start + lanes]`.
 
     Numba's own loop costs more to enter than a few numbers take to add.
     """
 
-    def build(target: Any, builder: Any, signature: Any, given: Any) -> Any:
-        four = ir.VectorType(ir.DoubleType(), 4)
-        arrays = [target.make_array(signature.args[i])(target, builder, given[i]) for i in (0, 2)]
-        there, here = (
-            builder.bitcast(builder.gep(array.data, [given[i]]), four.as_pointer())
-            for array, i in zip(arrays, (1, 3), strict=True)
-        )
-        factors = four(ir.Undefined)
-        for lane in range(4):
-            factors = builder.insert_element(factors, given[4], ir.IntType(32)(lane))
-        scaled = builder.fmul(builder.load(here, align=8), factors)
-        builder.store(builder.fadd(builder.load(there, align=8), scaled), there, align=8)
-        return target.get_dummy_value()
+    def add(_context: Any, into: Any, at: Any, values: Any, start: Any, factor: Any) -> Any:
+        def build(target: Any, builder: Any, signature: Any, given: Any) -> Any:
+            def pointer(i: int) -> Any:
+                array = target.make_array(signature.args[i])(target, builder, given[i])
+                vector = ir.VectorType(target.get_value_type(signature.args[i].dtype), lanes)
+                return builder.bitcast(builder.gep(array.data, [given[i + 1]]), vector.as_pointer())
 
-    return types.void(into, types.uint64, values, types.uint64, types.float64), build
+            doubles = ir.VectorType(ir.DoubleType(), lanes)
+            there, added = pointer(0), builder.fpext(builder.load(pointer(2), align=4), doubles)
+            factors = doubles(ir.Undefined)
+            for lane in range(lanes):
+                factors = builder.insert_element(factors, given[4], ir.IntType(32)(lane))
+            total = builder.fadd(builder.load(there, align=8), builder.fmul(added, factors))
+            builder.store(total, there, align=8)
+            return target.get_dummy_value()
+
+        return types.void(into, types.uint64, values, types.uint64, types.float64), build
+
+    return intrinsic(add)
 
 
-def guesses(knots: Floats) -> np.ndarray:
-    """Give the slot at the start of each of many even steps from the first knot to the last."""
-    starts = np.linspace(knots[0], knots[-1], _GUESSES, endpoint=False)
-    return np.searchsorted(knots[1:-1], starts, side="right").astype(np.uint8)
+_add_two, _add_lanes = _vector_add(2), _vector_add(LANES)
 
 
 @kernel
-def locate(
-    values: Floats, knots: Floats, guessed: np.ndarray, slots: Slots, fractions: Floats
-) -> None:
-    """Place values between knots. One beyond the ends counts as the end, and a gap has no share.
+def locate(values: Floats, knots: Floats, positions: Singles) -> None:
+    """Give each value its knot's number, plus its share of the way to the next knot.
 
-    A gap gets the slot after the last knot's. The search for a slot starts from its `guesses`.
+    A value beyond the ends counts as the end. A gap gets the number after the last knot's.
     """
-    last, top, one = np.uint64(len(knots) - 1), np.uint64(_GUESSES - 1), np.uint64(1)
-    first, end = knots[0], knots[last]
-    scale = _GUESSES / (end - first)
+    count = np.uint64(len(knots))
     for i in range(len(values)):
-        if values[i] != values[i]:
-            slots[i], fractions[i] = last + one, 0.0
-            continue
-        value = min(max(values[i], first), end)
-        step = (value - first) * scale
-        slot = np.uint64(guessed[np.uint64(np.int64(step)) if step < _GUESSES else top])
-        while value < knots[slot]:
-            slot -= one
-        while value >= knots[slot + one] and slot + one < last:
-            slot += one
-        slots[i], fractions[i] = slot, (value - knots[slot]) / (knots[slot + one] - knots[slot])
+        value = min(max(values[i], knots[0]), knots[-1])
+        slot, left = np.uint64(0), count - np.uint64(1)
+        while left > 1:  # A search without branches, which a processor could not foresee.
+            half = left >> np.uint64(1)
+            slot += half * np.uint64(knots[slot + half] <= value)
+            left -= half
+        share = (value - knots[slot]) / (knots[slot + np.uint64(1)] - knots[slot])
+        positions[i] = slot + share if values[i] == values[i] else count
 
 
 @kernel
-def look_up(codes: Floats, lookup: Index, slots: Slots) -> None:
-    """Give each code of a label its slot. The last entry of `lookup` is that of a gap."""
-    last = len(lookup) - 1
-    for i in range(len(codes)):
-        slots[i] = lookup[np.uint64(np.int64(codes[i]) if codes[i] < last else last)]
+def one_run(positions: Singles, offset: int, slots: Slots, values: Singles) -> None:
+    """Turn positions on an axis whose slots start at `offset` into a run."""
+    for i in range(len(positions)):
+        slot = np.int32(positions[i])
+        share = positions[i] - np.float32(slot)
+        slots[i], values[i, 0], values[i, 1] = offset + slot, np.float32(1) - share, share
 
 
 @kernel
-def pieces_by_pieces(
-    down: tuple[Slots, Floats, Index, Mask],
-    over: tuple[Slots, Floats, Index, Mask],
-    weights: Floats,
-    upper: bool,
-    flat: Floats,
-) -> None:
-    """Add the weighted products of two sets of pieces. With `upper`, skip earlier ones of `over`.
+def crossed_runs(positions: Singles, width: int, slots: Slots, values: Singles) -> None:
+    """Multiply the first run by a further axis, each of whose slots spans `width` of the run's.
 
-    Each set is its slots, its fractions, its offsets, and which of its pieces are curves. `flat`
-    has one matrix after another, for each piece of `over`, so that a pair's products lie together.
+    That takes one run for an axis of levels, and two for an axis of knots.
     """
-    height, one = np.uint64(down[2][-1]), np.uint64(1)
-    for a in range(len(down[3])):
-        rows, above = down[0][a], down[1][a]
-        for b in range(a if upper else 0, len(over[3])):
-            columns, beside = over[0][b], over[1][b]
-            width = np.uint64(over[2][b + 1] - over[2][b])
-            corner = height * np.uint64(over[2][b]) + np.uint64(down[2][a]) * width
-            if down[3][a] and over[3][b]:
-                for i in range(len(weights)):
-                    at, t = corner + rows[i] * width + columns[i], beside[i]
-                    second = weights[i] * above[i]
-                    first = weights[i] - second
-                    flat[at] += first - first * t
-                    flat[at + one] += first * t
-                    flat[at + width] += second - second * t
-                    flat[at + width + one] += second * t
-            elif down[3][a] or over[3][b]:
-                shares, step = (above, width) if down[3][a] else (beside, one)
-                for i in range(len(weights)):
-                    at, second = corner + rows[i] * width + columns[i], weights[i] * shares[i]
-                    flat[at] += weights[i] - second
-                    flat[at + step] += second
-            else:
-                for i in range(len(weights)):
-                    flat[corner + rows[i] * width + columns[i]] += weights[i]
-
-
-def as_matrix(flat: Floats, height: int, offsets: Index) -> Floats:
-    """Put side by side the matrices that `pieces_by_pieces` filled."""
-    out = np.empty((height, offsets[-1]))
-    for start, stop in pairwise(offsets.tolist()):
-        out[:, start:stop] = flat[height * start : height * stop].reshape(height, stop - start)
-    return out
+    for i in range(len(positions)):
+        slot = np.int32(positions[i])
+        share = positions[i] - np.float32(slot)
+        slots[0, i] += slot * width
+        if len(slots) > 1:
+            slots[1, i] = slots[0, i] + width * (share > 0)
+            for k in range(2):
+                values[1, i, k] = values[0, i, k] * share
+                values[0, i, k] -= values[1, i, k]
 
 
 @kernel
-def pieces_by_lines(pieces: tuple[Slots, Floats, Index, Mask], lines: Floats, out: Floats) -> None:
-    """Add the products of pieces with dense columns. `out` has a row for each slot."""
-    width, four = np.uint64(lines.shape[1]), np.uint64(4)
-    values, flat, whole = lines.reshape(lines.size), out.reshape(out.size), width - width % four
-    for top in range(0, len(lines), _RUN):
-        rows = range(np.uint64(top), np.uint64(min(top + _RUN, len(lines))))
-        for a in range(len(pieces[3])):
-            slots, fractions, offset = pieces[0][a], pieces[1][a], np.uint64(pieces[2][a])
-            curved = pieces[3][a]
-            for j in range(np.uint64(0), whole, four):
-                for i in rows:
-                    at, start = (offset + slots[i]) * width + j, i * width + j
-                    t = fractions[i] if curved else 0.0
-                    _add_four(flat, at, values, start, 1 - t)  # type: ignore[call-arg]
-                    if curved:
-                        _add_four(flat, at + width, values, start, t)
-            for j in range(whole, width):
-                for i in rows:
-                    at, value = (offset + slots[i]) * width + j, values[i * width + j]
-                    t = fractions[i] if curved else 0.0
-                    flat[at] += value * (1 - t)
-                    if curved:
-                        flat[at + width] += value * t
-
-
-@kernel
-def pieces_by_own(
-    pieces: tuple[Slots, Floats, Index, Mask],
-    lines: Floats,
-    own: Index,
-    weights: Floats,
-    out: Floats,
-) -> None:
-    """Add each slot's product with itself, with the next slot, and with its piece's own line."""
-    flat, one, two, three = out.reshape(out.size), np.uint64(1), np.uint64(2), np.uint64(3)
-    for a in range(len(pieces[3])):
-        slots, fractions, offset = pieces[0][a], pieces[1][a], np.uint64(pieces[2][a])
-        if not pieces[3][a]:  # The piece of a number marks its gaps, and its line is 0 in those.
-            for i in range(len(weights)):
-                flat[(offset + slots[i]) * three] += weights[i]
-            continue
-        line = lines[own[a]]
+def runs_by_runs(slots: Slots, values: Singles, weights: Floats, out: Floats) -> None:
+    """Add a matrix A such that A + A' holds the weighted products of all runs."""
+    width, flat, two = np.uint64(out.shape[1]), out.reshape(out.size), np.uint64(2)
+    for a in range(len(slots)):
+        rows, left = slots[a], values[a]
+        curved = False
         for i in range(len(weights)):
-            at, t, x = (offset + slots[i]) * three, fractions[i], line[i]
-            second = weights[i] * t
-            first = weights[i] - second
-            flat[at] += first - first * t
-            flat[at + one] += first * t
-            flat[at + two] += first * x
-            flat[at + three] += second * t
-            flat[at + three + two] += second * x
+            curved |= left[i, 1] != 0
+        for b in range(a, len(slots)):
+            columns, right = slots[b], values[b].reshape(2 * len(weights))
+            half = 0.5 if a == b else 1.0
+            for i in range(np.uint64(len(weights))):
+                at, weight = rows[i] * width + columns[i], half * weights[i]
+                _add_two(flat, at, right, two * i, weight * left[i, 0])
+                if curved:
+                    _add_two(flat, at + width, right, two * i, weight * left[i, 1])
 
 
 @kernel
-def add_pieces(pieces: tuple[Slots, Floats, Index, Mask], values: Floats, out: Floats) -> None:
-    """Add the pieces times their coefficients, which have a row for each slot."""
-    for a in range(len(pieces[3])):
-        slots, fractions, offset = pieces[0][a], pieces[1][a], np.uint64(pieces[2][a])
-        for i in range(len(out)):
-            at = offset + slots[i]
-            after, t = (at + np.uint64(1), fractions[i]) if pieces[3][a] else (at, 0.0)
-            for j in range(out.shape[1]):
-                out[i, j] += values[at, j] + (values[after, j] - values[at, j]) * t
+def runs_by_dense(slots: Slots, values: Singles, dense: Floats, out: Floats) -> None:
+    """Add the products of runs with dense columns. `out` has a row for each slot."""
+    width = np.uint64(dense.shape[1])
+    source, flat = dense.reshape(dense.size), out.reshape(out.size)
+    for top in range(0, len(dense), _CACHED_ROWS):
+        for a in range(len(slots)):
+            own, pairs = slots[a], values[a]
+            for i in range(np.uint64(top), np.uint64(min(top + _CACHED_ROWS, len(dense)))):
+                at, first, second = own[i] * width, np.float64(pairs[i, 0]), np.float64(pairs[i, 1])
+                if width == 1:
+                    _add_two(flat, at, pairs.reshape(pairs.size), i + i, source[i])
+                for j in range(np.uint64(0), width * np.uint64(width > 1), np.uint64(LANES)):
+                    _add_lanes(flat, at + j, source, i * width + j, first)
+                    _add_lanes(flat, at + width + j, source, i * width + j, second)
+
+
+@kernel
+def runs_dot(slots: Slots, values: Singles, coefficients: Floats, out: Floats) -> None:
+    """Add the runs times their coefficients, which have a row for each slot.
+
+    There is one column of coefficients, or a multiple of `LANES`.
+    """
+    width, one = np.uint64(out.shape[1]), np.uint64(1)
+    source, flat = coefficients.reshape(coefficients.size), out.reshape(out.size)
+    for top in range(0, len(out), _CACHED_ROWS):
+        rows = range(np.uint64(top), np.uint64(min(top + _CACHED_ROWS, len(out))))
+        for a in range(len(slots)):
+            own, pairs = slots[a], values[a]
+            if width == 1:
+                for i in rows:
+                    flat[i] += source[own[i]] * pairs[i, 0] + source[own[i] + one] * pairs[i, 1]
+                continue
+            for i in rows:
+                for j in range(np.uint64(0), width, np.uint64(LANES)):
+                    at = own[i] * width + j
+                    _add_lanes(flat, i * width + j, source, at, np.float64(pairs[i, 0]))
+                    _add_lanes(flat, i * width + j, source, at + width, np.float64(pairs[i, 1]))
+
+
+@kernel
+def add_by_cell(cells: Index, values: Floats, out: Floats) -> None:
+    """Add each row of `values` to its cell's row of `out`."""
+    for i in range(len(cells)):
+        for j in range(values.shape[1]):
+            out[np.uint64(cells[i]), j] += values[i, j]
+
+
+@kernel
+def rows_by_cell(
+    cells: Index, weights: Floats, lines: Floats, slots: Slots, values: Singles, out: Floats
+) -> None:
+    """Add each coded row, times its weight, to its cell's row of `out`, if `out` has one."""
+    for i in range(len(cells)):
+        if 0 <= cells[i] < len(out):
+            row, weight = out[cells[i]], weights[i]
+            for j in range(len(lines)):
+                row[j] += weight * lines[j, i]
+            for a in range(len(slots)):
+                row[slots[a, i]] += weight * values[a, i, 0]
+                row[slots[a, i] + np.uint32(1)] += weight * values[a, i, 1]
+
+
+@kernel
+def pair_tables(bins: np.ndarray, pairs: Index, values: Floats, out: Floats) -> None:
+    """Add two numbers for each row to its cell in the table of each pair of lines of `bins`."""
+    width, source, two = np.uint64(out.shape[2]), values.reshape(values.size), np.uint64(2)
+    for k in range(len(pairs)):
+        down, over, table = bins[pairs[k, 0]], bins[pairs[k, 1]], out[k].reshape(out[k].size)
+        for i in range(np.uint64(len(values))):
+            _add_two(table, two * (down[i] * width + over[i]), source, two * i, 1.0)
 
 
 @summing_kernel
-def factorise(
-    blocks: Floats, vectors: Floats, ends: Index, orders: Index, tolerance: float
-) -> None:
-    """Replace each block by its lower Cholesky factor L, and its vector v by x, where Lx = v.
+def eliminate(blocks: Floats, vectors: Floats, floors: Floats, count: int) -> None:
+    """Take the first `count` steps of Cholesky's method on each block, and solve for its vector.
 
-    Between two of a block's `ends` its coordinates, and their line of `orders`, are reordered so
-    that small pivots come last. Otherwise a dependence at a curve's outer knot, which hardly
-    involves its last coordinate, would drown in rounding. A coordinate whose pivot is within
-    `tolerance` follows from the earlier ones: its column of L, and its entry of x, are 0.
+    Afterwards the first `count` columns of a block hold the lower factor L, and those entries of
+    its vector hold x with Lx = v. The rest of the lower triangle, and of the vector, are the Schur
+    complements. A coordinate whose pivot is not above its floor follows from the earlier ones: its
+    column of L, and its entry of x, are 0.
     """
     for g in range(len(blocks)):
-        block, vector, order, form = blocks[g], vectors[g], orders[g], 0
+        block, vector = blocks[g], vectors[g]
         for i in range(len(block)):
-            while ends[g, form] <= i:
-                form += 1
-            largest, j = 0.0, i
-            for k in range(i, min(ends[g, form], len(block))):
-                largest = max(largest, block[k, k])
-            while largest > tolerance and block[j, j] < _LARGE_ENOUGH * largest:
-                j += 1
-            if j > i:
-                vector[i], vector[j], order[i], order[j] = vector[j], vector[i], order[j], order[i]
-                for k in range(len(block)):
-                    block[i, k], block[j, k] = block[j, k], block[i, k]
-                for k in range(i, len(block)):
-                    block[k, i], block[k, j] = block[k, j], block[k, i]
             row = block[i]
-            row[i] = np.sqrt(row[i]) if row[i] > tolerance else 0.0
-            scale = 1 / row[i] if row[i] > 0 else 0.0
-            vector[i] *= scale
-            for j in range(i + 1, len(block)):
-                other, left = block[j], block[j, i]
-                for k in range(i):
+            for j in range(i + 1):
+                other, left = block[j], row[j]
+                for k in range(min(j, count)):
                     left -= row[k] * other[k]
-                other[i] = left * scale
-                other[j] -= other[i] * other[i]
-                vector[j] -= other[i] * vector[i]
+                if j >= count:
+                    row[j] = left
+                elif j < i:
+                    row[j] = left / other[j] if other[j] > 0 else 0.0
+                else:
+                    row[j] = np.sqrt(left) if left > floors[g, i] else 0.0
+            for k in range(min(i, count)):
+                vector[i] -= row[k] * vector[k]
+            if i < count:
+                vector[i] = vector[i] / row[i] if row[i] > 0 else 0.0

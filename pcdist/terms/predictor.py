@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from pcdist.support.arrays import Floats
-from pcdist.terms.basis import Basis
-from pcdist.terms.design import INTERCEPT, Coefficients
-from pcdist.terms.families import Family, Gaussian
-from pcdist.terms.gram import Kept
-from pcdist.terms.shapes import Shape
-from pcdist.terms.weighted import Point
+from pcdist.terms.catalogue import Catalogue
+from pcdist.terms.families import BY_NAME
+from pcdist.terms.families.base import Family
+from pcdist.terms.shapes import Band, Part, Shape
+from pcdist.terms.term import INTERCEPT, Coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,45 +22,64 @@ class Predictor:
     classes: tuple[str, ...]  # Of a response of classes. The first is the reference.
     intercept: Floats
     shapes: tuple[Shape, ...]  # Of the kept columns in ascending order, and then of the covariates.
+    pairs: tuple[Part, ...] = ()  # Their axes number the columns as `shapes` does.
 
     @classmethod
     def of(
         cls,
-        basis: Basis,
+        catalogue: Catalogue,
         family: Family,
-        classes: Sequence[str],
-        kept: Kept,
         coefficients: Coefficients,
-        names: Sequence[str],
-        codings: Mapping[str, Sequence[str]],
+        names: Mapping[int, str],
+        bands: Mapping[int, Band],
     ) -> Self:
-        """Describe a fit. `names` are those of the kept columns and then of the covariates."""
-        mean, scale = (family.mean, family.deviation) if isinstance(family, Gaussian) else (0, 1)
-        fixed = zip(
-            basis.covariates.tolist(), basis.indicated(basis.covariates).tolist(), strict=True
-        )
-        terms, nothing = [*kept, *fixed], 0 * coefficients[INTERCEPT]
-        shapes = tuple(
-            Shape.of(
-                name, codings.get(name, ()), basis, term, scale * coefficients.get(term[0], nothing)
+        """Describe a fit. `names` has the columns that are to have shapes, by their numbers."""
+        scaled = {term: family.scale * own for term, own in coefficients.items()}
+        shapes, zero, place = [], 0 * scaled[INTERCEPT][0], {j: k for k, j in enumerate(names)}
+        for j, name in names.items():
+            own = {term: b for term, b in scaled.items() if term.owner == (j,)}
+            shapes.append(
+                replace(Shape.of(name, catalogue.column(j), own, zero), band=bands.get(j))
             )
-            for name, term in zip(names, terms, strict=True)
-        )
-        return cls(family.name, tuple(classes), mean + scale * coefficients[INTERCEPT][0], shapes)
+        pairs: dict[tuple, Part] = {}
+        for term, both in ((term, b) for term, b in scaled.items() if len(term.owner) > 1):
+            values = term.in_slots(both) + (pairs[term.axes].values if term.axes in pairs else 0)
+            axes = tuple(replace(axis, column=place[axis.column]) for axis in term.axes)
+            name = "surface" if term.axes in pairs else term.part
+            pairs[term.axes] = Part(name, axes, values)
+        intercept = family.centre + scaled[INTERCEPT][0]
+        return cls(family.name, family.classes, intercept, tuple(shapes), tuple(pairs.values()))
+
+    @property
+    def kind(self) -> type[Family]:
+        """The class of its family, which has the words for it."""
+        return BY_NAME[self.family]
+
+    @property
+    def names(self) -> Sequence[str]:
+        return [shape.name for shape in self.shapes]
+
+    def ratios(self, count: int) -> dict[str, Any]:
+        """Give the ratio of each line, or of each level, among the first so many shapes."""
+
+        def of(effect: Floats) -> Any:
+            own = [float(np.exp(b)) if b < 700 else None for b in effect]
+            return own[0] if len(own) == 1 else dict(zip(self.classes[1:], own, strict=True))
+
+        ratios = {}
+        for shape in self.shapes[: count * bool(self.kind.ratio)]:
+            if shape.kind == "line":
+                ratios[shape.name] = of(shape.slope)
+            elif shape.kind == "levels":
+                each = zip(shape.labels, shape.values, shape.rows, strict=False)
+                ratios[shape.name] = {label: of(value) for label, value, rows in each if rows}
+        return ratios
 
     def linear(self, values: Floats) -> Floats:
         """Return the linear predictors of rows, which have a column for each shape."""
         eta = np.tile(self.intercept, (len(values), 1))
         for shape, column in zip(self.shapes, values.T, strict=True):
             eta += shape.at(column)
+        for pair in self.pairs:
+            eta += pair.at(*(values[:, axis.column] for axis in pair.axes))
         return eta
-
-    def seen(self, point: Point, values: Floats, response: Floats, weights: Floats) -> Self:
-        """Add to each shape what a sample of rows shows. `response` is prepared."""
-        family, design = point.family, point.design
-        working = point.working(design.code(values), response, weights)
-        scale = family.deviation if isinstance(family, Gaussian) else 1.0
-        pairs = zip(self.shapes, values.T, strict=True)
-        return replace(
-            self, shapes=tuple(s.seen(x, working, family.pairs, scale) for s, x in pairs)
-        )

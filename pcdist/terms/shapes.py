@@ -7,13 +7,64 @@ from typing import Any, Self
 
 import numpy as np
 
-from pcdist.support.arrays import Floats, Index
-from pcdist.terms.basis import Basis
-from pcdist.terms.design import Design
-from pcdist.terms.families import Working
+from pcdist.support.arrays import Floats
+from pcdist.terms.axes import Axis, Knots, Levels, in_each_slot
+from pcdist.terms.candidates.column import Column
+from pcdist.terms.families.base import Working
+from pcdist.terms.term import Coefficients
 
+GAPS = "(missing)"  # Stands for the gaps of a column among its levels.
 _BINS = 20
 _nothing = partial(np.empty, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A curve against its value at the column's mean, with a 95% interval at each of its knots."""
+
+    at: Floats
+    effect: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """An effect that is a table over one axis or two: a date's cycle, whole numbers, or a pair."""
+
+    name: str
+    axes: tuple[Axis, ...]
+    values: Floats  # A row for each slot of the axes' product.
+
+    def at(self, *columns: Floats) -> Floats:
+        return in_each_slot(self.axes, columns, self.values)
+
+    def to_dict(self, names: Sequence[str] | None = None) -> dict[str, Any]:
+        """Return what JSON needs to make it again. With `names`, each axis names its column."""
+        axes = [
+            {
+                **({"column": names[axis.column]} if names else {}),
+                "reading": axis.reading,
+                "marks": None if axis.marks is None else axis.marks.tolist(),
+                "slots": axis.slots.tolist() if isinstance(axis, Levels) else None,
+            }
+            for axis in self.axes
+        ]
+        return {"part": self.name, "axes": axes, "values": self.values.tolist()}
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any], names: Sequence[str] = ()) -> Self:
+        axes = list[Axis]()
+        for own in content["axes"]:
+            column, marks = (
+                names.index(own["column"]) if names else 0,
+                np.array(own["marks"], float),
+            )
+            levels = own["slots"] and Levels(
+                column, np.array(own["slots"]), marks if own["marks"] else None, own["reading"]
+            )
+            axes.append(levels or Knots(column, marks, own["reading"]))
+        return cls(content["part"], tuple(axes), np.array(content["values"], float))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,72 +81,80 @@ class Observed:
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A line, a curve or levels. Every effect has one entry for each linear predictor.
+    """A line, a curve or levels, plus any `parts`. An effect has an entry for each predictor.
 
     A number x gives slope * (x - centre), plus the curve that is linear between `knots`. A curve
     stays level outside the range that it was fitted on. A label gives its row of `values`.
     """
 
     name: str
-    kind: str  # line, curve or levels
+    kind: str  # line, curve, levels, date, or codes for a number whose whole values have effects
     values: Floats  # A row for each knot or label.
     gap: Floats  # What a missing value gives.
     slope: Floats = field(default_factory=_nothing)
     centre: float = 0.0
     ends: tuple[float, float] = (0.0, 0.0)
     knots: Floats = field(default_factory=_nothing)
-    labels: tuple[
-        str, ...
-    ] = ()  # Of levels; or of a line, if the column has two labels as 0 and 1.
+    labels: tuple[str, ...] = ()  # Of levels; or of a line, for two labels as 0 and 1.
     rows: tuple[int, ...] = ()  # How many rows each label has, and last the gaps.
     pooled: tuple[bool, ...] = ()  # Likewise, whether they were too few for an effect of their own.
     other: Floats = field(default_factory=_nothing)  # What a label gives that was not seen.
     indicated: bool = False  # Whether a number's gaps have an effect of their own.
     observed: Observed | None = None
+    parts: tuple[Part, ...] = ()
+    band: Band | None = None
+    shrunk: bool = False  # Whether levels are set against their mean, and not against one of them.
 
     @classmethod
-    def of(
-        cls, name: str, labels: Sequence[str], basis: Basis, term: tuple[int, int], own: Floats
-    ) -> Self:
-        """Describe a term from its coefficients, which have a row for each of its coordinates."""
-        j, design = term[0], Design(basis, np.array(term[:1]))
-        stacked = design.gather({-1: np.zeros((1, own.shape[1])), j: own})
-        raw, zero = design.to_raw(stacked), np.zeros(own.shape[1])
-        if j in basis.slots:
-            slots, rows, values = basis.slots[j], basis.rows[j], raw[design.slots_of(0)]
-            pooled = (np.bincount(slots)[slots] > 1) & (rows < rows.max())
-            other = values[slots[pooled & (rows > 0)].max(initial=0)]
-            found = np.where(rows[:, None] > 0, values[slots], other)
+    def of(cls, name: str, column: Column, own: Coefficients, zero: Floats) -> Self:
+        """Describe a column from the coefficients of its terms, in the data's units."""
+        labels = tuple(column.labels)
+        if column.is_factor and own:
+            assert column.counts is not None
+            ((term, coefficients),), rows = own.items(), column.counts[:, 0].astype(np.int64)
+            values = term.in_slots(coefficients)[term.factor.slots]
+            slots = np.delete(term.factor.slots, -2)
+            pooled = (np.bincount(slots)[slots] > 1) & (rows < rows.max()) & (not term.shrunk)
             about: dict[str, Any] = {"rows": tuple(rows.tolist()), "pooled": tuple(pooled.tolist())}
-            return cls(
-                name, "levels", found[:-1], found[-1], labels=tuple(labels), other=other, **about
-            )
-        indicated = bool(design.indicated[0])
-        curved, pieces = term[1] > indicated, raw[design.slots_of(0)] if design.pieced else None
-        return cls(
-            name,
-            "curve" if curved else "line",
-            pieces[:-2] if curved and pieces is not None else np.empty((0, len(zero))),
-            zero if pieces is None else pieces[-2 if design.knots else -1],
-            raw[1] * basis.unit[j],
-            float(basis.centre[j]),
-            basis.ends(j),
-            basis.knots[j] if curved else _nothing(),
-            tuple(labels),
-            indicated=indicated and term[1] > 0,
+            about |= {"labels": labels, "other": values[-2], "shrunk": term.shrunk}
+            return cls(name, "levels", values[:-2], values[-1], **about)
+        ends = column.low, column.high
+        shape = cls(
+            name, "line", np.empty((0, len(zero))), zero, zero, column.centre, ends, labels=labels
+        )
+        for term, coefficients in own.items():
+            values = term.in_slots(coefficients)
+            if term.line:
+                shape = replace(shape, slope=values[0] * term.line.unit)
+            elif term.part == "gaps":
+                shape = replace(shape, gap=shape.gap + values[1], indicated=True)
+            elif term.part in ("curve", "trend"):
+                curve = {
+                    "knots": term.axes[0].marks,
+                    "values": values[:-1],
+                    "gap": shape.gap + values[-1],
+                }
+                shape = replace(shape, kind="curve", **curve)
+            else:
+                shape = replace(shape, parts=(*shape.parts, Part(term.part, term.axes, values)))
+        return replace(
+            shape, kind="date" if column.date else "codes" if shape.parts else shape.kind
         )
 
     def at(self, x: Floats) -> Floats:
         """Return the effects of values. A label is given by its position, and a new one by -1."""
+        return sum((part.at(x) for part in self.parts), self.without_parts(x))
+
+    def without_parts(self, x: Floats) -> Floats:
         gaps = np.isnan(x)
         if self.kind == "levels":
-            found = np.vstack([self.values, self.other])[np.where(gaps, 0, x).astype(np.intp)]
-        elif self.kind == "curve":
-            curve = np.column_stack([np.interp(x, self.knots, each) for each in self.values.T])
-            found = np.outer(np.clip(x, *self.ends) - self.centre, self.slope) + curve
+            effects = np.vstack([self.values, self.other])[np.where(gaps, 0, x).astype(np.intp)]
         else:
-            found = np.outer(x - self.centre, self.slope)
-        return np.where(gaps[:, None], self.gap, found)
+            inside = x if self.kind == "line" else np.clip(x, *self.ends)
+            effects = np.outer(inside - self.centre, self.slope)
+            if len(self.knots):
+                effects += np.column_stack([np.interp(x, self.knots, own) for own in self.values.T])
+        return np.where(gaps[:, None], self.gap, effects)
 
     def seen(self, x: Floats, working: Working, pairs: list[tuple[int, int]], scale: float) -> Self:
         """Add what some rows show. `scale` turns their working residuals into the shape's units."""
@@ -122,7 +181,8 @@ class Shape:
         own = ["slope", "centre", "ends", "knots", "values", "labels", "indicated"]
         own = ["labels", "rows", "pooled", "values", "other"] if self.kind == "levels" else own
         plain = {key: np.asarray(getattr(self, key)).tolist() for key in ("gap", *own)}
-        return {"kind": self.kind, **plain}
+        parts = {"parts": [part.to_dict() for part in self.parts]} if self.parts else {}
+        return {"kind": self.kind, **plain, **parts, **({"shrunk": True} if self.shrunk else {})}
 
     @classmethod
     def from_dict(cls, name: str, content: Mapping[str, Any]) -> Self:
@@ -132,6 +192,7 @@ class Shape:
         for key in given.keys() & {"gap", "slope", "knots", "values", "other"}:
             given[key] = np.array(given[key], np.float64)
         given["values"] = given["values"].reshape(-1, len(given["gap"]))
+        given["parts"] = tuple(map(Part.from_dict, given.get("parts", ())))
         return cls(name, **given)
 
 
@@ -143,7 +204,3 @@ def _edges(x: Floats) -> Floats:
     count = max(round(_BINS * len(rest) / len(x)), 8)
     quantiles = np.quantile(rest, np.arange(count) / count) if len(rest) else rest
     return np.unique(np.r_[tied, np.nextafter(tied, np.inf), quantiles])
-
-
-def columns_of(terms: Sequence[tuple[int, int]]) -> Index:
-    return np.array([column for column, _ in terms], np.int64)

@@ -127,7 +127,7 @@ def test_an_empty_selection_predicts_the_mean(draw, method):
     [
         (lambda m: "a,b\n1,2\n", "not a model"),
         (lambda m: json.dumps(m)[:-5], "not a model"),
-        (lambda m: json.dumps({**m, "format": "pcdist-model-4"}), "Upgrade"),
+        (lambda m: json.dumps({**m, "format": "pcdist-model-9"}), "Upgrade"),
         (lambda m: json.dumps({**m, "intercept": float("nan")}), "'intercept'"),
         (lambda m: json.dumps({**m, "coefficients": {"a": 1}}), "'coefficients'"),
         (lambda m: json.dumps({k: v for k, v in m.items() if k != "codings"}), "'codings'"),

@@ -129,15 +129,15 @@ def test_counts_become_rates_where_the_data_has_no_exposure(people):
         model.predict(people.assign(years=-1.0))
 
 
-def test_labels_that_are_numbers_match_by_name_and_a_new_one_is_pooled(people):
+def test_labels_that_are_numbers_match_by_name_and_a_new_one_gets_the_mean(people):
     frame = table_of(people, "gaussian").assign(site=people.site.map({"a": 30, "b": 10, "c": 20}))
     frame.loc[:17, "site"], frame.loc[:17, "size"] = np.arange(18) % 6 + 40, 9.0
     model = pcdist.fit(frame, response="size", categorical="site")
     some = frame[frame.site == 20]
     assert_allclose(model.predict(some), model.predict(frame)[frame.site == 20])
-    with pytest.warns(UserWarning, match="99, which the model has not seen.*pooled"):
+    with pytest.warns(UserWarning, match="99, which the model has not seen.*mean of the levels"):
         new, rare, usual = model.predict(pd.DataFrame({"age": 0.0, "site": [99, 41, 30]}))
-    assert new == rare > usual + 5
+    assert rare > new > usual and new == pytest.approx(model.intercept)
 
 
 def test_labels_that_differ_by_case_stay_apart_in_rows_that_lack_one(people, tmp_path):
@@ -191,9 +191,11 @@ def test_methods_and_holdout(people):
 
 def test_a_run_that_needs_no_terms_gives_a_plain_model(draw):
     X, y = draw()
-    model = pcdist.fit(X, y, auto=True, curves=False).to_dict()
+    model = pcdist.fit(X, y, auto=True, curves=False, pairs=False).to_dict()
     assert model == pcdist.fit(X, y, refine=True, missing="mean").to_dict()
-    found = pcdist.path(X, y, auto=True, curves=False, alphas=[1e-30, 0.001, 0.5], folds=2)
+    found = pcdist.path(
+        X, y, auto=True, curves=False, pairs=False, alphas=[1e-30, 0.001, 0.5], folds=2
+    )
     each = [pcdist.select(X, y, refine=True, refine_alpha=a).selected for a in found.alphas]
     assert [selection.selected for selection in found.selections] == each != each[:1] * 3
 

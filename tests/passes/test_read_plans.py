@@ -150,8 +150,8 @@ def test_data_that_changes_between_passes_is_refused(tmp_path, monkeypatch, plan
     X, y = reference.sample(7)
     store, first_pass = write(tmp_path, X, y, (50, 4)), Reader.read
 
-    def read_then_change(self):
-        first_pass(self)
+    def read_then_change(self, *arguments):
+        first_pass(self, *arguments)
         zarr.open_array(f"{store}/X", mode="r+")[:50] = 1.5 * X[:50]
 
     monkeypatch.setattr(Reader, "read", read_then_change)

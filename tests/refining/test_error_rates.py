@@ -12,7 +12,8 @@ from scipy import integrate, stats
 import pcdist
 from pcdist import PcdistError
 from pcdist.cli.main import cli
-from pcdist.refining import cutoffs, refine
+from pcdist.refining import cutoffs
+from pcdist.refining.lines.refiner import LineRefiner
 from tests.passes.test_read_plans import planned
 from tests.refining.certificate import Rows, correlated
 from tests.refining.test_refine import in_small_pools
@@ -141,7 +142,7 @@ def test_rare_events_that_meet_a_few_times_do_not_pass_the_anytime_cutoff():
 def test_unequal_cutoffs_end_at_a_set_whose_columns_all_pass(seed):
     X, y = correlated(seed, 150, 12, 6)
     allowance = np.random.default_rng(seed).uniform(0, 8, 12)
-    with patch.object(refine.Refiner, "_allowance", return_value=allowance.copy()):
+    with patch.object(LineRefiner, "_allowance", return_value=allowance.copy()):
         result = pcdist.select(X, y, anytime=True, max_order=1)
     rows, kept = Rows(X, y), result.indices
     z = np.array([rows.fisher(j, [i for i in kept if i != j]) for j in range(12)])

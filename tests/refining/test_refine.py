@@ -17,7 +17,7 @@ from pcdist.cli.main import cli
 from pcdist.errors import TimeLimitError
 from pcdist.execution.executor import OutOfTime
 from pcdist.passes.rows import Parts
-from pcdist.refining import refine
+from pcdist.refining.lines import refiner
 from pcdist.selection.run import Selector
 from tests.passes.test_read_plans import PLANS, planned, write
 from tests.refining.certificate import Rows, assert_certified, correlated
@@ -25,7 +25,7 @@ from tests.refining.certificate import Rows, assert_certified, correlated
 
 def in_small_pools():
     """The way of wide data: a few candidates at a time, and surveys of all."""
-    return patch.multiple(refine, limits=SimpleNamespace(TALL=0), NEWCOMERS=3)
+    return patch.multiple(refiner, limits=SimpleNamespace(TALL=0), NEWCOMERS=3)
 
 
 @settings(max_examples=50)
@@ -220,7 +220,7 @@ def test_the_time_limit_gives_what_is_known_and_says_so(tmp_path):
     assert stability.pairs == 2 and "after 2 of 50 pairs" in stability.warnings[0]
     with out_of_time_after(0), pytest.raises(TimeLimitError):
         pcdist.stability(X, y, time_limit=1e6)
-    with patch.object(refine.Refiner, "refine", side_effect=OutOfTime):
+    with patch.object(refiner.LineRefiner, "refine", side_effect=OutOfTime):
         result = pcdist.select(X, y, refine=True)
     assert not result.complete and result.refined is None and "no certificate" in result.warnings[0]
     store = write(tmp_path / "data.zarr", X, y, (300, 20))

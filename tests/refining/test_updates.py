@@ -6,9 +6,10 @@ import pytest
 
 import pcdist
 from pcdist.moments.correlations import Dense
-from pcdist.refining.climb import Criterion, climb
+from pcdist.refining.climb import climb
 from pcdist.refining.cutoffs import Cutoffs
-from pcdist.refining.pool import Factorisation, Pool
+from pcdist.refining.lines.pool import Factorisation, Pool
+from pcdist.refining.lines.state import Criterion, LineState
 from pcdist.search.fisher import Fisher
 from pcdist.search.options import SearchOptions
 from tests.refining.certificate import Rows, correlated
@@ -41,7 +42,7 @@ def test_a_climb_ends_where_plain_least_squares_does(seed):
     X, y = correlated(seed, 40, 18, 6)
     criterion = Criterion(Cutoffs(SearchOptions(refine_alpha=0.02), 18, 40))
     start = tuple(range(18 - seed, 18))
-    found = climb(pool_of(X, y), criterion, start, lambda: None)
+    found = tuple(sorted(climb(LineState(pool_of(X, y), criterion, start), set(), lambda: None)))
     assert found == plain_climb(Rows(X, y), set(start), criterion.cutoff(1))
 
 

@@ -181,6 +181,8 @@ def test_a_store_has_each_of_its_batches(store):
         kit.pinned(pcdist.select(kit.batch(store, seed), refine=True, **SURE, **options).to_dict())
         for seed in range(2)
     )
+    if store == "genotypes":  # Released selections of plain columns had no key for classes.
+        del first["classes"], second["classes"]
     assert_selection(pcdist.select(path, window=1, refine=True, **SURE), second)
     assert pcdist.withdraw(path, "second").added == -300
     assert_selection(pcdist.select(path, refine=True, **SURE), first)
@@ -190,7 +192,9 @@ def test_a_store_has_both_sides_of_each_batch():
     path = copy_of("holdout")
     assert record("withdraw", path, "second")["added"] == -205
     rows = pcdist.select(kit.batch("holdout", 0), holdout=0.3, refine=True, **SURE)
-    assert_selection(pcdist.select(path, refine=True, **SURE), kit.pinned(rows.to_dict()))
+    expected = kit.pinned(rows.to_dict())
+    del expected["classes"]
+    assert_selection(pcdist.select(path, refine=True, **SURE), expected)
 
 
 def test_a_store_of_terms_takes_a_new_label_and_the_flags_of_select():

@@ -50,5 +50,5 @@ def terms(awkward_names):
     kept = x[0], x[1], labels, np.where(gaps, np.nan, x[2])
     y = 0.3 * x[0] + x[1] ** 2 + code + np.where(gaps, 2, x[2]) + generator.normal(0, 0.5, 1500)
     frame = pd.DataFrame(dict(zip(awkward_names, kept, strict=True)))
-    others = {"noise": x[3], "flat": 1.0, "id": [f"p{i}" for i in range(1500)], "y": y}
+    others = {"noise": x[3, ::-1], "flat": 1.0, "id": [f"p{i}" for i in range(1500)], "y": y}
     return pcdist.select(frame.assign(**others), auto=True)

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,7 +17,6 @@ from pcdist.cli.main import cli
 from pcdist.errors import PcdistError
 from pcdist.saved.ingest import recipes
 from pcdist.selection import terms as selecting
-from pcdist.terms import refine
 
 GAPS = {"factors": True, "missing": "indicate"}
 
@@ -61,25 +61,38 @@ def stored(batches, path, **flags):
     return path
 
 
+@pytest.fixture(autouse=True)
+def no_codes(monkeypatch):
+    """A store takes whole numbers for quantities, so the runs on the rows do too."""
+    monkeypatch.setattr(selecting, "describe", partial(describe_without_codes, selecting.describe))
+
+
+def describe_without_codes(describe, held, family, forms, *others):
+    return describe(held, family, replace(forms, codes=False, pairs=False), *others)
+
+
 def use_knots_of(store, monkeypatch):
     """Make a run on the rows place the knots that a store has."""
-    knots, make = pcdist.info(store)["terms"]["knots"], selecting.make_basis
+    knots, describe = pcdist.info(store)["terms"]["knots"], selecting.describe
 
-    def with_those(found, *arguments):
-        basis, sample = make(found, *arguments)
-        names = enumerate(found.runner.data.names)
-        own = {j: np.array(knots[name]) for j, name in names if name in knots}
-        return replace(basis, knots=own), sample
+    def with_those(held, *arguments):
+        catalogue, data = describe(held, *arguments), held.source.runner.data
+        names = [*data.names, "", *data.covariates]
+        own = {
+            j: replace(column, knots=np.array(knots.get(names[j], ())), distinct=None)
+            for j, column in catalogue.described.items()
+        }
+        return replace(catalogue, described=own)
 
-    monkeypatch.setattr(selecting, "make_basis", with_those)
+    monkeypatch.setattr(selecting, "describe", with_those)
 
 
 def assert_same(found, expected):
     assert expected.selected
     assert (found.n, list(found.names)) == (expected.n, list(expected.names))
     assert (found.covariates, found.rows_dropped) == (expected.covariates, expected.rows_dropped)
-    assert found.certified.kept == expected.certified.kept
-    np.testing.assert_allclose(found.certified.z, expected.certified.z, atol=1e-5)
+    assert found.selected == expected.selected
+    np.testing.assert_allclose(found.z_min, expected.z_min, atol=1e-5)
     assert found.stand_ins.keys() == expected.stand_ins.keys()
     np.testing.assert_allclose(found.predictor.intercept, expected.predictor.intercept, atol=1e-5)
     for ours, theirs in zip(found.predictor.shapes, expected.predictor.shapes, strict=True):
@@ -129,7 +142,8 @@ def test_curves_equal_one_read_with_the_same_knots(tmp_path, monkeypatch):
     found, expected = pcdist.select(store), pcdist.select(frame, auto=True)
     assert_same(found, expected)
     assert found.shapes["b"]["kind"] == "curve"
-    assert found.flags == expected.flags == "--refine --factors --curves --missing indicate"
+    assert found.flags == expected.flags.replace(" --pairs", "")
+    assert found.flags == "--refine --factors --curves --missing indicate"
     recent = pcdist.select(pd.concat(batches[1:]), auto=True)
     assert_same(pcdist.select(store, window=len(batches) - 1), recent)
     pcdist.withdraw(store, 1)
@@ -171,7 +185,7 @@ def test_a_model_from_a_store_knows_the_labels_of_all_batches(kept, tmp_path, ig
 
 
 def test_candidates_beyond_one_pool_are_surveyed(kept, monkeypatch):
-    monkeypatch.setattr(refine, "POOL", 4)
+    monkeypatch.setattr("pcdist.refining.terms.refiner.POOL", 4)
     assert_same(pcdist.select(kept[1]), pcdist.select(kept[0], **GAPS))
 
 
@@ -292,7 +306,7 @@ def test_a_response_of_two_values_is_regressed_as_a_number(tmp_path, kept):
     frame = table().assign(y=lambda f: np.where(f.y > 1, "yes", "no"))
     pcdist.stats(frame, tmp_path / "s", auto=True)
     found = pcdist.select(tmp_path / "s")
-    assert_same(found, pcdist.select(frame, auto=True, family="gaussian"))
+    assert_same(found, pcdist.select(frame, auto=True, family="gaussian", robust=False))
     assert any("regressed as a number" in warning for warning in found.warnings)
 
 
@@ -389,6 +403,6 @@ def test_the_committed_store_opens_knows_its_rows_and_takes_more(tmp_path, monke
     store = shutil.copytree(Path(__file__).with_name("format-5.stats"), tmp_path / "s")
     frame = pd.read_csv(Path(__file__).with_name("format-5.csv"))
     use_knots_of(store, monkeypatch)
-    assert_same(pcdist.select(store), pcdist.select(frame[:120], auto=True))
+    assert_same(pcdist.select(store), pcdist.select(frame[:120], auto=True, robust=False))
     assert pcdist.update(store, frame).added == 60
-    assert_same(pcdist.select(store), pcdist.select(frame, auto=True))
+    assert_same(pcdist.select(store), pcdist.select(frame, auto=True, robust=False))

@@ -9,7 +9,6 @@ from click.testing import CliRunner
 
 import pcdist
 from pcdist.cli.main import cli
-from pcdist.results.terms import TermSelection
 from pcdist.support.notices import gravest
 
 
@@ -26,7 +25,7 @@ def frame():
     [
         ("ames", "--response SalePrice", "gaussian", {"Neighborhood", "Gr Liv Area"}, {"PID"}),
         ("telco", "--response Churn", "binomial", {"Contract", "tenure"}, {"gender"}),
-        ("bike", "--response count", "gaussian", {"hour", "year"}, set()),
+        ("bike", "--response count", "gaussian", {"hour", "date", "working_day"}, set()),
         ("pbc", "--response time --event status=2", "cox", {"bili", "age"}, {"alk.phos", "status"}),
         (
             "car",
@@ -41,18 +40,9 @@ def test_one_command_finds_what_an_expert_expects(shared, name, flags, family, k
     path = str(shared / "data" / "tables" / f"{name}.csv.gz")
     done = CliRunner().invoke(cli, ["select", path, *flags.split(), "--auto", "--json"])
     result = json.loads(done.stdout)
-    assert (
-        result["family"] == family
-        and kept <= set(result["selected"])
-        and not left & set(result["selected"])
-    )
+    named = {each["name"] for own in result["stand_ins"].values() for each in own}
+    assert result["family"] == family and kept <= named and not left & set(result["selected"])
     assert not any("--groups Neighborhood" in warning for warning in result["warnings"])
-    again = CliRunner().invoke(cli, ["select", path, *f"{flags} {result['flags']} --json".split()])
-    # The sums agree up to rounding, and Newton's method stops within its tolerance of the optimum.
-    for own, other in zip(json.loads(again.stdout)["kept"], result["kept"], strict=True):
-        assert (own["name"], own["freedom"]) == (other["name"], other["freedom"])
-        assert own["gain"] == pytest.approx(other["gain"], rel=1e-9)
-        assert own["statistic"] == pytest.approx(other["statistic"], rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -115,19 +105,18 @@ def test_auto_on_a_wide_array_is_plain_refining():
     X = np.random.default_rng(1).standard_normal((80, 300))
     y = X[:, 3] + 0.3 * X[:, 200] + 0.1 * X[::-1, 0]
     result = pcdist.select(X, y, auto=True)
-    assert not isinstance(result, TermSelection)
+    assert not result.has_terms and result.flags == "--refine"
     assert result.to_dict()["kept"] == pcdist.select(X, y, refine=True).to_dict()["kept"]
 
 
 @pytest.mark.parametrize(("given", "used"), [({}, 0.02), ({"alpha": 0.05}, 0.05)])
-def test_auto_lowers_the_default_alpha_for_very_wide_data(given, used, caplog):
+def test_auto_lowers_the_default_alpha_for_very_wide_data(given, used):
     X = np.random.default_rng(1).standard_normal((80, 51_000), np.float32)
     y = X[:, 3] + 0.1 * X[::-1, 0]
-    with caplog.at_level("INFO", "pcdist"):
-        result = pcdist.select(X, y, auto=True, **given)
+    result = pcdist.select(X, y, auto=True, **given)
     assert result.alpha == used and "x3" in result.selected
     assert result.selected == pcdist.select(X, y, refine=True, alpha=used).selected
-    assert ("--refine --alpha 0.02" in caplog.text) == (not given)
+    assert ("--refine --alpha 0.02" in result.flags) == (not given)
 
 
 @pytest.fixture
@@ -151,13 +140,13 @@ def test_auto_turns_to_robust_tests_where_one_row_could_keep_a_term(tailed):
 def test_without_robust_tests_a_term_in_doubt_is_named(tailed, keywords):
     result = pcdist.select(tailed, **keywords)
     assert result.selected == ["a", "g"]
-    assert any("what keeps g. Run again with --robust" in w for w in gravest(result.warnings))
+    assert any("with g. Run again with --robust" in w for w in gravest(result.warnings))
 
 
 def test_a_store_names_a_term_in_doubt_and_sends_the_user_to_the_rows(tailed, tmp_path):
     pcdist.stats(tailed, tmp_path / "s.stats", auto=True)
     warnings = gravest(pcdist.select(tmp_path / "s.stats").warnings)
-    assert any("what keeps g. Run `select --auto` on the rows" in w for w in warnings)
+    assert any("could keep g. Run `select --auto` on the rows" in w for w in warnings)
 
 
 def test_auto_stays_with_the_usual_tests_where_robust_ones_would_lose_the_answer():
@@ -167,7 +156,7 @@ def test_auto_stays_with_the_usual_tests_where_robust_ones_would_lose_the_answer
     assert pcdist.select(frame, auto=True, robust=True).r2 < 0.5
     result = pcdist.select(frame, auto=True)
     assert result.r2 > 0.9 and "--robust" not in result.flags
-    assert any("heavy tails" in warning for warning in gravest(result.warnings))
+    assert any("Run again with --robust" in warning for warning in gravest(result.warnings))
 
 
 def test_counts_that_a_few_rows_dominate_name_what_the_sandwich_leaves_out():
@@ -178,15 +167,15 @@ def test_counts_that_a_few_rows_dominate_name_what_the_sandwich_leaves_out():
     assert result.selected == [] and "The evidence for a rests" in " ".join(result.warnings)
 
 
-def test_a_factor_of_rare_labels_is_not_called_constant(frame):
+def test_a_factor_of_rare_labels_is_tested_and_a_constant_is_not(frame):
     result = pcdist.select(
         frame.assign(town=[f"t{i // 4}" for i in frame.index], flat=1), auto=True
     )
     reasons = {each["name"]: each["reason"] for each in result.set_aside}
-    assert reasons == {
-        "town": "a column with no two labels of 10 rows",
-        "flat": "a constant column",
-    }
+    assert (
+        reasons == {"flat": "a constant column"}
+        and 0 <= result.z_min[result.names.index("town")] < 3
+    )
     assert "Constant, and so set aside: flat." in result.warnings
 
 
@@ -246,11 +235,10 @@ def test_a_series_that_inherits_a_columns_name_does_not_hide_that_column(frame):
         ({}, {"family": "multinomial"}, "up to 30"),
         ({}, {"family": "poisson"}, "negative in row"),
         ({}, {"family": "cox"}, "needs --event"),
-        ({}, {"family": "gamma"}, "Choose gaussian"),
-        ({"y": lambda f: f.y.abs()}, {"event": "code"}, "--event code=40"),
+        ({}, {"family": "beta"}, "Choose gaussian"),
+        ({"y": lambda f: f.y.abs()}, {"event": "code"}, "--event code=VALUE"),
         ({"y": lambda f: f.code}, {"exposure": "a"}, "exposure a is not positive"),
         ({}, {"event": "code", "family": "poisson"}, "goes with --family cox"),
-        ({}, {"curves": True, "within": "code"}, "--adjust NAME --categorical"),
         ({"a": lambda f: f.index % 3 + f.index * 0.01}, {"categorical": "q"}, "no column 'q'"),
     ],
 )

@@ -87,11 +87,6 @@ def given(request, tmp_path):
 
 
 @pytest.fixture
-def rich_columns(monkeypatch):
-    monkeypatch.setattr("pcdist.sources.options.RICH_COLUMNS", True)
-
-
-@pytest.fixture
 def ids():
     return [f"s{i:02}" for i in range(60)]
 

@@ -16,8 +16,6 @@ from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles import categorical
 from pcdist.sources.text import meaning, vocabulary
 
-pytestmark = pytest.mark.usefixtures("rich_columns")
-
 
 def shops(n=6000, levels=1500):
     rng = np.random.default_rng(0)

@@ -10,7 +10,6 @@ import pytest
 from pcdist import PcdistError
 from pcdist.sources.text import meaning, vocabulary
 
-pytestmark = pytest.mark.usefixtures("rich_columns")
 # They pass a change to summer time in Berlin.
 STAMPS = pd.Series(pd.date_range("2024-03-01 00:30", periods=60, freq="1003min"))
 

@@ -1,6 +1,5 @@
 """Terms and families give one answer, however the data is cut and wherever the work runs."""
 
-from contextlib import ExitStack
 from unittest.mock import patch
 
 import dask.array as da
@@ -11,23 +10,21 @@ from scipy import sparse
 
 import pcdist
 from pcdist.execution.budget import Budget
-from pcdist.terms import scan
 from tests.passes.test_read_plans import planned, write
 from tests.plink_kit import write_bed
-from tests.terms import plain_terms as plain
-from tests.terms.test_certificate import respond
+from tests.terms.tables import respond, table
 
 
 def data(family):
-    frame, eta, rng = plain.table(4, 900)
+    frame, eta, rng = table(4, 900)
     if family == "gaussian":
-        return frame.assign(y=eta + rng.standard_normal(len(eta))), {"auto": True, "adjust": "age"}
+        return frame.assign(y=eta + rng.standard_normal(len(eta))), {"adjust": "age"}
     response, keywords = respond(family, eta, rng)
-    return frame.assign(**response), {"auto": True, "family": family, **keywords}
+    return frame.assign(**response), {"family": family, **keywords}
 
 
 def assert_same(a, b):
-    assert a.certified.kept == b.certified.kept and len(a.kept) > 1
+    assert a.selected == b.selected and len(a.kept) > 1
     assert_allclose(a.z_min, b.z_min, rtol=1e-5, atol=1e-5)
     assert_allclose(list(a.gains.values()), list(b.gains.values()), rtol=1e-6)
     for ours, theirs in zip(a.predictor.shapes, b.predictor.shapes, strict=True):
@@ -36,17 +33,14 @@ def assert_same(a, b):
 
 
 def surveying():
-    stack = ExitStack()
-    stack.enter_context(patch("pcdist.terms.refine.POOL", 30))
-    stack.enter_context(patch("pcdist.terms.exact._SMALL", 0))
-    return stack
+    return patch("pcdist.refining.terms.refiner.POOL", 30)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "multinomial", "poisson", "cox"])
 @pytest.mark.parametrize("plan", ["tall", "wide"])
 def test_small_chunks_and_little_memory_give_the_one_shot_answer(tmp_path, family, plan):
     frame, keywords = data(family)
-    keywords |= {"curves": True, "missing": "indicate"}
+    keywords |= {"factors": True, "curves": True, "missing": "indicate"}
     frame.to_parquet(tmp_path / "t.parquet", row_group_size=210)
     with surveying():
         expected = pcdist.select(frame, **keywords)
@@ -57,16 +51,17 @@ def test_small_chunks_and_little_memory_give_the_one_shot_answer(tmp_path, famil
 
 def test_workers_and_a_checkpoint_give_the_answer_of_threads(tmp_path):
     frame, keywords = data("poisson")
+    keywords["auto"] = True
     frame.to_parquet(path := tmp_path / "t.parquet", row_group_size=300)
     with surveying(), planned("tall"):
         expected = pcdist.select(path, **keywords)
         first = pcdist.select(path, workers=1, checkpoint=tmp_path / "work", **keywords)
-        with patch.object(scan._Job, "__call__", side_effect=AssertionError("read again")):
+        with patch("pcdist.terms.held._over_blocks", side_effect=AssertionError("read again")):
             again = pcdist.select(path, checkpoint=tmp_path / "work", **keywords)
     assert_same(first, expected)
     assert_same(again, expected)
     with pytest.raises(pcdist.PcdistError, match="differs in: curves"):
-        pcdist.select(path, checkpoint=tmp_path / "work", curves=True, **keywords)
+        pcdist.select(path, checkpoint=tmp_path / "work", curves=False, **keywords)
 
 
 @pytest.mark.parametrize("kind", ["zarr", "dask", "sparse", "plink"])

@@ -18,7 +18,9 @@ from pcdist.sources.base.source import Window
 from pcdist.sources.options import ReadOptions, split_names, term_flags
 from pcdist.sources.wrappers.combine import Stacked
 from pcdist.support.notices import grave
-from pcdist.terms.profile import make_basis
+from pcdist.terms.candidates.bases import knots_of
+from pcdist.terms.catalogue import sample
+from pcdist.terms.held import HeldRows
 
 FEWEST_VALUES = 60  # With fewer, `knots_of` places no knots.
 _RUNS, _RUN_ROWS = 32, 2048  # Each part reads so many runs of rows to place the knots.
@@ -90,11 +92,18 @@ def with_knots(
         return replace(columns, terms=replace(recipe, knots=theirs.knots, straight=theirs.straight))
     reader = first_pass(_runs_of(data) if is_part else data, executor, columns.missing)
     sums = reader.moments()[0].sums
-    placed = make_basis(reader.rows(0), {}, True, False)[0].knots if sums.n else {}
+    placed, names = dict[int, Any](), [*data.names, "", *data.covariates]
+    numbers = [
+        (j, name) for j, name in enumerate(names) if j != sums.p and not data.codings.get(name)
+    ]
+    if sums.n:
+        (held := HeldRows(reader.rows(0))).fetch(range(sums.p))
+        for (j, _), values in zip(numbers, sample(held, [j for j, _ in numbers])[2], strict=True):
+            own = knots_of(values[~np.isnan(values)], sums.low[j], sums.high[j])
+            placed |= {} if own is None or len(own) < 3 else {j: own}
     present = sums.n - sums.missing * (not sums.incomplete)
-    numbers = [(j, name) for j, name in enumerate(data.names) if name not in data.codings]
     knots = {name: placed[j].astype(float).tolist() for j, name in numbers if j in placed}
-    straight = [name for j, name in numbers if present[j] < FEWEST_VALUES]
+    straight = [name for j, name in numbers if j < sums.p and present[j] < FEWEST_VALUES]
     return replace(columns, terms=replace(recipe, knots=knots, straight=straight))
 
 

@@ -18,11 +18,10 @@ from pcdist.passes.rows import Piece, Rows
 from pcdist.passes.runner import Pass
 from pcdist.saved.summary.terms import TermColumn, TermSummary, TermSums, size_of
 from pcdist.support.arrays import Floats, Index
-from pcdist.terms.basis import FEWEST_ROWS, Basis
-from pcdist.terms.design import Design
-from pcdist.terms.families import Gaussian, Working
-from pcdist.terms.reading import tiles, unpacked
-from pcdist.terms.weighted import Weigher
+from pcdist.terms.axes import Axis, Knots, Levels, Line
+from pcdist.terms.design import Layout
+from pcdist.terms.held import Holder
+from pcdist.terms.rows import RawProducts
 
 _COPIES = 6  # Of the products, that a merge or a selection holds at once.
 
@@ -101,10 +100,17 @@ def _multiplied(
 ) -> tuple[dict[str, TermColumn], Floats]:
     """Return the columns with their counts filled in, and the products of their coordinates."""
     each = list(columns.values())
-    design = _design(each, found.sums.n)
-    keys = {j: np.array([*map(key_of, own.labels)]) for j, own in enumerate(each) if own.labels}
-    executor, size = found.runner.executor, 8 * design.raw_size**2
-    rows, room = replace(found.rows, x=unpacked(found.rows.x)), executor.task_bytes
+    lines = [Line(j, own.centre, own.unit) for j, own in enumerate(each) if own.labels is None]
+    axes, size = [_axis(j, own) for j, own in enumerate(each)], 1 + len(lines)
+    starts = np.cumsum([size, *(axis.size for axis in axes)]).tolist()
+    coded = Layout(
+        tuple(lines),
+        {(axis,): at for axis, at in zip(axes, starts, strict=False)},
+        (),
+        starts[-1] + 1,
+    )
+    executor, size = found.runner.executor, 8 * coded.size**2
+    rows, room = found.rows, executor.task_bytes
     layout = lay_out(
         rows.x,
         np.arange(rows.x.shape[1]),
@@ -112,49 +118,44 @@ def _multiplied(
         max(room - 3 * size, room // 4),
         most_tasks=2 ** min(max(executor.budget.held // size - 1, 0), 14),
     )
-    leaf, finish = partial(_leaf, design, keys), partial(reduce, operator.add)
+    leaf, finish = partial(_leaf, coded), partial(reduce, operator.add)
     work = Pass("Multiplying terms", leaf, _merge, finish, _Totals, (repr(each),))
     (totals,) = found.runner.run(work, rows, layout.grid, layout.task_bytes + 3 * size)
-
-    raw, counted = [0], {}  # The raw coordinate of each stored one, or -1 if it is always 0.
-    for j, (name, own) in enumerate(columns.items()):
-        slots = list(range(design.raw_size)[design.slots_of(j)]) if j in design.pieced else [-1]
+    raw, counted, lined = [0], {}, iter(range(1, starts[0]))  # Each stored coordinate's raw one.
+    for (name, own), slots in zip(columns.items(), map(range, starts, starts[1:]), strict=True):
         if own.labels is not None:
             raw += [slots[-1], *slots[:-1]]
             counts = totals.counts[slots[:-1]].tolist()
             counted[name] = replace(own, labels=dict(zip(own.labels, counts, strict=True)))
         else:
-            raw += [slots[-2 if own.knots else -1], design.line_of(j), *slots[: len(own.knots)]]
-            counted[name] = replace(own, beyond=int(totals.counts[design.line_of(j)]))
-    products, absent = totals.products[np.ix_(raw, raw)], np.array(raw) < 0
-    products[absent] = products[:, absent] = 0
-    return counted, products
+            raw += [slots[-1], next(lined), *slots[: len(own.knots)]]
+            counted[name] = replace(own, beyond=int(totals.counts[slots[0]]))
+    return counted, totals.products[np.ix_(raw, raw)]
 
 
-def _design(columns: list[TermColumn], n: int) -> Design:
-    """Lay out every column, with a slot for each label and an indicator for even a single gap."""
-    about = np.array([(own.centre, own.unit, own.low, own.high) for own in columns])
-    centre, unit, low, high = about.T
-    gaps = FEWEST_ROWS * np.array([own.present < n for own in columns])
-    knots = {j: np.array(own.knots) for j, own in enumerate(columns) if own.knots}
-    slots = {j: np.arange(own.size) for j, own in enumerate(columns) if own.labels}
-    basis = Basis(len(columns), centre, unit, low, high, gaps, True, knots, slots)
-    return Design(basis, np.arange(len(columns)))
+def _axis(number: int, column: TermColumn) -> Axis:
+    """Give a column a slot for each label or knot, or else one for its values, and one for gaps."""
+    if column.labels:
+        slots = np.minimum(np.arange(len(column.labels) + 2), len(column.labels))
+        return Levels(number, slots, np.array([*map(key_of, column.labels)]))
+    if column.knots:
+        return Knots(number, np.array(column.knots))
+    return Levels(number, np.array([0, column.labels is None], np.int64))
 
 
-def _leaf(design: Design, keys: Mapping[int, Floats], rows: Rows, piece: Piece) -> list[_Totals]:
-    weigher, counts = Weigher(design, design, Gaussian(0, 1)), np.zeros(design.raw_size, np.int64)
-    for tile in tiles(rows, piece):
-        values = np.asfortranarray(np.hstack([tile.x, tile.side], dtype=np.float64))
-        for j, own in keys.items():
-            values[:, j] = codes = np.searchsorted(own, values[:, j])  # A gap sorts last.
-            counts[design.slots_of(j)] += np.bincount(codes, minlength=len(own) + 1)
-        for j, knots in design.knots.items():
-            beyond = (values[:, j] < knots[0]) | (values[:, j] > knots[-1])
-            counts[design.line_of(j)] += beyond.sum()
-        coded = design.code(values)
-        weigher.add(coded, coded, Working(tile.weights[None], np.zeros((len(values), 1)), 0.0))
-    return [_Totals(weigher.total().cross[0], counts)]
+def _leaf(layout: Layout, rows: Rows, piece: Piece) -> list[_Totals]:
+    products, counts = RawProducts(layout), np.zeros(layout.size, np.int64)
+    for block in Holder(1.0, None, None, 1.0).blocks(rows, piece):
+        for (axis,), first in layout.pieces.items():
+            if isinstance(axis, Knots):
+                values = block.lines([axis.column])
+                counts[first] += ((values < axis.marks[0]) | (values > axis.marks[-1])).sum()
+            elif axis.marks is not None:
+                counts[first : first + axis.size] += np.bincount(
+                    block.positions(axis), minlength=axis.size
+                )
+        products.add(layout.code(block), block.weights)
+    return [_Totals(products.total(), counts)]
 
 
 def _merge(a: list[_Totals], b: list[_Totals]) -> list[_Totals]:

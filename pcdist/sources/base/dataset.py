@@ -42,8 +42,9 @@ class Dataset:
     dates: Mapping[str, str] = field(default_factory=dict)
     running: tuple[str, ...] = ()  # The columns that are set aside because they number the rows.
     set_aside: Mapping[str, str] = field(default_factory=dict)  # By name, why it is no candidate.
-    # The column of exposures or events. It is read as the last of `covariates`, and is none.
-    companion: str | None = None
+    # The columns that complete the response: its entry time, then its exposure or its event. They
+    # are read as the last of `covariates`, and are none.
+    companions: tuple[str, ...] = ()
     # The (start, stop) ranges of rows in which a Zarr chunk is absent and reads as its fill value.
     absent_rows: tuple[tuple[int, int], ...] = ()
     variants: Variants | None = None  # Of the candidates, where they are genotypes.
@@ -54,6 +55,11 @@ class Dataset:
     # By name, the `FIRST_ROWS` of the columns that may say which rows belong together.
     labels: Callable[[], Mapping[str, Any]] = no_ids
     ids: Callable[[], Any] = tuple  # Each row's ID, as Arrow's text, if the request wanted them.
+
+    @property
+    def fixed(self) -> int:
+        """The number of covariates that are no companions."""
+        return len(self.covariates) - len(self.companions)
 
     def rows(self, start: int, stop: int) -> "Dataset":
         """Return a range of the rows as a data set."""

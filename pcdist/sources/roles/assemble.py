@@ -55,14 +55,16 @@ def assemble(
     coder.categorical = {column.name for column in labelled}
     for column in labelled:
         make_labels(column.table, column.position)
-    companions = [finder.find_one(options.companion)] if options.companion else []
+    companions = [finder.find_one(name) for name in options.companions]
     for name in {c.name for c in companions} & {c.name for c in (*responses, *covariates)}:
         raise PcdistError(f"'{name}' is given two roles. Give it one.")
 
     outcome = [(c, *coded) for c in responses for coded in coder.side(c, "response")]
     fixed = [(c, *coded) for c in covariates for coded in coder.side(c, "covariate")]
-    role = "event" if options.event else "exposure"
-    fixed += [(c, *coded) for c in companions for coded in coder.side(c, role)]
+    roles = ["entry time"] * bool(options.entry) + ["event" if options.event else "exposure"]
+    fixed += [
+        (c, *own) for c, role in zip(companions, roles, strict=False) for own in coder.side(c, role)
+    ]
     covariates += companions
     about_rows = {r: finder.find_one(name) for r in ROLES if (name := getattr(options, r))}
     beside = [*responses, *covariates, *about_rows.values()]
@@ -91,7 +93,7 @@ def assemble(
     if chosen := outcome + fixed:
         side = gathered([column for column, _, _ in chosen], [lookup for _, _, lookup in chosen])
     if companions:
-        side = Requiring(side, side.shape[1] - 1)
+        side = Requiring(side, len(companions), len(outcome) * bool(options.exposure))
     earlier = [warning for each in (table, *others) for warning in each.warnings]
     data = Dataset(
         x=x,
@@ -107,7 +109,7 @@ def assemble(
         set_aside=coder.set_aside,
         dates=coder.dates,
         running=tuple(n for n, why in coder.set_aside.items() if why.endswith(Kind.RUNNING.value)),
-        companion=companions[0].name if companions else None,
+        companions=tuple(column.name for column in companions),
         variants=table.variants and table.variants.take(kept),
         absent_rows=tuple(sorted({rows for each in (table, *others) for rows in each.absent_rows})),
         transform=options.transform,

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from pcdist.errors import PcdistError
-from pcdist.sources import options as settings
-from pcdist.sources.base.limits import FEW_LABELS, MAX_LABELS
+from pcdist.sources.base.limits import MAX_LABELS
 from pcdist.sources.base.source import Source, coarsen, dense, spans
 from pcdist.sources.base.table import Kind, Remark, Table, as_text
 from pcdist.sources.options import ReadOptions
@@ -21,7 +20,7 @@ _MOST_NUMBERS = 30  # With more different numbers beside its words, a column is 
 
 def make_labels(table: Table, position: int) -> None:
     """Change a table so that one of its columns holds labels, whatever it looked like."""
-    remark, most = table.remarks.get(position), MAX_LABELS if settings.RICH_COLUMNS else FEW_LABELS
+    remark, most = table.remarks.get(position), MAX_LABELS
     too_many = PcdistError(
         f"Column '{table.names[position]}' of {table.label} does not hold a list of up to {most:,} "
         "labels that fits --memory-limit, as --categorical needs. Join its rare values, or leave "

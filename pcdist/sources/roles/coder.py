@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.sources import options as settings
 from pcdist.sources.base.labels import kept_apart, matched, read_alike
 from pcdist.sources.base.limits import FEW_LABELS
 from pcdist.sources.base.table import ROW_NAMES, Kind, Remark
@@ -89,7 +88,7 @@ class Coder:
             self.dates[name] = remark.date
             return [(name, None)]
         classes = role == "response" and (self._classes or name in self.categorical)
-        many = settings.RICH_COLUMNS and role == "covariate" and len(labels) > self._most_indicators
+        many = role == "covariate" and len(labels) > self._most_indicators
         if len(labels) == 2 or (len(labels) > 2 and (classes or many or role == "event")):
             return [(name, self.codes(column, labels))]
         if len(labels) > 2 and role == "covariate":
@@ -142,9 +141,7 @@ class Coder:
         if kind is Kind.LABELS and len(remark.labels) > 2:
             return self._set_aside(name, _MANY, _HINTS[kind], f" ({listing(remark.labels, 4)})")
         why = f"with {(Kind.TEXT if kind is Kind.LABELS else remark.kind).value}{remark.detail}"
-        testable = settings.RICH_COLUMNS and (
-            kind is Kind.DATES or not (remark.labels or remark.detail)
-        )
+        testable = kind is Kind.DATES or not (remark.labels or remark.detail)
         hint = _HINTS.get(kind, "") * testable
         return self._set_aside(
             name, why, " --keep takes numbers as they are." if remark.numbers else hint

@@ -59,12 +59,19 @@ class _Blanked(Window):
 
 
 class Requiring(Window):
-    """Another dense source, in which a row that lacks the `required` column lacks all others."""
+    """Another dense source, in which a row that lacks one of the last columns lacks all others.
 
-    def __init__(self, inner: Source, required: int) -> None:
+    With some `counts`, the last column is their exposure. A row that has none of either says
+    nothing.
+    """
+
+    def __init__(self, inner: Source, required: int, counts: int) -> None:
         super().__init__(inner)
-        self.required, self.parts = required, [inner]
+        self.required, self.counts, self.parts = required, counts, [inner]
 
     def read(self, rows: slice, columns: Index) -> Floats:
         values = self.inner.read(rows, self.columns)
-        return np.where(np.isnan(values[:, [self.required]]), np.nan, values[:, columns])
+        lacking = np.isnan(values[:, -self.required :]).any(axis=1)
+        if self.counts:
+            lacking |= (values[:, -1] == 0) & ~(values[:, : self.counts] > 0).any(axis=1)
+        return np.where(lacking[:, None], np.nan, values[:, columns])

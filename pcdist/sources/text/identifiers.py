@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcdist.sources import options as settings
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.table import (
     ID_NAME,
@@ -64,7 +63,7 @@ def wanted_as_labels(names: list[str], options: ReadOptions) -> Mask:
 
 def may_be_codes(names: list[str], options: ReadOptions) -> list[int]:
     """List the columns that are named like IDs, and are tested as labels if they repeat."""
-    if not (settings.RICH_COLUMNS and options.tests_labels) or options.codings is not None:
+    if not options.tests_labels or options.codings is not None:
         return []
     others = split_names([*options.keep, *options.response, *options.ignore], names)
     others += [ROW_NAMES, "FID", "IID", options.sample_id or ""]

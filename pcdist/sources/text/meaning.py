@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcdist.errors import counted, listing
-from pcdist.sources import options as settings
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.labels import label_order, mostly_repeat
 from pcdist.sources.base.limits import FEW_LABELS, MAX_LABELS
@@ -74,7 +73,7 @@ class Interpreter:
         self.notation = Notation.of(options)
         every = options.tests_labels or (request.separate and options.covariates is not None)
         wanted = every | self._declared | named(names, [*options.adjust, *self._known])
-        most = np.where(wanted & settings.RICH_COLUMNS, MAX_LABELS, FEW_LABELS)
+        most = np.where(wanted, MAX_LABELS, FEW_LABELS)
         dated = np.fromiter(map(options.reads_as_dates, names), bool) & ~self._declared
         room = max(request.executor.budget.held // 2, _LEAST_ROOM)
         self.collector = Collector(most, room, self.notation, dated)

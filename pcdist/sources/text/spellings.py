@@ -28,7 +28,7 @@ def join_spellings(table: Table, counts: Mapping[int, Index], options: ReadOptio
         leaders = _in_stretches(table.source, j, groups, rows)
         if not options.every_spelling:
             rows = np.bincount(leaders, rows, len(rows)).astype(np.int64)
-            leaders = joined_spellings(remark.labels, rows, name == options.companion)[leaders]
+            leaders = joined_spellings(remark.labels, rows, name in options.companions)[leaders]
         labels, codes, notes = merged(name, remark.labels, leaders)
         if notes:
             table.remarks[j], lookups[j] = replace(remark, labels=labels), codes.astype(float)

@@ -1,0 +1,1 @@
+"""Refining terms of any kind, for any family, from their Gram matrices."""

@@ -1,0 +1,201 @@
+"""`Fitter`: maximum likelihood, by passes over the rows.
+
+A Gram matrix takes a long pass, and a gradient a short one. So the steps are those of the
+limited-memory BFGS method, which starts from the inverse of an earlier Gram matrix. A fresh Gram
+matrix then checks the end, and takes the last step.
+"""
+
+from collections import deque
+from collections.abc import Collection, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pcdist.refining.terms.fit import TermFit
+from pcdist.refining.terms.variances import factor_variance
+from pcdist.support.arrays import Floats
+from pcdist.terms.design import Design
+from pcdist.terms.products import Gram, Products, Slope
+from pcdist.terms.rows import RowProducts
+from pcdist.terms.term import Coefficients, Estimate, Term
+
+MANY_ROWS = 100_000  # With more, work that changes no decision is spared.
+_MOST_GRAMS, _MOST_ROUNDS = 60, 8
+_MOST_STEPS = 12  # On one Gram matrix, and again so many for each sparse factor.
+# A step moves no coefficient's effect further than this on the log scale, or than twice the last.
+# For a rare column, a whole step can lead so far that the weights of its rows vanish.
+_STRIDE = 8.0
+
+
+class NotConverged(Exception):
+    """A fit used up its steps. The argument is its terms."""
+
+
+class Fitter:
+    def __init__(self, products: Products) -> None:
+        self.products, self.family = products, products.family
+        self._exact: Gram | None = None
+
+    def fit(
+        self,
+        start: Estimate,
+        pool: Sequence[Term] = (),
+        near: Gram | None = None,
+        frozen: Collection[Term] = (),
+    ) -> TermFit:
+        """Fit the terms of `start` with their best variances. Its Gram matrix covers a `pool` too.
+
+        `near` is the Gram matrix of a similar fit, if there is one.
+        """
+        products, terms = self.products, [*start.variances, *pool]
+        if products.is_exact(terms):
+            if self._exact is None or not all(term in self._exact.design for term in terms):
+                self._exact = None  # This frees its memory for the pass.
+                self._exact = products.gram(terms, products.origin())
+            return TermFit.of(self._exact, self.family, start.variances).tuned(frozen)
+        for rounds in range(_MOST_ROUNDS):
+            slope, near = self._settle(start, near, frozen)
+            near = products.gram(pool, slope.at)
+            fit = TermFit.of(near, self.family, slope.at.variances).tuned(frozen)
+            start, drift = self._with_factors(fit, frozen)
+            at = Estimate(fit.variances, slope.at.coefficients)
+            saving = near.slope.deviance + at.total_penalty() - fit.deviance
+            slack = 1 + rounds + 20 * (products.rows > MANY_ROWS)
+            if saving < 0.05 * slack * fit.dispersion and drift < 0.03 * slack:
+                break
+        return fit
+
+    def deviance(self, start: Estimate, near: Gram) -> float:
+        """Return the least penalised deviance of some terms, with their variances as they are."""
+        slope = self._settle(start, near, start.variances)[0]
+        return slope.deviance + slope.at.total_penalty()
+
+    def _settle(
+        self, start: Estimate, near: Gram | None, frozen: Collection[Term]
+    ) -> tuple[Slope, Gram]:
+        """Descend and estimate the variances in turn. Renew the Gram matrix when it fails."""
+        sparse = {term for term in start.variances if term.sparse}
+        if near is not None:
+            theirs = {term for term in near.slope.at.variances if term.sparse}
+            near = (
+                near
+                if theirs == sparse and all(t in near.design for t in start.variances)
+                else None
+            )
+        rounds = 0
+        for _ in range(_MOST_GRAMS):
+            near = near or self.products.gram((), start)
+            fit = TermFit.of(near, self.family, start.variances)
+            slope, converged = _Descent(self, fit).run(start.coefficients)
+            if not converged:
+                start, near = slope.at, None
+                continue
+            if all(term in frozen or not term.shrunk for term in start.variances):
+                return slope, near
+            fit = TermFit.of(near.moved(slope), self.family, start.variances)
+            start, drift = self._with_factors(tuned := fit.tuned(frozen), frozen)
+            moved = abs(tuned.deviance - fit.deviance) > fit.dispersion or drift > 0.02
+            if (rounds := rounds + 1) >= _MOST_ROUNDS or not moved:
+                return slope, near
+        raise NotConverged(list(start.variances))
+
+    def _with_factors(self, fit: TermFit, frozen: Collection[Term]) -> tuple[Estimate, float]:
+        """Give a fit's sparse factors their best variances, and say by how much those changed."""
+        variances, drift = dict(fit.variances), 0.0
+        for term in (term for term in fit.variances if term.sparse and term not in frozen):
+            best, freedom = factor_variance(fit.gram, term, fit.dispersion)
+            variances[term] = min(float(best.variance[0]), fit.largest_variance)
+            drift = max(drift, abs(np.log(variances[term] / fit.variances[term])) * min(freedom, 1))
+        return Estimate(variances, fit.estimate.coefficients), drift
+
+    @cached_property
+    def origin(self) -> Slope:
+        assert isinstance(self.products, RowProducts)
+        return self.products.slope(Design((), self.family.predictors), self.products.origin())
+
+
+class _Descent:
+    """Minimises the penalised deviance over one vector: the dense coefficients, then the sparse."""
+
+    def __init__(self, fitter: Fitter, near: TermFit) -> None:
+        assert isinstance(fitter.products, RowProducts)
+        self.fitter, self.products, self.near = fitter, fitter.products, near
+        self.design, count = (
+            Design(near.variances, fitter.family.predictors),
+            fitter.family.predictors,
+        )
+        self.terms = [*self.design.terms, *self.design.factors]
+        self.edges = count * np.cumsum([0, *(term.width for term in self.terms)])
+        self.dense = near.gram.design.coordinates(self.design.terms)
+        prior = Estimate(near.variances, {})
+        self.penalty = np.concatenate([prior.penalty(term) for term in self.terms]).repeat(count)
+        self.reach = np.concatenate([term.reach for term in self.terms]).repeat(count)
+
+    def run(self, start: Coefficients) -> tuple[Slope, bool]:
+        """Return the last point, and whether it is the optimum."""
+        origin, near = self.fitter.origin, self.near
+        x, safe = self._packed(start), self._packed(origin.at.coefficients)
+        value, score, slope = self._evaluated(x)
+        for share in (0.5, 0.2, 0):  # A start that is worse than no terms at all is of no use.
+            if not value <= origin.deviance * 1.001:
+                value, score, slope = self._evaluated(x := safe + share * (x - safe))
+        small = 1e-3 if self.products.rows > MANY_ROWS or self.design.factors else 1e-9
+        history: deque[tuple[Floats, Floats]] = deque(maxlen=int(np.clip(2**22 // len(x), 3, 20)))
+        stride = np.inf if near.family.quadratic else _STRIDE
+        for _ in range(_MOST_STEPS * (1 + len(self.design.factors))):
+            step = self._direction(score, history)
+            if score @ step < small * min(near.dispersion, 1) + 1e-14 * value:
+                return slope, True
+            length = np.abs(step * self.reach).max()
+            step, stride = (
+                step * min(stride / max(length, 1e-300), 1),
+                stride * (1 + (length > stride)),
+            )
+            for _ in range(20):
+                if (trial := self._evaluated(x + step))[0] < value:
+                    break
+                step = step / 3
+            else:  # Rounding, or a limit on the linear predictor, leaves no way down.
+                return slope, True
+            if step @ (score - trial[1]) > 0:
+                history.append((step, score - trial[1]))
+            x, (value, score, slope) = x + step, trial
+        return slope, False
+
+    def _packed(self, coefficients: Coefficients) -> Floats:
+        sizes = zip(self.terms, np.diff(self.edges).tolist(), strict=True)
+        return np.concatenate([coefficients.get(t, np.zeros(size)).ravel() for t, size in sizes])
+
+    def _split(self, x: Floats) -> dict[Term, Floats]:
+        parts = zip(self.terms, np.split(x, self.edges[1:-1]), strict=True)
+        return {term: own.reshape(term.width, -1) for term, own in parts}
+
+    def _evaluated(self, x: Floats) -> tuple[float, Floats, Slope]:
+        slope = self.products.slope(self.design, Estimate(self.near.variances, self._split(x)))
+        pull = self.penalty * x
+        return slope.deviance + float(pull @ x), self._packed(slope.scores) - pull, slope
+
+    def _direction(self, score: Floats, history: Sequence[tuple[Floats, Floats]]) -> Floats:
+        """Apply the inverse Hessian of BFGS, by its recursion in two loops."""
+        if not history:
+            return self._solved(score)
+        *earlier, (step, change) = history
+        share = (step @ score) / (step @ change)
+        rest = self._direction(score - share * change, earlier)
+        return rest + step * (share - (change @ rest) / (step @ change))
+
+    def _solved(self, score: Floats) -> Floats:
+        """Solve with the earlier Gram matrix. Each sparse factor is eliminated by its diagonal."""
+        near, split = self.near, self._split(score)
+        dense, own = np.zeros(len(near.gram.matrix)), {}
+        dense[self.dense] = score[: len(self.dense)]
+        for term in self.design.factors:
+            sums = near.gram.levels[term]
+            inverse = 1 / (sums.weights + 1 / near.variances[term])
+            own[term] = sums, inverse, inverse * sums.turned(split[term])
+            dense -= own[term][2][: len(sums.cross)] @ sums.cross
+        step = near.along(near.whiten @ dense[near.used])
+        for sums, inverse, levels in own.values():
+            levels[: len(sums.cross)] -= inverse[: len(sums.cross)] * (sums.cross @ step)
+        levelled = (sums.unturned(levels).ravel() for sums, _, levels in own.values())
+        return np.concatenate([step[self.dense], *levelled])

@@ -1,0 +1,240 @@
+"""`PairSearch`: screen the pairs of columns, and test the best given the richest single effects.
+
+A product of two correlated columns can stand in for the curve of one. So while pairs are tested,
+every term of their columns is in the fit, with a variance so wide that it hardly shrinks.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pcdist.errors import counted
+from pcdist.moments.sums import NONE
+from pcdist.refining.terms.fit import TermFit
+from pcdist.refining.terms.fitter import Fitter
+from pcdist.refining.terms.judge import Judge
+from pcdist.refining.terms.refiner import TermRefiner
+from pcdist.refining.terms.state import Rules
+from pcdist.sources.base import limits
+from pcdist.terms import screening
+from pcdist.terms.candidates import numbers
+from pcdist.terms.candidates.column import FEWEST_ROWS
+from pcdist.terms.candidates.pairs import in_gaps, of_pair
+from pcdist.terms.catalogue import Catalogue, profiled
+from pcdist.terms.design import Design
+from pcdist.terms.rows import Point, RowProducts
+from pcdist.terms.term import Candidate, Estimate, Margin, Term
+
+Pair = tuple[Margin, Margin]
+_MOST_TABLES = 2100  # Further pairs are screened by the product of their lines.
+_AT_ONCE, _NEW_SIZE = 16, 1200  # A round tests so many pairs at most, of so many coordinates.
+_MOST_SIZE, _MOST_ROUNDS = 2400, 8  # Of all kept pairs.
+_LEAST_SCORE = 3.0
+_WIDE = 300.0  # A wide prior variance is so many times that of an estimate from all the rows.
+
+
+def is_pair(term: Term) -> bool:
+    return len(term.owner) > 1
+
+
+def wide_variance(fit: TermFit) -> float:
+    information = float(fit.gram.squares[0])  # That of the intercept.
+    return min(_WIDE / information, np.inf if fit.family.quadratic else 1.0)
+
+
+def gap_terms(
+    catalogue: Catalogue, gappy: Sequence[int], margins: Sequence[Margin]
+) -> Iterator[Term]:
+    """Make the effects that columns have in the gaps of the few others that they go with most."""
+    for margin in (margin for margin in margins if not margin.axis.reading):
+        column = catalogue.column(margin.axis.column)
+        closeness = {j: catalogue.closeness(j, margin) for j in gappy if j != column.number}
+        for j in sorted(closeness, key=lambda j: -round(closeness[j], 9))[:2]:
+            if closeness[j] > 0.15 and catalogue.column(j).gaps >= FEWEST_ROWS:
+                yield in_gaps(j, margin)
+
+
+class PairSearch:
+    """Looks for pairs among all candidates, or for those with one of the `named` columns."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        named: Sequence[int],
+        min_gain: float,
+        check_time: Callable[[], None],
+    ) -> None:
+        self.catalogue, self.named, self.min_gain = catalogue, named, min_gain
+        self.check_time, self.wide = check_time, catalogue.sums.p > limits.TALL
+        self.last: TermRefiner | None = None  # Its fit has the kept pairs' tests.
+        self.account, self.count = "", 1  # What was screened, and how many pairs those were.
+        self._made: dict[Pair, Candidate] = {}
+        self._margins: dict[int, tuple[Margin, ...]] = {}
+
+    def refine(self, fitter: Fitter, judge: Judge, fit: TermFit) -> Estimate:
+        """Return the single terms of a fit, and the pairs that pass given those."""
+        products, base, self._dispersion = fitter.products, fit.estimate, fit.dispersion
+        assert isinstance(products, RowProducts)
+        singles = {t: variance for t, variance in base.variances.items() if not is_pair(t)}
+        at, tried, self.last = base, set[Pair](), None
+        for _ in range(_MOST_ROUNDS):
+            kept = {t: v for t, v in at.variances.items() if is_pair(t) and t.part != "in gaps"}
+            pairs = [pair for pair, made in self._made.items() if kept.keys() & {*made.terms}]
+            room = _MOST_SIZE - products.family.predictors * sum(term.width for term in kept)
+            fresh = self._shortlist(
+                products, judge, at, base, {*tried, *pairs}, min(room, _NEW_SIZE)
+            )
+            if not fresh and (self.last or not kept):
+                break
+            tried.update(fresh)
+            background = self._background(products, singles, [*pairs, *fresh], wide_variance(fit))
+            frozen = [term for term in background if not term.sparse]
+            rules = Rules(self._judge(judge), background, products.flat_variance(), frozen)
+            candidates = [self._made[pair] for pair in (*pairs, *fresh)]
+            self.last = TermRefiner(fitter, rules, (), NONE, self.check_time, candidates)
+            known = {t: b for t, b in at.coefficients.items() if t in background or t in kept}
+            at = self.last.refine(Estimate(background | kept, known)).estimate
+            if not {*self.last.at.kept} - kept.keys():
+                break
+        pairs_kept = {term: at.variances[term] for term in (self.last.at.kept if self.last else ())}
+        needs = {need: products.first_variance(need) for term in pairs_kept for need in term.keeps}
+        variances = singles | {t: v for t, v in needs.items() if t not in singles} | pairs_kept
+        return Estimate(variances, {t: b for t, b in at.coefficients.items() if t in variances})
+
+    def _judge(self, judge: Judge) -> Judge:
+        """Give the pairs an error rate of their own, as large as that of the columns."""
+        options, count = judge.cutoffs.options, self.count
+        if options.refine_alpha is not None:
+            options = replace(
+                options, refine_alpha=min(options.refine_alpha * judge.cutoffs.p / count, 0.5)
+            )
+        cutoffs = replace(judge.cutoffs, options=options, p=count)
+        return Judge(cutoffs, judge.family, judge.null_deviance, self.min_gain)
+
+    def _background(
+        self, products: RowProducts, singles: dict[Term, float], pairs: list[Pair], wide: float
+    ) -> dict[Term, float]:
+        margins = list(dict.fromkeys(itertools.chain(*pairs)))
+        columns = list(dict.fromkeys(margin.axis.column for margin in margins))
+        terms = [t for j in columns for t in self.catalogue[j].terms if not t.sparse]
+        # A code that is not kept counts with the levels that its pairs tell apart.
+        coarse = (m for m in margins if m.own.sparse and m.own not in singles)
+        terms += [Term((m.axis.column,), "levels", None, (m.axis,), m.smooth, True) for m in coarse]
+        gappy = [t.owner[0] for t in singles if t.owner and self.catalogue.column(t.owner[0]).gaps]
+        terms += gap_terms(self.catalogue, list(dict.fromkeys(gappy)), margins)
+        return singles | {
+            t: max(wide, 4 * singles.get(t, 0)) if t.shrunk else products.flat_variance()
+            for t in terms
+        }
+
+    def _shortlist(
+        self,
+        products: RowProducts,
+        judge: Judge,
+        at: Estimate,
+        base: Estimate,
+        done: set[Pair],
+        room: int,
+    ) -> list[Pair]:
+        """Screen the pairs, and list the best that are not `done` yet, as far as there is room."""
+        point, chosen = (
+            products.point(Design(at.variances, products.family.predictors), at),
+            list[Pair](),
+        )
+        noise = self.last.at.fit.dispersion if self.last else self._dispersion  # A score's unit.
+        for score, pair in sorted(
+            self._scores(products, point, base), key=lambda own: -round(own[0], 4)
+        ):
+            if score < _LEAST_SCORE or not self._judge(judge).is_large(5 * score * noise):
+                break
+            if pair not in done and pair[::-1] not in done and len(chosen) < _AT_ONCE:
+                made = self._made.get(pair) or self._made.setdefault(pair, of_pair(*pair))
+                if (
+                    room := room - products.family.predictors * sum(t.width for t in made.terms)
+                ) < 0 and chosen:
+                    break
+                chosen.append(pair)
+        return chosen if room > -_NEW_SIZE else []
+
+    def _scores(
+        self, products: RowProducts, point: Point, base: Estimate
+    ) -> Iterator[tuple[float, Pair]]:
+        """Score pairs by their tables, as many as is quick, and the others by their products."""
+        catalogue, p = self.catalogue, self.catalogue.sums.p
+        kept = [j for j in dict.fromkeys(t.owner[0] for t in base.variances if t.owner) if j < p]
+        described = [j for j in catalogue.usable.tolist() if j in catalogue.described]
+        lined = {
+            j: own for j in (*self.named, *kept, *described) if (own := catalogue[j].terms[0].line)
+        }
+        firsts = self.named or (kept if self.wide else ())
+        order = dict.fromkeys(
+            [*firsts, *kept, *(j for j in described if j not in lined), *described]
+        )
+        margins = [
+            m
+            for j in order
+            for m in self._of(products, j)
+            if not m.if_kept or m.own in base.variances
+        ]
+        leading = (
+            sum(m.axis.column in firsts for m in margins)
+            if self.named or self.wide
+            else len(margins)
+        )
+        every = ((a, b) for b in range(len(margins)) for a in range(min(b, leading)))
+        tabled = np.array(list(itertools.islice(every, _MOST_TABLES)), np.int64).reshape(-1, 2)
+        others = np.setdiff1d(catalogue.usable, list(order))
+        self.count = max(leading * (2 * len(margins) - leading - 1) // 2 + leading * len(others), 1)
+        self.account = self._account(len(tabled))
+        if len(tabled):
+            scores = screening.by_tables(products, point, margins[: tabled.max() + 1], tabled)
+            yield from zip(
+                scores.tolist(), ((margins[a], margins[b]) for a, b in tabled), strict=True
+            )
+        down = [lined[j] for j in (firsts if self.named or self.wide else order) if j in lined]
+        if not down or len(tabled) >= self.count:
+            return
+        over = [line for j, line in lined.items() if j in order]
+        scores, columns = (
+            screening.by_products(products, point, down, over),
+            [own.column for own in over],
+        )
+        if len(others):
+            fitted = [k for k, line in enumerate(down) if line in point.layout.lines]
+            scores, columns = (
+                np.pad(scores, ((0, 0), (0, len(others)))),
+                [*columns, *others.tolist()],
+            )
+            scores[fitted, len(over) :] = screening.with_wide(
+                products, point, [down[k] for k in fitted], others
+            )
+        best = np.argsort(-scores.round(4), axis=None, kind="stable")[
+            : 4 * _AT_ONCE + 2 * len(down)
+        ]
+        place = {j: k for k, j in enumerate([*order, *others.tolist()])}
+        for a, b in zip(*np.unravel_index(best, scores.shape), strict=True):
+            first, second = sorted((down[a].column, columns[b]), key=place.__getitem__)
+            if (
+                first != second
+                and (ours := self._of(products, first))
+                and (theirs := self._of(products, second))
+            ):
+                yield float(scores[a, b] - 1 - np.log(max(scores[a, b], 1))), (ours[0], theirs[0])
+
+    def _of(self, products: RowProducts, number: int) -> tuple[Margin, ...]:
+        """Return a column's margins. Those of wide data are made when they are first wanted."""
+        catalogue = self.catalogue
+        if number not in catalogue.described and number not in self._margins:
+            (column,) = profiled(products.held, products.family, [catalogue.column(number)], False)
+            self._margins[number] = numbers.margin(column, catalogue[number].terms[0])
+        return self._margins.get(number) or catalogue[number].margins
+
+    def _account(self, tabled: int) -> str:
+        which = " with a named column" if self.named else " with a kept column" * self.wide
+        how = "by the residuals in a table of the two columns"
+        if tabled < self.count:
+            how = f"{tabled:,} {how}, and the other pairs of numbers by the product of their lines"
+        screened = f"All {counted(self.count, 'pair')}{which} were screened"
+        return f"{screened}, {how}, and the best were tested."

@@ -1,0 +1,126 @@
+"""`TermSearch`: single terms and pairs in turn, until each passes its tests given the others."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pcdist.moments.sums import NONE
+from pcdist.refining.cutoffs import Cutoffs
+from pcdist.refining.terms.fit import TermFit
+from pcdist.refining.terms.fitter import Fitter
+from pcdist.refining.terms.judge import Judge
+from pcdist.refining.terms.pairs import PairSearch, is_pair
+from pcdist.refining.terms.refiner import TermRefiner
+from pcdist.refining.terms.state import Rules
+from pcdist.sources.base import limits
+from pcdist.support.arrays import Index
+from pcdist.terms.families.base import Baseline
+from pcdist.terms.held import HeldRows
+from pcdist.terms.products import Products
+from pcdist.terms.rows import RowProducts
+from pcdist.terms.term import Estimate, Term
+
+SAMPLE_ROWS = 125_000  # Over four times so many rows are first searched in a sample of this size.
+_MOST_TURNS = 4
+
+
+class TermSearch:
+    """Selects the terms of one response. `pairs` looks for pairs too."""
+
+    def __init__(
+        self,
+        products: Products,
+        cutoffs: Cutoffs,
+        check_time: Callable[[], None],
+        pairs: PairSearch | None = None,
+        without: int | None = None,
+    ) -> None:
+        """`without` is a covariate to leave out, because it stands in the response's place."""
+        self.products, self.cutoffs, self.check_time, self.pairs = (
+            products,
+            cutoffs,
+            check_time,
+            pairs,
+        )
+        self.catalogue, self.fitter = products.catalogue, Fitter(products)
+        self.covariates = [each for each in self.catalogue.fixed if each.owner != (without,)]
+        # A covariate's curve has to pass a test, though a lenient one. Its other terms need not.
+        fixed = [
+            t
+            for each in self.covariates
+            for t in each.terms
+            if not t.shrunk or len(each.terms) == 1
+        ]
+        origin = products.origin()
+        variances = {**origin.variances, **{term: products.first_variance(term) for term in fixed}}
+        self.fixed = Estimate(variances, origin.coefficients)
+        self.singles: TermRefiner | None = None
+
+    @property
+    def reached(self) -> Index | None:
+        """The columns that the search has come to, should it be stopped."""
+        if self.singles is None or self.singles.kept is None:
+            return None if self.sample is self else self.sample.reached
+        return self.columns_of([*self.singles.kept, *self.singles.rules.fixed])
+
+    def columns_of(self, terms: Iterable[Term]) -> Index:
+        """List the candidates that some terms read."""
+        read = {j for term in terms for j in term.owner if j < self.catalogue.sums.p}
+        return np.array(sorted(read), np.int64)
+
+    @cached_property
+    def sample(self) -> "TermSearch":
+        """The same search in a sample of the rows if they are many, or else this search."""
+        products = self.products
+        if not isinstance(products, RowProducts) or self.catalogue.sums.p > limits.TALL:
+            return self
+        if products.rows <= 4 * SAMPLE_ROWS or isinstance(products.likelihood, Baseline):
+            return self
+        held = HeldRows(products.held.source, SAMPLE_ROWS / products.rows)
+        held.fetch(products.held.candidates.tolist())
+        search = TermSearch(replace(products, held=held), self.cutoffs, self.check_time, self.pairs)
+        search.covariates, search.fixed = self.covariates, self.fixed
+        return search
+
+    @cached_property
+    def null(self) -> TermFit:
+        """The fit of the covariates alone."""
+        return self.fitter.fit(self.fixed)
+
+    @property
+    def judge(self) -> Judge:
+        return Judge(self.cutoffs, self.products.family, self.null.deviance, self.cutoffs.min_gain)
+
+    def run(self, hint: Sequence[int] = (), start: Estimate | None = None) -> TermFit:
+        """Return a certified fit. `hint` has the columns that PC-simple kept."""
+        if start is None and self.sample is not self:
+            start, hint = self.sample.run(hint).estimate, ()
+        fit = self._singles(start or self.null.estimate, hint)
+        for _ in range(_MOST_TURNS if self.pairs else 0):
+            assert self.pairs is not None
+            paired = self.pairs.refine(self.fitter, self.judge, fit)
+            if paired.variances.keys() == fit.variances.keys():
+                break
+            fit = self._singles(paired, ())
+            if np.array_equal(self.columns_of(fit.variances), self.columns_of(paired.variances)):
+                break
+        return fit
+
+    def _singles(self, start: Estimate, hint: Sequence[int]) -> TermFit:
+        """Refine the single terms, given the pairs of `start` and what those need."""
+        catalogue, products = self.catalogue, self.products
+        pairs = [term for term in start.variances if is_pair(term)]
+        fixed = {*self.fixed.variances, *pairs, *(need for term in pairs for need in term.keeps)}
+        given = {each.owner for each in self.covariates} | {(j,) for t in pairs for j in t.owner}
+        # The quick pass over wide data knows nothing of strata.
+        wide = catalogue.sums.p > limits.TALL and isinstance(products, RowProducts)
+        wide = wide and products.held.holder.strata is None  # type: ignore[attr-defined]
+        lines = np.setdiff1d(catalogue.usable, list(catalogue.described)) if wide else NONE
+        candidates = [catalogue[j] for j in np.setdiff1d(catalogue.usable, lines).tolist()]
+        rules = Rules(self.judge, fixed, products.flat_variance(), (), given)
+        self.singles = TermRefiner(
+            self.fitter, rules, candidates, lines, self.check_time, self.covariates
+        )
+        return self.singles.refine(start, hint=hint)

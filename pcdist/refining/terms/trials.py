@@ -1,0 +1,157 @@
+"""The full tests, which need the rows: refits, the sandwich, and those of sparse factors."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcdist.refining.climb import robust_z
+from pcdist.refining.terms.fit import Loss, TermFit
+from pcdist.refining.terms.fitter import Fitter
+from pcdist.refining.terms.judge import Judge, Test
+from pcdist.refining.terms.state import judged
+from pcdist.refining.terms.variances import best_variance, factor_variance, likeness_z
+from pcdist.terms.products import Gram
+from pcdist.terms.rows import RowProducts
+from pcdist.terms.sandwich import Probe, variation
+from pcdist.terms.term import INTERCEPT, Estimate, Term
+
+NEAR = 10.0  # A term is refitted if its statistic is below so many times its price.
+_FEWEST_ROWS = 200  # With fewer, a sandwich is too blunt to be added unasked.
+
+
+class Trial(NamedTuple):
+    """Some terms of a fit, to be tested given its others."""
+
+    fit: TermFit
+    terms: tuple[Term, ...]
+    refit_below: float  # They get a likelihood ratio by refits if their statistic is below this.
+    decides: bool = True  # Whether a sparse factor then has to pass its robust test again.
+
+
+@dataclass(eq=False)
+class Examiner:
+    """Tests terms in fits that are at most one move from a converged one."""
+
+    fitter: Fitter
+    judge: Judge
+    groups: int | None = None  # How many sums the last sandwich rested on, if rows are grouped.
+
+    def is_robust(self, fit: TermFit) -> bool:
+        """Say whether terms must pass a sandwich too, as they must in a weighted likelihood."""
+        products, family = self.fitter.products, fit.family
+        if not isinstance(products, RowProducts):
+            return False
+        weighted = products.held.source.rows.weighted and not family.quadratic
+        doubtful = fit.dispersion > family.trusted_dispersion and products.rows >= _FEWEST_ROWS
+        return self.judge.cutoffs.options.robust or weighted or doubtful
+
+    def tests(self, current: TermFit, trials: Sequence[Trial]) -> list[Test]:
+        losses = [fit.loss([t for t in terms if not t.sparse]) for fit, terms, *_ in trials]
+        tests = [self._by_likelihood(current, *each) for each in zip(trials, losses, strict=True)]
+        dense = [k for k, trial in enumerate(trials) if not any(t.sparse for t in trial.terms)]
+        if dense and self.is_robust(current):
+            noises = self._noises(current, [(trials[k].fit, losses[k]) for k in dense])
+            for k, noise in zip(dense, noises.tolist(), strict=True):
+                sandwich = self._sandwich(losses[k], tests[k], max(noise, 1e-300))
+                least = min(tests[k].statistic, sandwich)
+                tests[k] = tests[k]._replace(statistic=least, sandwich=sandwich)
+        return tests
+
+    def _by_likelihood(self, current: TermFit, trial: Trial, loss: Loss) -> Test:
+        (fit, terms, below, decides), fitter = trial, self.fitter
+        test = judged(self.judge, fit, dense := [term for term in terms if not term.sparse], loss)
+        sparse = [term for term in terms if term.sparse]
+        for term in sparse:
+            own = self.of_factor(fit, term, np.inf)[0]
+            gain, _, *others = np.add(test[:5], own[:5]).tolist()
+            test = Test(gain, test.freedom + 1, *others)
+        if fitter.products.is_exact(fit.variances) or test.statistic >= below:
+            return test
+        null = fit.without(terms).estimate
+        if terms == tuple(sparse[:1]) and decides:
+            return self.of_factor(fitter.fit(null, sparse), terms[0], 0)[0]._replace(
+                effective=test.effective
+            )
+        full = fit.deviance if fit is current else fitter.deviance(fit.estimate, fit.gram)
+        gain = max(fitter.deviance(null, fit.gram) - full, 0.0)
+        if sparse:
+            return test._replace(gain=gain)
+        return judged(self.judge, fit, dense, loss._replace(gain=gain))
+
+    def of_factor(self, fit: TermFit, term: Term, above: float) -> tuple[Test, float]:
+        """Test a sparse factor, and return its best variance too.
+
+        One that is not in the fit, and whose ratio is `above` that, must also pass the robust test.
+        """
+        best, effective = factor_variance(fit.gram, term, fit.dispersion)
+        variance, gain, cost = (float(each[0]) for each in best)
+        statistic = ratio = gain / fit.dispersion - cost
+        if ratio > above:
+            statistic = min(ratio, self._likeness(fit, term, variance))
+        return Test(gain, 1, ratio, statistic, effective), min(variance, fit.largest_variance)
+
+    def _likeness(self, fit: TermFit, term: Term, variance: float) -> float:
+        """Test a factor robustly. A sandwich allows for the likeness of rows in one group."""
+        products, gram = self.fitter.products, fit.gram
+        assert isinstance(products, RowProducts)
+        likeness = max(likeness_z(gram, term, fit.dispersion), 0) ** 2
+        if products.held.holder.groups is None:
+            return likeness
+        sums = gram.levels[term]
+        effects = sums.unturned(
+            sums.turned(gram.slope.scores[term]) / (sums.weights + 1 / variance)
+        )
+        probe = Probe({INTERCEPT: 0 * effects[:1, :, None], term: effects[..., None]})
+        varies = variation(products, fit.estimate, probe)
+        noise = max(float(varies.sandwich[0] / varies.expected[0]), fit.dispersion)
+        best = factor_variance(gram, term, noise)[0]
+        return min(likeness, float((best.gain / noise - best.cost)[0]))
+
+    def _noises(self, current: TermFit, cases: Sequence[tuple[TermFit, Loss]]) -> np.ndarray:
+        """Return the dispersion that the sandwich finds along the fitted function of some terms.
+
+        It rests on the residuals of the fit without them. For one coordinate, gain / dispersion is
+        then the statistic of Shah and Peters. For several, it is at most Hotelling's.
+        """
+        products = self.fitter.products
+        assert isinstance(products, RowProducts)
+        functions = [
+            fit.along(loss.directions @ (fit.fitted @ loss.directions)) for fit, loss in cases
+        ]
+        pairs = zip(cases, functions, strict=True)
+        shifts = [current.coefficients - fit.coefficients + own for (fit, _), own in pairs]
+        terms = dict.fromkeys(
+            term for fit in (current, *(fit for fit, _ in cases)) for term in fit.places
+        )
+        probe = Probe(
+            *(by_term(current.gram, np.array(each).T, terms) for each in (functions, shifts))
+        )
+        varies = variation(
+            products, Estimate(current.variances, current.estimate.coefficients), probe
+        )
+        self.groups = varies.groups
+        return varies.sandwich / np.maximum(varies.expected, 1e-300)
+
+    def _sandwich(self, loss: Loss, test: Test, noise: float) -> float:
+        """Test as if the dispersion were `noise`. Under separation only a refit shows the gain."""
+        gain = loss.gain if 2 * loss.gain > test.gain else test.gain
+        if len(loss.sizes):
+            best = best_variance(loss.squares[None], loss.sizes[None], lambda gains: gains / noise)
+            flat = gain - (loss.squares / (1 + loss.sizes)).sum()
+            return float(((flat + best.gain) / noise - best.cost)[0])
+        products = self.fitter.products
+        assert isinstance(products, RowProducts)
+        absorbed = products.likelihood.absorbed / products.held.source.sums.n
+        groups = self.groups if loss.flat == 1 else None
+        return float(
+            robust_z(np.sqrt([gain / noise]), groups, absorbed * (not self.groups))[0] ** 2
+        )
+
+
+def by_term(gram: Gram, columns: np.ndarray, terms: Iterable[Term]) -> dict[Term, np.ndarray]:
+    """Split columns in a Gram matrix's coordinates into the coefficients that a `Probe` takes."""
+    count = gram.design.predictors
+    split = gram.design.scatter(columns, terms).items()
+    return {term: own.reshape(term.width, count, -1) for term, own in split}

@@ -1,0 +1,270 @@
+"""`RowProducts`: the passes of a fit. Tasks sum over their shards, and the client gets no row."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from pcdist.sources.base import limits
+from pcdist.sources.base.source import edges, spans
+from pcdist.support.arrays import Floats
+from pcdist.terms import factors, kernels
+from pcdist.terms.catalogue import Catalogue
+from pcdist.terms.design import Coded, Design, Layout, RawCoefficients, interleaved, padded
+from pcdist.terms.factors import LevelSums
+from pcdist.terms.families.base import Baseline, Family, Likelihood, Working
+from pcdist.terms.families.gaussian import Gaussian
+from pcdist.terms.families.strata import stratified
+from pcdist.terms.held import HeldRows, RowBlock, Totals
+from pcdist.terms.products import Gram, Products, Slope
+from pcdist.terms.term import Estimate, Term
+
+Blocks = Iterator[RowBlock]
+_TABLED_ROWS = 500_000  # With more rows, only nested factors get a table of the weight they share.
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A fit as a task needs it, to give each row its weights and residuals."""
+
+    layout: Layout
+    coefficients: RawCoefficients
+    likelihood: Likelihood
+
+    def linear(self, rows: RowBlock) -> tuple[Coded, tuple[Floats, Floats, Floats]]:
+        """Code a block, and return it with its linear predictors, its outcome and its weights."""
+        coded = self.layout.code(rows)
+        return coded, (coded.dot(self.coefficients), self.likelihood.outcome(rows), rows.weights)
+
+    def working(self, rows: RowBlock) -> tuple[Coded, Working]:
+        coded, linear = self.linear(rows)
+        return coded, self.likelihood.working(*linear)
+
+
+@dataclass(frozen=True, eq=False)
+class RowProducts(Products):
+    held: HeldRows
+    catalogue: Catalogue
+    family: Family
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return stratified(self.family, self.held)
+
+    @cached_property
+    def rows(self) -> int:  # type: ignore[override]
+        return round(self.held.source.sums.n * self.held.share) - self.likelihood.absorbed
+
+    def is_exact(self, terms: Iterable[Term]) -> bool:
+        return self.family.quadratic and not any(term.sparse for term in terms)
+
+    def for_column(self, column: int) -> Self:
+        return replace(self, family=Gaussian.of_column(self.catalogue.sums, column))
+
+    def sum(self, label: str, leaf: Callable[..., Totals], point: Point, size: int = 0) -> Totals:
+        """Run a pass whose `leaf` takes a point and a shard's blocks, and returns `size` bytes."""
+        self.held.fetch(point.layout.columns, keep=self.catalogue.sums.p <= limits.TALL)
+        key = sorted(point.layout.columns), point.coefficients.raw.round(7) + 0.0
+        return self.held.sum(label, partial(leaf, point), *key, size=size)
+
+    def point(self, design: Design, at: Estimate) -> Point:
+        """Make a fit ready for tasks. One with a baseline takes a pass to find that."""
+        point = Point(design.layout, design.to_raw(at.coefficients), likelihood := self.likelihood)
+        if not isinstance(likelihood, Baseline):
+            return point
+        own = Design(at.coefficients, design.predictors)
+        alone = Point(own.layout, own.to_raw(at.coefficients), likelihood)
+        totals = self.sum("Fitting", _baseline_sums, alone, 16 * likelihood.cells)["cells"]
+        return replace(point, likelihood=likelihood.given(totals))
+
+    def slope(self, design: Design, at: Estimate) -> Slope:
+        """Evaluate the deviance and its gradient."""
+        point = self.point(design, at)
+        size = 8 * design.predictors * sum(term.slots for term in design.factors)
+        return _slope(design, at, point, self.sum("Fitting", _scores, point, size))
+
+    def gram(self, terms: Iterable[Term], at: Estimate) -> Gram:
+        design = Design([*at.variances, *terms], self.family.predictors)
+        point, pairs, width = self.point(design, at), self.family.pairs, design.layout.size
+        kept = [place for place, term in enumerate(design.factors) if term in at.variances]
+        most = factors.MOST_CELLS // (width * len(pairs))
+        # A factor that is only tested has its sums of the design if they are cheap.
+        crossed = [
+            min(term.slots, most) if place in kept else term.slots * (4 * term.slots <= most)
+            for place, term in enumerate(design.factors)
+        ]
+        size = 8 * len(pairs) * (width * (width + sum(crossed)))
+        size += 8 * (3 * len(pairs) + 2) * sum(term.slots for term in design.factors)
+        self.held.executor.budget.require(f"A fit of {width:,} levels and knots", 3 * size)
+        tabled = kept * (design.predictors == 1), self.rows <= _TABLED_ROWS
+        totals = self.sum("Multiplying terms", partial(_products, crossed, tabled), point, size)
+        each = [design.to_terms(design.to_terms(own).T) for own in totals.pop("products")]
+        matrix = interleaved(each, pairs)
+        levels = _level_sums(design, at, totals, matrix, pairs)
+        taken = [levels[term].taken(at.variances[term]) for term in levels if term in at.variances]
+        if isinstance(point.likelihood, Baseline):
+            taken.append(point.likelihood.shared(self._sums_by_cell(design, point)))
+        left, slope = factors.without_taken(matrix, taken), _slope(design, at, point, totals)
+        return Gram(design, left, matrix.diagonal().copy(), slope, self.rows, levels)
+
+    def _sums_by_cell(self, design: Design, point: Point) -> Iterator[tuple[slice, Floats]]:
+        """Yield the design's sums in as many cells at a time as fit, the last cells first."""
+        assert isinstance(point.likelihood, Baseline)
+        step = max(factors.MOST_CELLS // (2 * design.layout.size), 1)
+        for cells in reversed(spans(edges(point.likelihood.cells, step))):
+            leaf = partial(_design_by_cell, cells)
+            sums = self.sum("Fitting", leaf, point, 8 * factors.MOST_CELLS)["sums"]
+            yield cells, np.array([design.to_terms(table.T).T for table in sums])
+
+
+def _slope(design: Design, at: Estimate, point: Point, totals: Totals) -> Slope:
+    dense = design.to_terms(totals["scores"][:, : design.predictors])
+    scores = design.scatter(dense, design.terms)
+    scores |= {term: totals[f"scores {place}"] for place, term in enumerate(design.factors)}
+    deviance, pearson = totals["deviance"].tolist()
+    return Slope(at, scores, deviance + getattr(point.likelihood, "constant", 0.0), pearson)
+
+
+def _level_sums(
+    design: Design, at: Estimate, totals: Totals, matrix: Floats, pairs: list[tuple[int, int]]
+) -> dict[Term, LevelSums]:
+    """Gather each sparse factor's sums, with its information given the rest of the fit."""
+    if not design.factors:
+        return {}
+    from scipy.sparse import csr_array
+
+    own = []
+    for place in range(len(design.factors)):
+        cross = [design.to_terms(each.T).T for each in totals.pop(f"cross {place}")]
+        own.append(LevelSums.of(totals.pop(f"levels {place}"), cross, pairs))
+    dense = [term for term in at.variances if not term.sparse]
+    among = design.coordinates(dense)
+    penalty = np.concatenate([at.penalty(term) for term in dense]).repeat(design.predictors)
+    given, levels = (among, matrix[np.ix_(among, among)] + np.diag(penalty)), {}
+    for place, term in enumerate(design.factors):
+        others = {}
+        for theirs, other in enumerate(design.factors):
+            if (cells := totals.get(f"rows {place} {theirs}")) is not None:
+                where = cells[:, :2].T.astype(np.int64)
+                table = csr_array((cells[:, 2], tuple(where)), (term.slots, other.slots))
+                others[own[theirs]] = at.variances[other], table
+        levels[term] = own[place].given(at.variances.get(term, 1e-100), given, others)
+    return levels
+
+
+class _Scores:
+    """Adds up the deviance and the scores of blocks."""
+
+    def __init__(self, point: Point) -> None:
+        count, self.factors = point.likelihood.predictors, point.layout.factors
+        self.totals = {
+            "deviance": np.zeros(2),
+            "scores": padded(np.zeros((point.layout.size, count))),
+        }
+        self.totals |= {
+            f"scores {k}": np.zeros((f.size, count)) for k, f in enumerate(self.factors)
+        }
+
+    def add(self, coded: Coded, working: Working) -> None:
+        self.totals["deviance"] += working.deviance, working.pearson
+        coded.add_products(padded(working.residuals), self.totals["scores"])
+        residuals = np.ascontiguousarray(working.residuals)
+        for place, levels in enumerate(coded.levels):
+            kernels.add_by_cell(levels, residuals, self.totals[f"scores {place}"])
+
+
+def _scores(point: Point, blocks: Blocks) -> Totals:
+    scores = _Scores(point)
+    for rows in blocks:
+        scores.add(*point.working(rows))
+    return scores.totals
+
+
+class RawProducts:
+    """Adds up X'WX in raw coordinates, for one line of weights."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.split = 1 + len(layout.lines)
+        self._by_lines = padded(np.zeros((layout.size, self.split)))
+        self._runs = np.zeros((layout.size,) * 2 if layout.pieces else (0, 0))
+
+    def add(self, coded: Coded, weights: Floats) -> None:
+        if not len(coded.slots):  # This takes half the work. The weights all have one sign.
+            scaled = coded.lines * np.sqrt(np.abs(weights))
+            self._by_lines[: self.split, : self.split] += np.sign(weights.sum()) * (
+                scaled @ scaled.T
+            )
+            return
+        dense = np.zeros((len(weights), self._by_lines.shape[1]))
+        np.multiply(coded.lines.T, weights[:, None], out=dense[:, : self.split])
+        coded.add_products(dense, self._by_lines)
+        kernels.runs_by_runs(coded.slots, coded.values, np.array(weights), self._runs)
+
+    def total(self) -> Floats:
+        size, lines = len(self._by_lines), self._by_lines[:, : self.split]
+        out = self._runs + self._runs.T if len(self._runs) else np.zeros((size, size))
+        out[:, : self.split], out[: self.split] = lines, lines.T
+        return out
+
+
+def _products(
+    crossed: Sequence[int], tabled: tuple[list[int], bool], point: Point, blocks: Blocks
+) -> Totals:
+    """Sum the products of the dense design, and each sparse factor's sums by level."""
+    layout, pairs, scores = point.layout, point.likelihood.pairs, _Scores(point)
+    products, totals = [RawProducts(layout) for _ in pairs], scores.totals
+    for place, (factor, count) in enumerate(zip(layout.factors, crossed, strict=True)):
+        totals[f"levels {place}"] = np.zeros((factor.size, 2 * len(pairs) + 2))
+        totals[f"cross {place}"] = np.zeros((len(pairs), count, layout.size))
+    tables: dict[tuple[int, int], list[Any]] = {
+        (place, other): [] for other in tabled[0] for place in range(len(crossed)) if place != other
+    }
+    for rows in blocks:
+        coded, working = point.working(rows)
+        scores.add(coded, working)
+        weights = np.array(working.weights)
+        for own, line in zip(products, weights, strict=True):
+            own.add(coded, line)
+        amounts = factors.by_level(weights, working.residuals, pairs) if crossed else weights
+        for place, levels in enumerate(coded.levels):
+            kernels.add_by_cell(levels, amounts, totals[f"levels {place}"])
+            for line, into in zip(weights, totals[f"cross {place}"], strict=True):
+                kernels.rows_by_cell(levels, line, coded.lines, coded.slots, coded.values, into)
+        for (place, other), parts in list(tables.items()):
+            parts.append(cells := _shared(coded.levels[place], coded.levels[other], weights[0]))
+            if not tabled[1] and len(cells) > 1.5 * max(len(np.unique(own)) for own in cells.T[:2]):
+                del tables[place, other]
+    totals |= {f"rows {a} {b}": np.concatenate(parts) for (a, b), parts in tables.items()}
+    return totals | {"products": np.array([own.total() for own in products])}
+
+
+def _shared(first: np.ndarray, second: np.ndarray, weights: Floats) -> Floats:
+    """List each pair of levels that share rows, with the weight of those rows."""
+    keys, which = np.unique(first << 32 | second, return_inverse=True)
+    return np.column_stack([keys >> 32, keys & 0xFFFFFFFF, np.bincount(which, weights)])
+
+
+def _baseline_sums(point: Point, blocks: Blocks) -> Totals:
+    baseline, out = point.likelihood, None
+    assert isinstance(baseline, Baseline)
+    for rows in blocks:
+        for cells, amounts in baseline.shares(*point.linear(rows)[1]):
+            out = np.zeros((baseline.cells, amounts.shape[1])) if out is None else out
+            kernels.add_by_cell(cells, amounts, out)
+    return {"cells": np.asarray(out)}
+
+
+def _design_by_cell(wanted: slice, point: Point, blocks: Blocks) -> Totals:
+    baseline, out = point.likelihood, None
+    assert isinstance(baseline, Baseline)
+    for rows in blocks:
+        coded, linear = point.linear(rows)
+        for cells, amounts in baseline.shares(*linear):
+            shape = amounts.shape[1], wanted.stop - wanted.start, point.layout.size
+            out = np.zeros(shape) if out is None else out
+            for line, into in zip(np.array(amounts.T, order="C"), out, strict=True):
+                at = cells - wanted.start
+                kernels.rows_by_cell(at, line, coded.lines, coded.slots, coded.values, into)
+    return {"sums": np.asarray(out)}

@@ -68,8 +68,8 @@ def convert(
     given, running = RunOptions.split(options)
     refuse_terms(given, "convert writes plain numbers and no labels")
     reading = ReadOptions.from_keywords(**given)
-    if reading.missing != "drop":
-        raise PcdistError("convert keeps missing values. Give --missing when you select.")
+    if reading.missing != "drop" or reading.counts:
+        raise PcdistError("convert keeps the rows as they are. Give --missing or --counts later.")
     target = Location.to_write(output, reading.storage_options)
     with replacing(target, overwrite) as folder, start(running) as executor:
         request = Request(reading, executor, wants_ids=True)

@@ -38,8 +38,7 @@ class HoldoutParts(Parts):
     share: float = 0.0
 
     def of(self, positions: Index) -> Index:
-        units = positions if self.groups is None else np.maximum(self.groups.of(positions), 0)
-        last = self.count - 1
+        units, last = self.units(positions), self.count - 1
         dealt = Parts(last, self.seed).of(units) if last > 1 else 0
         return np.where(is_held_out(units, self.share), last, dealt)
 

@@ -249,7 +249,7 @@ class Sampler:
     ) -> tuple[float, list[Cause]]:
         data, causes = self.runner.data, list[Cause]()
         found = {name: sample.grouped(y, codes) for name, codes in sample.labels.items()}
-        factor, error = sample.serial(y) if data.within is None else (1.0, 0.0)
+        factor, error = (1.0, 0.0) if data.within or data.sizes else sample.serial(y)
         for name, (by_id, by_id_error) in found.items():
             by_id *= 1 - moments.absorbed / moments.sums.n  # The degrees of freedom allow for it.
             if _too_large(by_id, by_id_error) and not causes:

@@ -65,16 +65,23 @@ class Parts:
     """Deals rows into `count` parts by a seeded hash of their position.
 
     Each run of `count` rows gives one row to each part, so parts differ in size by one at most.
-    With `groups`, whole groups are dealt in that way.
+    With `groups`, whole groups are dealt in that way. Copies of a row that stand together would
+    make all parts alike, and no test of each other, so those are dealt `at_random`.
     """
 
     count: int = 1
     seed: int = 0
     groups: Groups | None = None
+    at_random: bool = False
+
+    def units(self, positions: Index) -> Index:
+        """Return the numbers by which some rows are dealt."""
+        if self.groups is not None:
+            return np.maximum(self.groups.of(positions), 0)
+        return (mix(positions.astype(np.uint64)) >> 44).astype(int) if self.at_random else positions
 
     def of(self, positions: Index) -> Index:
-        units = positions if self.groups is None else np.maximum(self.groups.of(positions), 0)
-        run, place = np.divmod(units, self.count)
+        run, place = np.divmod(self.units(positions), self.count)
         runs, which = np.unique(run, return_inverse=True)
         cells = (runs[:, None] * self.count + np.arange(self.count)).astype(np.uint64)
         keys = mix(cells + mix(np.array([self.seed % 2**64], np.uint64)))

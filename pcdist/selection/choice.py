@@ -11,6 +11,7 @@ from pcdist.search.options import SearchOptions
 from pcdist.sources.base import limits
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import FIRST_ROWS
+from pcdist.sources.options import FAMILIES_OF
 from pcdist.terms.candidates.column import Forms
 
 # Among more columns, the default alpha passes more than a tall plan would track.
@@ -113,10 +114,8 @@ class Choice:
 
 def _family(data: Dataset, name: str, reading: Mapping[str, Any]) -> tuple[str, str]:
     """Return the family's name, and the reason if the data decided it."""
-    implied = {"exposure": "poisson", "event": "cox", "trials": "binomial"}
-    if named := reading.get("family") or next(
-        (f for key, f in implied.items() if reading.get(key)), None
-    ):
+    implied = (families[0] for key, families in FAMILIES_OF.items() if reading.get(key))
+    if named := reading.get("family") or next(implied, None):
         return named, ""
     if len(labels := data.codings.get(name, ())) > 2:
         return "multinomial", f"{name} has {len(labels)} labels"

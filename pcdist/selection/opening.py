@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.groups import Groups
 from pcdist.sources.open.dataset import open_dataset
 from pcdist.sources.options import ReadOptions, refuse_row_options
+from pcdist.sources.roles.counts import expanded, in_runs
 from pcdist.sources.roles.structure import ROLES, grouped, with_values
 
 
@@ -42,8 +44,12 @@ def open_supply(
     dataset = data if given else open_dataset(data, y, options, executor)
     for role, values in arrays.items():
         dataset = with_values(dataset, role, values)
+    # Blocks are runs of the rows that counts stand for, but keep the trials of a row together.
+    dataset = dataset if options.trials else expanded(dataset)
     if options.blocks:
         dataset = grouped(dataset, "groups", Groups.blocks(dataset.x.shape[0], int(options.blocks)))
+    dataset = expanded(dataset) if options.trials else dataset
+    parts = parts and replace(parts, at_random=in_runs(dataset))
     missing = reading.get("missing") or ("mean" if options.auto else "error" if given else "drop")
     # The first pass takes gaps as means. The passes of terms read them as they are.
     return Reader(dataset, executor, "mean" if missing == "indicate" else missing, parts)

@@ -16,6 +16,12 @@ from pcdist.support.options import option, tidied
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 MISSING_RULES = ("drop", "mean", "indicate", "error")
 FAMILIES = ("gaussian", "binomial", "multinomial", "poisson", "gamma", "tweedie", "cox")
+# The flags that complete a response, with the families that each goes with. It implies the first.
+FAMILIES_OF = {
+    "exposure": ("poisson", "tweedie", "gamma"),
+    "event": ("cox",),
+    "trials": ("binomial",),
+}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 # How a table is laid out. Each has a twin, such as `y_delimiter`, for the separate tables alone.
 LAYOUT = ("encoding", "delimiter", "decimal", "header_line", "data_line", "footer", "sheet")
@@ -54,6 +60,7 @@ class ReadKeywords(TypedDict, total=False):
     by_position: bool | None
     covariates: Any
     weights: Any
+    counts: Any
     groups: Any
     blocks: int | None
     within: Any
@@ -68,6 +75,7 @@ class ReadKeywords(TypedDict, total=False):
     exposure: str | None
     event: str | None
     entry: str | None
+    trials: str | None
     pairs_with: Names | None
     reference: Mapping[str, Any] | None
     maf: float | None
@@ -105,8 +113,21 @@ def _codes(value: Any) -> tuple[str, ...]:
 
 def _one_name(value: Any) -> str:
     if not isinstance(value, str | Number):
-        raise PcdistError("Here weights, groups and IDs must be a column's name, not its values.")
+        raise PcdistError(
+            "Here weights, trials, groups and IDs must be a column's name, not its values."
+        )
     return str(value)
+
+
+def _references(value: Any) -> dict[str, str]:
+    """Read baselines from a dictionary, or from entries such as `site=north`."""
+    pairs = (
+        value.items() if isinstance(value, Mapping) else (e.split("=", 1) for e in _names(value))
+    )
+    try:
+        return {str(k): f"{v:.15g}" if isinstance(v, float) else str(v) for k, v in pairs}
+    except ValueError:
+        raise PcdistError("Write --reference as NAME=LEVEL, such as site=north.") from None
 
 
 def _columns(text: str, section: str | None = None) -> Any:
@@ -216,9 +237,17 @@ class ReadOptions:
         section=TERMS,
         tidy=_one_name,
     )
-
     entry: str | None = _column("The time at which each row came under observation.", TERMS)
-    reference: Mapping[str, str] | None = None
+    trials: str | None = _column("The trials among which the response has its hits.", TERMS)
+    reference: Mapping[str, str] | None = option(
+        "The level that a column's others are set against. Implies --categorical NAME.",
+        "NAME=LEVEL",
+        section=TERMS,
+        tidy=_references,
+        multiple=True,
+    )
+
+    counts: str | None = _column("Each row stands for so many rows.", ROWS)
     groups: str | None = _column(
         "Rows with the same value here may be dependent. Implies --robust.", ROWS
     )
@@ -261,6 +290,7 @@ class ReadOptions:
         given = tidied(cls, {key: value for key, value in keywords.items() if value is not None})
         if "codings" in given:
             given["codings"] = {name: tuple(labels) for name, labels in given["codings"].items()}
+        given["categorical"] = _names([*given.get("categorical", ()), *given.get("reference", ())])
         options = cls(**given)
         options._check()
         options._check_layout("--")
@@ -308,7 +338,7 @@ class ReadOptions:
         """The entries that name columns to read beside the candidates and the responses."""
         return (
             *self.adjust,
-            *filter(None, (self.weights, self.groups, self.within)),
+            *filter(None, (self.weights, self.counts, self.trials, self.groups, self.within)),
             *self.companions,
         )
 
@@ -336,11 +366,14 @@ class ReadOptions:
             raise PcdistError(f"--family is {self.family!r}. Choose {', '.join(FAMILIES)}.")
         if self.date_order not in (None, *DATE_ORDERS):
             raise PcdistError(f"--date-order is {self.date_order!r}. Choose dmy, mdy or ymd.")
-        if self.exposure and self.event:
-            raise PcdistError("--exposure is for counts, and --event for times. Give one of them.")
+        if len(given := [f"--{flag}" for flag in FAMILIES_OF if getattr(self, flag)]) > 1:
+            raise PcdistError(
+                f"{' and '.join(given)} belong to different kinds of response: an exposure to "
+                "counts, an event to times, and trials to hits. Give one of them."
+            )
         if self.entry and not self.event:
             raise PcdistError("--entry is for times to an event. Name the event with --event.")
-        for flag, families in (("exposure", ("poisson", "tweedie", "gamma")), ("event", ("cox",))):
+        for flag, families in FAMILIES_OF.items():
             if getattr(self, flag) and self.family not in (None, *families):
                 raise PcdistError(f"--{flag} goes with --family {families[0]}, not {self.family}.")
         if self.storage_options is not None and not isinstance(self.storage_options, Mapping):
@@ -378,6 +411,8 @@ _WHY_ROWS = {
     "--robust": "the sandwich statistic sums products of residuals, row by row",
     "--groups": "the sandwich statistic sums products of residuals in each group",
     "--blocks": "the sandwich statistic sums products of residuals in each block",
+    "--counts": "it repeats each of them",
+    "--trials": "it repeats each of them for every trial",
     "--within": "each level's mean depends on all of its rows",
     "--transform": "a value's rank depends on all the others",
 }

@@ -73,8 +73,12 @@ def contrasts(column: Column, terms: Sequence[Term]) -> Iterator[Contrast]:
             yield Contrast(j, GAPS, between([*smooth, term], np.nan, base))
         elif term.part in ("levels", "weekday"):
             values, named = term.in_slots(np.eye(term.width)), _slot_names(column, term)
-            base = 0 * values[0] if term.shrunk else values[min(named)]
-            others = list(named.items())[not term.shrunk :]
+            # Shrunk levels are set against their mean, unless the user has named a baseline.
+            first = (
+                term.factor.slots[0] if column.reference else None if term.shrunk else min(named)
+            )
+            base = 0 if first is None else values[first]
+            others = ((slot, name) for slot, name in named.items() if slot != first)
             yield from (Contrast(j, name, {term: values[slot] - base}) for slot, name in others)
 
 

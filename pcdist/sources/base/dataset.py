@@ -7,6 +7,7 @@ from typing import Any
 from pcdist.sources.base.groups import Groups
 from pcdist.sources.base.source import Source, Window
 from pcdist.sources.base.variants import Variants
+from pcdist.support.arrays import Floats, Index
 
 
 def no_ids() -> dict[str, Any]:
@@ -49,6 +50,10 @@ class Dataset:
     absent_rows: tuple[tuple[int, int], ...] = ()
     variants: Variants | None = None  # Of the candidates, where they are genotypes.
     weights: str | None = None  # Their name. They are the last column of `side`.
+    # For --counts and --trials, the column's name and its values. Once the rows are repeated by
+    # those, `starts` has the first copy of each of the table's rows, and last the number of all.
+    sizes: Mapping[str, tuple[str, Floats]] = field(default_factory=dict)
+    starts: Index | None = None
     groups: Groups | None = None  # Rows that may depend on each other.
     within: Groups | None = None  # Levels that each have a fixed effect.
     transform: str | None = None  # "rank": to be read as normal scores.

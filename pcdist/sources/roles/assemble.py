@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, not_found
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.groups import Groups
 from pcdist.sources.base.source import FIRST_ROWS, Source, Window, dense
@@ -66,7 +66,9 @@ def assemble(
         (c, *own) for c, role in zip(companions, roles, strict=False) for own in coder.side(c, role)
     ]
     covariates += companions
-    about_rows = {r: finder.find_one(name) for r in ROLES if (name := getattr(options, r))}
+    about_rows = {
+        r: finder.find_one(name) for r in (*ROLES, "trials") if (name := getattr(options, r))
+    }
     beside = [*responses, *covariates, *about_rows.values()]
     others = list({id(c.table): c.table for c in beside if c.table is not table}.values())
 
@@ -88,6 +90,10 @@ def assemble(
                 f"The column of that name in {table.label} is left out."
             )
     x, names, kept = _candidates(table, taken, coder)
+
+    for name in (options.reference or {}).keys() - {k for k, own in coder.codings.items() if own}:
+        tested = [name for name, labels in coder.codings.items() if labels]
+        raise not_found("tested column of labels", name, tested, f"For --reference, {table.label}")
 
     side: Source = Window(table.source, columns=np.arange(0))
     if chosen := outcome + fixed:
@@ -116,10 +122,10 @@ def assemble(
         labels=partial(_first_labels, [table, *filter(None, [separate])], options),
     )
     for role, column in about_rows.items():
-        if role == "weights":
-            data = weighted(data, column.name, _weights(column))
-        else:
+        if role in options.grouping:
             data = grouped(data, role, Groups.by(column.name, _labels(column)))
+        else:
+            data = weighted(data, role, column.name, _weights(role, column))
     return data
 
 
@@ -170,9 +176,9 @@ def _first_labels(tables: list[Table], options: ReadOptions) -> dict[str, Any]:
     return {name: values for name, values in found.items() if name not in held}
 
 
-def _weights(column: Column) -> Source:
+def _weights(role: str, column: Column) -> Source:
     if (remark := column.remark) and not remark.numbers:
-        problem = f"The weights '{column.name}' hold {remark.kind.value}, and must be numbers."
+        problem = f"The {role} '{column.name}' hold {remark.kind.value}, and must be numbers."
         raise PcdistError(remark.fault or problem)
     return gathered([column])
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pcdist.errors import PcdistError, counted, listing
+from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.sources.base.labels import kept_apart, matched, read_alike
 from pcdist.sources.base.limits import FEW_LABELS
 from pcdist.sources.base.table import ROW_NAMES, Kind, Remark
@@ -50,6 +50,7 @@ class Coder:
 
     def __init__(self, options: ReadOptions) -> None:
         self.imposed = options.codings
+        self._references = options.reference or {}
         self._factors = options.tests_labels
         self._classes = bool(options.auto or options.family == "multinomial")
         self._most_indicators = _MOST_INDICATORS if term_flags(vars(options)) else FEW_LABELS
@@ -61,8 +62,12 @@ class Coder:
         self._aside: dict[str, dict[str, str]] = defaultdict(dict)  # By reason, names and hints.
 
     def labels(self, name: str, remark: Remark | None) -> tuple[str, ...]:
-        """Return the labels that a column is coded by, if it has any."""
+        """Return the labels that a column is coded by, if it has any. A reference is first."""
         own = remark.labels if remark else ()
+        if own and (wanted := self._references.get(name)) is not None:
+            if (at := matched([wanted], own)[0]) < 0:
+                raise not_found("level", wanted, own, f"For --reference, {name}")
+            own = (own[at], *own[:at], *own[at + 1 :])
         return own if self.imposed is None else tuple(self.imposed.get(name, ()))
 
     def codes(self, column: Column, labels: tuple[str, ...]) -> Floats:

@@ -10,14 +10,17 @@ from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.groups import Groups
 from pcdist.sources.base.source import Source, Window
-from pcdist.sources.wrappers.combine import Gathered
+from pcdist.sources.wrappers.combine import Gathered, column_of
 from pcdist.support.arrays import Floats, Index, Mask
 
 # The keywords that name a column, or in Python may give its values.
-ROLES = ("weights", "groups", "within")
+ROLES = ("weights", "counts", "groups", "within")
 
 
-def weighted(data: Dataset, name: str, weights: Source) -> Dataset:
+def weighted(data: Dataset, role: str, name: str, weights: Source) -> Dataset:
+    """Add a column in the role "weights", "counts" or "trials"."""
+    if role != "weights":
+        return replace(data, sizes={**data.sizes, role: (name, column_of(weights, 0))})
     side = Gathered.side_by_side([data.side, weights]) if data.side.shape[1] else weights
     return replace(data, side=side, weights=name)
 
@@ -31,7 +34,7 @@ def grouped(data: Dataset, role: str, groups: Groups) -> Dataset:
 
 
 def with_values(data: Dataset, role: str, values: Any) -> Dataset:
-    """Add weights or groups from an array, which is matched with the rows by position."""
+    """Add weights, counts or groups from an array, which is matched with the rows by position."""
     array, n = np.asarray(values), data.x.shape[0]
     if array.shape != (n,):
         raise PcdistError(
@@ -39,12 +42,12 @@ def with_values(data: Dataset, role: str, values: Any) -> Dataset:
             "Give one value for each row, or the name of a column."
         )
     name = str(getattr(values, "name", None) or role)
-    if role != "weights":
+    if role in ("groups", "within"):
         return grouped(data, role, Groups.by(name, array))
     try:
-        return weighted(data, name, ArraySource(array.astype(np.float64)[:, None]))
+        return weighted(data, role, name, ArraySource(array.astype(np.float64)[:, None]))
     except (TypeError, ValueError):
-        raise PcdistError("weights must be numbers.") from None
+        raise PcdistError(f"{role} must be numbers.") from None
 
 
 class _Blanked(Window):

@@ -27,7 +27,7 @@ def column_of(source: Source, position: int) -> Floats:
     return np.concatenate(parts, dtype=np.float64)
 
 
-class _Composite(Source):
+class Composite(Source):
     """What follows from the parts alone."""
 
     def __init__(self, parts: Sequence[Source]) -> None:
@@ -40,7 +40,7 @@ class _Composite(Source):
         return digest(self.shape, *dict.fromkeys(part.fingerprint() for part in self.parts))
 
 
-class Gathered(_Composite):
+class Gathered(Composite):
     """Dense columns taken in any order from sources that have the same rows.
 
     Column j is column `within[j]` of `parts[owner[j]]`. Where `lookups` has an entry for j, the
@@ -167,7 +167,7 @@ def narrowed(source: Source, columns: Index) -> Source:
     return Window(source, columns=columns)
 
 
-class Stacked(_Composite):
+class Stacked(Composite):
     """Dense sources with the same columns, one below the other."""
 
     cell_bytes = 16  # The pieces, and the result that they are joined into.

@@ -21,15 +21,16 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
-def blas_threads(count: int) -> Any:
-    return _controller().limit(limits=count, user_api="blas")
+def limit_blas() -> Any:
+    """Limit BLAS to one thread, and return the object that can undo it."""
+    return _controller().limit(limits=1, user_api="blas")
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread, until the last of this process's overlapping runs ends."""
     with _lock:
-        _limits.append(blas_threads(1))
+        _limits.append(limit_blas())
     try:
         yield
     finally:

@@ -179,16 +179,14 @@ class Checkpoint:
 
     def _claim(self, manifest: Location) -> None:
         text, store = json.dumps(self._identity, default=float), manifest.store
-        if manifest.is_file():
-            pass
-        elif isinstance(store, Bucket):
-            with suppress(Conflict):  # Another run was first, and its identity is compared below.
-                store.swap(manifest.address, text.encode(), None)
-        else:
-            manifest.write_bytes(text.encode())
+        if not manifest.is_file():
+            if isinstance(store, Bucket):
+                with suppress(Conflict):  # Another run was first. Its identity is compared below.
+                    store.swap(manifest.address, text.encode(), None)
+            else:
+                manifest.write_bytes(text.encode())
         try:
-            content = manifest.read_bytes()
-            saved = dict(json.loads(content))
+            saved = dict(json.loads(manifest.read_bytes()))
         except PcdistError:
             raise
         except (ValueError, TypeError):

@@ -228,16 +228,18 @@ class ClusterExecutor(Executor):
 
     def _check_versions(self) -> None:
         def version() -> str | None:  # A local function travels by value, so it needs no pcdist.
-            found = None
+            release = None
             try:
-                found = __import__("pcdist").__version__
+                release = __import__("pcdist").__version__
                 return __import__("pcdist.execution.code").execution.code.code_version()
             except Exception:  # It has no pcdist, or an early one.
-                return found
+                return release
 
-        found = {f"The worker {worker}": got for worker, got in self._on_workers(version).items()}
-        found["The scheduler"] = self._patiently(self.client.run_on_scheduler, version)
-        for who, theirs in found.items():
+        versions = {
+            f"The worker {worker}": got for worker, got in self._on_workers(version).items()
+        }
+        versions["The scheduler"] = self._patiently(self.client.run_on_scheduler, version)
+        for who, theirs in versions.items():
             if theirs != code_version():
                 raise tasks.version_error(who, theirs, code_version())
 
@@ -318,7 +320,7 @@ class ClusterExecutor(Executor):
         shared = [arg for arg in args if isinstance(arg, distributed.Future)]
         name = getattr(function, "func", function).__name__.strip("_")
         # Bound here, the other arguments are not searched by Dask for keys and collections.
-        call = self._guarded(tasks.Bound(function, args[len(shared) :]))
+        call = self._guarded(functools.partial(tasks.call_with_rest, function, args[len(shared) :]))
         # Left alone, Dask sends every task to the worker that already holds the shared value.
         threads = self._workers
         idlest = min(threads, key=lambda worker: self._load[worker] / threads[worker], default=None)

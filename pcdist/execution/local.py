@@ -16,7 +16,6 @@ from contextlib import suppress
 from pathlib import Path
 
 from pcdist.errors import PcdistError
-from pcdist.support.files import import_path
 
 _LOOPBACK = "127.0.0.1"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -37,7 +36,8 @@ class LocalProcesses:
         self._environment = {
             **os.environ,
             **_ONE_THREAD,
-            "PYTHONPATH": import_path(),
+            # A child imports what this process does, from any folder.
+            "PYTHONPATH": os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path),
             "DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(settings),
         }
 

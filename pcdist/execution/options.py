@@ -46,5 +46,5 @@ class RunOptions:
     def split(cls, options: Mapping[str, Any]) -> tuple[dict[str, Any], Self]:
         """Take these options out of a call's keywords, and return the others that are not None."""
         given = {key: value for key, value in options.items() if value is not None}
-        own = {key: given.pop(key) for key in RunKeywords.__annotations__ if key in given}
-        return given, cls(**own, storage_options=given.get("storage_options"))
+        running = {key: given.pop(key) for key in RunKeywords.__annotations__ if key in given}
+        return given, cls(**running, storage_options=given.get("storage_options"))

@@ -136,8 +136,8 @@ class OfferedFolder:
         for each in address if isinstance(address, list) else [address]:
             if not Path(os.path.normpath(each)).is_relative_to(os.path.normpath(self.root)):
                 raise PermissionError(13, f"{each} is outside {self.root}")
-        found = getattr(DISK, method)(address, *args)
-        return found.tobytes() if isinstance(found, memoryview) else found
+        answer = getattr(DISK, method)(address, *args)
+        return answer.tobytes() if isinstance(answer, memoryview) else answer
 
 
 @dataclass(frozen=True)

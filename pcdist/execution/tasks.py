@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from pcdist.errors import PcdistError
-from pcdist.execution.blas import blas_threads
+from pcdist.execution.blas import limit_blas
 from pcdist.execution.budget import Budget
 from pcdist.execution.code import code_version
 from pcdist.storage.cache import Cache
@@ -51,18 +51,14 @@ class Sight:
     def of(cls, paths: Sequence[str], unique: bool = False) -> "Sight":
         return cls(tuple(paths), None if unique else _stamp(paths), uuid.uuid4().hex)
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019  (each task brings its own copy of a sight)
     def is_shared(self) -> bool:
         """Say whether this process sees the same. It looks once."""
-        return _is_shared(self)
-
-
-@functools.lru_cache(maxsize=256)
-def _is_shared(sight: Sight) -> bool:
-    try:
-        there = all(Path(path).exists() for path in sight.paths)
-        return there and sight.stamp in (None, sight.stamp and _stamp(sight.paths))
-    except OSError:
-        return False
+        try:
+            there = all(Path(path).exists() for path in self.paths)
+            return there and self.stamp in (None, self.stamp and _stamp(self.paths))
+        except OSError:
+            return False
 
 
 def _stamp(paths: Sequence[str]) -> str:
@@ -124,21 +120,15 @@ class Guarded:
             raise
 
 
-@dataclass(frozen=True)
-class Bound:
-    """A function that waits for its first arguments only."""
-
-    function: Callable[..., Any]
-    rest: tuple[Any, ...]
-
-    def __call__(self, *first: Any) -> Any:
-        return self.function(*first, *self.rest)
+def call_with_rest(function: Callable[..., Any], rest: tuple[Any, ...], *first: Any) -> Any:
+    """Call a function with the arguments that Dask supplies first, and then the `rest`."""
+    return function(*first, *rest)
 
 
 @functools.cache
 def _prepare_worker() -> None:
     """Limit BLAS for good, as tasks that each set a limit would race, and filter Dask's log."""
-    blas_threads(1)
+    limit_blas()
     logging.getLogger("distributed.worker").addFilter(_is_fault)
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from pcdist.passes.runner import Pass
 from pcdist.sources.base.source import Source, coarsen, edges, spans
 from pcdist.storage.disk import DISK
 from pcdist.storage.location import Location
+from pcdist.storage.pickling import CachesLocally
 from pcdist.support.arrays import Floats, Index
 
 # A variance that differs this much between passes is past any rounding, even for a column that
@@ -59,15 +59,12 @@ _copies_of = weakref.WeakValueDictionary[str, _Copies]()
 
 
 @dataclass(frozen=True, eq=False)
-class Tiled(Correlations):
+class Tiled(CachesLocally, Correlations):
     """Tile (i, j), for i <= j, holds columns `i * size...` against columns `j * size...`."""
 
     with_y: Floats
     folder: Location
     size: int
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_copies"}
 
     @cached_property
     def _copies(self) -> _Copies:

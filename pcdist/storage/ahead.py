@@ -15,12 +15,12 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from pcdist.storage.cache import Fetched
 from pcdist.storage.faults import Changed
 from pcdist.storage.store import Store
-from pcdist.storage.visit import IN_FLIGHT, VISIT, Abandoned, awaited, in_background
+from pcdist.storage.visit import IN_FLIGHT, VISIT, Abandoned, awaited, in_background, setting
 
 GAP = 2**18  # Fetching so many bytes that are not wanted costs less than another request.
 SMALL = 2**20  # A range of this size is worth keeping at the cost of others.
@@ -100,7 +100,7 @@ def requests_for(steps: Steps, window: int) -> list[RangeRequest]:
     return requests
 
 
-class ReadAhead:
+class ReadAhead(AbstractContextManager["ReadAhead"]):
     """The requests of one reader. It holds at most `window` bytes, or one request if that is more.
 
     It starts fetching when it is made. Reads within `serving()` are answered from it.
@@ -121,9 +121,6 @@ class ReadAhead:
         self._own_visit = replace(self._visit, check=self._check)
         self._fill()
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *exception: object) -> None:
         self.close()
 
@@ -138,7 +135,7 @@ class ReadAhead:
                 self._free(request)
 
     def serving(self) -> AbstractContextManager[None]:
-        return _serving((self, *_SERVING.get()))
+        return setting(_SERVING, (self, *_SERVING.get()))
 
     def expects(self, extent: Extent) -> bool:
         return self._request_at(extent, extent.start) is not None
@@ -211,15 +208,6 @@ class ReadAhead:
 _SERVING = contextvars.ContextVar[tuple[ReadAhead, ...]]("pcdist_read_ahead", default=())
 
 
-@contextmanager
-def _serving(readers: tuple[ReadAhead, ...]) -> Iterator[None]:
-    token = _SERVING.set(readers)
-    try:
-        yield
-    finally:
-        _SERVING.reset(token)
-
-
 def _fetch(extent: Extent) -> memoryview:
     if extent.whole:
         return extent.store.get(extent.address)
@@ -279,10 +267,10 @@ def foreseeing(steps: Steps) -> Iterator[Callable[[], AbstractContextManager[Non
         first.append(list(step))
     outer = _SERVING.get()
     if not any(first[-1:]) or any(each.expects(first[-1][0]) for each in outer):
-        yield partial(_serving, outer)
+        yield partial(setting, _SERVING, outer)
         return
     with ReadAhead(chain(first, steps)) as ahead:
-        yield partial(_serving, (ahead, *outer))
+        yield partial(setting, _SERVING, (ahead, *outer))
 
 
 @contextmanager
@@ -304,7 +292,7 @@ class Feed:
     def start(self, task: int) -> ReadAhead:
         """Return the reader of a task that starts now. The task closes it."""
         with self._lock:
-            own = self._early.pop(task) if task in self._early else self._reader(task)
+            reader = self._early.pop(task) if task in self._early else self._reader(task)
             self._next, early = max(self._next, task + 1), self._early.values()
             while (
                 self._next < len(self._forecasts)
@@ -313,7 +301,7 @@ class Feed:
             ):
                 self._early[self._next] = self._reader(self._next)
                 self._next += 1
-            return own
+            return reader
 
     def _reader(self, task: int) -> ReadAhead:
         return ReadAhead(self._forecasts[task](), self._window)

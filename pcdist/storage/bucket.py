@@ -145,9 +145,9 @@ class Bucket(Store):
         def ask(client: Any, key: str) -> list[Any]:
             nonlocal stream
             # A listing that failed is spent. A new one starts after the last key that arrived.
-            own, stream = stream or client.list(key or None, offset=last, chunk_size=PAGE), None
-            page: list[Any] = next(own, [])
-            stream = own
+            listing, stream = stream or client.list(key or None, offset=last, chunk_size=PAGE), None
+            page: list[Any] = next(listing, [])
+            stream = listing
             return page
 
         while page := self._ask("list", address, ask):

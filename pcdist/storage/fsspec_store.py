@@ -4,6 +4,7 @@ import re
 import shutil
 import time
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from email.utils import mktime_tz, parsedate_tz
 from typing import IO, Any, TypeVar
 
@@ -143,7 +144,5 @@ class FsspecStore(Store):
 
     def delete(self, addresses: list[str]) -> None:
         for address in addresses:
-            try:
+            with suppress(FileNotFoundError):
                 self._ask("delete", address, lambda system, path: system.rm_file(path))
-            except FileNotFoundError:
-                continue

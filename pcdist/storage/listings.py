@@ -7,10 +7,9 @@ all, and gives each file's size and version too. The answers hold until `Visit.l
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import IO
 
 from pcdist.storage.bucket import Bucket, Denied, globbed
-from pcdist.storage.store import Entry, Store
+from pcdist.storage.store import Entry
 from pcdist.storage.visit import awaited, in_background
 
 Level = tuple[dict[str, Entry], list[str]]  # The files and the folders directly in a folder.
@@ -37,8 +36,8 @@ def _above(address: str) -> Iterator[tuple[str, str]]:
         yield address[:cut], address[cut + 1 :]
 
 
-class Listed(Store):
-    """A bucket as a run first saw it. `origin` is the URL that the user gave."""
+class Listed:
+    """The names in a bucket as a run first saw them. `origin` is the URL that the user gave."""
 
     def __init__(self, bucket: Bucket, seen: Listings, origin: str) -> None:
         self._bucket, self._seen, self._origin = bucket, seen, origin
@@ -90,13 +89,12 @@ class Listed(Store):
 
     def _tree(self, address: str) -> dict[str, Entry] | None:
         """Return the files below a folder, if that needs no request of its own."""
-        if not self.known(f"{address}/-") or address in self._seen.levels:
-            return self._seen.trees.get(address)
-        if address not in self._seen.trees:
-            above = ((self._seen.trees.get(folder), f"{rest}/") for folder, rest in _above(address))
-            tree, start = next(((t, start) for t, start in above if t is not None), ({}, ""))
-            return {name[len(start) :]: tree[name] for name in tree if name.startswith(start)}
-        return self._seen.trees[address]
+        seen = self._seen
+        if not self.known(f"{address}/-") or address in seen.levels or address in seen.trees:
+            return seen.trees.get(address)
+        above = ((seen.trees.get(folder), f"{rest}/") for folder, rest in _above(address))
+        tree, start = next(((t, start) for t, start in above if t is not None), ({}, ""))
+        return {name[len(start) :]: tree[name] for name in tree if name.startswith(start)}
 
     def stat(self, address: str) -> Entry | None:
         if known := self.known(address):
@@ -134,16 +132,3 @@ class Listed(Store):
 
     def matches(self, pattern: str) -> list[str]:
         return globbed(self, pattern)
-
-    def get(
-        self, address: str, start: int = 0, stop: int | None = None, version: str | None = None
-    ) -> memoryview:
-        return self._bucket.get(address, start, stop, version)
-
-    def put(self, address: str, content: IO[bytes]) -> None:
-        self._seen.forget()
-        self._bucket.put(address, content)
-
-    def delete(self, addresses: list[str]) -> None:
-        self._seen.forget()
-        self._bucket.delete(addresses)

@@ -30,6 +30,7 @@ from pcdist.storage.faults import (
 )
 from pcdist.storage.fsspec_store import FsspecStore
 from pcdist.storage.listings import Listed, Listings
+from pcdist.storage.pickling import CachesLocally
 from pcdist.storage.remote_file import RemoteFile
 from pcdist.storage.store import Entry, Store
 from pcdist.storage.visit import VISIT, Abandoned, all_at_once
@@ -112,7 +113,7 @@ class Location:
         return _store_for(self.address, self.storage_options)
 
     @property
-    def _known(self) -> Store:
+    def _known(self) -> Store | Listed:
         """The store, or what this run remembers of it."""
         store, listings = self.store, VISIT.get().listings
         if self.origin is None or listings is None or not isinstance(store, Bucket):
@@ -182,10 +183,7 @@ class Location:
             if stamp := self.pinned().entry.stamp:
                 return stamp
             with self.open() as file:
-                content = hashlib.sha256()
-                while part := file.read(2**22):
-                    content.update(part)
-            return content.hexdigest()
+                return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]
 
     def matches(self) -> list[Self]:
         """Return the files that this names as a glob, with `part2` before `part10`."""
@@ -234,8 +232,8 @@ class Location:
                 "Free some space, or name another folder."
             ) from error
 
-    def write_bytes(self, content: bytes | memoryview, durable: bool = True) -> None:
-        with self.writing(durable) as file:
+    def write_bytes(self, content: bytes | memoryview) -> None:
+        with self.writing() as file:
             file.write(content)
 
     def require_writable(self) -> None:
@@ -259,14 +257,11 @@ Place = str | os.PathLike[str] | Location
 
 
 @dataclass(frozen=True)
-class Pinned:
+class Pinned(CachesLocally):
     """One version of a file, with its size. Reading it asks no further questions of its store."""
 
     location: Location
     entry: Entry
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"location": self.location, "entry": self.entry}
 
     @functools.cached_property
     def whole(self) -> Extent | None:
@@ -340,8 +335,12 @@ def _store_for(address: str, options: Mapping[str, Any]) -> Store:
     scheme, _, rest = address.partition("://")
     root = f"{scheme}://{rest.partition('/')[0]}"
     scopes = [key for key in options if "://" in key]
-    own = [key for key in scopes if f"{address}/".startswith(key.removesuffix("/") + "/")]
-    chosen = options[max(own, key=len)] if own else {k: options[k] for k in options.keys() - scopes}
+    covering = [key for key in scopes if f"{address}/".startswith(key.removesuffix("/") + "/")]
+    chosen = (
+        options[max(covering, key=len)]
+        if covering
+        else {k: options[k] for k in options.keys() - scopes}
+    )
     if not isinstance(chosen, Mapping):
         raise PcdistError(f'The storage options for {root} must be JSON, such as {{"anon": true}}.')
     names = ("AWS_ACCESS_KEY_ID", "AWS_SESSION_TOKEN", "AWS_PROFILE", "AWS_ENDPOINT_URL")

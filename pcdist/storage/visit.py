@@ -46,13 +46,17 @@ VISIT = contextvars.ContextVar("pcdist_visit", default=_OUTSIDE)
 
 
 @contextmanager
-def visiting(visit: Visit) -> Iterator[None]:
-    token = VISIT.set(visit)
+def setting(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    """Give a context variable a value for as long as the block lasts."""
+    token = variable.set(value)
     try:
         yield
     finally:
         with suppress(ValueError):  # At a signal, another thread closes the run.
-            VISIT.reset(token)
+            variable.reset(token)
+
+
+visiting = functools.partial(setting, VISIT)
 
 
 @functools.cache

@@ -2,11 +2,7 @@
 
 import hashlib
 import json
-import os
-import sys
-from contextlib import AbstractContextManager
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,20 +18,9 @@ def digest(*values: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
-def written_whole(path: Place) -> AbstractContextManager[IO[bytes]]:
-    """Give a file that appears at `path` complete and on disk, or not at all."""
-    return Location.to_write(path).writing()
-
-
-def import_path() -> str:
-    """Return a PYTHONPATH with which a child imports what this process does, from any folder."""
-    return os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
-
-
 def write_text(place: Place, text: str) -> None:
     """Write a file or a URL, which appears whole or not at all."""
-    with written_whole(place) as file:
-        file.write(text.encode(errors="backslashreplace"))
+    Location.to_write(place).write_bytes(text.encode(errors="backslashreplace"))
 
 
 def write_json(place: Place, content: Any) -> None:

@@ -23,8 +23,8 @@ from numba.core import event, serialize
 from numba.core.caching import FunctionCache
 
 from pcdist.errors import PcdistError
+from pcdist.storage.location import Location
 from pcdist.support.clock import CLOCK
-from pcdist.support.files import written_whole
 from pcdist.version import __version__
 
 log = logging.getLogger("pcdist")
@@ -80,11 +80,10 @@ class _CacheFiles:
 
     def save(self, key: object, code: Any) -> None:
         content = serialize.dumps((key, code))
-        with written_whole(self._path(key)) as file:
-            file.write(self._checksum(content) + content)
+        Location.to_write(self._path(key)).write_bytes(self._checksum(content) + content)
 
 
-class _Cache(FunctionCache):
+class _CheckedCache(FunctionCache):
     """A cache in the folder that Numba chooses. If it fails, the kernel is compiled in memory."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -108,16 +107,20 @@ class _Cache(FunctionCache):
             )
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    # Without `fastmath`, a step would inherit that of the first kernel to call it.
-    options = {"fastmath": False, "nogil": True, "error_model": "numpy", **options}
-    # `_nrt=False` leaves out Numba's reference counting, whose atomic operations would run at
-    # every node of the search: enumerating the sets of 21 columns would take 4.5 s, not 2.7 s.
-    # `_Cache.load_overload` relies on it, since that does not start Numba's memory manager.
-    options["_nrt"] = False
-    # Without this wrapper and that of a step, compiling the search takes a tenth less time.
-    options["no_cfunc_wrapper"] = True
-    return numba.njit(**options)(function)
+def _compile(function: Callable[..., Any], fastmath: Any = False, **options: Any) -> Any:
+    return numba.njit(  # type: ignore[call-overload]
+        nogil=True,
+        error_model="numpy",
+        # Without `fastmath`, a step would inherit that of the first kernel to call it.
+        fastmath=fastmath,
+        # This leaves out Numba's reference counting, whose atomic operations would run at every
+        # node of the search: enumerating the sets of 21 columns would take 4.5 s, not 2.7 s.
+        # `_CheckedCache.load_overload` relies on it, as it does not start Numba's memory manager.
+        _nrt=False,
+        # Without this wrapper and that of a step, compiling the search takes a tenth less time.
+        no_cfunc_wrapper=True,
+        **options,
+    )(function)
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -126,7 +129,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     # There is no cache if the sources are not files, as in a zip archive (OSError), or if Numba
     # finds no folder that it can write to (RuntimeError).
     with suppress(OSError, RuntimeError):
-        compiled._cache = _Cache(function)
+        compiled._cache = _CheckedCache(function)
     return compiled
 
 

@@ -3,23 +3,20 @@
 import difflib
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec, TypeVar, get_args
+from typing import ParamSpec, TypeVar, get_args
 
 P = ParamSpec("P")
 R = TypeVar("R")
 Names = str | int | Iterable[str | int]  # One column or several.
 
 
-def keywords_of(function: Callable[..., Any]) -> set[str]:
-    """List a function's own keywords, and those of the `TypedDict` that it unpacks."""
-    annotations = dict(function.__annotations__)
-    (shared,) = get_args(annotations.pop("options"))
-    return {*annotations, *shared.__annotations__} - {"return"}
-
-
 def public(function: Callable[P, R]) -> Callable[P, R]:
-    """Refuse an unknown keyword before any work, and suggest the nearest."""
-    known = keywords_of(function)
+    """Refuse an unknown keyword before any work, and suggest the nearest.
+
+    Known are the function's own keywords, and those of the `TypedDict` that its `options` unpack.
+    """
+    (shared,) = get_args(function.__annotations__["options"])
+    known = {*function.__annotations__, *shared.__annotations__} - {"options", "return"}
 
     @functools.wraps(function)
     def checked(*args: P.args, **given: P.kwargs) -> R:

@@ -23,6 +23,7 @@ from pcdist.storage.ahead import Extent, reading_ahead
 from pcdist.storage.faults import StoreError, reading, without_secrets
 from pcdist.storage.fsspec_store import entry_of
 from pcdist.storage.location import Location
+from pcdist.storage.pickling import CachesLocally
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
@@ -31,7 +32,7 @@ _WHOLE_SHARD = 32 * 2**20  # Larger shards are read by their inner chunks.
 _AT_ONCE = 4 * 2**20  # Bytes of small chunks that one request decodes.
 
 
-class ChunkedSource(Source):
+class ChunkedSource(CachesLocally, Source):
     """A Zarr array of numbers, read by `DirectChunks` where that can, and else by zarr-python."""
 
     def __init__(self, array: zarr.Array, sample_axis: int) -> None:
@@ -55,9 +56,6 @@ class ChunkedSource(Source):
             self.fetched = FetchedChunks(array, url, RESTORE)
         else:
             self.portable = isinstance(store, FsspecStore)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_reader"}
 
     @functools.cached_property
     def _reader(self) -> Any:

@@ -20,6 +20,7 @@ from pcdist.storage.ahead import Extent
 from pcdist.storage.clients import CLOUDS
 from pcdist.storage.faults import Changed
 from pcdist.storage.location import Location
+from pcdist.storage.pickling import CachesLocally
 from pcdist.storage.store import Entry
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ async def _aside(call: Callable[..., T], *args: Any) -> T:
     return await asyncio.wrap_future(waiting)
 
 
-class LocatedStore(Store):
+class LocatedStore(CachesLocally, Store):
     """With `listed`, the store has exactly those files, and asks nothing else about them."""
 
     supports_writes = supports_deletes = supports_listing = True
@@ -49,9 +50,6 @@ class LocatedStore(Store):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LocatedStore) and other.location == self.location
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "store"}
 
     @functools.cached_property
     def store(self) -> Any:

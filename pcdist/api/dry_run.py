@@ -1,6 +1,5 @@
 """`select --dry-run`: opens the data, and says what the run would do with it."""
 
-from dataclasses import asdict
 from typing import Any
 
 from pcdist.errors import PcdistError, counted
@@ -33,7 +32,7 @@ def dry_run(data: Any, y: Any = None, **options: Any) -> dict[str, Any]:
             "p": dataset.x.shape[1],
             "slots": executor.slots,
             "memory_limit": executor.budget.limit,
-            **asdict(found),
+            **found,
             "warnings": list(dict.fromkeys(supply.runner.warnings)),
         }
 

@@ -192,35 +192,35 @@ def summarise(x: Any, side: Floats, keep: Keep, weights: Floats | None, among: b
     (height, p), root = x.shape, np.ones(len(side)) if weights is None else np.sqrt(weights)
     count = side.shape[1]
     side = np.asfortranarray(side) if count < _WIDE_SIDE else side
-    beside = _dense(side, np.empty((height, 0)), root, Keep.FACTOR, np.empty((count, 0)))
+    of_side = _dense(side, np.empty((height, 0)), root, Keep.FACTOR, np.empty((count, 0)))
     cross = np.empty((p + count, count), order="F")
-    centred = beside.inner
+    centred = of_side.inner
     assert centred is not None
     if isinstance(x, Calls):
         from pcdist.moments.packed import sum_calls
 
         *fields, cross[:p] = sum_calls(x, centred, None if weights is None else root)
-        own = Swept(*fields)
+        of_x = Swept(*fields)
     elif not isinstance(x, np.ndarray):
-        own = _sparse(x, centred, root, cross[:p])
+        of_x = _sparse(x, centred, root, cross[:p])
     elif keep is Keep.NOTHING and count > 1:
-        own = _in_tiles(x, centred, root, cross[:p])
+        of_x = _in_tiles(x, centred, root, cross[:p])
     else:
-        own = _dense(x, centred, root, keep, cross[:p])
+        of_x = _dense(x, centred, root, keep, cross[:p])
     if among:
         cross[p:] = (centred.T @ centred).T
     else:
         cross[p:] = 0
-        np.fill_diagonal(cross[p:], beside.squares)
+        np.fill_diagonal(cross[p:], of_side.squares)
     return Sums(
         n=height,
-        low=np.concatenate([own.low, beside.low]),
-        high=np.concatenate([own.high, beside.high]),
-        offset=np.concatenate([own.offset, beside.offset]),
-        squares=np.concatenate([own.squares, cross[p:].diagonal()]),
+        low=np.concatenate([of_x.low, of_side.low]),
+        high=np.concatenate([of_x.high, of_side.high]),
+        offset=np.concatenate([of_x.offset, of_side.offset]),
+        squares=np.concatenate([of_x.squares, cross[p:].diagonal()]),
         cross=cross,
-        tracked=NONE if own.inner is None else np.arange(p),
-        inner=np.empty((0, 0)) if own.inner is None else own.inner,
+        tracked=NONE if of_x.inner is None else np.arange(p),
+        inner=np.empty((0, 0)) if of_x.inner is None else of_x.inner,
         factored=keep is Keep.FACTOR,
         missing=np.zeros(p + count, np.int64),
         weight=None if weights is None else float(weights.sum()),

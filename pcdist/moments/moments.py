@@ -201,12 +201,12 @@ class Moments:
         place = {name: j for j, name in enumerate(self.names)}
         wanted = set(names)
         faults = [
-            f"{what} {listing(found)}"
-            for what, found in (
+            f"{what} {listing(columns)}"
+            for what, columns in (
                 ("lacks", [name for name in names if name not in place]),
                 ("adds", [name for name in self.names if name not in wanted]),
             )
-            if found
+            if columns
         ]
         if faults:
             raise PcdistError(

@@ -154,13 +154,13 @@ def _all_products(words: Index, side: Floats, two: Floats) -> Floats:
         sums = np.zeros(len(words))
         _one_product(words, side.ravel(), np.empty((16, 16)), _aligned(8 * 256), sums)
         return sums[:, None]
-    found = []
+    strips = []
     for at in range(0, side.shape[1], _LANES):
         lanes, sums = np.zeros((len(side), _LANES)), _aligned(len(words), _LANES)
         lanes[:, : side.shape[1] - at] = side[:, at : at + _LANES]
         _products(words, lanes, two[at : at + _LANES], _aligned(16, 16, _LANES), sums)
-        found.append(sums)
-    return np.hstack(found)[:, : side.shape[1]]
+        strips.append(sums)
+    return np.hstack(strips)[:, : side.shape[1]]
 
 
 def sum_calls(calls: Calls, side: Floats, root: Floats | None) -> tuple[Floats, ...]:

@@ -38,25 +38,19 @@ class Candidates:
 
     def correlations(self, columns: Index) -> Correlations:
         """Return the correlations among ascending columns, in a form for reading them often."""
-        found = self.among(columns)
-        return found.whole() if isinstance(found, Tracked) else found
+        among = self.among(columns)
+        return among.whole() if isinstance(among, Tracked) else among
 
     def among(self, columns: Index) -> Correlations:
         """Return them in a form for reading a few of their rows. Asking again costs no pass."""
-        if self.tracks(columns):
-            return Tracked(self.adjusted, self.moments.sums, columns)
-        found = self.rows(columns)
-        if plan.can_track(found.rows, len(columns), found.runner.executor.budget):
-            if self._read is None or not self._read.tracks(columns):
-                self._read = None  # This frees its memory for the pass.
-                (self._read,) = summing.tracking(found.runner, found.rows, [found.sums], columns)
-            return Tracked(self.adjusted, self._read, columns)
+        if (sums := self._tracking(columns)) is not None:
+            return Tracked(self.adjusted, sums, columns)
         if self._tiled is None or not np.array_equal(self._tiled[0], columns):
             log.info(
                 f"The correlations of {len(columns):,} columns do not fit in memory, and go to "
                 "disk, which is slow. A smaller --alpha or a larger --memory-limit avoids that."
             )
-            self._tiled = columns, tiles.write(found, self.adjusted, columns)
+            self._tiled = columns, tiles.write(self.rows(columns), self.adjusted, columns)
         return self._tiled[1]
 
     def against(self, kept: Index) -> Iterator[tuple[Index, Floats]]:
@@ -68,17 +62,17 @@ class Candidates:
         if len(sums.tracked) == sums.p:
             yield sums.tracked, standardised(sums.between(kept, sums.tracked), kept, sums.tracked)
             return
-        found = self.rows(np.setdiff1d(np.arange(sums.p), sums.tracked))
-        if 16 * len(kept) * sums.p > found.runner.executor.budget.for_rows:
+        source = self.rows(np.setdiff1d(np.arange(sums.p), sums.tracked))
+        if 16 * len(kept) * sums.p > source.runner.executor.budget.for_rows:
             self._against = {}
-            for columns, products in found.against(kept):
+            for columns, products in source.against(kept):
                 yield columns, standardised(products, kept, columns)
             return
         matrix, known = np.empty((len(kept), sums.p)), np.isin(kept, list(self._against))
         for place in known.nonzero()[0]:
             matrix[place] = self._against[kept[place]]
         self._against, (new,) = {}, (~known).nonzero()
-        for columns, products in found.against(kept[new]) if len(new) else ():
+        for columns, products in source.against(kept[new]) if len(new) else ():
             matrix[new, columns[0] : columns[-1] + 1] = standardised(products, kept[new], columns)
         self._against = dict(zip(kept.tolist(), matrix, strict=True))
         yield np.arange(sums.p), matrix
@@ -96,18 +90,24 @@ class Candidates:
 
         Return None if those would not fit the memory limit.
         """
+        if (read := self._tracking(columns)) is None:
+            return None
         moments = self.moments
         side = np.r_[moments.place, moments.sharers : moments.sums.cross.shape[1]]
-        if not (self.tracks(columns) or (self._read and self._read.tracks(columns))):
+        sums = replace(moments.sums, tracked=read.tracked, inner=read.inner, factored=read.factored)
+        return sums.take(columns, side)
+
+    def _tracking(self, columns: Index) -> Sums | None:
+        """Return sums that track the columns, from a pass if need be. None if they do not fit."""
+        if self.tracks(columns):
+            return self.moments.sums
+        if self._read is None or not self._read.tracks(columns):
             source = self.rows(columns)
             if not plan.can_track(source.rows, len(columns), source.runner.executor.budget):
                 return None
+            self._read = None  # This frees its memory for the pass.
             (self._read,) = summing.tracking(source.runner, source.rows, [source.sums], columns)
-        sums = moments.sums
-        if self._read is not None and not self.tracks(columns):
-            read = self._read
-            sums = replace(sums, tracked=read.tracked, inner=read.inner, factored=read.factored)
-        return sums.take(columns, side)
+        return self._read
 
     def rows(self, wanted: Index) -> ResponseRows:
         if self._rows is None:

@@ -9,7 +9,7 @@ from pcdist.moments.block import Keep
 from pcdist.moments.sums import NONE
 from pcdist.passes import plan
 from pcdist.passes.rows import Piece, Rows, View, dense_pieces
-from pcdist.passes.runner import Pass, Runner
+from pcdist.passes.runner import Pass, Runner, merge_each
 from pcdist.support.arrays import Floats, Index
 
 
@@ -36,22 +36,22 @@ def take(runner: Runner, rows: Rows) -> tuple[Rows, list[Census]]:
     # Packed calls have no gaps, so the first variant stands for all.
     layout = plan.fitted(runner, rows, np.arange(1 if packed else p), Keep.NOTHING)
     finish = partial(join, [len(strip[0].columns) for strip in layout.grid])
-    what = Pass("Counting missing values", count, merge, finish, Census)
-    found = runner.run(what, rows, layout.grid, layout.task_bytes)
+    what = Pass("Counting missing values", count, partial(merge_each, _merge), finish, Census)
+    censuses = runner.run(what, rows, layout.grid, layout.task_bytes)
     if packed:
-        found = [counts.repeating_first(p) for counts in found]
+        censuses = [counts.repeating_first(p) for counts in censuses]
     views = []
-    for view, counts in zip(rows.views, found, strict=True):
+    for view, counts in zip(rows.views, censuses, strict=True):
         fill = np.zeros(p + rows.side.shape[1])
         fill[np.concatenate([np.arange(p), p + view.side])] = counts.mean
         views.append(View(view.side, counts.incomplete, None if rows.missing == "drop" else fill))
-    return replace(rows, views=tuple(views)), found
+    return replace(rows, views=tuple(views)), censuses
 
 
 def count(rows: Rows, piece: Piece) -> list[Census]:
     """Take the census of one piece, for each view."""
     places = [rows.columns(piece, view) for view in rows.views]
-    found = [
+    censuses = [
         Census(0, np.zeros(len(at), np.int64), np.zeros(len(at)), np.zeros(len(at)), NONE)
         for at in places
     ]
@@ -63,8 +63,8 @@ def count(rows: Rows, piece: Piece) -> list[Census]:
             counts = (
                 _count(rows, values, at, places[v], weights[at - start]) for values, at in pieces
             )
-            found[v] = reduce(_merge, counts, found[v])
-    return found
+            censuses[v] = reduce(_merge, counts, censuses[v])
+    return censuses
 
 
 def _count(rows: Rows, values: Floats, positions: Index, columns: Index, weights: Floats) -> Census:
@@ -84,10 +84,6 @@ def _merge(a: Census, b: Census) -> Census:
     return Census(
         a.answered + b.answered, present, mass, mean, np.append(a.incomplete, b.incomplete)
     )
-
-
-def merge(a: list[Census], b: list[Census]) -> list[Census]:
-    return [_merge(*pair) for pair in zip(a, b, strict=True)]
 
 
 def join(widths: list[int], strips: list[list[Census]]) -> list[Census]:

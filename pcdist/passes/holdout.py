@@ -73,15 +73,15 @@ class SomeParts(Supply):
 
     def shared(self, response: int) -> list[Moments]:
         each, absorbed = self.whole.shared(response), self.whole.absorbed(self.numbers)
-        own = [replace(each[number], absorbed=absorbed) for number in self.numbers]
-        if self._last is None or self._last[0] is not own[0].sums:
-            first, aside = own[0].sums, each[-1].sums
+        shown = [replace(each[number], absorbed=absorbed) for number in self.numbers]
+        if self._last is None or self._last[0] is not shown[0].sums:
+            first, aside = shown[0].sums, each[-1].sums
             counts = {
                 key: (getattr(first, key) + getattr(aside, key)) * self._counts_dropped
                 for key in ("unanswered", "incomplete", "missing")
             }
             self._last = first, replace(first, **counts)
-        return [replace(own[0], sums=self._last[1]), *own[1:]]
+        return [replace(shown[0], sums=self._last[1]), *shown[1:]]
 
     def in_order(self) -> list[int]:
         return self.whole.in_order()

@@ -13,7 +13,7 @@ import numpy as np
 
 from pcdist.moments.moments import Moments
 from pcdist.moments.sums import Sums
-from pcdist.passes.look import Look
+from pcdist.passes.look import SampledRows
 from pcdist.passes.oddities import about_last_rows
 from pcdist.passes.rows import Rows, sample_of
 from pcdist.passes.runner import Runner
@@ -45,7 +45,7 @@ class Cause:
 class Inflation:
     factor: float  # The variance of a null statistic, where 1 is right.
     causes: list[Cause]  # The gravest first.
-    look: Look  # The sample that shows it.
+    look: SampledRows  # The sample that shows it.
 
     def of_residuals(self, residuals: Floats, moments: Moments) -> "Inflation | None":
         """Check a fit's residuals in the sample's rows, in the place of the response."""
@@ -134,12 +134,12 @@ class _Sample:
     @cached_property
     def _autocorrelations(self) -> Floats:
         """The mean autocorrelation of the columns at each lag, until it fades."""
-        x, found = np.ascontiguousarray(self.x), []
+        x, by_lag = np.ascontiguousarray(self.x), []
         for lag in range(1, min(_LAGS, len(x) // 4)):
-            found.append(float(np.vdot(x[lag:], x[:-lag])) / x.size)
-            if abs(found[-1]) < 0.05:
-                return np.array(found[:-1])
-        return np.array(found)
+            by_lag.append(float(np.vdot(x[lag:], x[:-lag])) / x.size)
+            if abs(by_lag[-1]) < 0.05:
+                return np.array(by_lag[:-1])
+        return np.array(by_lag)
 
     def grouped(self, y: Floats, codes: Index) -> tuple[float, float]:
         """Return how much more the products vary by group than by row, and its standard error."""
@@ -158,7 +158,7 @@ class _Sample:
         data = self.data
         if data.within is not None:
             return {data.within.name: np.unique(data.within.of(self.rows), return_inverse=True)[1]}
-        found = {}
+        repeating = {}
         for name, first in data.labels().items():
             if data.codings.get(name):  # It is tested, or held fixed.
                 continue
@@ -167,10 +167,10 @@ class _Sample:
             if labels.dtype.kind == "U":
                 codes = np.where(labels == "", len(codes) + np.arange(len(codes)), codes)
             if _FEWEST_IDS <= len(np.unique(codes)) < 0.9 * len(codes):
-                found[name] = np.append(
+                repeating[name] = np.append(
                     codes, 2 * len(codes) + np.arange(len(self.rows) - len(codes))
                 )
-        return found
+        return repeating
 
 
 def _tamed(values: Floats) -> Floats:
@@ -182,12 +182,9 @@ def _tamed(values: Floats) -> Floats:
 
 
 def _median(values: Floats) -> float:
-    ordered = np.sort(values)
-    return (
-        float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
-        if len(values)
-        else 1.0
-    )
+    """Return the median, or 1 for no values. NumPy's own would first import `numpy.ma`."""
+    ordered, count = np.sort(values), len(values)
+    return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2 if count else 1.0
 
 
 def _too_large(factor: float, error: float) -> bool:
@@ -241,16 +238,16 @@ class Sampler:
         return Inflation(
             factor,
             causes,
-            Look(self.runner, self.rows, self.values, response, moments.sums.missing),
+            SampledRows(self.runner, self.rows, self.values, response, moments.sums.missing),
         )
 
     def _dependence(
         self, sample: _Sample, y: Floats, moments: Moments
     ) -> tuple[float, list[Cause]]:
         data, causes = self.runner.data, list[Cause]()
-        found = {name: sample.grouped(y, codes) for name, codes in sample.labels.items()}
+        by_label = {name: sample.grouped(y, codes) for name, codes in sample.labels.items()}
         factor, error = (1.0, 0.0) if data.within or data.sizes else sample.serial(y)
-        for name, (by_id, by_id_error) in found.items():
+        for name, (by_id, by_id_error) in by_label.items():
             by_id *= 1 - moments.absorbed / moments.sums.n  # The degrees of freedom allow for it.
             if _too_large(by_id, by_id_error) and not causes:
                 factor = by_id
@@ -287,20 +284,20 @@ class Sampler:
                 row, distance = rows.start + int(np.flatnonzero(used)[gaps.argmax()]), gaps.max()
         values = self.runner.read_here(self.rows.x, slice(row, row + 1), sample.columns)[0]
         values = view.filled(values.astype(np.float64), sample.columns)
-        own = distance**2 * float(np.mean(spread.standard(values, sample.columns) ** 2)) / n
+        of_row = distance**2 * float(np.mean(spread.standard(values, sample.columns) ** 2)) / n
         others, rest = sample.rows != row, 1.0
         x, y = sample.x[others] - sample.x[others].mean(axis=0), y[others] - y[others].mean()
         if (both := y @ y * (x * x).sum(axis=0)).all():
             rest = _median(len(y) * (y * y) @ (x * x) / both)
-        if not own > max(1.0, rest - 1):
+        if not of_row > max(1.0, rest - 1):
             return None
         where = data.locate(row)
         fault = (
             f"One wild row, {where}, lies {distance:.0f} standard deviations out in "
-            f"{data.responses[response]} and far out in the columns too, {_inflated(own + rest)}"
+            f"{data.responses[response]} and far out in the columns too, {_inflated(of_row + rest)}"
         )
         fix = "Correct or remove it, or run again with --transform rank."
-        return own + rest, Cause(fault, fix, fix_for_terms="Correct or remove it.")
+        return of_row + rest, Cause(fault, fix, fix_for_terms="Correct or remove it.")
 
 
 class _Spread:

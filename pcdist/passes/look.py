@@ -1,4 +1,4 @@
-"""`Look`: the sample of rows that the first pass kept, with any further columns read on demand."""
+"""`SampledRows`: the rows that the first pass kept, with any further columns read on demand."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ from pcdist.support.arrays import Floats, Index, Mask
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class SampledRows:
     """The sampled rows that have a value of one response. Their gaps are left as NaN."""
 
     runner: Runner
@@ -41,13 +41,13 @@ class Look:
     def columns(self, wanted: Index) -> Floats:
         """Return some ascending candidates. Those that the sample lacks are read."""
         positions, known = sample_of(*self.rows.x.shape)[0], np.isin(wanted, self.sampled)
-        found = np.empty((len(positions), len(wanted)))
-        found[:, known] = self.values[:, np.searchsorted(self.sampled, wanted[known])]
+        cells = np.empty((len(positions), len(wanted)))
+        cells[:, known] = self.values[:, np.searchsorted(self.sampled, wanted[known])]
         cuts = [0, *np.flatnonzero(np.diff(positions) > 1) + 1, len(positions)]
         for run in spans(cuts) if not known.all() else ():
             rows = slice(int(positions[run.start]), int(positions[run.stop - 1]) + 1)
-            found[run, ~known] = self.runner.read_here(self.rows.x, rows, wanted[~known])
-        return found[self._answered]
+            cells[run, ~known] = self.runner.read_here(self.rows.x, rows, wanted[~known])
+        return cells[self._answered]
 
     def with_response(self, values: Floats) -> Self:
         """Return the same sample with other values of the response, such as its residuals."""

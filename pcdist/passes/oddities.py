@@ -20,7 +20,7 @@ def _mean_and_deviation(sums: Sums, at: Index) -> tuple[Floats, Floats]:
 
 def find_codes(sums: Sums) -> list[tuple[int, str]]:
     """Find the columns whose range ends at a usual code, apart from their other values."""
-    found = []
+    codes = []
     for sign, ends, others in ((-1, sums.low, sums.high), (1, sums.high, sums.low)):
         at = np.flatnonzero(sign * ends >= (9 if sign < 0 else 99))
         if not len(at):
@@ -35,17 +35,17 @@ def find_codes(sums: Sums) -> list[tuple[int, str]]:
         split = (deviation / far) * (deviation / np.maximum(near, 1e-300))
         apart = (split > np.where(size < 999, 0.7, 0.4)) & (size > 9)
         apart |= (sign < 0) & (far > 2 * near) & (others[at] > 0)
-        found += [(j, f"{ends[j]:.7g}") for j in at[apart].tolist()]
-    return found
+        codes += [(j, f"{ends[j]:.7g}") for j in at[apart].tolist()]
+    return codes
 
 
 def about_codes(codes: list[tuple[int, str]], moments: Moments) -> Iterator[str]:
-    own = [(name, code) for j, code in codes if (name := moments.name_of(j)) is not None]
-    if own:
+    named = [(name, code) for j, code in codes if (name := moments.name_of(j)) is not None]
+    if named:
         yield (
             f"This looks like a code for a missing value, and is read as a number: "
-            f"{listing([f'{code} in {name}' for name, code in own], 5)}. If it is one, give "
-            f"--na {','.join(dict.fromkeys(code for _, code in own))}."
+            f"{listing([f'{code} in {name}' for name, code in named], 5)}. If it is one, give "
+            f"--na {','.join(dict.fromkeys(code for _, code in named))}."
         )
 
 

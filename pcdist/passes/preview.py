@@ -1,6 +1,6 @@
 """What a run would read, hold and write, from the same layouts that its passes use."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,28 +13,11 @@ from pcdist.storage.ahead import requests_for
 from pcdist.support.arrays import Index
 
 
-@dataclass(frozen=True)
-class PassPreview:
-    name: str
-    certain: bool  # False if its size, or whether it runs at all, depends on the values.
-    columns: int
-    tasks: int
-    task_bytes: int
-    value_bytes: int  # Of the values that it reads, once they are decoded.
-    fetched_bytes: int  # Of remote files. Chunks that stay in memory are counted again.
-    requests: int
+def preview(runner: Runner, rows: Rows, alpha: float) -> dict[str, Any]:
+    """Lay out the passes that lead to the search, in the form that `--dry-run --json` prints.
 
-
-@dataclass(frozen=True)
-class Preview:
-    plan: str  # Tall, wide or tiled.
-    passes: list[PassPreview]
-    held_bytes: int  # Of the moments that stay in memory.
-    scratch_bytes: int
-
-
-def preview(runner: Runner, rows: Rows, alpha: float) -> Preview:
-    """Lay out the passes that lead to the search. No row is read."""
+    `held_bytes` is the size of the moments that stay in memory. No row is read.
+    """
     data, budget = runner.data, runner.executor.budget
     (n, p), every = rows.x.shape, np.arange(rows.x.shape[1])
     tall = p <= limits.TALL and plan.can_track(rows, p, budget)
@@ -47,26 +30,37 @@ def preview(runner: Runner, rows: Rows, alpha: float) -> Preview:
         passes.append(_pass(runner, rows, name, every, Keep.NOTHING, certain=False))
         scratch += 8 * n * (p + rows.side.shape[1])
     passes.append(_pass(runner, rows, "Reading", every, keep, certain=not scratch))
-    if tall:
-        return Preview("tall", passes, held + plan.product_bytes(rows, p), scratch)
     # So many columns pass order 0 by chance, and they can lie anywhere.
     survivors = np.unique(np.linspace(0, p - 1, max(round(alpha * p), 1)).astype(np.int64))
-    if plan.can_track(rows, count := len(survivors), budget):
+    count = len(survivors)
+    if tall:
+        kind, held = "tall", held + plan.product_bytes(rows, p)
+    elif plan.can_track(rows, count, budget):
+        kind, held = "wide", held + plan.product_bytes(rows, count)
         keep = plan.keep_for(rows, count, budget)
         passes.append(_pass(runner, rows, "Reading the survivors", survivors, keep, certain=False))
-        return Preview("wide", passes, held + plan.product_bytes(rows, count), scratch)
-    side = tiles.size_for(runner.executor.task_bytes)
-    strips = -(-count // side)
-    once = _pass(runner, rows, "", survivors, Keep.NOTHING)
-    read = (strips * size for size in (once.value_bytes, once.fetched_bytes, once.requests))
-    sizes = strips * (strips + 1) // 2, runner.executor.task_bytes, *read
-    passes.append(PassPreview("Correlating the survivors", False, count, *sizes))
-    return Preview("tiled", passes, held, scratch + 4 * count * (count + side))
+    else:
+        side = tiles.size_for(runner.executor.task_bytes)
+        kind, scratch = "tiled", scratch + 4 * count * (count + side)
+        passes.append(_tiled_pass(runner, rows, survivors, strips=-(-count // side)))
+    return {"plan": kind, "passes": passes, "held_bytes": held, "scratch_bytes": scratch}
+
+
+def _tiled_pass(runner: Runner, rows: Rows, columns: Index, strips: int) -> dict[str, Any]:
+    """Describe the pass that writes tiles. It reads the columns once for each of their strips."""
+    once = _pass(runner, rows, "Correlating the survivors", columns, Keep.NOTHING, certain=False)
+    return {
+        **once,
+        **{size: strips * once[size] for size in ("value_bytes", "fetched_bytes", "requests")},
+        "tasks": strips * (strips + 1) // 2,
+        "task_bytes": runner.executor.task_bytes,
+    }
 
 
 def _pass(
     runner: Runner, rows: Rows, name: str, columns: Index, keep: Keep, certain: bool = True
-) -> PassPreview:
+) -> dict[str, Any]:
+    """Describe a pass. It is not `certain` if its size, or its need, depends on the values."""
     layout, executor = plan.fitted(runner, rows, columns, keep), runner.executor
     pieces = [piece for strip in layout.grid for piece in strip]
     window, sizes, shared = executor.window(layout.task_bytes), [], set()
@@ -77,6 +71,13 @@ def _pass(
             else:
                 sizes.append(extent.size)
     sizes += [extent.size for extent in shared]
-    values = int(rows.x.shape[0] * len(columns) * min(rows.x.cell_bytes, 8))
-    about = name, certain, len(columns), len(pieces), layout.task_bytes
-    return PassPreview(*about, values, sum(sizes), len(sizes))
+    return {
+        "name": name,
+        "certain": certain,
+        "columns": len(columns),
+        "tasks": len(pieces),
+        "task_bytes": layout.task_bytes,
+        "value_bytes": int(rows.x.shape[0] * len(columns) * min(rows.x.cell_bytes, 8)),  # Decoded.
+        "fetched_bytes": sum(sizes),  # Chunks that stay in memory are counted again.
+        "requests": len(sizes),
+    }

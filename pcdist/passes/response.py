@@ -51,18 +51,20 @@ class ResponseRows:
         beside = replace(rows, views=(replace(view, side=np.append(view.side[0], range(size))),))
         for strip in spans(coarsen(rows.x.column_edges, budget.held // (64 * (size + 6)))):
             columns, y = np.arange(strip.start, strip.stop), np.zeros(1, np.int64)
-            (found,) = summing.again(runner, beside, "Refining", columns, Keep.NOTHING)
-            if not summing.agree(self.sums.take(columns, y), found.beside(y)):
+            (sums,) = summing.again(runner, beside, "Refining", columns, Keep.NOTHING)
+            if not summing.agree(self.sums.take(columns, y), sums.beside(y)):
                 raise runner.changed()
-            yield columns, found.cross[: len(columns), 1:].T
+            yield columns, sums.cross[: len(columns), 1:].T
 
     def first_row(self, column: int, is_wanted: Callable[[Floats], Mask]) -> int:
         """Find the first row that counts and has such a value in a column of [X, side]."""
         rows, p = self.rows, self.sums.p
         for some in spans(coarsen(rows.side.row_edges, 2**16)):
             used, side, _ = rows.side_at(some, rows.views[0])
-            own = self.x_at(some, np.array([column]))[used] if column < p else side[:, column - p :]
-            if (wanted := is_wanted(own[:, 0])).any():
+            values = (
+                self.x_at(some, np.array([column]))[used] if column < p else side[:, column - p :]
+            )
+            if (wanted := is_wanted(values[:, 0])).any():
                 return some.start + int(np.flatnonzero(used)[wanted.argmax()])
         raise self.runner.changed()
 

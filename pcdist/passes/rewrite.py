@@ -8,6 +8,7 @@ import operator
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -125,20 +126,22 @@ def rewritten_rows(runner: Runner, rows: Rows, wanted: Rewriting) -> tuple[Rows,
     data, p, present = runner.data, rows.x.shape[1], None
     ranked, centred = wanted.ranked, wanted.centred
     coded = (
-        {*data.dates, *(n for n, own in data.codings.items() if own)} if wanted.numbers_only else ()
+        {*data.dates, *(n for n, labels in data.codings.items() if labels)}
+        if wanted.numbers_only
+        else ()
     )
     numbers = np.array([name not in coded for name in data.names]) if coded else np.ones(p, bool)
-    recipe = ColumnChanges(ranked & numbers, np.full(p, centred), spares_two=wanted.numbers_only)
+    changes = ColumnChanges(ranked & numbers, np.full(p, centred), spares_two=wanted.numbers_only)
     if centred:
         levels, weights, present = _levels_in_use(runner, rows)
-        recipe = replace(recipe, levels=levels, weights=weights, fill=rows.missing == "mean")
+        changes = replace(changes, levels=levels, weights=weights, fill=rows.missing == "mean")
     side = np.arange(data.side.shape[1])
     of_side = replace(
-        recipe,
+        changes,
         ranked=(ranked and wanted.responses) & (side < len(data.responses)),
         centred=centred & (side < len(data.responses) + len(data.covariates)),
     )
-    x = _rewritten(runner, rows, data.x, recipe)
+    x = _rewritten(runner, rows, data.x, changes)
     return replace(rows, x=x, side=_rewritten(runner, rows, data.side, of_side)), present
 
 
@@ -164,7 +167,7 @@ def _levels_in_use(runner: Runner, rows: Rows) -> tuple[np.ndarray, Floats | Non
     return levels, weights if rows.weighted else None, present
 
 
-def _rewritten(runner: Runner, rows: Rows, source: Source, recipe: ColumnChanges) -> Source:
+def _rewritten(runner: Runner, rows: Rows, source: Source, changes: ColumnChanges) -> Source:
     def run(label: str, leaf: Any, x: Source, tasks: list[_Task], size: int) -> list[_Rectangle]:
         what = Pass(label, leaf, operator.add, operator.itemgetter(0))
         return runner.run(what, replace(rows, x=x), [tasks], size)
@@ -197,8 +200,8 @@ def _rewritten(runner: Runner, rows: Rows, source: Source, recipe: ColumnChanges
     width = int(np.diff(cuts).max())
     reads = tuple(coarsen(source.row_edges, max(8 * _CELLS // width, 1)).tolist())
     tasks = [_Task(reads, strip, n, folder / f"strip-{strip.start}") for strip in spans(cuts)]
-    label = "Ranking" if recipe.ranked.any() else "Centring in each level"
-    strips = run(label, _Strip(recipe), source, tasks, fixed + 12 * n * width)
+    label = "Ranking" if changes.ranked.any() else "Centring in each level"
+    strips = run(label, partial(_change_strip, changes), source, tasks, fixed + 12 * n * width)
     with suppress(StoreError):  # They go with the scratch folder in any case.
         folder.store.delete([copy.file.address for copy in copies])
     return Spilled(strips, (n, p))
@@ -218,56 +221,49 @@ def _write(task: _Task, blocks: Any) -> list[_Rectangle]:
 
 def _copy(rows: Rows, task: _Task) -> list[_Rectangle]:
     step = max(16 * _CELLS // len(task.columns), 1)
-    cuts = [at for s in spans(task.cuts) for at in range(s.start, s.stop, step)]
 
     def blocks() -> Any:
         for read, values in read_in_turn(rows.x, spans(task.cuts), task.columns):
             check_running()
-            for at in (at - read.start for at in cuts if read.start <= at < read.stop):
+            for at in range(0, read.stop - read.start, step):
                 yield read.start + at, dense(values[at : at + step]).T
 
     return _write(task, blocks())
 
 
-@dataclass(frozen=True, eq=False)
-class _Strip:
-    recipe: ColumnChanges
-
-    def __call__(self, rows: Rows, task: _Task) -> list[_Rectangle]:
-        recipe, columns, n = self.recipe, task.columns, task.cuts[-1]
-        lines = np.empty((len(columns), n))
-        for read, values in read_in_turn(rows.x, spans(task.cuts), columns):
-            lines[:, read] = dense(values).T
-        for some in spans(edges(len(columns), max(_CELLS // n, 1))):
-            for wanted, change in ((recipe.ranked, self._rank), (recipe.centred, self._centre)):
-                check_running()
-                if len(at := np.flatnonzero(wanted[columns[some]])):
-                    lines[some][as_slice(at)] = change(lines[some][as_slice(at)])
-        return _write(task, [(0, lines)])
-
-    def _rank(self, lines: Floats) -> Floats:
-        for line in lines if self.recipe.spares_two else ():
-            if len(np.unique(line[~np.isnan(line)])) > 2:
-                _rank(line[None])
-        if not self.recipe.spares_two:
-            _rank(lines)
-        return lines
-
-    def _centre(self, lines: Floats) -> Floats:
-        levels, weights = self.recipe.levels, self.recipe.weights
-        assert levels is not None
-        weights = np.ones(1) if weights is None else weights
-        room = np.empty((3, int(levels.max()) + 1))
-        _centre(lines, levels, weights, self.recipe.fill, room)
-        return lines
+def _change_strip(changes: ColumnChanges, rows: Rows, task: _Task) -> list[_Rectangle]:
+    """Read some whole columns, rank and centre them, and write them to the task's file."""
+    columns, n = task.columns, task.cuts[-1]
+    lines = np.empty((len(columns), n))
+    for read, values in read_in_turn(rows.x, spans(task.cuts), columns):
+        lines[:, read] = dense(values).T
+    for some in spans(edges(len(columns), max(_CELLS // n, 1))):
+        for wanted, change in ((changes.ranked, _ranked), (changes.centred, _centred)):
+            check_running()
+            if len(at := np.flatnonzero(wanted[columns[some]])):
+                lines[some][as_slice(at)] = change(lines[some][as_slice(at)], changes)
+    return _write(task, [(0, lines)])
 
 
-def _rank(lines: Floats) -> None:
+def _ranked(lines: Floats, changes: ColumnChanges) -> Floats:
+    """Replace the finite values of each line by their normal scores, in place."""
     from scipy.special import ndtri
 
-    finite = np.isfinite(lines)
-    _shares(lines, np.argsort(lines, axis=1))
-    ndtri(lines, out=lines, where=finite)
+    many_valued = (line[None] for line in lines if len(np.unique(line[~np.isnan(line)])) > 2)
+    for some in many_valued if changes.spares_two else [lines]:
+        finite = np.isfinite(some)
+        _shares(some, np.argsort(some, axis=1))
+        ndtri(some, out=some, where=finite)
+    return lines
+
+
+def _centred(lines: Floats, changes: ColumnChanges) -> Floats:
+    """Take each level's mean from each line, in place."""
+    assert changes.levels is not None
+    weights = np.ones(1) if changes.weights is None else changes.weights
+    room = np.empty((3, int(changes.levels.max()) + 1))
+    _centre(lines, changes.levels, weights, changes.fill, room)
+    return lines
 
 
 @kernel

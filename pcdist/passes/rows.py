@@ -16,7 +16,7 @@ from pcdist.execution.executor import check_running, has_spare_core
 from pcdist.moments.sums import NONE
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.groups import Groups
-from pcdist.sources.base.source import FIRST_ROWS, Source, coarsen, read_in_turn, spans
+from pcdist.sources.base.source import FIRST_ROWS, Source, coarsen, dense, read_in_turn, spans
 from pcdist.storage.ahead import Extent, foreseeing
 from pcdist.support.arrays import Floats, Index, Mask, mix
 
@@ -139,12 +139,12 @@ class Rows:
     @cached_property
     def places(self) -> list[tuple[int, int]]:
         """For each response, the number of its view and its place in that view's side."""
-        found = {
+        place_of = {
             int(column): (v, place)
             for v, view in enumerate(self.views)
             for place, column in enumerate(view.side)
         }
-        return [found[response] for response in range(self.responses)]
+        return [place_of[response] for response in range(self.responses)]
 
     def view(self, response: int) -> View:
         """Return the view of one response, without the other responses that share it."""
@@ -178,14 +178,14 @@ class Rows:
             return side
         weights = side[:, -1]
         extreme = (weights > 1e100) | ((weights > 0) & (weights < 1e-100))
-        for kind, found in (
+        for kind, faulty in (
             ("negative", weights < 0),
             ("infinite", np.isinf(weights)),
             ("extreme", extreme),
         ):
-            if found.any():
+            if faulty.any():
                 column = self.x.shape[1] + side.shape[1] - 1
-                raise BadValue(rows.start + int(found.argmax()), column, kind)
+                raise BadValue(rows.start + int(faulty.argmax()), column, kind)
         return side if (weights > 0).all() else np.where(weights[:, None] > 0, side, np.nan)
 
     @property
@@ -243,9 +243,9 @@ class Rows:
         reads, columns, ahead = deque(spans(piece.cuts)), piece.columns, has_spare_core()
         may_wait = not self.x.is_remote()  # Remote data is fetched ahead already.
         while reads and not (ahead and self.x.portable and len(reads) > 1):
-            rows, wall, own = reads.popleft(), time.perf_counter(), time.thread_time()
+            rows, wall, worked = reads.popleft(), time.perf_counter(), time.thread_time()
             arrived = read(rows, columns)
-            waited = time.perf_counter() - wall > _WAITING * (time.thread_time() - own)
+            waited = time.perf_counter() - wall > _WAITING * (time.thread_time() - worked)
             ahead |= may_wait and waited
             yield rows, arrived
         if not reads:
@@ -262,13 +262,13 @@ class Rows:
     def holes(self, values: Floats, positions: Index, columns: Index) -> Mask:
         """Mark the missing values. Raise for values that no policy allows."""
         holes = np.isnan(values)
-        for kind, found in (
+        for kind, faulty in (
             ("infinite", np.isinf(values)),
             ("huge", np.abs(values) > 1e300),
             ("missing", holes & (self.missing == "error")),
         ):
-            if found.any():
-                i, j = np.unravel_index(found.argmax(), found.shape)
+            if faulty.any():
+                i, j = np.unravel_index(faulty.argmax(), faulty.shape)
                 raise BadValue(int(positions[i]), int(columns[j]), kind)
         return holes
 
@@ -309,5 +309,4 @@ def dense_pieces(x: Any, side: Floats, positions: Index) -> Iterator[tuple[Float
     step = max(2**19 // x.shape[1], 1)
     for at in range(0, len(side), step):
         rows = slice(at, at + step)
-        block = x[rows] if isinstance(x, np.ndarray) else x[rows].toarray()
-        yield np.hstack([block, side[rows]], dtype=np.float64), positions[rows]
+        yield np.hstack([dense(x[rows]), side[rows]], dtype=np.float64), positions[rows]

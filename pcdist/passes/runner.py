@@ -108,7 +108,9 @@ class Runner:
             yield
         except BadValue as error:
             raise self._named(error) from None
-        self.require_unchanged()
+        VISIT.get().look_again()
+        if self.stamp is not None and self.stamp != self.fingerprint():
+            raise self.changed()
 
     @contextmanager
     def _supplied(self, reduction: Reduction, rows: Rows) -> Iterator[Reduction]:
@@ -130,11 +132,6 @@ class Runner:
                     reduction, shared=shared, leaf=partial(_arrived, reduction.leaf)
                 )
             yield reduction
-
-    def require_unchanged(self) -> None:
-        VISIT.get().look_again()
-        if self.stamp is not None and self.stamp != self.fingerprint():
-            raise self.changed()
 
     def read_here(self, source: Source, rows: slice, columns: Index) -> np.ndarray:
         """Read a rectangle into this process."""
@@ -174,15 +171,20 @@ class Runner:
         return PcdistError(f"Column '{name}' of {label} {_FAULTS[fault].format(locate(int(row)))}.")
 
 
+def merge_each(merge: Callable[[Any, Any], Any], a: list[Any], b: list[Any]) -> list[Any]:
+    """Merge two results that are lists, item by item."""
+    return [merge(*pair) for pair in zip(a, b, strict=True)]
+
+
 def _travels(source: Source) -> bool:
     """Say whether tasks can be sent a source. A table's few columns in memory go along with it."""
     return source.portable or source.is_remote() or bool(source.paths)
 
 
 def _reads(rows: Rows, task: Any) -> Steps:
-    """Forecast a task that is a `Piece`, or that has one as its `reads`."""
-    piece = getattr(task, "reads", task)
-    return rows.forecast(piece) if isinstance(piece, Piece) else ()
+    """Forecast a task that is a `Piece`, unless an earlier run has `saved` its result."""
+    will_read = isinstance(task, Piece) and not getattr(task, "saved", False)
+    return rows.forecast(task) if will_read else ()
 
 
 def _arrived(leaf: Callable[[Rows, Any], Any], shared: tuple[Rows, Shipped], piece: Any) -> Any:

@@ -35,7 +35,7 @@ class Tests:
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class ResidualProducts:
     """How to get u for some tests from a block of [the columns that are read, the side]."""
 
     centre: Floats  # The three rows `low`, `offset` and `unit` that standardise the block.
@@ -69,7 +69,7 @@ class Regressions:
     read: Index
     with_kept: Floats
 
-    def residuals(self, some: Index) -> tuple[Index, Residuals]:
+    def residuals(self, some: Index) -> tuple[Index, ResidualProducts]:
         """Return the columns to read for some of the tests, and what to do with them."""
         adjusted, sums, kept = self.adjusted, self.adjusted.sums, self.tests.kept
         columns, places = self.tests.columns[some], self.tests.places[some]
@@ -85,7 +85,7 @@ class Regressions:
         basis = np.concatenate([len(read) + np.arange(len(side)), np.searchsorted(read, kept)])
         fitted = self._fitted(columns, with_columns, places)
         tested = np.searchsorted(read, columns)
-        return read, Residuals(np.array(centre), basis, tested, fitted, of_y, which)
+        return read, ResidualProducts(np.array(centre), basis, tested, fitted, of_y, which)
 
     def _fitted(self, targets: Index, with_kept: Floats, out: Index) -> Floats:
         """Return each target's slopes on the side and the kept columns, less the one at `out`."""
@@ -137,7 +137,7 @@ def _joined(parts: list[GroupSums]) -> GroupSums:
 
 @dataclass(frozen=True)
 class _TestPiece(Piece):
-    residuals: Residuals
+    residuals: ResidualProducts
 
 
 def _sum_piece(rows: Rows, task: _TestPiece) -> list[GroupSums]:
@@ -150,8 +150,8 @@ def _sum_piece(rows: Rows, task: _TestPiece) -> list[GroupSums]:
         for at in range(0, len(side), step):
             some = slice(at, at + step)
             block = np.hstack([x[some], side[some, view.side]], dtype=np.float64)
-            own = None if weights is None else weights[some]
-            u = task.residuals.products(view.filled(block, columns), own)
+            row_weights = None if weights is None else weights[some]
+            u = task.residuals.products(view.filled(block, columns), row_weights)
             u[~used[some]] = 0
             if groups is None:
                 parts.append(GroupSums.of(u))
@@ -192,8 +192,8 @@ def measure(given: ResponseRows, regressions: Regressions) -> tuple[Floats, Floa
         order = np.concatenate(strips)
         key = tests.kept, tests.places[order], tests.columns[order]
         what = Pass("Testing robustly", _sum_piece, _merge, _finish, GroupSums, key)
-        found = runner.run(what, rows, grid, task_bytes)
-        for some, sums in zip(strips, found, strict=True):
+        totalled = runner.run(what, rows, grid, task_bytes)
+        for some, sums in zip(strips, totalled, strict=True):
             if not np.isfinite(sums.squares).all():
                 raise runner.changed()
             totals[some], spreads[some], count = sums.total, np.sqrt(sums.squares), sums.count

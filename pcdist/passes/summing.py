@@ -15,7 +15,7 @@ from pcdist.moments.block import Keep, NotFinite, summarise
 from pcdist.moments.sums import NONE, Sums, added, join, merge_factors
 from pcdist.passes import plan
 from pcdist.passes.rows import NeedsCensus, Piece, Rows, View, dense_pieces, sample_of
-from pcdist.passes.runner import Pass, Runner
+from pcdist.passes.runner import Pass, Runner, merge_each
 from pcdist.sources.base.calls import Calls
 from pcdist.sources.base.source import as_slice, dense
 from pcdist.support.arrays import Floats, Index
@@ -65,7 +65,7 @@ def _run(
     runner: Runner, rows: Rows, label: str, columns: Index, keep: Keep, whole_rows: bool
 ) -> list[Sums]:
     layout, leaf = plan.fitted(runner, rows, columns, keep), partial(sum_piece, keep, whole_rows)
-    what = Pass(label, leaf, merge_results, join_results, Sums, (keep.name,))
+    what = Pass(label, leaf, partial(merge_each, merge_factors), join_results, Sums, (keep.name,))
     return runner.run(what, rows, layout.grid, layout.task_bytes)
 
 
@@ -152,8 +152,8 @@ def _sum_block(
     kept, missing = [], np.zeros(len(columns), np.int64)
 
     def summed(values: Floats, at: Index) -> Sums:
-        own = None if weights is None else weights[np.searchsorted(positions, at)]
-        return summarise(values[:, :width], values[:, width:], keep, own)
+        row_weights = None if weights is None else weights[np.searchsorted(positions, at)]
+        return summarise(values[:, :width], values[:, width:], keep, row_weights)
 
     for values, at in dense_pieces(x, side, positions):
         holes = rows.holes(values, at, columns)
@@ -176,10 +176,6 @@ def _sum_block(
     if len(values):
         sums = summed(values, at)
     yield replace(sums, missing=missing, incomplete=len(positions) - len(values))
-
-
-def merge_results(a: list[Sums], b: list[Sums]) -> list[Sums]:
-    return [merge_factors(*pair) for pair in zip(a, b, strict=True)]
 
 
 def join_results(strips: list[list[Sums]]) -> list[Sums]:

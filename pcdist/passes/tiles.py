@@ -19,7 +19,7 @@ from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.rows import Piece, Rows
 from pcdist.passes.runner import Pass
-from pcdist.sources.base.source import Source, coarsen, edges, spans
+from pcdist.sources.base.source import Source, coarsen, dense, edges, spans
 from pcdist.storage.disk import DISK
 from pcdist.storage.location import Location
 from pcdist.storage.pickling import CachesLocally
@@ -48,9 +48,9 @@ class _Copies:
                 with (
                     tile.reading(),
                     tile.open() as remote,
-                    Location.to_write(path).writing(False) as own,
+                    Location.to_write(path).writing(False) as copy,
                 ):
-                    shutil.copyfileobj(remote, own, 2**20)
+                    shutil.copyfileobj(remote, copy, 2**20)
         return path
 
 
@@ -91,33 +91,20 @@ class Tiled(CachesLocally, Correlations):
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
-    """The work of one task. The piece reads the tile's rows' columns, then its other columns."""
+class Tile(Piece):
+    """The work of one task. It reads the columns of the tile's rows, and then its other columns."""
 
     file: Location
     saved: bool  # Whether an earlier run left the file.
-    piece: Piece
     height: int
     width: int
     centre: tuple[Floats, Floats, Floats]  # The means are known from the first pass.
     loadings: Floats
 
-    @property
-    def reads(self) -> Piece | None:
-        return None if self.saved else self.piece
 
-    @property
-    def rows(self) -> slice:
-        return self.piece.rows
-
-    @property
-    def columns(self) -> Index:
-        return self.piece.columns
-
-
-def write(found: ResponseRows, adjusted: Adjusted, columns: Index) -> Tiled:
+def write(source: ResponseRows, adjusted: Adjusted, columns: Index) -> Tiled:
     """Write the correlations among `columns` to tiles, in one pass."""
-    runner, executor = found.runner, found.runner.executor
+    runner, executor = source.runner, source.runner.executor
     size = size_for(executor.task_bytes)
     if executor.checkpoint is None:
         folder = executor.shared_scratch()
@@ -125,8 +112,8 @@ def write(found: ResponseRows, adjusted: Adjusted, columns: Index) -> Tiled:
         folder = executor.checkpoint.folder("tiles", *runner.scope, size, columns)
     tiled = Tiled(adjusted.with_y[columns], folder, size)
     what = Pass("Correlating the survivors", write_tile, max, max)
-    grid = [plan(tiled, found.rows.x, adjusted, columns)]
-    if runner.run(what, found.rows, grid, executor.task_bytes) >= CHANGED:
+    grid = [plan(tiled, source.rows.x, adjusted, columns)]
+    if runner.run(what, source.rows, grid, executor.task_bytes) >= CHANGED:
         raise runner.changed()
     return tiled
 
@@ -157,9 +144,8 @@ def plan(tiled: Tiled, source: Source, adjusted: Adjusted, columns: Index) -> li
         both = np.union1d(down, over)
         centre = sums.low[both], sums.offset[both], weight[both]
         shape, loadings = (len(down), len(over)), adjusted.loadings[both]
-        piece = Piece(cuts, both, rows)
         file = tile_at(folder, i, j)
-        tiles.append(Tile(file, file.name in saved, piece, *shape, centre, loadings))
+        tiles.append(Tile(cuts, both, rows, file, file.name in saved, *shape, centre, loadings))
     return tiles
 
 
@@ -172,12 +158,11 @@ def write_tile(rows: Rows, tile: Tile) -> float:
     view = rows.views[0]
     products = np.zeros((tile.height, tile.width))
     squares = -np.einsum("ij,ij->i", tile.loadings, tile.loadings)
-    for start, x, side in rows.blocks(tile.piece):
+    for start, x, side in rows.blocks(tile):
         counted = view.counts(side, start)[1]
         if not counted.any():
             continue
-        values = (x if isinstance(x, np.ndarray) else x.toarray())[counted]
-        standard = view.filled(values, tile.columns) - tile.centre[0]
+        standard = view.filled(dense(x)[counted], tile.columns) - tile.centre[0]
         standard -= tile.centre[1]
         standard *= tile.centre[2]
         if (weights := rows.weights(side[counted])) is not None:

@@ -61,74 +61,76 @@ class Findings:
 
 
 class Search:
-    """One run of the search. It fills in `found`, which starts with the statistics of order 0."""
+    """One run of the search. It fills in `findings`, which start as the statistics of order 0."""
 
     def __init__(
         self,
         correlations: Correlations,
-        found: Findings,
+        findings: Findings,
         names: Sequence[str],
         test: Fisher,
         options: SearchOptions,
         executor: Executor,
     ) -> None:
         self.names, self.test, self.options, self.executor = names, test, options, executor
-        count = len(found.statistic)
+        count = len(findings.statistic)
         weights = test.weights(int(min(count, options.last_order())))
         self.context = Context(correlations, weights, test.cutoff, options, executor.task_bytes)
         self._widest = self.context  # The last context that has every column that reached order 2.
-        self.found = found
+        self.findings = findings
         self._scatter = Scatter(executor, names)
-        self._key = found.statistic.copy()  # What `ranked` sorts by.
+        self._key = findings.statistic.copy()  # What `ranked` sorts by.
         self._safe = np.zeros(count, np.int64)  # The order up to which each column is proved.
         self._ahead, self._credit = np.full(count, _FIRST_AHEAD), np.full(count, _FIRST_AHEAD)
         self._unvisited: dict[int, list[OrderPool]] = {}
 
     def run(self) -> None:
         """Run the orders until the active set is too small for the next one, or a limit is met."""
-        found, settled = self.found, None
+        findings, settled = self.findings, None
         try:
             self._narrow()
             if self.options.rule != "pcalg":
-                found.aliases = stripes.find_aliases(self.context.correlations)
-                found.removed_at[list(found.aliases)] = 0
-            while len(found.active) > found.orders:
-                order = found.orders
+                findings.aliases = stripes.find_aliases(self.context.correlations)
+                findings.removed_at[list(findings.aliases)] = 0
+            while len(findings.active) > findings.orders:
+                order = findings.orders
                 if order > min(self.options.last_order(), self.test.last_order):
-                    found.stopped = "sample_size" if order > self.test.last_order else "max_order"
+                    findings.stopped = (
+                        "sample_size" if order > self.test.last_order else "max_order"
+                    )
                     break
                 if settled is None and self._may_not_end(order):
-                    settled, self._scatter.allowance = copy.deepcopy(found), _ALLOWANCE
+                    settled, self._scatter.allowance = copy.deepcopy(findings), _ALLOWANCE
                 with self.executor.progress.stage(f"Order {order}", None):
                     self._first_order() if order == 1 else self._higher_order(order)
-                found.orders += 1
+                findings.orders += 1
                 self._narrow()
         except OverBudget:
-            vars(found).update(vars(settled), stopped="budget")
+            vars(findings).update(vars(settled), stopped="budget")
         except OutOfTime:
-            found.stopped = "time_limit"
+            findings.stopped = "time_limit"
         except KeyboardInterrupt:
-            found.stopped, found.interrupted = "interrupt", True
+            findings.stopped, findings.interrupted = "interrupt", True
         else:
             self._find_smallest()
-        found.nodes += self._scatter.nodes
-        active = found.active
+        findings.nodes += self._scatter.nodes
+        active = findings.active
         highest = max(min(len(active) - 1, self.test.last_order), 1)
-        found.proved = active[self._safe[active] >= highest]
+        findings.proved = active[self._safe[active] >= highest]
 
     def _may_not_end(self, order: int) -> bool:
         """Whether to limit the work from this order on. Refining needs only a starting set."""
-        count = len(self.found.active)
+        count = len(self.findings.active)
         return (
             self.options.refine and order > 1 and count * math.comb(count - 1, order) > _FREE_TESTS
         )
 
     def _narrow(self) -> None:
         """Keep the correlations of the active columns only, in the quickest form that fits."""
-        correlations = self.context.correlations.narrowed(self.found.active, self.executor)
+        correlations = self.context.correlations.narrowed(self.findings.active, self.executor)
         if correlations is not self.context.correlations:
             self.context = replace(self.context, correlations=correlations)
-        if self.found.orders <= 2:
+        if self.findings.orders <= 2:
             self._widest = self.context
 
     def _sequence(self, active: Index) -> Index:
@@ -144,24 +146,24 @@ class Search:
         return ranked[order]
 
     def _first_order(self) -> None:
-        found, active = self.found, self.found.active
+        findings, active = self.findings, self.findings.active
         left = len(active)
         results = stripes.first_order(self.context, self._scatter, active, self._sequence(active))
-        for columns, partners, z in results:
+        for columns, (partners, z) in results:
             dropped = z <= self.test.cutoff
-            found.statistic[columns] = np.minimum(found.statistic[columns], z)
-            found.lower[columns] = self._key[columns] = found.statistic[columns]
+            findings.statistic[columns] = np.minimum(findings.statistic[columns], z)
+            findings.lower[columns] = self._key[columns] = findings.statistic[columns]
             pairs = zip(columns[dropped].tolist(), partners[dropped].tolist(), strict=True)
-            found.witnesses.update({column: (partner,) for column, partner in pairs})
-            found.removed_at[columns[dropped]] = 1
+            findings.witnesses.update({column: (partner,) for column, partner in pairs})
+            findings.removed_at[columns[dropped]] = 1
             others = left - 1 - np.cumsum(dropped) * self.options.sequential
-            found.tests += int(np.where(dropped, 1, others).sum())
-            found.nodes += len(columns)
+            findings.tests += int(np.where(dropped, 1, others).sum())
+            findings.nodes += len(columns)
             left -= int(dropped.sum()) * self.options.sequential
 
     def _higher_order(self, order: int) -> None:
         """Search a window of columns against the set as it stands, then commit them in turn."""
-        active, crowding = self.found.active, None
+        active, crowding = self.findings.active, None
         unproved = (self._safe[active] < order).any()
         if unproved and len(active) > FEW + 1 and self.options.search == "auto":
             crowding = stripes.crowding_among(self.context, self._scatter, active, order)
@@ -175,7 +177,7 @@ class Search:
                 self._commit(pool, window, verdicts, may_search=False)
                 raise
             self._commit(pool, window, verdicts, may_search=True)
-            pool = pool.where(self.found.removed_at < 0)
+            pool = pool.where(self.findings.removed_at < 0)
 
     def _windows(self, sequence: list[int]) -> Iterator[list[int]]:
         """Cut the sequence into windows, whose columns are searched side by side.
@@ -204,76 +206,76 @@ class Search:
         ):
             ahead = due
             self._ahead[column], self._credit[column] = min(2 * ahead, SLICE), 0
-        return Job(column, float(self.found.statistic[column]), ahead=ahead)
+        return Job(column, float(self.findings.statistic[column]), ahead=ahead)
 
     def _commit(
         self, pool: OrderPool, sequence: list[int], verdicts: dict[int, Verdict], may_search: bool
     ) -> None:
-        """Apply the verdicts to `found`, one column after another.
+        """Apply the verdicts to `findings`, one column after another.
 
         Under a sequential rule, a verdict that relies on a removed column is searched again. After
         a time limit or an interrupt `may_search` is false, and the columns from the first such
         verdict on stay undecided.
         """
-        found, order, sequential = self.found, pool.order, self.options.sequential
+        findings, order, sequential = self.findings, pool.order, self.options.sequential
         sets = math.comb(len(pool.columns) - 1, order)
         for column in sequence:
             verdict = verdicts.get(column)
             if verdict is None and self._safe[column] < order:
                 return
             verdict = verdict or Verdict(math.inf, exact=False, open=0)
-            if sequential and any(found.removed_at[j] >= 0 for j in verdict.relies_on()):
+            if sequential and any(findings.removed_at[j] >= 0 for j in verdict.relies_on()):
                 if not may_search:
                     return
-                job = Job(column, float(found.statistic[column]))
+                job = Job(column, float(findings.statistic[column]))
                 if sets:
                     self._scatter.run(self.context, pool, [job], verdicts)
                 verdict = verdicts[column] if sets else Verdict(math.inf, open=0)
             if verdict.witness:
-                found.witnesses[column] = verdict.witness
-                found.statistic[column] = self.context.statistic(column, verdict.witness)
-                found.removed_at[column] = order
-                found.tests += 1
+                findings.witnesses[column] = verdict.witness
+                findings.statistic[column] = self.context.statistic(column, verdict.witness)
+                findings.removed_at[column] = order
+                findings.tests += 1
                 if sequential:
-                    pool = pool.where(found.removed_at < 0)
+                    pool = pool.where(findings.removed_at < 0)
                     sets = math.comb(len(pool.columns) - 1, order)
             elif not verdict.open:
                 self._keep(column, verdict, pool)
-                found.tests += sets
+                findings.tests += sets
             elif sequential:
                 return
 
     def _keep(self, column: int, verdict: Verdict, pool: OrderPool) -> None:
         """Record that the column has no witness in this order."""
-        found = self.found
+        findings = self.findings
         self._safe[column] = max(self._safe[column], verdict.safe)
         self._credit[column] += verdict.work + JOB
         if verdict.exact:
-            found.statistic[column] = min(found.statistic[column], verdict.smallest)
-            found.lower[column] = min(found.lower[column], verdict.smallest)
+            findings.statistic[column] = min(findings.statistic[column], verdict.smallest)
+            findings.lower[column] = min(findings.lower[column], verdict.smallest)
         elif len(pool.columns) > pool.order:
             self._unvisited.setdefault(column, []).append(pool)
-            found.lower[column] = self.test.cutoff
+            findings.lower[column] = self.test.cutoff
 
     def _find_smallest(self) -> None:
         """Find or bracket each kept column's smallest statistic.
 
         The selection is already settled, so it stays complete if this is cut short.
         """
-        found, executor = self.found, self.executor
-        columns = [j for j in found.active.tolist() if j in self._unvisited]
+        findings, executor = self.findings, self.executor
+        columns = [j for j in findings.active.tolist() if j in self._unvisited]
         if not columns or not self.options.statistics or self.options.refine:
             return
         budget = minimum.budget_for(len(columns))
         questions = [
-            minimum.Question(j, float(found.statistic[j]), self._unvisited[j], budget)
+            minimum.Question(j, float(findings.statistic[j]), self._unvisited[j], budget)
             for j in columns
         ]
         context = self._widest
 
         def note(question: minimum.Question, answer: tuple[float, float, int]) -> None:
-            found.lower[question.column], found.statistic[question.column], nodes = answer
-            found.nodes += nodes
+            findings.lower[question.column], findings.statistic[question.column], nodes = answer
+            findings.nodes += nodes
             executor.progress.advance()
 
         until = time.monotonic() + executor.in_place_seconds
@@ -288,4 +290,4 @@ class Search:
         except OutOfTime:
             pass
         except KeyboardInterrupt:
-            found.interrupted = True
+            findings.interrupted = True

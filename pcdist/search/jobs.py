@@ -63,12 +63,12 @@ def run_job(context: Context, pool: OrderPool, job: Job) -> Outcome:
 
     def search(goal: Goal, witness: Columns | None = None) -> Outcome:
         nonlocal nodes
-        found = Outcome(job.smallest, witness=witness)
-        Subtree(context, pool, job.column, goal, found).search(job.forced, undecided)
-        found.nodes = nodes = nodes + found.nodes
+        outcome = Outcome(job.smallest, witness=witness)
+        Subtree(context, pool, job.column, goal, outcome).search(job.forced, undecided)
+        outcome.nodes = nodes = nodes + outcome.nodes
         # With bounds, the subtrees that are left will look for a witness only.
-        found.exact &= not (bounds and found.subtrees)
-        return found
+        outcome.exact &= not (bounds and outcome.subtrees)
+        return outcome
 
     if not whole:
         return search(goal, job.witness)
@@ -92,18 +92,18 @@ def run_job(context: Context, pool: OrderPool, job: Job) -> Outcome:
 def _plain(context: Context, pool: OrderPool, job: Job, sets: int) -> Outcome:
     """Test the order's sets one by one, without bounds."""
     k, options = pool.order, context.options
-    found = Outcome(job.smallest, exact=options.statistics, safe=k, nodes=1)
+    outcome = Outcome(job.smallest, exact=options.statistics, safe=k, nodes=1)
     if not sets:
-        return found
+        return outcome
     frame, ids = context.frame(job.column, pool.besides(job.column))
     places, z = weakest(frame, k, context.weights[k], context.cutoff)
     members = tuple(ids[places].tolist())
     if z <= context.cutoff:
         greedy_one = None if options.rule == "pcalg" else _greedy(context, pool, job.column)
-        found.witness = greedy_one or members
+        outcome.witness = greedy_one or members
     elif z < job.smallest:
-        found.smallest, found.nearest = z, members
-    return found
+        outcome.smallest, outcome.nearest = z, members
+    return outcome
 
 
 def _greedy(context: Context, pool: OrderPool, column: int) -> Columns | None:

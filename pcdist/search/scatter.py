@@ -18,18 +18,13 @@ _SMALL_POOL = 500  # A pool of more columns goes to each worker once, and not wi
 
 
 @dataclass
-class Verdict:
-    """What is known of one column in one order, from the `Outcome` of each of its jobs.
+class Verdict(Outcome):
+    """What is known of one column in one order: the outcomes of its jobs, taken together.
 
     The verdict is final when `open`, the number of its unfinished jobs, is 0.
     """
 
-    smallest: float
-    witness: Columns | None = None
-    nearest: Columns | None = None
     exact: bool = True
-    safe: int = 0
-    work: float = 0.0
     open: int = 1
 
     def relies_on(self) -> Columns:
@@ -121,20 +116,18 @@ class Scatter:
         batch: list[Job] = []
         while self._waiting and len(batch) < count:
             job = self._waiting.pop()
+            verdict = self._verdicts[job.column]
             if self._needless(job):
-                self._verdicts[job.column].open -= 1
+                verdict.open -= 1
             elif self._journal and (saved := self._journal.get(self._key(job))):
                 self._settle(job, _restored(saved), False)
             else:
-                batch.append(job._replace(witness=w) if (w := self._witness(job)) else job)
+                batch.append(job._replace(witness=verdict.witness) if verdict.witness else job)
         return batch
-
-    def _witness(self, job: Job) -> Columns | None:
-        return self._verdicts[job.column].witness
 
     def _needless(self, job: Job) -> bool:
         """Whether every set of the job comes after a witness that is already known."""
-        witness = self._witness(job)
+        witness = self._verdicts[job.column].witness
         return job.undecided is not None and comes_after(witness, job.forced, job.undecided)
 
     def _key(self, job: Job) -> tuple[object, ...]:

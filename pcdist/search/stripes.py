@@ -45,18 +45,14 @@ def find_aliases(correlations: Correlations) -> dict[int, int]:
 
 def first_order(
     context: Context, scatter: Scatter, active: Index, sequence: Index
-) -> Iterator[tuple[Index, Index, Floats]]:
+) -> Iterator[tuple[Index, tuple[Index, Floats]]]:
     """Run order 1 on the columns of `sequence`, a stripe at a time.
 
     Yields the stripe's columns; for each, the other column given which its statistic is smallest;
     and that statistic. Under `pcalg`, a column stops at its first witness.
     """
-    present = np.ones(len(active), bool)
-    test = partial(_first_order, active, present)
-    for columns, (partner, z) in _each(
-        context, scatter, sequence, test, context.options.sequential
-    ):
-        yield columns, active[partner], z
+    test = partial(_first_order, active, np.ones(len(active), bool))
+    return _each(context, scatter, sequence, test, context.options.sequential)
 
 
 def _first_order(
@@ -76,7 +72,7 @@ def _first_order(
         partner,
         z,
     )
-    return partner, z
+    return active[partner], z
 
 
 def crowding_among(context: Context, scatter: Scatter, active: Index, order: int) -> Floats:

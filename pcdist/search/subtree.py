@@ -45,25 +45,27 @@ def comes_after(witness: Columns | None, forced: Columns, undecided: Columns | I
 class Subtree:
     """A search of one column's sets, which ends when they are settled or the budget is spent."""
 
-    def __init__(self, context: Context, pool: OrderPool, column: int, goal: Goal, found: Outcome):
+    def __init__(
+        self, context: Context, pool: OrderPool, column: int, goal: Goal, outcome: Outcome
+    ):
         self.context, self.pool, self.column, self.goal = context, pool, column, goal
-        self.found = found
-        found.exact, found.safe = goal.share == 1, goal.largest
+        self.outcome = outcome
+        outcome.exact, outcome.safe = goal.share == 1, goal.largest
 
     def search(self, forced: Columns, undecided: Index) -> Outcome:
-        found, goal = self.found, self.goal
+        outcome, goal = self.outcome, self.goal
         stack = [(forced, undecided)]
-        while stack and found.work < goal.budget:
+        while stack and outcome.work < goal.budget:
             forced, undecided = stack.pop()
             enough = len(forced) + len(undecided) >= goal.fewest
             if enough and not self._needless(forced, undecided):
                 stack += self._step(forced, undecided)
-        found.subtrees[:0] = [(forced, tuple(rest.tolist())) for forced, rest in stack]
-        return found
+        outcome.subtrees[:0] = [(forced, tuple(rest.tolist())) for forced, rest in stack]
+        return outcome
 
     def _needless(self, forced: Columns, undecided: Index) -> bool:
         one_size = self.goal.fewest == self.goal.largest
-        return one_size and comes_after(self.found.witness, forced, undecided)
+        return one_size and comes_after(self.outcome.witness, forced, undecided)
 
     def _step(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Index]]:
         """Settle a node, or return its branches. The last branch is to be searched first."""
@@ -84,12 +86,12 @@ class Subtree:
             groups = np.array_split(np.arange(len(undecided)), more + 1)
             return [(forced, np.delete(undecided, group)) for group in groups]
         if len(forced) + len(undecided) >= goal.fewest:
-            self.found.subtrees += self._walk(forced, undecided)
+            self.outcome.subtrees += self._walk(forced, undecided)
         return []
 
     def _shortlist(self, forced: Columns, undecided: Index) -> tuple[Index, Floats]:
         """Return the columns that the size-aware bound cannot rule out, and their scores."""
-        context, goal, found, count = self.context, self.goal, self.found, len(undecided)
+        context, goal, outcome, count = self.context, self.goal, self.outcome, len(undecided)
         assert self.pool.crowding is not None
         fewest, most = max(goal.fewest - len(forced), 0), goal.largest - len(forced)
         members = np.concatenate([np.array(forced, np.int64), undecided])
@@ -97,10 +99,10 @@ class Subtree:
         columns = np.empty((SIZED_SPACE, rows.shape[1]))
         crowding = self.pool.crowding.take(undecided, axis=0)
         vx, vy, cov, _, unit, growth = conditioned(rows, len(forced), crowding, most, columns)
-        found.work, found.nodes = found.work + _STEP + 30 * count, found.nodes + 1
+        outcome.work, outcome.nodes = outcome.work + _STEP + 30 * count, outcome.nodes + 1
         if min(vx, vy) < 1e-9:
             return undecided, np.full(count, np.inf)
-        z = max(context.cutoff, goal.share * found.smallest)
+        z = max(context.cutoff, goal.share * outcome.smallest)
         corner = vx, vy, cov, threshold(z, context.weights[goal.largest]), unit, growth
         gap, floor = sized_gap(corner, columns, count, fewest, most)
         score = columns[SCORE, :count]
@@ -114,29 +116,29 @@ class Subtree:
         the first column instead, since that splits those sets off.
         """
         last = tuple(sorted((*forced, *undecided[len(forced) - self.goal.largest :].tolist())))
-        return 0 if self.found.witness and last >= self.found.witness else int(score.argmax())
+        return 0 if self.outcome.witness and last >= self.outcome.witness else int(score.argmax())
 
     def _walk(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Columns]]:
         """Run the compiled walk on a node, and return the subtrees that it left unsearched."""
-        context, goal, found = self.context, self.goal, self.found
+        context, goal, outcome = self.context, self.goal, self.outcome
         members = np.union1d(forced, undecided).astype(np.int64) if forced else undecided
         frame, ids = context.frame(self.column, members)
         start = np.full(len(ids), tree.UNDECIDED, np.int8)
         if forced:
             start[2 + np.searchsorted(members, forced)] = tree.FORCED
         tally, sets = np.zeros(6), np.zeros((4, goal.largest + 1), np.int64)
-        tally[leaves.SMALLEST] = found.smallest
-        if witness := found.witness:
+        tally[leaves.SMALLEST] = outcome.smallest
+        if witness := outcome.witness:
             sets[leaves.WITNESS, : len(witness)], tally[leaves.WITNESS_SIZE] = witness, len(witness)
         room = np.empty((goal.largest + 2, goal.largest + 2))
         book = leaves.Logbook(frame, ids, context.weights, context.cutoff, tally, sets, room)
-        left = tree.walk(book, start, goal._replace(budget=max(goal.budget - found.work, 1.0)))
+        left = tree.walk(book, start, goal._replace(budget=max(goal.budget - outcome.work, 1.0)))
 
-        found.smallest, nearest, size, safe, work, nodes = tally.tolist()
-        found.witness = tuple(sets[leaves.WITNESS, : int(size)].tolist()) or None
-        found.nearest = tuple(sets[leaves.NEAREST, : int(nearest)].tolist()) or found.nearest
-        found.safe, found.nodes = min(found.safe, int(safe)), found.nodes + int(nodes)
-        found.work += work + _STEP + _CELL * frame.size
+        outcome.smallest, nearest, size, safe, work, nodes = tally.tolist()
+        outcome.witness = tuple(sets[leaves.WITNESS, : int(size)].tolist()) or None
+        outcome.nearest = tuple(sets[leaves.NEAREST, : int(nearest)].tolist()) or outcome.nearest
+        outcome.safe, outcome.nodes = min(outcome.safe, int(safe)), outcome.nodes + int(nodes)
+        outcome.work += work + _STEP + _CELL * frame.size
         return [
             (
                 tuple(ids[marks == tree.FORCED].tolist()),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcdist.errors import listing
-from pcdist.passes.look import Look
+from pcdist.passes.look import SampledRows
 from pcdist.refining.cutoffs import fixed_cutoff
 from pcdist.results.selection import Selection
 from pcdist.sources.base import limits
@@ -22,7 +22,7 @@ _TIME = re.compile(r"time|durat|surv|follow|tenure|days|weeks|months|years|^(os|
 _EVENT = re.compile(r"status|event|cens|dead|death|died|delta|fail|relapse|recur|arrest", re.I)
 
 
-def about_response(result: Selection, look: Look) -> Iterator[str]:
+def about_response(result: Selection, look: SampledRows) -> Iterator[str]:
     """Name the flag for a response that may be no measurement. The data cannot settle that."""
     y, name = look.side[:, 0], result.response
     values, counts = np.unique(y, return_counts=True)
@@ -54,7 +54,7 @@ def about_response(result: Selection, look: Look) -> Iterator[str]:
                 return
 
 
-def about_covariates(result: Selection, look: Look) -> Iterator[str]:
+def about_covariates(result: Selection, look: SampledRows) -> Iterator[str]:
     """Name numbered covariates whose values each have an effect of their own on the response."""
     side = look.side[~np.isnan(look.side).any(axis=1)]
     for name, column in zip(result.covariates, side.T[1:], strict=False):
@@ -70,7 +70,7 @@ def about_covariates(result: Selection, look: Look) -> Iterator[str]:
                 )
 
 
-def about_columns(result: Selection, look: Look) -> Iterator[str]:
+def about_columns(result: Selection, look: SampledRows) -> Iterator[str]:
     """Name kept columns whose relation bends, and columns whose gaps go with the response."""
     data, y, gaps = look.runner.data, look.side[:, 0], look.gaps
     wide = result.p > min(limits.TALL, data.x.shape[0]) or data.variants or data.x.deferred

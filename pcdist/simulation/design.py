@@ -12,7 +12,7 @@ DESIGNS = ("independent", "toeplitz", "equicorrelated", "genotypes")
 
 
 @dataclass(frozen=True)
-class Design:
+class LinearModel:
     """A linear model y = X b + noise, whose true coefficients are uniform on 0.5 to 1.5 in size.
 
     Columns are Gaussian with unit variance: independent, with correlation rho^|i - j| (toeplitz),
@@ -68,13 +68,13 @@ class Design:
 
 
 CASES = {
-    "A": Design(n=2_000, p=2_000, true=10, r2=0.3),
-    "B": Design(n=2_000, p=100_000, true=10, r2=0.3),
-    "C": Design(n=10_000, p=20_000, true=30),
-    "D": Design(n=200_000, p=1_000, true=20, r2=0.05),
-    "E": Design("toeplitz", n=1_000_000, p=500, true=40),
-    "F": Design("toeplitz", n=1_000_000, p=500, true=40, adjacent=True),
-    "G": Design("toeplitz", n=1_000_000, p=1_000, true=60),
-    "H": Design("toeplitz", n=1_000_000, p=1_000, true=100),
-    "I": Design("equicorrelated", n=1_000_000, p=100, true=20, positive=True),
+    "A": LinearModel(n=2_000, p=2_000, true=10, r2=0.3),
+    "B": LinearModel(n=2_000, p=100_000, true=10, r2=0.3),
+    "C": LinearModel(n=10_000, p=20_000, true=30),
+    "D": LinearModel(n=200_000, p=1_000, true=20, r2=0.05),
+    "E": LinearModel("toeplitz", n=1_000_000, p=500, true=40),
+    "F": LinearModel("toeplitz", n=1_000_000, p=500, true=40, adjacent=True),
+    "G": LinearModel("toeplitz", n=1_000_000, p=1_000, true=60),
+    "H": LinearModel("toeplitz", n=1_000_000, p=1_000, true=100),
+    "I": LinearModel("equicorrelated", n=1_000_000, p=100, true=20, positive=True),
 }

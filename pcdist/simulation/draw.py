@@ -1,17 +1,16 @@
-"""Random draws from a design: its rows a chunk at a time, or their covariance without rows."""
+"""Random draws of a design's rows, a chunk at a time."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from pcdist.moments.moments import Moments
-from pcdist.simulation.design import Design
+from pcdist.simulation.design import LinearModel
 from pcdist.sources.base.source import edges, spans
 from pcdist.support.arrays import Floats
 
 
 def draw_rows(
-    design: Design, rows: slice, width: int, put: Callable[[slice, slice, np.ndarray], object]
+    design: LinearModel, rows: slice, width: int, put: Callable[[slice, slice, np.ndarray], object]
 ) -> Floats:
     """Draw these rows of X, pass them to `put` `width` columns at a time, and return their y."""
     rng, height = np.random.default_rng([design.seed, 1, rows.start]), rows.stop - rows.start
@@ -39,17 +38,3 @@ def draw_rows(
         y += x[:, true[inside] - columns.start] @ beta[inside]
         put(rows, columns, x)
     return y
-
-
-def draw_moments(design: Design) -> Moments:
-    """Draw the moments of n > p Gaussian rows from the Wishart distribution (Bartlett's method)."""
-    rng, p = np.random.default_rng([design.seed, 2]), design.p
-    true, beta = design.truth()
-    root = np.zeros((p + 1, p + 1))
-    root[:p, :p] = np.linalg.cholesky(design.covariance(np.arange(p)))
-    root[p] = beta @ root[true]
-    root[p, p] = design.noise()
-    bartlett = np.tril(rng.standard_normal((p + 1, p + 1)), -1)
-    np.fill_diagonal(bartlett, np.sqrt(rng.chisquare(design.n - 1 - np.arange(p + 1))))
-    factor = root @ bartlett
-    return Moments.from_covariance(factor @ factor.T / (design.n - 1), design.n)

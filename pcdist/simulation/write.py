@@ -11,7 +11,7 @@ import zarr
 
 from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor, check_running
-from pcdist.simulation.design import CASES, Design
+from pcdist.simulation.design import CASES, LinearModel
 from pcdist.simulation.draw import draw_rows
 from pcdist.sources.base import limits
 from pcdist.sources.base.source import edges, spans
@@ -22,7 +22,7 @@ _CHUNK_CELLS = 2**20
 
 
 class DesignKeywords(TypedDict, total=False):
-    """The fields of `Design`."""
+    """The fields of `LinearModel`."""
 
     design: str
     n: int
@@ -60,7 +60,7 @@ def simulate(
             f"simulate writes to a local folder, and {place} is a URL. "
             "Copy the store there afterwards with `pcdist convert`."
         )
-    model, path = replace(CASES.get(case or "", Design()), **options), Path(path)
+    model, path = replace(CASES.get(case or "", LinearModel()), **options), Path(path)
     if path.exists() or path.is_symlink():
         raise PcdistError(f"{path} exists already. Name a new path, or remove it first.")
     true, beta = model.truth()
@@ -78,11 +78,11 @@ def simulate(
     return names
 
 
-def _plain(model: Design) -> dict[str, Any]:
+def _plain(model: LinearModel) -> dict[str, Any]:
     return {key: np.array(value).item() for key, value in asdict(model).items()}
 
 
-def _fill(group: zarr.Group, model: Design) -> None:
+def _fill(group: zarr.Group, model: LinearModel) -> None:
     n, p = int(model.n), int(model.p)
     height = min(n, _CHUNK_CELLS // p if p <= limits.TALL else 2000)
     width = min(p, _CHUNK_CELLS // height)

@@ -21,8 +21,8 @@ import distributed
 import psutil
 
 import pcdist
-from pcdist.simulation.design import Design
-from pcdist.simulation.draw import draw_moments
+from pcdist.simulation.design import LinearModel
+from scripts.benchmarks.wishart import draw_moments
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 SETTINGS = {
@@ -106,7 +106,7 @@ def main() -> None:
         store, small = Path(folder, "tall.zarr"), Path(folder, "small.zarr")
         pcdist.simulate(store, design="genotypes", n=rows, p=1000)
         pcdist.simulate(small, design="genotypes", n=20_000, p=1000, true=18)
-        moments = draw_moments(Design(n=10**6, p=true, true=true))
+        moments = draw_moments(LinearModel(n=10**6, p=true, true=true))
         jobs = {
             "reading": partial(pcdist.select, store),
             "search": partial(pcdist.select, moments, search="enumerate"),

@@ -10,9 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pcdist
-from pcdist.simulation.design import CASES, Design
-from pcdist.simulation.draw import draw_moments
+from pcdist.simulation.design import CASES, LinearModel
 from scripts.benchmarks.measuring import Seconds
+from scripts.benchmarks.wishart import draw_moments
 
 MICE = Path(__file__).parents[3] / "shared" / "data" / "mice.csv.gz"
 
@@ -54,9 +54,12 @@ def searched(repeats, data, **options):
 
 def enumeration(arguments):
     print("| design | enumerate | auto | enumerate / auto |")
-    designs = [Design("toeplitz", 1_000_000, 500, true) for true in (4, 8, 12, 16, 20, 24)]
-    designs += [Design("independent", 1_000_000, 100, 24), Design("independent", 500, 1000, 8)]
-    designs += [Design("equicorrelated", 10_000, 22, true, positive=True) for true in (6, 12)]
+    designs = [LinearModel("toeplitz", 1_000_000, 500, true) for true in (4, 8, 12, 16, 20, 24)]
+    designs += [
+        LinearModel("independent", 1_000_000, 100, 24),
+        LinearModel("independent", 500, 1000, 8),
+    ]
+    designs += [LinearModel("equicorrelated", 10_000, 22, true, positive=True) for true in (6, 12)]
     for design in designs:
         with tempfile.TemporaryDirectory() as folder:
             data = data_of(design, folder)
@@ -97,6 +100,6 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, default=300, help="seconds for each run")
     parser.add_argument("--only", choices=parts)
     given = parser.parse_args()
-    pcdist.select(draw_moments(Design("toeplitz", 10_000, 200, 14)))  # Compile, or load.
+    pcdist.select(draw_moments(LinearModel("toeplitz", 10_000, 200, 14)))  # Compile, or load.
     for part in [given.only] if given.only else parts:
         parts[part](given)

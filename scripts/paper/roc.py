@@ -33,7 +33,7 @@ _SMALL = (1e-8, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.15,
 
 
 @dataclass(frozen=True)
-class Design:
+class LinearModel:
     p: int
     true: int
     repeats: int
@@ -42,12 +42,14 @@ class Design:
 
 
 DESIGNS = {
-    "low": Design(19, 3, 1000, (*_SMALL, 0.5, 0.6), (0.005, 0.01, 0.02, 0.05, 0.1)),
-    "high": Design(499, 10, 300, _SMALL, (0.0005, 0.001, 0.002, 0.005)),
+    "low": LinearModel(19, 3, 1000, (*_SMALL, 0.5, 0.6), (0.005, 0.01, 0.02, 0.05, 0.1)),
+    "high": LinearModel(499, 10, 300, _SMALL, (0.0005, 0.001, 0.002, 0.005)),
 }
 
 
-def one_repeat(design: Design, rho: float, generator: np.random.Generator) -> dict[str, Floats]:
+def one_repeat(
+    design: LinearModel, rho: float, generator: np.random.Generator
+) -> dict[str, Floats]:
     """Return the false- and true-positive rates of each method, at each value of its parameter."""
     beta = np.zeros(design.p)
     true = np.linspace(0, design.p - 1, design.true).round().astype(int)
@@ -77,7 +79,7 @@ def read_off(rates: Floats, at: tuple[float, ...]) -> Floats:
     return np.interp(at, false[order], true[order], left=np.nan, right=np.nan)
 
 
-def draw(design: Design, curves: dict[float, dict[str, Floats]], file: Path) -> None:
+def draw(design: LinearModel, curves: dict[float, dict[str, Floats]], file: Path) -> None:
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     panels = figure.subplots(1, len(curves), sharey=True)
     for axes, (rho, methods) in zip(panels, curves.items(), strict=True):

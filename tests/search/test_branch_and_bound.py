@@ -11,8 +11,8 @@ from pcdist.errors import Interrupted
 from pcdist.execution.executor import Executor, OutOfTime
 from pcdist.search import context, jobs, minimum
 from pcdist.search.kernels.bounds import crowding
-from pcdist.simulation.design import CASES, Design
-from pcdist.simulation.draw import draw_moments
+from pcdist.simulation.design import CASES, LinearModel
+from scripts.benchmarks.wishart import draw_moments
 from scripts.validation.compare_searches import RULES, case, differences
 from tests import reference
 
@@ -73,7 +73,7 @@ def test_dummy_columns_that_sum_to_one_do_not_stop_the_proof():
 @pytest.mark.parametrize("rule", RULES)
 def test_large_pools_equal_enumeration(rule):
     """Hundreds of columns reach orders 2 and 3, where the bound works from single rows."""
-    moments = draw_moments(Design(n=6000, p=700, true=6, r2=0.05))
+    moments = draw_moments(LinearModel(n=6000, p=700, true=6, r2=0.05))
     options = {"alpha": 0.4, "rule": rule, "max_order": 2}
     fast, slow = (pcdist.select(moments, search=s, **options) for s in ("auto", "enumerate"))
     assert fast.sizes[1] > 200
@@ -93,7 +93,7 @@ def test_frames_too_large_for_memory_are_split(monkeypatch, search):
 
 
 def test_a_statistic_that_is_too_dear_is_shown_as_a_bracket_that_holds_it(monkeypatch):
-    moments = draw_moments(Design("equicorrelated", 3000, 18, 18, rho=0.3))
+    moments = draw_moments(LinearModel("equicorrelated", 3000, 18, 18, rho=0.3))
     exact = pcdist.select(moments, search="enumerate").z_min
     monkeypatch.setattr(minimum, "budget_for", lambda columns: 3e4)
     monkeypatch.setattr(jobs, "_TIGHT", 0)

@@ -97,13 +97,16 @@ def _standardise(node: Node, count: int, most: int, columns: Floats, row: Floats
         variance = given[j + 2, j + 2]
         scale[j] = 1 / math.sqrt(variance) if variance > DETERMINED / 10 else 0.0
     for i in range(count):
-        line, own = given[i + 2, 2:], scale[i]
+        line, scale_i = given[i + 2, 2:], scale[i]
         for j in range(count):
-            row[j] = abs(line[j]) * scale[j] * own
+            row[j] = abs(line[j]) * scale[j] * scale_i
         row[i] = 0.0
-        columns[WITH_X, i], columns[WITH_Y, i] = given[0, i + 2] * own, given[1, i + 2] * own
-        columns[CROWDING, i] = top_sum(row, count, most - 1) if own else np.inf
-        columns[SQUARED_GROWTH, i] = (node.growth[i + 2] * own) ** 2
+        columns[WITH_X, i], columns[WITH_Y, i] = (
+            given[0, i + 2] * scale_i,
+            given[1, i + 2] * scale_i,
+        )
+        columns[CROWDING, i] = top_sum(row, count, most - 1) if scale_i else np.inf
+        columns[SQUARED_GROWTH, i] = (node.growth[i + 2] * scale_i) ** 2
 
 
 @step

@@ -11,18 +11,27 @@ CLIP = 0.9999999  # As in pcalg; it keeps the statistic finite.
 # growth bounds one plus the sum of its absolute regression coefficients.
 ROUNDING = 1e-13
 # Stress bounds the trace of the inverse of a conditioning set's matrix. Below this much, every
-# pivot exceeds DETERMINED in any order, so `residuals` leaves out no member.
+# pivot exceeds DETERMINED in any order, so `evaluate` leaves out no member.
 MOST_STRESS = 0.5 / DETERMINED
 
 
 @step
-def residuals(frame: Floats, members: Index, k: int, work: Floats) -> tuple[float, float, float]:
-    """Return var(x | S), var(y | S) and cov(x, y | S), where S is the first k `members`.
+def strength(vx: float, vy: float, cov: float) -> float:
+    """Return |r|, at most CLIP. It is 0 where x or y is determined, and so r is undefined."""
+    if vx <= DETERMINED or vy <= DETERMINED:
+        return 0.0
+    return min(abs(cov) / math.sqrt(vx * vy), CLIP)
 
+
+@kernel
+def evaluate(frame: Floats, members: Index, weight: float, work: Floats) -> tuple[float, float]:
+    """Return Fisher's statistic given `members`, and the share of y's variance that they leave.
+
+    This function decides every test of order 2 and up. The faster code only proposes sets to it.
     Members enter by largest remaining variance, and those that the others determine are left out.
-    `work` has room for k + 2 rows and columns.
+    `work` has a row and a column for x, for y and for each member.
     """
-    size = k + 2
+    size = len(members) + 2
     for i in range(size):
         row = frame[i if i < 2 else members[i - 2]]
         for j in range(size):
@@ -42,25 +51,7 @@ def residuals(frame: Floats, members: Index, k: int, work: Floats) -> tuple[floa
             factor = work[last, i] / work[last, last]
             for j in range(last):
                 work[i, j] -= factor * work[last, j]
-    return work[0, 0], work[1, 1], work[0, 1]
-
-
-@step
-def strength(vx: float, vy: float, cov: float) -> float:
-    """Return |r|, at most CLIP. It is 0 where x or y is determined, and so r is undefined."""
-    if vx <= DETERMINED or vy <= DETERMINED:
-        return 0.0
-    return min(abs(cov) / math.sqrt(vx * vy), CLIP)
-
-
-@kernel
-def evaluate(frame: Floats, members: Index, weight: float, work: Floats) -> tuple[float, float]:
-    """Return Fisher's statistic given `members`, and the share of y's variance that they leave.
-
-    This function decides every test of order 2 and up. The faster code only proposes sets to it.
-    """
-    vx, vy, cov = residuals(frame, members, len(members), work)
-    return weight * math.atanh(strength(vx, vy, cov)), vy
+    return weight * math.atanh(strength(work[0, 0], work[1, 1], work[0, 1])), work[1, 1]
 
 
 @kernel

@@ -28,11 +28,11 @@ def are_minor(pairs: pd.DataFrame, table: SummaryTable) -> bool:
 
     Effects usually go with frequencies, so reversed frequencies put every sign in doubt.
     """
-    own, expected = of_counted(pairs) - 0.5, pairs["expected"].to_numpy() - 0.5
-    clear = (np.abs(own) > _CLEAR / 2) & (np.abs(expected) > _CLEAR) & ~pairs["palindromic"]
+    stated, expected = of_counted(pairs) - 0.5, pairs["expected"].to_numpy() - 0.5
+    clear = (np.abs(stated) > _CLEAR / 2) & (np.abs(expected) > _CLEAR) & ~pairs["palindromic"]
     if clear.sum() < _FEWEST:
         return False
-    opposed = (own * expected < 0)[clear]
+    opposed = (stated * expected < 0)[clear]
     if opposed.mean() > _REVERSED:
         raise _reversed(table, int(opposed.sum()), len(opposed))
     return bool(opposed.mean() > _FOLDED and pairs["frequency"].max() <= 0.5)
@@ -88,7 +88,7 @@ def are_far(pairs: pd.DataFrame, people: int | None) -> Mask:
 
 def strands(pairs: pd.DataFrame) -> tuple[Mask, Mask]:
     """Mark the A/T and C/G variants of unknown strand, and those on the other strand."""
-    own, expected = of_counted(pairs) - 0.5, pairs["expected"].to_numpy() - 0.5
-    known = (np.abs(own) > _CLEAR) & (np.abs(expected) > _CLEAR)
+    stated, expected = of_counted(pairs) - 0.5, pairs["expected"].to_numpy() - 0.5
+    known = (np.abs(stated) > _CLEAR) & (np.abs(expected) > _CLEAR)
     palindromic = pairs["palindromic"].to_numpy()
-    return palindromic & ~known, palindromic & known & (own * expected < 0)
+    return palindromic & ~known, palindromic & known & (stated * expected < 0)

@@ -19,7 +19,7 @@ NUMBER_ROLES = (
 
 
 @dataclass(frozen=True)
-class Layout:
+class ProgramLayout:
     """One program's headings. A table has the layout if it has every heading of some mark."""
 
     name: str
@@ -53,7 +53,7 @@ COMMON = {
 # Programs disagree about these. Each entry says where its meanings are documented.
 PROGRAMS = (
     # METAL's own .info file: Effect and Freq1 are for allele 1, and Weight is typically N.
-    Layout(
+    ProgramLayout(
         "METAL",
         tuple(
             f"allele1 allele2 {more}" for more in ("markername", "freq1", "stderr", "zscore weight")
@@ -67,33 +67,33 @@ PROGRAMS = (
         },
     ),
     # SAIGE's manual, step 2: results are for Allele2. Its Tstat is a score, and no z.
-    Layout(
+    ProgramLayout(
         "SAIGE",
         ("allele2 af_allele2", "allele2 ac_allele2"),
         {"allele": "allele2", "frequency": "af_allele2"},
     ),
     # BOLT-LMM's output fields: ALLELE1 is the effect allele, and BETA and SE are those of the
     # infinitesimal model. regenie uses the same headings.
-    Layout(
+    ProgramLayout(
         "BOLT-LMM or regenie", ("allele1 allele0",), {"allele": "allele1", "p": "p_bolt_lmm_inf"}
     ),
     # FinnGen's data description: alt is the effect allele. Early releases call its frequency maf.
-    Layout("FinnGen", ("ref alt sebeta",), {"allele": "alt", "frequency": "af_alt maf"}),
+    ProgramLayout("FinnGen", ("ref alt sebeta",), {"allele": "alt", "frequency": "af_alt maf"}),
     # The README of the Neale lab's round 2: variant is chr:pos:ref:alt, and alt has the effect.
-    Layout(
+    ProgramLayout(
         "the Neale lab",
         ("variant n_complete_samples",),
         {"variant": "variant", "z": "tstat", "n": "n_complete_samples"},
     ),
     # The header lines of the PGC's files: effects and frequencies are of A1. In the older daner
     # files, the headings FRQ_A_cases and FRQ_U_controls end with the numbers of people.
-    Layout(
+    ProgramLayout(
         "the PGC",
         ("a1 frq_u_*", "a1 fcon", "a1 ncas ncon"),
         {"allele": "a1", "frequency": "fcon frq_u_*", "cases": "ncas nca", "controls": "ncon nco"},
     ),
     # The GWAS-VCF specification: ALT is always the effect allele. OpenGWAS writes SS for NS.
-    Layout(
+    ProgramLayout(
         "GWAS-VCF",
         ("ref alt es", "ref alt ez"),
         {"allele": "alt", "beta": "es", "z": "ez", "log10p": "lp", "n": "ss ns", "frequency": "af"},
@@ -101,9 +101,9 @@ PROGRAMS = (
 )
 # These count only where nothing above has filled the role.
 CUSTOMS = (
-    Layout("", ("a1",), {"allele": "a1"}),
-    Layout("", ("ref alt",), {"allele": "alt", "frequency": "af_alt alt_freq alt_af"}),
-    Layout("", ("",), {"minor_frequency": "maf minor_af", "n": "nmiss"}),
+    ProgramLayout("", ("a1",), {"allele": "a1"}),
+    ProgramLayout("", ("ref alt",), {"allele": "alt", "frequency": "af_alt alt_freq alt_af"}),
+    ProgramLayout("", ("",), {"minor_frequency": "maf minor_af", "n": "nmiss"}),
 )
 # MungeSumstats' vignette: it starts with these headings, A1 is the reference allele, and the effect
 # is of A2. Its LDSC format and other programs have the same headings, with the effect of A1.
@@ -194,15 +194,15 @@ def columns_of(
     for layout in CUSTOMS:
         fill(layout.roles if layout.fits(keys) else {})
     roles = {role: heading for role, heading in roles.items() if heading}
-    own = key_of(roles.get("allele", ""))
+    effect = key_of(roles.get("allele", ""))
     pairs = [pair.split() for pair in PAIRS if set(pair.split()) <= set(keys)]
-    pair = min(pairs, key=lambda pair: own not in pair, default=[])
+    pair = min(pairs, key=lambda pair: effect not in pair, default=[])
     counts = [int(match[1]) for key in keys if (match := re.fullmatch(r"frq_[au]_(\d{1,9})", key))]
     return Headings(
         roles,
         programs[0].name if len(programs) == 1 else "",
         tuple(by_key[key] for key in pair),
-        not settled and own == "alt",
+        not settled and effect == "alt",
         not settled and tuple(headings[:5]) == MUNGED,
         sum(counts) if len(counts) == 2 else None,
     )

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pcdist.errors import PcdistError
+from pcdist.sources.genotypes.narrowing import plain_chromosome
 from pcdist.sumstats.alleles import align
 from pcdist.sumstats.panel import Panel
 from pcdist.support.arrays import Floats, Index
 
-_NUMBERED = {"23": "X", "24": "Y", "25": "XY", "26": "MT", "M": "MT"}  # PLINK's codes.
 _CHROMOSOME = 2**40  # Bases between the starts of two chromosomes, in `Genome.places`.
 
 
@@ -31,9 +31,7 @@ class Genome:
     def _start(self, name: str) -> float:
         if not (plain := name.upper().removeprefix("CHR").removesuffix(".0").lstrip("0")):
             return np.nan
-        return (
-            self._numbers.setdefault(_NUMBERED.get(plain, plain), len(self._numbers)) * _CHROMOSOME
-        )
+        return self._numbers.setdefault(plain_chromosome(plain), len(self._numbers)) * _CHROMOSOME
 
 
 class _Listing:

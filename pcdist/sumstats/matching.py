@@ -265,11 +265,11 @@ def _dropped(pairs: _Pairs, lookup: Lookup, moved: bool, regional: bool) -> Drop
         places = np.where(columns >= 0, lookup.places[columns], places)
     names = []
     for row, column, reason in zip(rows.itertuples(), columns.tolist(), reasons, strict=True):
-        own = row.id if isinstance(row.id, str) else ""
+        name = row.id if isinstance(row.id, str) else ""
         if column >= 0 and lookup.panel.named and reason not in (_OTHER_ALLELES, _SEVERAL):
-            own = lookup.panel.names[column]
+            name = lookup.panel.names[column]
         placed = f"{row.chromosome}:{row.position:.0f}" if row.place == row.place else ""
-        names.append(own or placed or f"row {row.Index + 1}")
+        names.append(name or placed or f"row {row.Index + 1}")
     # What lies outside --region was never asked about.
     first, last = np.fmin.reduce(lookup.places), np.fmax.reduce(lookup.places)
     inside = ~(regional & ((places < first) | (places > last)))

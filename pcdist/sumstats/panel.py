@@ -19,7 +19,7 @@ from pcdist.sources.base.variants import Variants
 from pcdist.sources.open.dataset import open_tables
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.text import words
-from pcdist.sources.text.lines import open_lines
+from pcdist.sources.text.lines import first_line
 from pcdist.storage.location import Location
 from pcdist.support.arrays import Floats, Index
 
@@ -103,13 +103,7 @@ def open_panel(ld: Any, options: ReadOptions, executor: Executor) -> Panel:
 
 def _starts_with_numbers(place: Location) -> bool:
     """Tell whether a file is text with no header, as PLINK writes a matrix."""
-    try:
-        if not place.is_file() or place.is_pipe():
-            return False
-        with open_lines(place, None, lambda _: None) as lines:
-            fields = lines.block(1).decode().replace(",", " ").split()
-    except PcdistError:  # It is not text. Its own reader has the last word.
-        return False
+    fields = first_line(place).decode().replace(",", " ").split()
     return bool(fields) and all(words.is_number(f) or f.lower().endswith("nan") for f in fields)
 
 

@@ -1,7 +1,7 @@
 """Shares the independent parts of the genome among the executor's threads or workers."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from pcdist.execution.executor import Executor, InTask
@@ -18,7 +18,10 @@ class Tasks:
 
     def __init__(self, evidence: StudyEvidence, executor: Executor) -> None:
         self.evidence, self.executor = evidence, executor
-        self._shared: Any = None
+
+    @cached_property
+    def _shared(self) -> Any:
+        return self.executor.share(self.evidence.numbers())
 
     def each(
         self,
@@ -51,8 +54,6 @@ class Tasks:
         task = partial(_in_task, work, executor.budget.limit, executor.task_bytes, seconds)
         if source is not None and (source.deferred or not source.portable):
             return executor.each_here(partial(task, self.evidence), parts)
-        if self._shared is None:
-            self._shared = executor.share(self.evidence.numbers())
         results = {}
         with executor.progress.stage(label, len(parts)):
             for number, result in executor.map(task, self._shared, parts):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from pcdist.errors import PcdistError, listing, not_found
 from pcdist.sources.base.table import Request
-from pcdist.sources.text.lines import Lines, open_lines
+from pcdist.sources.text.lines import Lines, first_line, open_lines
 from pcdist.storage.location import Location
 
 _FIXED = ("CHROM", "POS", "ID", "REF", "ALT")
@@ -14,14 +14,7 @@ _BLOCK = 2**20  # Bytes.
 
 
 def is_vcf(file: Location, encoding: str | None) -> bool:
-    """Tell whether a file is VCF. A pipe is left unread, as it could not give its start again."""
-    try:
-        if file.is_pipe() or not file.is_file():
-            return False
-        with open_lines(file, encoding, lambda _: None, vcf=True) as lines:
-            return lines.block(1).startswith(b"##fileformat=VCF")
-    except PcdistError:  # It is not text. The table reader will say what it is.
-        return False
+    return first_line(file, encoding).startswith(b"##fileformat=VCF")
 
 
 def as_table(files: Sequence[Location], study: str | None, request: Request) -> list[Location]:
@@ -29,7 +22,7 @@ def as_table(files: Sequence[Location], study: str | None, request: Request) -> 
     folder, copies = request.executor.scratch(), []
     for number, file in enumerate(files):
         path = folder / str(number)
-        with open_lines(file, request.options.encoding, lambda _: None, vcf=True) as lines:
+        with open_lines(file, request.options.encoding, vcf=True) as lines:
             try:
                 with path.open("w", encoding="utf-8", newline="") as copy:
                     for text in _table_text(lines, study):
@@ -84,8 +77,10 @@ def _rows(fixed: list[str], values: list[str]) -> list[str]:
         return ["\t".join(fixed + values) + "\n"]
     alleles = fixed[-1].split(",")
     each = [
-        own if len(own) == len(alleles) else [own[0] if key in ("SS", "NS") else "."] * len(alleles)
-        for key, own in zip(_FIELDS, (value.split(",") for value in values), strict=True)
+        listed
+        if len(listed) == len(alleles)
+        else [listed[0] if key in ("SS", "NS") else "."] * len(alleles)
+        for key, listed in zip(_FIELDS, (value.split(",") for value in values), strict=True)
     ]
     return ["\t".join([*fixed[:-1], *row]) + "\n" for row in zip(alleles, *each, strict=True)]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.sources.base.source import Source, as_slice, by_chunk
+from pcdist.sources.base.source import Source, as_slice, by_chunk, dense
 from pcdist.support.arrays import Index
 
 
@@ -33,7 +33,7 @@ class _Blocks(Source):
         block = block[:, as_slice(columns - self.column_edges[j])]
         if np.ma.isMaskedArray(block):
             return np.ma.filled(block.astype(np.float64), np.nan)
-        return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
+        return dense(block)
 
     def fingerprint(self) -> str:
         raise NotImplementedError("the blocks of one task stand for no data set")
@@ -56,7 +56,6 @@ class DaskSource(Source):
 
     def __init__(self, array: Any) -> None:
         array = with_known_sizes(array)
-        self.array = array
         self._all_edges = tuple(np.cumsum((0, *sizes), dtype=np.int64) for sizes in array.chunks)
         self.row_edges, self.column_edges = (np.unique(cuts) for cuts in self._all_edges)
         self.cell_bytes = array.dtype.itemsize

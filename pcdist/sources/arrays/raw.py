@@ -21,29 +21,27 @@ class RawMatrix:
     dtype: np.dtype
     length: int
 
-    def read(
-        self, file: IO[bytes], lines: Index, cells: Index, gap: int = _WORTH_A_SEEK
-    ) -> np.ndarray:
-        """Read the given cells of the given lines, which both ascend. Longer gaps are skipped."""
+    def read(self, file: IO[bytes], lines: Index, cells: Index) -> np.ndarray:
+        """Read the given cells of the given lines, which both ascend. Long gaps are skipped."""
         out = np.empty((len(lines), len(cells)), self.dtype.newbyteorder("="))
-        for start, stop, shape, wanted, into in self._runs(lines, cells, gap):
+        for start, stop, shape, wanted, into in self._runs(lines, cells):
             file.seek(start)
             if len(content := file.read(stop - start)) != stop - start:
                 raise OSError("the file ends early")
             out[into] = np.frombuffer(content, self.dtype).reshape(shape)[wanted[0]][:, wanted[1]]
         return out
 
-    def ranges(self, lines: Index, cells: Index, gap: int = _WORTH_A_SEEK) -> Iterator[Any]:
+    def ranges(self, lines: Index, cells: Index) -> Iterator[Any]:
         """Yield the start and the stop of each range of bytes that `read` takes."""
-        return (run[:2] for run in self._runs(lines, cells, gap))
+        return (run[:2] for run in self._runs(lines, cells))
 
-    def _runs(self, lines: Index, cells: Index, gap: int) -> Iterator[tuple[Any, ...]]:
+    def _runs(self, lines: Index, cells: Index) -> Iterator[tuple[Any, ...]]:
         """Yield each range of bytes with its shape, what is wanted of it, and where that goes."""
         if not len(lines) or not len(cells):
             return
         size, every = self.dtype.itemsize, slice(None)
         step, line_bytes = BUFFER // size, self.length * size
-        if (self.length - (cells[-1] - cells[0])) * size > gap or self.length > step:
+        if (self.length - (cells[-1] - cells[0])) * size > _WORTH_A_SEEK or self.length > step:
             cuts = np.flatnonzero(np.diff((cells - cells[0]) // step)) + 1
             parts = []
             for places in np.split(np.arange(len(cells)), cuts):
@@ -54,7 +52,7 @@ class RawMatrix:
                     start = self.offset + line * line_bytes + first * size
                     yield start, start + count * size, (1, count), (every, chosen), (i, into)
             return
-        apart = (np.diff(lines) - 1) * line_bytes > gap
+        apart = (np.diff(lines) - 1) * line_bytes > _WORTH_A_SEEK
         cuts = np.flatnonzero(apart | (np.diff(lines // (step // self.length)) > 0)) + 1
         for places in np.split(np.arange(len(lines)), cuts):
             first, count = int(lines[places[0]]), int(np.ptp(lines[places])) + 1

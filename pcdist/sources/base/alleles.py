@@ -59,13 +59,13 @@ class Turn:
         return np.fromiter((name in self.names for name in names), bool, len(names))
 
 
-def turn_to(wanted: Alleles | None, found: Alleles | None, owner: str, label: str) -> Turn:
+def turn_to(wanted: Alleles | None, given: Alleles | None, owner: str, label: str) -> Turn:
     """Find how the data `label` must be turned to count the alleles that `owner` counts.
 
     A variant whose alleles match in neither order is refused. Strands are never flipped.
     """
-    if wanted is None or found is None:
-        if wanted is found:
+    if wanted is None or given is None:
+        if wanted is given:
             return Turn()
         lacking, having = (owner, label) if wanted is None else (label, owner)
         note = (
@@ -74,23 +74,23 @@ def turn_to(wanted: Alleles | None, found: Alleles | None, owner: str, label: st
             "Models and stores that are made from PLINK files or VCF Zarr now record them."
         )
         return Turn(warnings=(grave(note, "alleles"),))
-    if wanted.names != found.names:
-        found = found.only(wanted.names)
-        wanted = wanted.only(found.names)
-    if found.names and wanted.ploidy != found.ploidy:
+    if wanted.names != given.names:
+        given = given.only(wanted.names)
+        wanted = wanted.only(given.names)
+    if given.names and wanted.ploidy != given.ploidy:
         raise PcdistError(
-            f"The calls of {label} count up to {found.ploidy} copies of an allele, and those of "
+            f"The calls of {label} count up to {given.ploidy} copies of an allele, and those of "
             f"{owner} up to {wanted.ploidy}. Give genotypes of the same ploidy."
         )
     turned, faults = [], []
-    differ = (wanted.allele != found.allele) | (wanted.other != found.other)
+    differ = (wanted.allele != given.allele) | (wanted.other != given.other)
     for j in np.flatnonzero(differ).tolist():
-        ours, theirs = ((each.allele[j], each.other[j]) for each in (wanted, found))
+        ours, theirs = ((each.allele[j], each.other[j]) for each in (wanted, given))
         swapped = _is_swapped(ours, theirs)
         if swapped is None:
-            faults.append(f"{found.names[j]} ({'/'.join(theirs)}, not {'/'.join(ours)})")
+            faults.append(f"{given.names[j]} ({'/'.join(theirs)}, not {'/'.join(ours)})")
         elif swapped:
-            turned.append(found.names[j])
+            turned.append(given.names[j])
     if faults:
         raise PcdistError(
             f"{label} has other alleles than {owner} at {counted(len(faults), 'variant')}: "

@@ -70,8 +70,8 @@ def tally(bits: np.ndarray, held: int) -> tuple[Floats, Index]:
     counts = np.empty((3, len(words)), np.int64)
     for at in range(0, len(words), step):
         low, high = words[at : at + step] & mask, words[at : at + step] >> 1 & mask
-        for count, found in zip(counts, (low, high, low & high), strict=True):
-            count[at : at + step] = np.bitwise_count(found).sum(axis=1, dtype=np.uint32)
+        for count, marked in zip(counts, (low, high, low & high), strict=True):
+            count[at : at + step] = np.bitwise_count(marked).sum(axis=1, dtype=np.uint32)
     missing, ones, zeros = counts[0] - counts[2], counts[1] - counts[2], counts[2]
     return (2 * (held - missing - zeros) - ones) / np.maximum(held - missing, 1), missing
 

@@ -29,10 +29,12 @@ class Groups:
         import pandas as pd
 
         values = pd.Series(labels)
-        codes, found = pd.factorize(
+        codes, distinct = pd.factorize(
             values.mask(values == "") if values.dtype.kind == "O" else values
         )
-        return cls(name, len(found), codes.astype(np.int32 if len(found) < 2**31 else np.int64))
+        return cls(
+            name, len(distinct), codes.astype(np.int32 if len(distinct) < 2**31 else np.int64)
+        )
 
     @classmethod
     def blocks(cls, n: int, rows: int) -> Self:

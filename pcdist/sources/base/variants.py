@@ -45,16 +45,17 @@ class Variants:
     @classmethod
     def from_record(cls, record: Mapping[str, Any], names: Sequence[str]) -> Self:
         """Read what `record` wrote of the columns `names`. Raise ValueError if it does not fit."""
-        own: dict[str, Any] = {
+        arrays: dict[str, Any] = {
             key: np.array(record[key], np.int64 if key == "position" else object)
             for key in _PER_COLUMN
         }
-        if any(values.shape != (len(names),) for values in own.values()):
+        if any(values.shape != (len(names),) for values in arrays.values()):
             raise ValueError("there is not one variant for each column")
         beside = Alleles.from_pairs(record["beside"], int(record["ploidy"]))
-        both = (np.concatenate([own[key], getattr(beside, key)]) for key in ("allele", "other"))
+        both = (np.concatenate([arrays[key], getattr(beside, key)]) for key in ("allele", "other"))
         return cls(
-            **own, alleles=Alleles([*names, *beside.names], next(both), next(both), beside.ploidy)
+            **arrays,
+            alleles=Alleles([*names, *beside.names], next(both), next(both), beside.ploidy),
         )
 
     def of(self, column: int) -> dict[str, Any]:
@@ -67,10 +68,8 @@ class Variants:
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        whole: dict[str, Any] = {
-            key: np.concatenate([getattr(part, key) for part in parts]) for key in _PER_COLUMN
-        }
-        return cls(**whole)
+        whole: Any = (np.concatenate([getattr(part, key) for part in parts]) for key in _PER_COLUMN)
+        return cls(*whole)
 
     def names(self) -> list[str]:
         """Name each `chromosome:position`, and add the alleles where several share a position."""

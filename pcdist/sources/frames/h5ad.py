@@ -1,13 +1,13 @@
 """AnnData in an HDF5 file. The matrix stays there, and is read a rectangle at a time."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError
-from pcdist.sources.arrays.sparse import STORED_PARTS, StoredSparse
+from pcdist.sources.arrays.sparse import STORED_PARTS, SparseSource
 from pcdist.sources.base.limits import import_extra, require_columns
 from pcdist.sources.base.source import Source, by_chunk, edges
 from pcdist.sources.base.table import Request, Table, as_text
@@ -22,16 +22,15 @@ _BAND = 2**22  # Bytes that are read at once from an array without chunks.
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
     h5py = import_extra("h5py", "anndata", f"Reading {location.label}")
-    with reading(location.label, "This HDF5 file is damaged, or still being written."):
-        if location.remote:
-            with location.open(ahead=False) as stream, h5py.File(stream, "r") as file:
-                yield file
-        else:
-            with h5py.File(location.address, "r") as file:
-                yield file
+    with (
+        reading(location.label, "This HDF5 file is damaged, or still being written."),
+        location.open(ahead=False) if location.remote else nullcontext(location.address) as stored,
+        h5py.File(stored, "r") as file,
+    ):
+        yield file
 
 
-class _ArraySource(Source):
+class _Hdf5Source(Source):
     """An array of the file. A vector is one column."""
 
     def __init__(self, location: Location, array: Any) -> None:
@@ -77,11 +76,11 @@ def stored_matrix(location: Location, request: Request) -> tuple[Source, str]:
         path = matrix_path(request.options.x, file.get("layers", ()), present, label)
         node = file[path]
         if hasattr(node, "dtype"):
-            return _ArraySource(location, node), path
+            return _Hdf5Source(location, node), path
         if node.attrs.get("encoding-type") not in ("csr_matrix", "csc_matrix"):
             raise PcdistError(f"{path} of {label} is neither dense nor a CSR or CSC matrix.")
-        parts = [_ArraySource(location, node[name]) for name in STORED_PARTS]
-        return StoredSparse(parts, node.attrs, f"{path} of {label}"), path
+        parts = [_Hdf5Source(location, node[name]) for name in STORED_PARTS]
+        return SparseSource(parts, node.attrs, f"{path} of {label}"), path
 
 
 def open_h5ad(location: Location, request: Request) -> Table:

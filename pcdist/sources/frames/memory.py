@@ -58,7 +58,7 @@ def _arrow_type(dtype: Any) -> pa.DataType | None:
 def _pandas_schema(frame: "pd.DataFrame", request: Request) -> tuple[Schema, bool]:
     """Give the frame's schema, and whether its columns have names."""
     dtypes, (names, named) = frame.dtypes.tolist(), _pandas_names(frame)
-    types = {dtype: own for dtype in set(dtypes) if (own := _arrow_type(dtype)) is not None}
+    types = {dtype: arrow for dtype in set(dtypes) if (arrow := _arrow_type(dtype)) is not None}
     special = {j: types[dtype] for j, dtype in enumerate(dtypes if types else ()) if dtype in types}
     return Schema(names, special, request), named
 

@@ -43,9 +43,9 @@ class ParquetSource(Filling):
         """Where the row groups are too few for the threads, a read shares out its columns."""
         self.files, self.names = files, names
         self.groups = [
-            (i, g) for i, own in enumerate(heights) for g, rows in enumerate(own) if rows
+            (i, g) for i, of_file in enumerate(heights) for g, rows in enumerate(of_file) if rows
         ]
-        sizes = [rows for own in heights for rows in own if rows]
+        sizes = [rows for of_file in heights for rows in of_file if rows]
         self.row_edges = np.cumsum([0, *sizes], dtype=np.int64)
         self.tallest = max(sizes, default=1)
         self.column_edges = edges(len(names), _AT_ONCE // (8 * self.tallest))
@@ -61,8 +61,10 @@ class ParquetSource(Filling):
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         names = [self.names[j] for j in columns.tolist()]
-        for number, own in (self.groups[group] for group, _, _ in overlaps(self.row_edges, rows)):
-            yield from self.files[number].extents(own, names)
+        for number, in_file in (
+            self.groups[group] for group, _, _ in overlaps(self.row_edges, rows)
+        ):
+            yield from self.files[number].extents(in_file, names)
 
     def read_into(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
         shares = max(min(self.threads, 8 * len(lines) * out.shape[1] // _AT_ONCE), 1)
@@ -82,9 +84,12 @@ class ParquetSource(Filling):
         names = [self.names[j] for j in columns.tolist()]
         at_once = _AT_ONCE if self.is_remote() else _IN_CACHE
         for group, inside, into in overlaps(self.row_edges, rows):
-            (number, own), height = self.groups[group], np.ptp(self.row_edges[group : group + 2])
+            (number, in_file), height = (
+                self.groups[group],
+                np.ptp(self.row_edges[group : group + 2]),
+            )
             steps = spans(edges(len(columns), at_once // (8 * int(height))))
-            tables = self.files[number].tables(own, [names[few] for few in steps])
+            tables = self.files[number].tables(in_file, [names[few] for few in steps])
             for (_, table), few in zip(tables, steps, strict=True):
                 _copy(table[inside], out[:, into], lines[few])
 
@@ -102,14 +107,14 @@ class ParquetText(ParquetSource):
         """Yield the cells of some rows in parts: a column's position, a first row and an array."""
         places = {self.names[j]: j for j in columns.tolist()}
         for group, inside, _ in overlaps(self.row_edges, rows):
-            (number, own), top = self.groups[group], int(self.row_edges[group])
+            (number, in_file), top = self.groups[group], int(self.row_edges[group])
             partition = self.partitions[number]
             for name in (name for name in places if name in partition):
                 zeros = arrow_of(np.zeros(inside.stop - inside.start, np.int8))
                 label = Cells.from_strings([partition[name] or ""]).arrow()
                 yield places[name], top + inside.start, pa.DictionaryArray.from_arrays(zeros, label)
             steps = [[name] for name in places if name not in partition]
-            for first, table in self.files[number].tables(own, steps, True) if steps else ():
+            for first, table in self.files[number].tables(in_file, steps, True) if steps else ():
                 start = max(first, inside.start)
                 if len(array := table.column(0)[start - first : max(inside.stop - first, 0)]):
                     yield places[table.column_names[0]], top + start, array
@@ -240,9 +245,9 @@ def open_parquet(
             else:
                 types.setdefault(name, set()).add(pa.string())
         # A file may add columns. In a lake, an older file can also come after a newer one.
-        own = {*stored, *partition}
-        differing = own.symmetric_difference(names or own) - late
-        if not (logged or differing <= own or (partition and differing.isdisjoint(own))):
+        present = {*stored, *partition}
+        differing = present.symmetric_difference(names or present) - late
+        if not (logged or differing <= present or (partition and differing.isdisjoint(present))):
             column_order(names, [*stored, *partition], file.location.label, late)
         names, late = list(types), late | differing
     require_columns(len(names), label, request.executor.budget)

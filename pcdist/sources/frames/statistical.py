@@ -113,7 +113,12 @@ def _read_as_labels(
     """
     if options.codings is not None:
         known = {name: options.codings.get(name) or ("0",) for name in names}
-        texts = {text for file in files for own in file.labels.values() for text in own.values()}
+        texts = {
+            text
+            for file in files
+            for labelled in file.labels.values()
+            for text in labelled.values()
+        }
         return [name for name in names if known[name][0] in texts or not is_number(known[name][0])]
     numbers, given = named(names, options.keep), named(names, options.categorical)
     if not (options.auto or options.family == "multinomial"):
@@ -121,8 +126,8 @@ def _read_as_labels(
         numbers |= named(names, options.response or ["y"]) & np.array(scales, bool)
     for file in files if names else ():
         for piece in file.pieces(names):
-            own = ((piece.get(name), [*file.labels.get(name, ())]) for name in names)
-            numbers |= [x is not None and not x.dropna().isin(codes).all() for x, codes in own]
+            labelled = ((piece.get(name), [*file.labels.get(name, ())]) for name in names)
+            numbers |= [x is not None and not x.dropna().isin(codes).all() for x, codes in labelled]
     return [name for name, chosen in zip(names, given | ~numbers, strict=True) if chosen]
 
 

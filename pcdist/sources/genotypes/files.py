@@ -59,8 +59,8 @@ class BedFile:
                     raise OSError("the file ends early")
                 lines = variants[run] - variants[run.start]
                 shape = int(lines[-1]) + 1, width
-                found = np.ndarray(shape, np.uint8, content, strides=(self.stride, 1))
-                bits[run, :width] = found if len(found) == len(lines) else found[lines]
+                stored = np.ndarray(shape, np.uint8, content, strides=(self.stride, 1))
+                bits[run, :width] = stored if len(stored) == len(lines) else stored[lines]
         return None
 
     def extents(self, variants: Index, first: int, count: int) -> Iterator[Extent]:
@@ -98,16 +98,16 @@ class PgenFile:
         if len(head) < 12:
             raise PcdistError(f"{self.location.label} is cut short. {_AGAIN}")
         mode, *held, layout = struct.unpack("<2xBIIB", head)
-        for noun, own, listed, other in zip(
+        for noun, count, listed, other in zip(
             ("variant", "sample"),
             held,
             (len(alleles), samples),
             (files.variants, files.samples),
             strict=True,
         ):
-            if own != listed:
+            if count != listed:
                 raise PcdistError(
-                    f"{self.location.label} holds {counted(own, noun)}, and {other.label} lists "
+                    f"{self.location.label} holds {counted(count, noun)}, and {other.label} lists "
                     f"{listed:,}. The list is cut short, or the files are not of one set. {_AGAIN}"
                 )
         self.starts = None  # Of each variant's alleles, where some have more than two.

@@ -62,11 +62,11 @@ def file_sets(members: Sequence[Location]) -> list[FileSet]:
     """The sets that these files belong to, in their order."""
     sets: dict[str, FileSet] = {}
     for member in members:
-        own = ending_of(member)
-        kinds = [kind for kind, lists in _COMPANIONS.items() if own in (kind, *chain(*lists))]
+        ending = ending_of(member)
+        kinds = [kind for kind, lists in _COMPANIONS.items() if ending in (kind, *chain(*lists))]
         calls = _first(member, kinds)
-        found = FileSet(calls, *(_first(calls, each) for each in _COMPANIONS[ending_of(calls)]))
-        if (other := sets.setdefault(_sibling(calls, "").address, found)) != found:
+        files = FileSet(calls, *(_first(calls, each) for each in _COMPANIONS[ending_of(calls)]))
+        if (other := sets.setdefault(_sibling(calls, "").address, files)) != files:
             raise PcdistError(
                 f"{other.calls.label} and {calls.label} are both named, and would give each "
                 f"variant twice. End the path with {ending_of(calls)}."
@@ -134,15 +134,15 @@ def _checked(location: Location, lines: list[str], names: list[str], passed: int
     """Split lines one by one, as some are blank or faulty, or have spaces in their INFO."""
     fields = []
     for number, line in enumerate(lines, passed + 1):
-        own = line.split()
-        if len(own) > len(names) and "INFO" in names:
-            own = own[: len(names)]
-        if own and len(own) != len(names):
+        cells = line.split()
+        if len(cells) > len(names) and "INFO" in names:
+            cells = cells[: len(names)]
+        if cells and len(cells) != len(names):
             raise PcdistError(
-                f"Line {number:,} of {location.label} has {len(own)} fields, and needs "
+                f"Line {number:,} of {location.label} has {len(cells)} fields, and needs "
                 f"{len(names)}: {listing(names)}. The file is cut short or damaged."
             )
-        fields += own
+        fields += cells
     return fields
 
 
@@ -163,20 +163,20 @@ def read_variants(location: Location) -> tuple[list[str], Variants]:
                 f"'{columns['POS'][at][:40]}', which is no whole number. The file is damaged."
             ) from None
         ids += columns["ID"]
-        for name, found in texts.items():
-            found += map(sys.intern, columns[name])
+        for name, column in texts.items():
+            column += map(sys.intern, columns[name])
     if not ids:
         raise PcdistError(f"{location.label} lists no variants.")
-    chromosome, allele, other = (np.array(found, object) for found in texts.values())
+    chromosome, allele, other = (np.array(column, object) for column in texts.values())
     return ids, Variants(chromosome, np.concatenate(positions), allele, other)
 
 
 def read_samples(location: Location) -> dict[str, list[str]]:
     """Read the columns of a .fam or a .psam, by name."""
-    found: dict[str, list[str]] = {}
+    samples: dict[str, list[str]] = {}
     for columns in _columns(location, _FAM, ("IID",)):
         for name, fields in columns.items():
-            found.setdefault(name, []).extend(fields)
-    if not found.get("IID"):
+            samples.setdefault(name, []).extend(fields)
+    if not samples.get("IID"):
         raise PcdistError(f"{location.label} lists no samples.")
-    return found
+    return samples

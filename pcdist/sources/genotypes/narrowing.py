@@ -43,9 +43,9 @@ def narrow(
     if (least := options.maf) is not None:
         if not (isinstance(least, Real) and 0 <= least <= 0.5):
             raise PcdistError(f"--maf is {least!r}. Give a frequency from 0 to 0.5.")
-        found = _count(table.source, columns, frequencies, request.executor)
+        shares = _count(table.source, columns, frequencies, request.executor)
         # The allowance keeps a frequency of exactly `least`, whichever allele is counted.
-        common = np.minimum(found, 1 - found) >= least - 1e-12
+        common = np.minimum(shares, 1 - shares) >= least - 1e-12
         if not common.any():
             raise PcdistError(f"No variant of {table.label} reaches --maf {least:g}. Lower it.")
         if rare := int((~common).sum()):
@@ -67,15 +67,15 @@ def _count(
     chunk = int(source.column_edges[1])
     step = chunk * max(2**24 // (chunk * source.shape[0]), 1)
     runs = spans([0, *np.flatnonzero(np.diff(columns // step)) + 1, len(columns)])
-    found = np.empty(len(columns))
+    shares = np.empty(len(columns))
 
     def count(run: slice) -> None:
-        found[run] = frequencies(columns[run])
+        shares[run] = frequencies(columns[run])
         executor.progress.advance()
 
     with executor.progress.stage("Counting alleles", len(runs)):
         executor.each_here(count, runs)
-    return found
+    return shares
 
 
 def plain_chromosome(chromosome: str) -> str:
@@ -94,7 +94,7 @@ def in_region(variants: Variants, region: str, label: str) -> Mask:
     alike = (
         [name]
         if name in known
-        else [own for own in known if plain_chromosome(own) == plain_chromosome(name)]
+        else [each for each in known if plain_chromosome(each) == plain_chromosome(name)]
     )
     if not alike or first > last:
         raise PcdistError(

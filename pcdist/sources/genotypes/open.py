@@ -67,8 +67,10 @@ def open_plink(members: Sequence[Location], label: str, request: Request) -> Tab
 
 
 def _require_same_samples(samples: dict[str, list[str]], first: FileSet, later: FileSet) -> None:
-    found = read_samples(later.samples)
-    if any(found[name] != samples[name] for name in found.keys() & samples.keys() & {"FID", "IID"}):
+    theirs = read_samples(later.samples)
+    if any(
+        theirs[name] != samples[name] for name in theirs.keys() & samples.keys() & {"FID", "IID"}
+    ):
         raise PcdistError(
             f"{later.samples.label} does not list the samples of {first.samples.label}, in their "
             "order. Sets that are read together need the same: see plink2 --keep and --indiv-sort."
@@ -82,10 +84,10 @@ def _about_missing(source: GenotypeSource, columns: np.ndarray, label: str) -> l
     sampled = columns[np.linspace(0, len(columns) - 1, count).astype(np.int64)]
     missing = int(source.tally(sampled)[1].sum())
     if count < len(columns):
-        found = f"{100 * missing / (count * n):.2g}% are" if missing else "none is"
+        share = f"{100 * missing / (count * n):.2g}% are" if missing else "none is"
         return [
             f"A missing call of {label} takes its variant's mean. In a sample of {count:,} "
-            f"variants, {found} missing."
+            f"variants, {share} missing."
         ]
     if not missing:
         return []

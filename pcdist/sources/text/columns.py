@@ -49,12 +49,14 @@ class WaitingText:
         pairs, firsts, entry, counts = np.unique(
             columns * len(texts) + which, return_index=True, return_inverse=True, return_counts=True
         )
-        own, owners = texts.take(pairs % max(len(texts), 1)), columns[firsts]
-        self.collector.add(self.collector.entries(own, owners, counts, self.rows + rows[firsts]))
+        entries, owners = texts.take(pairs % max(len(texts), 1)), columns[firsts]
+        self.collector.add(
+            self.collector.entries(entries, owners, counts, self.rows + rows[firsts])
+        )
         held, lines = np.unique(columns[kept := keep[columns]], return_inverse=True)
-        positions = np.full((len(held), height), len(own))
+        positions = np.full((len(held), height), len(entries))
         positions[lines, rows[kept]] = entry[kept]
-        self._shelve(height, [self._piece(own, owners, held, positions)] if len(held) else [])
+        self._shelve(height, [self._piece(entries, owners, held, positions)] if len(held) else [])
         return texts, which
 
     def _piece(self, texts: Cells, owners: Index, held: Index, which: Index) -> tuple[Any, ...]:

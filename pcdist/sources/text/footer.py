@@ -48,7 +48,7 @@ class Footer:
             yield cells if kept == rows else cells.take(np.arange(kept * self.width)), lines[:kept]
 
     def _summaries(self, cells: Cells, lines: Index) -> int:
-        found: list[str] = []  # Their labels, from the last row up.
+        labels: list[str] = []  # From the last row up.
         for start in range(len(cells) - self.width, -1, -self.width)[:_LONGEST]:
             filled = np.flatnonzero(np.diff(cells.offsets[start : start + self.width + 1]))
             column = int(filled[0]) if len(filled) else 0
@@ -59,11 +59,11 @@ class Footer:
                 or any(cells[at] == word for at in range(column, start, self.width))
             ):
                 break
-            found.append(word)
-        if not _SURE & set(map(_plain, found)):
+            labels.append(word)
+        if not _SURE & set(map(_plain, labels)):
             return 0
-        first, words = lines[-len(found)], [f"'{word}'" for word in reversed(found) if word]
-        if len(found) == 1:
+        first, words = lines[-len(labels)], [f"'{word}'" for word in reversed(labels) if word]
+        if len(labels) == 1:
             said = f"Line {first} of {self.label} starts with {words[0]}. It is taken for a summary"
         else:
             said = (
@@ -71,7 +71,7 @@ class Footer:
                 f"{listing(words, _LONGEST)}. They are taken for summaries"
             )
         self.warnings.append(f"{said} of the rows, and left out. --footer 0 keeps every row.")
-        return len(found)
+        return len(labels)
 
 
 def _plain(word: str) -> str:

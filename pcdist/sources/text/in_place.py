@@ -49,7 +49,7 @@ class _Irregular(Exception):
 
 
 @dataclass(frozen=True)
-class _Block:
+class _TextBlock:
     pinned: Pinned
     start: int
     stop: int
@@ -105,7 +105,7 @@ class TextSource(Source):
 
     def __init__(
         self,
-        blocks: list[_Block],
+        blocks: list[_TextBlock],
         layout: TextLayout,
         positions: Index,
         places: RowPlaces,
@@ -220,14 +220,14 @@ def _open(files: Sequence[Pinned], label: str, request: Request) -> Table:
     executor, places, blocks, layouts = request.executor, RowPlaces(len(files) > 1), [], []
     with reading_in_turn([file.location for file in files]):
         for file in files:
-            layout, own = _cut(file, request)
+            layout, of_file = _cut(file, request)
             layouts.append(layout)
             if replace(layout, warnings=[]) != replace(layouts[0], warnings=[]):
                 raise _Irregular
             places.start_file(file.location.label)
-            for block in own:
+            for block in of_file:
                 places.add(block.line + np.arange(block.height))
-            blocks += own
+            blocks += of_file
     if not blocks:
         raise _Irregular
     names, (decimal, sampled) = layout.names, _sample(blocks, layout, label, request)
@@ -244,7 +244,7 @@ def _open(files: Sequence[Pinned], label: str, request: Request) -> Table:
     if other_mark and any(other_mark in block.marks for block in blocks):
         raise _Irregular
 
-    def text_of(block: _Block) -> list[Any]:
+    def text_of(block: _TextBlock) -> list[Any]:
         return block.parsed(block.text(), layout, np.array(schema.text), pa.large_string())
 
     def text() -> Iterator[list[Any]]:
@@ -263,9 +263,9 @@ def _open(files: Sequence[Pinned], label: str, request: Request) -> Table:
     return table
 
 
-def _cut(file: Pinned, request: Request) -> tuple[TextLayout, list[_Block]]:
+def _cut(file: Pinned, request: Request) -> tuple[TextLayout, list[_TextBlock]]:
     """Cut the body of a file into blocks of whole lines, each of which is one row."""
-    with open_lines(file.location, None, lambda _: None) as lines:
+    with open_lines(file.location) as lines:
         layout, line = read_layout(lines, request), lines.number
         first = lines.block(1)
     if lines.guessed_encoding or not 1 < len(layout.names) <= limits.TALL:
@@ -284,7 +284,7 @@ def _cut(file: Pinned, request: Request) -> tuple[TextLayout, list[_Block]]:
 
 def _cut_by_seeking(
     file: Pinned, stream: IO[bytes], start: int, layout: TextLayout, request: Request
-) -> list[_Block]:
+) -> list[_TextBlock]:
     """Find the ends of a local file's blocks first, so that all threads can count their lines."""
     cuts, tail = [start], stream.seek(max((file.entry.size or 0) - 4096, start))
     size = tail + len(stream.read().rstrip(b"\r\n"))
@@ -292,24 +292,24 @@ def _cut_by_seeking(
         stream.seek(cuts[-1] + BLOCK_BYTES)
         stream.readline(BLOCK_BYTES)
         cuts.append(min(stream.tell(), size))
-    blocks = [_Block(file, start, stop) for start, stop in pairwise(cuts)]
+    blocks = [_TextBlock(file, start, stop) for start, stop in pairwise(cuts)]
     return request.executor.each_here(lambda block: _counted(block, block.text(), layout), blocks)
 
 
 def _cut_in_passing(
     file: Pinned, stream: IO[bytes], start: int, layout: TextLayout, request: Request
-) -> Iterator[_Block]:
+) -> Iterator[_TextBlock]:
     """Cut a remote file in the same places, in one read from start to end."""
     stream.seek(start)
     while text := stream.read(BLOCK_BYTES) + stream.readline(BLOCK_BYTES):
         request.executor.check_time()
         if stream.tell() == file.entry.size and not (text := text.rstrip(b"\r\n")):
             return
-        yield _counted(_Block(file, start, start + len(text)), text, layout)
+        yield _counted(_TextBlock(file, start, start + len(text)), text, layout)
         start += len(text)
 
 
-def _counted(block: _Block, text: bytes, layout: TextLayout) -> _Block:
+def _counted(block: _TextBlock, text: bytes, layout: TextLayout) -> _TextBlock:
     codes, width = np.frombuffer(text, np.uint8), len(layout.names)
     ends = np.append(np.flatnonzero(codes[:-1] == ord("\n")), len(codes))
     separators = np.count_nonzero(codes == ord(layout.delimiter))
@@ -323,7 +323,7 @@ def _counted(block: _Block, text: bytes, layout: TextLayout) -> _Block:
 
 
 def _sample(
-    blocks: list[_Block], layout: TextLayout, label: str, request: Request
+    blocks: list[_TextBlock], layout: TextLayout, label: str, request: Request
 ) -> tuple[str | None, list[int]]:
     """Find in some rows the decimal mark, and the columns that are not plain numbers."""
     tally = Tally(

@@ -126,7 +126,10 @@ def _utf8_or_western(line: bytes) -> str:
 
 @contextmanager
 def open_lines(
-    location: Location, encoding: str | None, report: Callable[[int], None], vcf: bool = False
+    location: Location,
+    encoding: str | None = None,
+    report: Callable[[int], None] = lambda _: None,
+    vcf: bool = False,
 ) -> Iterator[Lines]:
     """Open a text file. `report` is told of the stored bytes as they are read.
 
@@ -145,6 +148,18 @@ def open_lines(
         lenient = known is None or (known == "utf-8-sig" and encoding is None)
         errors = "surrogateescape" if lenient else "strict"
         yield Lines(io.TextIOWrapper(stream, known or "utf-8", errors), location.label)
+
+
+def first_line(location: Location, encoding: str | None = None) -> bytes:
+    """Return the first line of a text file, or b"" for anything else, which its reader will name.
+
+    A pipe is left unread, as it could not give its start again.
+    """
+    with suppress(PcdistError):
+        if location.is_file() and not location.is_pipe():
+            with open_lines(location, encoding, vcf=True) as lines:
+                return lines.block(1)
+    return b""
 
 
 def _unpacked(file: Any, label: str, report: Callable[[int], None], stack: ExitStack) -> Any:

@@ -108,9 +108,11 @@ class Interpreter:
         order = np.argsort(total.columns, kind="stable")
         cuts = np.searchsorted(total.columns[order], np.arange(len(self.names) + 1))
         for j in np.union1d(total.columns[sorts > WEAK], np.flatnonzero(plain == 0)).tolist():
-            own = total.take(at := order[cuts[j] : cuts[j + 1]])
-            column = _Texts(j, self.names[j], own, sorts[at], values[at], plain[j], own.abridged[j])
-            gaps = self._nullable or column.rows(np.diff(own.texts.offsets) > 0) < height
+            entries = total.take(at := order[cuts[j] : cuts[j + 1]])
+            column = _Texts(
+                j, self.names[j], entries, sorts[at], values[at], plain[j], entries.abridged[j]
+            )
+            gaps = self._nullable or column.rows(np.diff(entries.texts.offsets) > 0) < height
             if remark := self._describe(column, gaps):
                 self.remarks[j] = remark
             values[at], sorts[at] = column.values, column.sorts
@@ -142,32 +144,36 @@ class Interpreter:
         return self._words(column, bool(coded or self._declared[j]), self._labels(column, gaps))
 
     def _fault(self, column: _Texts) -> str:
-        own, worded = column.entries, column.sorts == WORD
-        word, others = own.texts[own.first(worded)], column.rows(worded) - 1
-        return words.not_a_number(self._first(own, worded), word, others, self.notation.decimal)
+        entries, worded = column.entries, column.sorts == WORD
+        word, others = entries.texts[entries.first(worded)], column.rows(worded) - 1
+        return words.not_a_number(self._first(entries, worded), word, others, self.notation.decimal)
 
     def _numbers(self, column: _Texts) -> Remark | None:
         """Describe a column that has numbers, and perhaps words."""
-        own, worded = column.entries, column.sorts == WORD
+        entries, worded = column.entries, column.sorts == WORD
         count, numbers = column.rows(worded), column.plain + column.rows(column.sorts == NUMBER)
-        if 0 < column.rows(shares := own.texts.matching("%") & (column.sorts == NUMBER)) < numbers:
+        if (
+            0
+            < column.rows(shares := entries.texts.matching("%") & (column.sorts == NUMBER))
+            < numbers
+        ):
             problem = "and other cells there are plain numbers. Write them all in one way."
-            fault = f"{self._first(own, shares)}, {problem}"
+            fault = f"{self._first(entries, shares)}, {problem}"
             return Remark(Kind.FAULTY if numbers > count else Kind.TEXT, fault=fault)
         if not count:
             return None
         if is_id_name(column.name):
             return Remark(Kind.IDS, fault=self._fault(column))
-        amounts, total = own.texts.matching(words.AMOUNT), numbers + count
-        recur = not column.abridged and mostly_repeat(own.counts[worded])
+        amounts, total = entries.texts.matching(words.AMOUNT), numbers + count
+        recur = not column.abridged and mostly_repeat(entries.counts[worded])
         measured = worded.sum() > 3 and amounts[worded].all()
-        slips = column.rows(worded & ~own.texts.matching(words.LIMIT))
+        slips = column.rows(worded & ~entries.texts.matching(words.LIMIT))
         few = slips < max(_STRAY_SHARE * total, min(3, numbers / 2))
         # A word that is a number has the other decimal mark, and is no gap.
         few = few and not any(
-            map(words.is_number, own.take(np.flatnonzero(worded)).texts.strings())
+            map(words.is_number, entries.take(np.flatnonzero(worded)).texts.strings())
         )
-        faulty = numbers >= _NUMERIC_SHARE * total or amounts[own.first(worded)]
+        faulty = numbers >= _NUMERIC_SHARE * total or amounts[entries.first(worded)]
         return Remark(
             Kind.FAULTY if faulty else Kind.TEXT,
             fault=self._fault(column),
@@ -180,7 +186,7 @@ class Interpreter:
 
         The user or its name may have called it `labelled`.
         """
-        own, j, counts = column.entries, column.position, column.entries.counts[at]
+        entries, j, counts = column.entries, column.position, column.entries.counts[at]
         column.values[:], most = np.nan, self.collector.most[j]
         if not len(at):
             return Remark(Kind.EMPTY)
@@ -196,7 +202,7 @@ class Interpreter:
         needed = len(at) <= FEW_LABELS or kind is Kind.LABELS or self._known.get(column.name)
         if many or not needed:
             return remark
-        labels = own.texts.take(at)
+        labels = entries.texts.take(at)
         if labels.matching(r"^-?\d+\.0$").all():  # As pandas writes whole numbers beside a gap.
             labels = labels.replaced(r"\.0$", "")
         order = label_order(labels)
@@ -206,10 +212,12 @@ class Interpreter:
 
     def _kind(self, column: _Texts, counts: Index, labelled: bool) -> Kind:
         """Say what words are. `counts` has the rows of each label, unless there are too many."""
-        own, j, size = column.entries, column.position, len(counts)
+        entries, j, size = column.entries, column.position, len(counts)
         if WORD not in column.sorts or (size and labelled):
             return Kind.LABELS
-        if not self.collector.dated[j] and is_date(own.texts[own.first(column.sorts == WORD)]):
+        if not self.collector.dated[j] and is_date(
+            entries.texts[entries.first(column.sorts == WORD)]
+        ):
             return Kind.DATES
         if size == 2 and (counts.sum() > 2 or not is_id_name(column.name)):
             return Kind.LABELS
@@ -239,11 +247,11 @@ class Interpreter:
 
     def _dates(self, column: _Texts) -> Remark | None:
         """Read a column as dates, if nearly all of its cells are."""
-        own, filled = column.entries, column.sorts > WEAK
+        entries, filled = column.entries, column.sorts > WEAK
         if column.plain or not (WORD in column.sorts or column.position in self.days):
             return None
         earlier = DateForm.of((self.options.date_forms or {}).get(column.name, ""))
-        written, few = WrittenDates(own.texts), max(_STRAY_SHARE * column.rows(filled), 2)
+        written, few = WrittenDates(entries.texts), max(_STRAY_SHARE * column.rows(filled), 2)
         dated, timed = column.rows(filled & written.dated), column.rows(filled & written.timed)
         kind = earlier.kind or ("time" if dated < timed / 2 else "timestamp" if timed else "date")
         readings = {
@@ -256,20 +264,20 @@ class Interpreter:
         orders = [order for order in wrong if wrong[order] == min(wrong.values())]
         if earlier.order or self.options.date_order in orders:
             orders = [earlier.order or str(self.options.date_order)]
-        elif len(orders) > 1 and not own.texts.matching(r"^\d\d-\d\d?-").any():
+        elif len(orders) > 1 and not entries.texts.matching(r"^\d\d-\d\d?-").any():
             orders = [order for order in orders if order != "ymd"]
         seconds = np.where(filled, readings[orders[0]], np.nan)
         forgiven = strays & (self.options.forgives_words and column.rows(strays) < few)
         if (faulty := filled & np.isnan(seconds) & ~forgiven).any():
             fault = (
-                f"{self._first(own, faulty)}, which is no {kind} like the others. Correct it, or "
+                f"{self._first(entries, faulty)}, which is no {kind} like the others. Correct it, or "
                 "declare it as a code for a gap with --na."
             )
             return Remark(Kind.FAULTY, fault=fault)
         differing = np.any([readings[order] != seconds for order in orders], axis=0)
         if (differing := differing & filled & ~strays).any():
             fault = (
-                f"{self._first(own, differing)}, and no date there shows the order. Is it "
+                f"{self._first(entries, differing)}, and no date there shows the order. Is it "
                 f"{' or '.join(_ORDER_NAMES[order] for order in orders)}? "
                 f"Give --date-order {' or --date-order '.join(orders)}."
             )
@@ -321,8 +329,8 @@ def _are_codes(column: _Texts) -> bool:
 
 def _read_as_gaps(column: _Texts, stray: Mask, among: str) -> str:
     """Word the warning that some cells of a column are read as gaps."""
-    own, at = column.entries, np.flatnonzero(stray)
-    shown = [f"'{own.texts[k][:40]}'" for k in at[np.argsort(own.firsts[at])][:4]]
+    entries, at = column.entries, np.flatnonzero(stray)
+    shown = [f"'{entries.texts[k][:40]}'" for k in at[np.argsort(entries.firsts[at])][:4]]
     return grave(
         f"In {column.name}, words among the {among} are read as gaps: "
         f"{counted(column.rows(stray), 'cell')}, such as {listing(shown)}. "

@@ -23,7 +23,7 @@ from pcdist.sources.text.spool import SpoolWriter
 from pcdist.sources.text.tally import Tally
 from pcdist.sources.text.typed import completed
 from pcdist.sources.wrappers.combine import Gathered
-from pcdist.storage.location import Location, reading_in_turn
+from pcdist.storage.location import Location, pin_all, reading_in_turn
 from pcdist.support.arrays import Index
 from pcdist.support.files import digest
 
@@ -117,10 +117,8 @@ def open_text(
     """
     if not (request.verbatim or late) and (table := open_in_place(files, label, request)):
         return table
-    progress, parser, total = request.executor.progress, None, 0
-    for file in files:
-        with file.reading():
-            total += file.size()
+    progress, parser = request.executor.progress, None
+    total = sum(pinned.entry.size or 0 for pinned in pin_all(files))
     with progress.stage(f"Parsing {label}", total or None), reading_in_turn(files):
         for file in files:
             with open_lines(file, request.options.encoding, progress.advance) as lines:

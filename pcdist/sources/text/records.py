@@ -4,6 +4,7 @@ import csv
 import re
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -112,10 +113,10 @@ def _split_slowly(
     block: bytes, first: int, lines: Lines, delimiter: str, width: int
 ) -> tuple[Cells, Index]:
     """Split with `csv`, and take more `lines` if a quoted field runs past the end of the block."""
-    own = text_lines(block)
+    in_block = text_lines(block)
 
     def supply() -> Iterator[str]:
-        yield from own
+        yield from in_block
         while more := lines.block(1):
             yield from text_lines(more)
 
@@ -156,26 +157,21 @@ class RowPlaces:
 
     def __init__(self, several: bool) -> None:
         self.several, self.count = several, 0
-        self._file_rows: list[int] = []
-        self._labels: list[str] = []
-        self._block_rows: list[int] = []
-        self._jumps: list[tuple[Index, Index]] = []
+        self._files: list[tuple[int, str]] = []  # The first row and the label of each.
+        # The first row of each block, its rows that are recorded, and their lines.
+        self._blocks: list[tuple[int, Index, Index]] = []
 
     def start_file(self, label: str) -> None:
-        self._file_rows.append(self.count)
-        self._labels.append(label)
+        self._files.append((self.count, label))
 
     def add(self, lines: Index) -> None:
         jumps = np.flatnonzero(np.diff(lines, prepend=-1) != 1)
-        self._block_rows.append(self.count)
-        self._jumps.append((self.count + jumps, lines[jumps]))
+        self._blocks.append((self.count, self.count + jumps, lines[jumps]))
         self.count += len(lines)
 
     def __call__(self, row: int) -> str:
-        rows, lines = self._jumps[bisect_right(self._block_rows, row) - 1]
+        first, label = self._files[bisect_right(self._files, row, key=itemgetter(0)) - 1]
+        _, rows, lines = self._blocks[bisect_right(self._blocks, row, key=itemgetter(0)) - 1]
         jump = np.searchsorted(rows, row, side="right") - 1
-        file = bisect_right(self._file_rows, row) - 1
-        place = (
-            f"data row {row - self._file_rows[file] + 1} (line {lines[jump] + row - rows[jump]})"
-        )
-        return f"{place} of {self._labels[file]}" if self.several else place
+        place = f"data row {row - first + 1} (line {lines[jump] + row - rows[jump]})"
+        return f"{place} of {label}" if self.several else place

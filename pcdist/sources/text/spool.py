@@ -43,11 +43,11 @@ class Spool(Filling):
                 file = stack.enter_context(self.path.open("rb", buffering=0))
             for _, _, into in overlaps(self.row_edges, rows) if len(lines) else ():
                 run = slice(rows.start + into.start, rows.start + into.stop)
-                ((number, own, _),) = overlaps(self.starts, run)
+                ((number, in_stripe, _),) = overlaps(self.starts, run)
                 if isinstance(stripe := self.stripes[number], RawMatrix):
-                    out[as_slice(lines), into] = stripe.read(file, columns, np.r_[own])
+                    out[as_slice(lines), into] = stripe.read(file, columns, np.r_[in_stripe])
                 else:
-                    out[as_slice(lines), into] = stripe[as_slice(columns), own]
+                    out[as_slice(lines), into] = stripe[as_slice(columns), in_stripe]
 
     def fingerprint(self) -> str:
         return self._fingerprint

@@ -17,13 +17,12 @@ class Tally:
         self.interpreter, self.names, self.text = rules, rules.names, WaitingText(rules, executor)
         self._usual_decimal = usual_decimal
         self._as_text = [*np.flatnonzero(rules.categorical), *rules.codes, *rules.days]
-        self._plain = np.zeros(
-            len(rules.names), np.int64
-        )  # The numbers that are not in `text` too.
+        # For each column, how many of its numbers are not in `text` too.
+        self._plain = np.zeros(len(rules.names), np.int64)
 
     def has_seen(self, column: int, word: str) -> bool:
-        (own,) = Cells.from_strings([word]).hashes(np.array([column]))
-        return own in self.interpreter.collector.total().hashes
+        (hashed,) = Cells.from_strings([word]).hashes(np.array([column]))
+        return hashed in self.interpreter.collector.total().hashes
 
     def add(self, cells: Cells) -> Floats:
         """Give the values of the next rows of trimmed cells, with NaN for words."""

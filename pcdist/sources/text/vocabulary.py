@@ -176,9 +176,9 @@ class Decoder:
             known = self.hashes.take(at, mode="clip") == hashes
             values[order[known]] = self.values[at[known]]
         for column in self.parsed.keys() & np.unique(columns).tolist() if self.parsed else ():
-            own, form = texts.take(at := np.flatnonzero(columns == column)), self.parsed[column]
-            values[at] = WrittenDates(own).seconds(form) if form else self.notation.read(own)[1]
-            values[at[self.notation.declared(own)]] = np.nan
+            cells, form = texts.take(at := np.flatnonzero(columns == column)), self.parsed[column]
+            values[at] = WrittenDates(cells).seconds(form) if form else self.notation.read(cells)[1]
+            values[at[self.notation.declared(cells)]] = np.nan
         return values
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import Any
 import zarr
 
 from pcdist.errors import PcdistError
-from pcdist.sources.arrays.sparse import STORED_PARTS, StoredSparse
+from pcdist.sources.arrays.sparse import STORED_PARTS, SparseSource
 from pcdist.sources.base.limits import import_extra, require_columns
 from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Request, Table, as_text
@@ -62,14 +62,14 @@ def open_anndata_store(group: zarr.Group, label: str, request: Request) -> Table
     elif node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
         arrays = [require_array(node, name, f"{path} of {label}") for name in STORED_PARTS]
         budget.require(f"The index of {path} of {label}", 8 * arrays[2].size)
-        source = StoredSparse(list(map(ZarrSource, arrays)), node.attrs, f"{path} of {label}")
+        source = SparseSource(list(map(ZarrSource, arrays)), node.attrs, f"{path} of {label}")
     else:
         raise PcdistError(f"{path} of {label} is neither a dense array nor a CSR or CSC matrix.")
     require_columns(source.shape[1], label, budget)
     var = "raw/var" if path == "raw/X" else "var"
     genes = _element(group, f"{var}/{_frame_attrs(group, var, label)['_index']}", label)
     table = Table(source, fitting_names(genes, source.shape[1], f"{var} of {label}"), label)
-    if isinstance(source, StoredSparse):
+    if isinstance(source, SparseSource):
         for array in arrays[:2]:
             note_absent(table, array, 0, source.rows_holding)
     else:

@@ -27,7 +27,7 @@ class WholeBlosc(numcodecs.Blosc):
 
 
 @dataclass(frozen=True)
-class _Check(BytesBytesCodec):
+class _LengthCheck(BytesBytesCodec):
     """For format 3: a step that passes Blosc's bytes on unchanged."""
 
     is_fixed_size = True
@@ -48,7 +48,9 @@ def _checked(codecs: Any) -> list[Any]:
         elif isinstance(codec, numcodecs.Blosc):
             checked.append(WholeBlosc())
         else:
-            checked += [codec, _Check()] if type(codec).__name__.startswith("Blosc") else [codec]
+            checked += (
+                [codec, _LengthCheck()] if type(codec).__name__.startswith("Blosc") else [codec]
+            )
     return checked
 
 

@@ -16,20 +16,17 @@ from pcdist.support.arrays import Index
 class CubeSource(ChunkedSource):
     """Columns run over the other axes in order. A read takes all but the first of those whole."""
 
-    def __init__(self, array: zarr.Array, sample_axis: int) -> None:
+    def __init__(self, array: zarr.Array, sample_axis: int, spread: int | None = None) -> None:
+        """`spread` is how many columns each place on that first axis gives, if not one a value."""
         super().__init__(array, sample_axis)
         self.column_axis, *rest = (axis for axis in range(array.ndim) if axis != sample_axis)
         depth = math.prod(array.shape[axis] for axis in rest)
-        self.spread = self.columns_per_entry(depth)
+        self.spread = spread or depth
         height, across = array.chunks[sample_axis], array.chunks[self.column_axis]
         self.row_edges = edges(array.shape[sample_axis], height)
         self.column_edges = edges(array.shape[self.column_axis], across) * self.spread
         self.dtype = array.dtype
         self.decode_bytes = 4 * height * across * depth * array.dtype.itemsize
-
-    def columns_per_entry(self, depth: int) -> int:
-        """Count the columns that the `depth` values at one place on the first such axis give."""
-        return depth
 
     def flatten(self, block: np.ndarray) -> np.ndarray:
         """Reshape a block that has the samples first into samples by columns."""

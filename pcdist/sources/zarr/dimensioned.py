@@ -102,7 +102,8 @@ class Axes:
         names = variable.column_names(count) or (labels[0] if len(others) == 1 else None)
         if names is None and (qualified or len(others) > 1):
             axes = [
-                own or numbered(size, "") for own, (_, size) in zip(labels, others, strict=True)
+                coordinate or numbered(size, "")
+                for coordinate, (_, size) in zip(labels, others, strict=True)
             ]
             names = [":".join(parts) for parts in product([variable.name], *axes)]
         elif names is not None and qualified:

@@ -11,6 +11,7 @@ import numcodecs
 import numpy as np
 import zarr
 
+from pcdist.sources.base.source import edges, overlaps
 from pcdist.sources.zarr.blosc import WholeBlosc
 
 NO_CHUNK = 2**64 - 1  # The offset that a shard's index gives a chunk that it lacks.
@@ -82,6 +83,7 @@ class DirectChunks:
     def __init__(self, array: zarr.Array, stored: Stored, codecs: list[str], order: Any) -> None:
         self._array, self._stored, self._order = array, stored, order
         self._chunks, self._dtype = array.chunks, array.dtype
+        self._edges = list(map(edges, array.shape, array.chunks))
         self._codecs = [
             WholeBlosc() if name == "blosc" else numcodecs.get_codec({"id": name})
             for name in reversed(codecs)
@@ -108,7 +110,7 @@ class DirectChunks:
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         out = np.empty([wanted.stop - wanted.start for wanted in key], self._dtype, self._order)
         indexes: dict[object, np.ndarray] = {}
-        for parts in product(*map(_pieces, key, self._chunks)):
+        for parts in product(*map(overlaps, self._edges, key)):
             at, within, into = zip(*parts, strict=True)
             values = self._chunk(at, indexes)[within]
             if values.shape == out.shape:
@@ -124,13 +126,3 @@ class DirectChunks:
         for codec in self._codecs:
             content = codec.decode(content)
         return np.frombuffer(content, self._dtype).reshape(self._chunks, order=self._order)
-
-
-def _pieces(wanted: slice, size: int) -> list[tuple[int, slice, slice]]:
-    """Along one axis: each chunk's number, its wanted part, and where in the result that goes."""
-    pieces = []
-    for i in range(wanted.start // size, -(-wanted.stop // size)):
-        start, stop = max(wanted.start, i * size), min(wanted.stop, (i + 1) * size)
-        within = slice(start - i * size, stop - i * size)
-        pieces.append((i, within, slice(start - wanted.start, stop - wanted.start)))
-    return pieces

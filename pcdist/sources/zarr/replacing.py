@@ -111,12 +111,14 @@ def _move(target: Location, draft: str) -> None:
     store, emptied = target.store, False
     for _ in range(_LISTINGS):
         sizes = {name: entry.size for name, entry in target.entries().items()}
-        own = {n.partition("/")[2]: sizes[n] for n in sizes if n.startswith(f"{draft}/")}
+        drafted = {n.partition("/")[2]: sizes[n] for n in sizes if n.startswith(f"{draft}/")}
         old = [name for name in sizes if name != _ROOT and not name.startswith(f"{draft}/")]
         # An empty file may mark a folder, and then cannot be deleted by its name.
         if not (emptied := emptied or not any(sizes[name] for name in old)):
             store.delete([(target / name).address for name in old])
-        elif lacking := [name for name in own if name != _ROOT and sizes.get(name) != own[name]]:
+        elif lacking := [
+            name for name in drafted if name != _ROOT and sizes.get(name) != drafted[name]
+        ]:
             all_at_once(
                 lambda name: store.copy((target / draft / name).address, (target / name).address),
                 lacking,

@@ -38,12 +38,9 @@ class DosageSource(CubeSource):
     """
 
     def __init__(self, genotypes: zarr.Array) -> None:
-        super().__init__(genotypes, sample_axis=1)
+        super().__init__(genotypes, sample_axis=1, spread=1)
         self.dtype, self.cell_bytes = np.dtype(np.float32), 4
         self.decode_bytes += 8 * genotypes.chunks[0] * genotypes.chunks[1]
-
-    def columns_per_entry(self, depth: int) -> int:
-        return 1
 
     def flatten(self, block: np.ndarray) -> np.ndarray:
         # A loop over the ploidy is several times faster than a sum along so short an axis.
@@ -129,11 +126,11 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
         table.variants = variants.named(table.names, getattr(calls, "shape", (2,))[-1])
     table.identifiers = lambda: {"sample_id": as_text(load(samples, budget))}
     table.beside = {
-        own: partial(_sample_field, own, member, request)
-        for own, member in members(group, label).items()
+        field: partial(_sample_field, field, member, request)
+        for field, member in members(group, label).items()
         if isinstance(member, zarr.Array)
         and dimensions(member) == ("samples",)
-        and own != "sample_id"
+        and field != "sample_id"
     }
     note_absent(table, array, sample_axis=1)
 
@@ -148,10 +145,10 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
 
 def _with_lower_ploidy(calls: zarr.Array, variants: Variants, columns: Index) -> list[str]:
     """List the sex chromosomes on which a sample of the calls shows some of lower ploidy."""
-    haploid, own = [], variants.chromosome[columns]
-    for name in dict.fromkeys(own.tolist()):
+    haploid, chromosomes = [], variants.chromosome[columns]
+    for name in dict.fromkeys(chromosomes.tolist()):
         if plain_chromosome(name) in ("x", "y", "mt", "z", "w"):
-            there = columns[own == name]
+            there = columns[chromosomes == name]
             middle = int(there[len(there) // 2])  # The ends of X are diploid in men too.
             with reading(array_label(calls), RESTORE):
                 if (np.asarray(checking_blosc(calls)[middle]) == _PADDING).any():

@@ -86,13 +86,12 @@ def _swept(values: np.ndarray, shift: Floats, root: Floats, side: Floats, keep: 
     ends, sums = np.tile(values[0], (2, 1)), np.zeros((3, len(shift)))
     padded = np.zeros((2, len(root) + 3))
     padded[0, :-3], padded[1, :-3] = root, side[:, 0] if side.shape[1] == 1 else 0
-    given = flat, stride, shift, padded[0], ends, sums, padded[1]
-    if keep is Keep.NOTHING and side.shape[1] == 1:
-        (kernels.marginal_by_row if by_row else kernels.marginal_by_column)(*given)
-        return ends.astype(np.float64), sums, None
-    out = np.empty(lines.shape) if keep is Keep.FACTOR else _room(lines.shape)
-    (kernels.store_by_row if by_row else kernels.store_by_column)(*given, out)
-    return ends.astype(np.float64), sums, out if by_row else out.T
+    out = None
+    if keep is not Keep.NOTHING or side.shape[1] != 1:
+        out = np.empty(lines.shape) if keep is Keep.FACTOR else _room(lines.shape)
+    sweep = kernels.sweep_by_row if by_row else kernels.sweep_by_column
+    sweep(flat, stride, shift, padded[0], ends, sums, padded[1], out)
+    return ends.astype(np.float64), sums, out if by_row or out is None else out.T
 
 
 @np.errstate(invalid="ignore", over="ignore")

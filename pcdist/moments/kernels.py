@@ -5,7 +5,8 @@ its columns for the `_by_column` ones. Each value is measured from its column's 
 exact for data far from zero. A sweep fills `ends` with the columns' ranges, and adds to `sums` the
 differences, their squares and their products with `y`, each times its row's weight. `root` has
 the square roots of the weights, and `y` is already multiplied by them. Both are padded with three
-zeros, so that a loop can take four rows at a time.
+zeros, so that a loop can take four rows at a time. Unless `out` is None, it gets the differences
+times `root`, in the same lines as the block. Numba compiles each of the two cases by itself.
 """
 
 from typing import Any
@@ -45,7 +46,7 @@ def _from(value: float, shift: float) -> float:
 
 
 @summing_kernel
-def store_by_row(
+def sweep_by_row(
     flat: np.ndarray,
     stride: int,
     shift: Floats,
@@ -53,75 +54,11 @@ def store_by_row(
     ends: np.ndarray,
     sums: Floats,
     y: Floats,
-    out: Floats,
+    out: Floats | None,
 ) -> None:
-    """Sweep a block that is stored by rows, and write the differences times `root` to `out`."""
-    width, low, high, total, squares = len(shift), ends[0], ends[1], sums[0], sums[1]
-    last, cross = len(root) - 4, sums[2]
-    for i in range(0, last + 1, 2):
-        k = min(i + 1, last)
-        one, two, into_one, into_two = flat[i * stride :], flat[k * stride :], out[i], out[k]
-        root_one, root_two, counts = root[i], root[k], 1.0 if k > i else 0.0
-        y_one, y_two = y[i], y[k]
-        for j in range(width):
-            u, v = one[j], two[j]
-            low[j], high[j] = _least(low[j], _least(u, v)), _most(high[j], _most(u, v))
-        for j in range(width):
-            a, b = _from(one[j], shift[j]) * root_one, _from(two[j], shift[j]) * root_two
-            into_one[j], into_two[j] = a, b
-        for j in range(width):
-            a, b = into_one[j], into_two[j] * counts
-            total[j] += a * root_one + b * root_two
-            squares[j] += a * a + b * b
-            cross[j] += a * y_one + b * y_two
-
-
-@summing_kernel
-def store_by_column(
-    flat: np.ndarray,
-    stride: int,
-    shift: Floats,
-    root: Floats,
-    ends: np.ndarray,
-    sums: Floats,
-    y: Floats,
-    out: Floats,
-) -> None:
-    """Sweep a block that is stored by columns, and write the differences times `root` to `out`."""
-    for j in range(len(shift)):
-        column, into, own = flat[j * stride :], out[j], shift[j]
-        low = high = column[0]
-        total = squares = cross = 0.0
-        for i in range(len(root) - 3):
-            low, high = _least(low, column[i]), _most(high, column[i])
-            into[i] = a = _from(column[i], own) * root[i]
-            total += a * root[i]
-            squares += a * a
-            cross += a * y[i]
-        ends[0, j], ends[1, j] = low, high
-        sums[0, j], sums[1, j], sums[2, j] = total, squares, cross
-
-
-@summing_kernel
-def marginal_by_row(
-    flat: np.ndarray,
-    stride: int,
-    shift: Floats,
-    root: Floats,
-    ends: np.ndarray,
-    sums: Floats,
-    y: Floats,
-) -> None:
-    """Sweep a block that is stored by rows, four rows at a time, and keep only the sums."""
-    width, low, high, total, squares, cross = (
-        len(shift),
-        ends[0],
-        ends[1],
-        sums[0],
-        sums[1],
-        sums[2],
-    )
-    last = len(root) - 4
+    """Sweep a block that is stored by rows, four rows at a time."""
+    low, high, total, squares, cross = ends[0], ends[1], sums[0], sums[1], sums[2]
+    width, last = len(shift), len(root) - 4
     for i in range(0, last + 1, 4):
         x0, x1 = flat[i * stride :], flat[min(i + 1, last) * stride :]
         x2, x3 = flat[min(i + 2, last) * stride :], flat[min(i + 3, last) * stride :]
@@ -131,16 +68,21 @@ def marginal_by_row(
             low[j] = _least(_least(low[j], _least(x0[j], x1[j])), _least(x2[j], x3[j]))
             high[j] = _most(_most(high[j], _most(x0[j], x1[j])), _most(x2[j], x3[j]))
         for j in range(width):
-            own = shift[j]
-            a, b = _from(x0[j], own) * r0, _from(x1[j], own) * r1
-            c, d = _from(x2[j], own) * r2, _from(x3[j], own) * r3
+            origin = shift[j]
+            a, b = _from(x0[j], origin) * r0, _from(x1[j], origin) * r1
+            c, d = _from(x2[j], origin) * r2, _from(x3[j], origin) * r3
             total[j] += a * r0 + b * r1 + c * r2 + d * r3
             squares[j] += a * a + b * b + c * c + d * d
             cross[j] += a * y0 + b * y1 + c * y2 + d * y3
+        if out is not None:
+            for k in range(i, min(i + 4, last + 1)):
+                row, into, weight = flat[k * stride :], out[k], root[k]
+                for j in range(width):
+                    into[j] = _from(row[j], shift[j]) * weight
 
 
 @summing_kernel
-def marginal_by_column(
+def sweep_by_column(
     flat: np.ndarray,
     stride: int,
     shift: Floats,
@@ -148,16 +90,21 @@ def marginal_by_column(
     ends: np.ndarray,
     sums: Floats,
     y: Floats,
+    out: Floats | None,
 ) -> None:
-    """Sweep a block that is stored by columns, and keep only the sums."""
+    """Sweep a block that is stored by columns."""
     for j in range(len(shift)):
-        column, own = flat[j * stride :], shift[j]
+        column, origin = flat[j * stride :], shift[j]
         low = high = column[0]
         total = squares = cross = 0.0
+        if out is None:  # The ranges are quicker in a loop of their own, except beside a store.
+            for i in range(len(root) - 3):
+                low, high = _least(low, column[i]), _most(high, column[i])
         for i in range(len(root) - 3):
-            low, high = _least(low, column[i]), _most(high, column[i])
-        for i in range(len(root) - 3):
-            a = _from(column[i], own) * root[i]
+            a = _from(column[i], origin) * root[i]
+            if out is not None:
+                low, high = _least(low, column[i]), _most(high, column[i])
+                out[j, i] = a
             total += a * root[i]
             squares += a * a
             cross += a * y[i]
@@ -184,9 +131,9 @@ def merge_products(a: Floats, b: Floats, down: Floats, over: Floats, out: Floats
 def take_outer(matrix: Floats, vector: Floats) -> None:
     """Subtract the outer product of `vector` with itself from `matrix`."""
     for i in range(len(vector)):
-        row, own = matrix[i], vector[i]
+        row, factor = matrix[i], vector[i]
         for j in range(len(vector)):
-            row[j] -= own * vector[j]
+            row[j] -= factor * vector[j]
 
 
 @kernel

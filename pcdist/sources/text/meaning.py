@@ -270,8 +270,8 @@ class Interpreter:
         forgiven = strays & (self.options.forgives_words and column.rows(strays) < few)
         if (faulty := filled & np.isnan(seconds) & ~forgiven).any():
             fault = (
-                f"{self._first(entries, faulty)}, which is no {kind} like the others. Correct it, or "
-                "declare it as a code for a gap with --na."
+                f"{self._first(entries, faulty)}, which is no {kind} like the others. Correct it, "
+                "or declare it as a code for a gap with --na."
             )
             return Remark(Kind.FAULTY, fault=fault)
         differing = np.any([readings[order] != seconds for order in orders], axis=0)

@@ -91,7 +91,11 @@ def die_at(moment):
 
 def kills(server, given):
     frame, options, outcomes = rows(), {"storage_options": server.options}, Counter()
-    pcdist.select(frame, max_order=0)  # The children inherit the kernels.
+    # The children inherit the modules and kernels that these steps load. They make no request.
+    with tempfile.TemporaryDirectory() as folder:
+        pcdist.stats(frame[:300], local := f"{folder}/local", keep_batches=True)
+        pcdist.update(local, frame[300:])
+        require_holds(local, None, frame)
 
     def write(url, first):
         if first:

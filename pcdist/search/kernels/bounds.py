@@ -226,7 +226,7 @@ def factor_gap(
     """
     vx, vy, cov, tau, unit, growth = corner
     a, b, scale, row = columns[WITH_A], columns[WITH_B], columns[SCALE], columns[ROW]
-    f, own, d = columns[_LOADING], columns[_OWN_SCALE], columns[_OWN_CROWDING]
+    f, own_scale, d = columns[_LOADING], columns[_OWN_SCALE], columns[_OWN_CROWDING]
     start = 0
     for j in range(count):
         if not scale[j] > 0:
@@ -238,13 +238,13 @@ def factor_gap(
     for j in range(count):
         if not f[j] * f[j] < 0.999:
             return np.inf, 0
-        own[j] = 1 / math.sqrt(1 - f[j] * f[j])
+        own_scale[j] = 1 / math.sqrt(1 - f[j] * f[j])
         f_a, f_b, norm = f_a + a[j] * f[j], f_b + b[j] * f[j], norm + f[j] * f[j]
     f_a, f_b = f_a / (norm + 1e-300), f_b / (norm + 1e-300)
     for i in range(count):
-        line, s_i, f_i, own_i = given[i + 2, 2:], scale[i], f[i], own[i]
+        line, s_i, f_i, own_i = given[i + 2, 2:], scale[i], f[i], own_scale[i]
         for j in range(count):
-            row[j] = abs(line[j] * scale[j] * s_i - f_i * f[j]) * own[j] * own_i
+            row[j] = abs(line[j] * scale[j] * s_i - f_i * f[j]) * own_scale[j] * own_i
         row[i] = 0.0
         d[i] = top_sum(row, count, most - 1)
         stress = max(stress, columns[SQUARED_GROWTH, i] * own_i * own_i / (1 - d[i]))
@@ -252,9 +252,9 @@ def factor_gap(
             return np.inf, 0
     c_a, c_b, own_f = columns[_OWN_A], columns[_OWN_B], columns[_OWN_F]
     for j in range(count):
-        c_a[j] = (a[j] - f_a * f[j]) * own[j]
-        c_b[j] = (b[j] - f_b * f[j]) * own[j]
-        own_f[j] = f[j] * own[j]
+        c_a[j] = (a[j] - f_a * f[j]) * own_scale[j]
+        c_b[j] = (b[j] - f_b * f[j]) * own_scale[j]
+        own_f[j] = f[j] * own_scale[j]
     sizes = count, fewest, most
     af_low, af_high = _own_range(c_a, own_f, columns, sizes)
     bf_low, bf_high = _own_range(c_b, own_f, columns, sizes)

@@ -138,7 +138,7 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
     import xarray
 
     from pcdist.sources.zarr.dimensioned import Axes
-    from pcdist.sources.zarr.variables import Variable
+    from pcdist.sources.zarr.variables import NamedArray
 
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(
@@ -174,7 +174,7 @@ def _open_xarray(data: Any, label: str, request: Request) -> Table:
         table.warnings += masking(variable).note(f"{name} of {label}")
 
     variables = {
-        str(name): Variable(
+        str(name): NamedArray(
             str(name),
             f"{name} of {label}",
             variable.shape,

@@ -13,7 +13,7 @@ from pcdist.sources.base.limits import require_columns
 from pcdist.sources.base.table import Request, Table, as_text, is_id_name, numbered
 from pcdist.sources.options import split_names
 from pcdist.sources.wrappers.combine import Gathered
-from pcdist.sources.zarr.variables import Variable, fitting_names, vector_table
+from pcdist.sources.zarr.variables import NamedArray, fitting_names, vector_table
 
 _SAMPLES = re.compile(r"(samples?|obs|observations?|rows?|cells?|subjects?|time)(_?ids?)?|dim_0")
 _COLUMNS = re.compile(r"(features?|variables?|vars?|columns?|genes?|predictors?)(_?(id|name)s?)?")
@@ -24,7 +24,7 @@ class Axes:
 
     def __init__(
         self,
-        variables: Mapping[str, Variable],
+        variables: Mapping[str, NamedArray],
         coordinates: Collection[str],
         label: str,
         request: Request,
@@ -68,7 +68,7 @@ class Axes:
             "which runs over the samples. Name it with --sample-id."
         )
 
-    def _axis(self, variable: Variable) -> int | None:
+    def _axis(self, variable: NamedArray) -> int | None:
         dims = variable.dims or ()
         return dims.index(self.samples) if self.samples in dims else None
 
@@ -80,7 +80,7 @@ class Axes:
                 return fitting_names(values, size, f"The coordinate {name} of {self.label}")
         return None
 
-    def _table(self, variable: Variable, qualified: bool) -> Table:
+    def _table(self, variable: NamedArray, qualified: bool) -> Table:
         """Open a variable's columns. If `qualified`, their names start with the variable's."""
         axis = self._axis(variable)
         if axis is None:
@@ -114,7 +114,7 @@ class Axes:
         variable.inspect(table, axis)
         return table
 
-    def _beside(self, variable: Variable) -> Table:
+    def _beside(self, variable: NamedArray) -> Table:
         table = self._table(variable, qualified=False)
         return (
             table

@@ -14,14 +14,14 @@ from pcdist.sources.base.table import Request, Table, as_text, numbered
 from pcdist.sources.base.variants import Variants
 from pcdist.sources.genotypes.narrowing import narrow
 from pcdist.sources.zarr.members import find, load, members, require_array
-from pcdist.sources.zarr.variables import Variable, fitting_names, stored_variable, vector_table
+from pcdist.sources.zarr.variables import NamedArray, fitting_names, stored_variable, vector_table
 from pcdist.support.arrays import Floats, Index
 
 SAMPLE_IDS = "sample_id"
 VARIANTS = "pcdist_variants"  # The group in which `convert` describes genotypes.
 
 
-def matrix_table(variable: Variable, label: str, request: Request) -> Table:
+def matrix_table(variable: NamedArray, label: str, request: Request) -> Table:
     """Open an array of samples by columns that has nothing beside it."""
     if len(variable.shape) not in (1, 2):
         raise PcdistError(

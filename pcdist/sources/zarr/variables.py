@@ -21,7 +21,7 @@ from pcdist.sources.zarr.members import dimensions, load
 
 
 @dataclass(frozen=True)
-class Variable:
+class NamedArray:
     name: str
     label: str
     shape: tuple[int, ...]
@@ -75,7 +75,7 @@ def _inspect(array: zarr.Array, options: ReadOptions, table: Table, sample_axis:
         table.warnings += masking.note(array_label(array))
 
 
-def stored_variable(name: str, array: zarr.Array, request: Request) -> Variable:
+def stored_variable(name: str, array: zarr.Array, request: Request) -> NamedArray:
     def values() -> np.ndarray:
         stored = load(array, request.executor.budget)
         if dated:
@@ -85,7 +85,7 @@ def stored_variable(name: str, array: zarr.Array, request: Request) -> Variable:
         return stored
 
     dated = array.ndim == 1 and " since " in str(array.attrs.get("units", ""))
-    return Variable(
+    return NamedArray(
         name,
         array_label(array),
         array.shape,
@@ -98,7 +98,7 @@ def stored_variable(name: str, array: zarr.Array, request: Request) -> Variable:
     )
 
 
-def vector_table(variable: Variable, request: Request, sample_axis: int = 0) -> Table:
+def vector_table(variable: NamedArray, request: Request, sample_axis: int = 0) -> Table:
     """Open an array that lies beside the candidates, with one or a few values for each sample."""
     if len(variable.shape) not in (1, 2) or (len(variable.shape) == 2 and not variable.numeric):
         raise PcdistError(

@@ -3,6 +3,7 @@
 import gc
 import signal
 import subprocess
+from functools import partial
 
 import pytest
 from cluster_kit import PROBED, answer, factor_data, until, write_store
@@ -31,7 +32,11 @@ def no_collector():
 
 
 @pytest.mark.usefixtures("no_collector")
-@pytest.mark.parametrize("call", [pcdist.select, pcdist.path])
+@pytest.mark.parametrize(
+    "call",  # Each alpha in each fold is a search, of which every job is sent.
+    [pcdist.select, partial(pcdist.path, alphas=[0.05, 0.001], folds=3)],
+    ids=["select", "path"],
+)
 def test_a_call_leaves_nothing_on_the_cluster(cluster, tmp_path, call):
     store = write_store(tmp_path / "small.zarr", *factor_data(20_000, 12, 6))
     result = call(store, client=cluster.client)

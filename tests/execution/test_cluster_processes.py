@@ -28,7 +28,9 @@ def children(process):
 
 
 def test_threads_listen_on_no_port(endless, probe, launch):
-    run = launch([*PROBED, "select", endless, "--search", "enumerate"], probe)
+    *python, program = PROBED
+    program = f"from pcdist.search import jobs; jobs.SLICE = 1e6; {program}"  # It splits sooner.
+    run = launch([*python, program, "select", endless, "--search", "enumerate"], probe)
     until(lambda: any("subtree" in detail for _, detail in probe.events("search")))
     assert listening(run) == [] and children(run) == []
 

@@ -120,9 +120,8 @@ class Block:
             at = (np.cumsum(self.kinds == kind) - 1)[places][wanted]
             span = self.shard.get((self.number, kind), slice(at.min(), at.max() + 1))
             assert span is not None
-            out[wanted] = (
-                span if len(span) == len(at) and (np.diff(at) > 0).all() else span[at - at.min()]
-            )
+            for line, place in zip(wanted.tolist(), (at - at.min()).tolist(), strict=True):
+                out[line] = span[place]
         return out
 
     def named(self, name: Hashable, make: Callable[[], np.ndarray] | None = None) -> Any:

@@ -45,6 +45,10 @@ class Coded:
     values: np.ndarray
     levels: list[Index]  # Each row's slot in each sparse factor.
 
+    def only(self, rows: Index) -> "Coded":
+        some = (each.take(rows, axis=1) for each in (self.lines, self.slots, self.values))
+        return Coded(*some, [each[rows] for each in self.levels])  # type: ignore[call-arg]
+
     def dot(self, given: RawCoefficients) -> Floats:
         """Return the rows times some columns of coefficients."""
         count, raw = given.raw.shape[1], padded(given.raw)
@@ -85,18 +89,16 @@ class Layout:
         return {axis.column for axis in axes}
 
     def code(self, rows: Readable) -> Coded:
-        lines = np.ones((1 + len(self.lines), rows.height))
+        lines = np.empty((1 + len(self.lines), rows.height))
+        lines[0] = 1
         if self.lines:
-            centre, unit = np.array([(line.centre, line.unit) for line in self.lines]).T[..., None]
-            np.subtract(rows.lines([line.column for line in self.lines]), centre, out=lines[1:])
-            lines[1:] *= unit
-            for gappy in np.flatnonzero(np.isnan(lines.sum(axis=1))):
-                lines[gappy, np.isnan(lines[gappy])] = 0
+            centre, unit = np.array([(line.centre, line.unit) for line in self.lines]).T.copy()
+            kernels.standardise(rows.lines([own.column for own in self.lines]), centre, unit, lines[1:])
         runs = [1 + (len(piece) > 1 and isinstance(piece[0], Knots)) for piece in self.pieces]
         slots = np.empty((sum(runs), rows.height), np.uint32)
         values, first = np.empty((*slots.shape, 2), np.float32), 0
         for (piece, offset), count in zip(self.pieces.items(), runs, strict=True):
-            *outer, inner = (np.require(rows.positions(axis), "f4", ["C", "W"]) for axis in piece)
+            *outer, inner = (rows.positions(axis).astype(np.float32) for axis in piece)
             own = slots[first : first + count], values[first : first + count]
             kernels.one_run(inner, offset, own[0][0], own[1][0])
             for positions in outer:

@@ -14,6 +14,7 @@ import numpy as np
 
 from pcdist.support.arrays import Floats
 from pcdist.terms.design import interleaved
+from pcdist.terms.triangles import inverted
 
 MOST_CELLS = 2**22  # Sums of the design are kept for as many of the largest levels as this allows.
 _JITTER = 1e-6
@@ -80,11 +81,9 @@ class LevelSums:
         factors their variance, and the table of the weight that their levels share with these. Only
         the largest single loss is counted, which errs towards caution.
         """
-        from scipy.linalg import solve_triangular
-
         (among, matrix), w, count = dense, self.weights, len(self.cross)
         lower = np.linalg.cholesky(_jittered(matrix - self.taken(variance, among), matrix))
-        along = solve_triangular(lower, self.cross[:, among].T, lower=True, check_finite=False)
+        along = inverted(lower) @ self.cross[:, among].T
         loss, private, of_rows = np.zeros((3, len(w)))
         loss[:count] = np.square(along).sum(axis=0) / (1 + variance * w[:count])
         for other, (theirs, table) in others.items():
@@ -120,10 +119,8 @@ def without_taken(matrix: Floats, taken: Sequence[Floats]) -> Floats:
 
 
 def _inverse(matrix: Floats) -> Floats:
-    from scipy.linalg import lapack
-
-    lower = lapack.dpotri(np.linalg.cholesky(matrix), lower=True)[0]
-    return lower + np.tril(lower, -1).T
+    whiten = inverted(np.linalg.cholesky(matrix))
+    return whiten.T @ whiten
 
 
 def _jittered(matrix: Floats, whole: Floats) -> Floats:

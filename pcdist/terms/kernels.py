@@ -70,6 +70,15 @@ def locate(values: Floats, knots: Floats, positions: Singles) -> None:
 
 
 @kernel
+def standardise(values: Floats, centre: Floats, unit: Floats, out: Floats) -> None:
+    """Give each line of values as (x - centre) * unit, and a gap as 0."""
+    for j in range(len(values)):
+        for i in range(values.shape[1]):
+            value = (values[j, i] - centre[j]) * unit[j]
+            out[j, i] = value if value == value else 0.0
+
+
+@kernel
 def one_run(positions: Singles, offset: int, slots: Slots, values: Singles) -> None:
     """Turn positions on an axis whose slots start at `offset` into a run."""
     for i in range(len(positions)):
@@ -117,16 +126,21 @@ def runs_by_runs(slots: Slots, values: Singles, weights: Floats, out: Floats) ->
 @kernel
 def runs_by_dense(slots: Slots, values: Singles, dense: Floats, out: Floats) -> None:
     """Add the products of runs with dense columns. `out` has a row for each slot."""
-    width = np.uint64(dense.shape[1])
+    width, one = np.uint64(dense.shape[1]), np.uint64(1)
     source, flat = dense.reshape(dense.size), out.reshape(out.size)
     for top in range(0, len(dense), _CACHED_ROWS):
+        rows = range(np.uint64(top), np.uint64(min(top + _CACHED_ROWS, len(dense))))
+        if width == 1:
+            for i in rows:
+                for a in range(len(slots)):
+                    flat[slots[a, i]] += source[i] * values[a, i, 0]
+                    flat[slots[a, i] + one] += source[i] * values[a, i, 1]
+            continue
         for a in range(len(slots)):
             own, pairs = slots[a], values[a]
-            for i in range(np.uint64(top), np.uint64(min(top + _CACHED_ROWS, len(dense)))):
+            for i in rows:
                 at, first, second = own[i] * width, np.float64(pairs[i, 0]), np.float64(pairs[i, 1])
-                if width == 1:
-                    _add_two(flat, at, pairs.reshape(pairs.size), i + i, source[i])
-                for j in range(np.uint64(0), width * np.uint64(width > 1), np.uint64(LANES)):
+                for j in range(np.uint64(0), width, np.uint64(LANES)):
                     _add_lanes(flat, at + j, source, i * width + j, first)
                     _add_lanes(flat, at + width + j, source, i * width + j, second)
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -44,6 +44,7 @@ class Gram:
     slope: Slope
     rows: int  # Less the degrees of freedom that strata take.
     levels: Mapping[Term, LevelSums] = field(default_factory=dict)
+    last: list[Any] = field(default_factory=lambda: [None])  # The factorisation of its last fit.
 
     @cached_property
     def _start(self) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """`TermFit`: penalised least squares on a Gram matrix, and what it loses without some terms."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -13,10 +14,12 @@ from pcdist.terms import kernels
 from pcdist.terms.families.base import Family
 from pcdist.terms.products import Gram
 from pcdist.terms.term import INTERCEPT, Estimate, Term
+from pcdist.terms.triangles import inverted
 
 # A coordinate follows from others if they leave less than this share of its sum of squares.
 ALIASED = 1e-9
-_MOST_SWEEPS, _SETTLED = 8, 2e-3  # Variances are settled once a sweep gains less than this.
+_CAREFUL = 100
+_MOST_SWEEPS, _SETTLED = 8, 0.01  # Variances are settled once a sweep gains less than this.
 
 
 class Loss(NamedTuple):
@@ -51,24 +54,29 @@ class TermFit:
 
     @classmethod
     def of(cls, gram: Gram, family: Family, variances: Mapping[Term, float]) -> Self:
-        return cls(gram, family, {}, np.empty(0, np.int64), {}, np.empty((0, 0))).extended(
-            variances
-        )
+        """Factorise a Gram matrix, unless its last fit had the same dense terms and variances."""
+        key = [each for each in variances.items() if not each[0].sparse]
+        if gram.last[0] != key:
+            nothing = cls(gram, family, {}, np.empty(0, np.int64), {}, np.empty((0, 0)))
+            fit = nothing.extended(variances)
+            gram.last[:] = key, fit.used, fit.places, fit.whiten
+        return cls(gram, family, variances, *gram.last[1:])
 
     def extended(self, more: Mapping[Term, float]) -> Self:
         """Add terms, by further steps of Cholesky's method."""
-        from scipy.linalg import lapack
-
         gram, design, prior = self.gram, self.gram.design, Estimate(more, {})
         dense = [term for term in more if not term.sparse]
         new = design.coordinates(dense)
-        known = self.whiten @ gram.matrix[np.ix_(self.used, new)]
-        block = gram.matrix[np.ix_(new, new)] - known.T @ known
+        known, block = self.whiten @ _part(gram.matrix, self.used, new), _part(gram.matrix, new, new)
         penalty = np.concatenate([[], *map(prior.penalty, dense)]).repeat(design.predictors)
-        lower, free = _cholesky(block + np.diag(penalty), ALIASED * gram.squares[new])
-        inverse = lapack.dtrtri(lower, lower=True)[0] if len(lower) else lower
-        rows = np.hstack([-inverse @ known[:, free].T @ self.whiten, inverse])
-        whiten = np.vstack([np.pad(self.whiten, ((0, 0), (0, len(lower)))), rows])
+        block[np.diag_indices(len(new))] += penalty
+        if len(known):
+            block -= known.T @ known
+        lower, free = _cholesky(block, ALIASED * gram.squares[new])
+        whiten = inverse = inverted(lower)
+        if len(known):
+            rows = np.hstack([-inverse @ known[:, free].T @ self.whiten, inverse])
+            whiten = np.vstack([np.pad(self.whiten, ((0, 0), (0, len(lower)))), rows])
         edges = np.cumsum([0, *(design.predictors * term.width for term in dense)])
         ends = (len(self.used) + np.append(0, free.cumsum())[edges]).tolist()
         places = {**self.places, **{t: range(*ends[k : k + 2]) for k, t in enumerate(dense)}}
@@ -180,7 +188,9 @@ class TermFit:
                 squares, sizes, axes = _spectrum(posterior[at, at] / old, means[at] / old**0.5)
                 best = best_variance(squares[None], sizes[None], lambda gains: gains / dispersion)
                 before = (squares / (1 + sizes)).sum() / dispersion - np.log1p(sizes).sum()
-                gained[-1] += float((best.gain / dispersion - best.cost)[0] - before)
+                if (gain := float((best.gain / dispersion - best.cost)[0] - before)) < _SETTLED / 10:
+                    continue
+                gained[-1] += gain
                 variances[term] = new = min(old * float(best.variance[0]), self.largest_variance)
                 change, links = 1 / new - 1 / old, posterior[:, at] @ axes
                 weights = change / (1 + change * old / (1 + sizes))
@@ -203,16 +213,24 @@ def _spectrum(posterior: Floats, means: Floats) -> tuple[Floats, Floats, Floats]
     return np.where(sizes > 1e-9, (means @ axes / left) ** 2, 0), sizes * (sizes > 1e-9), axes
 
 
-def _cholesky(block: Floats, floors: Floats) -> tuple[Floats, np.ndarray]:
-    """Factorise the coordinates that do not follow from earlier ones, and mark those."""
-    from scipy.linalg import lapack
+def _part(matrix: Floats, rows: Index, columns: Index) -> Floats:
+    return matrix.take(rows, axis=0).take(columns, axis=1)
 
-    free = block.diagonal() > floors
-    lower, failed = (
-        lapack.dpotrf(block[np.ix_(free, free)], lower=True) if free.any() else (block[:0, :0], 0)
-    )
-    if failed or (lower.diagonal() ** 2 <= floors[free]).any():
+
+def _cholesky(block: Floats, floors: Floats) -> tuple[Floats, np.ndarray]:
+    """Factorise the coordinates that do not follow from earlier ones, and mark those.
+
+    Where some do follow, the block is halved until the slower, careful method is cheap.
+    """
+    with suppress(np.linalg.LinAlgError):
+        if ((lower := np.linalg.cholesky(block)).diagonal() ** 2 > floors).all():
+            return lower, np.ones(len(block), bool)
+    if (half := len(block) // 2) < _CAREFUL:
+        block = block.copy()
         kernels.eliminate(block[None], np.zeros((1, len(block))), floors[None], len(block))
-        free = block.diagonal() > 0
-        lower = np.tril(block[np.ix_(free, free)])
-    return lower, free
+        return np.tril(block[np.ix_(free := block.diagonal() > 0, free)]), free
+    first, early = _cholesky(block[:half, :half], floors[:half])
+    below = block[half:, :half][:, early] @ inverted(first).T
+    second, late = _cholesky(block[half:, half:] - below @ below.T, floors[half:])
+    lower = np.block([[first, np.zeros((len(first), len(second)))], [below[late], second]])
+    return lower, np.append(early, late)

@@ -93,7 +93,9 @@ class Layout:
         lines[0] = 1
         if self.lines:
             centre, unit = np.array([(line.centre, line.unit) for line in self.lines]).T.copy()
-            kernels.standardise(rows.lines([own.column for own in self.lines]), centre, unit, lines[1:])
+            kernels.standardise(
+                rows.lines([own.column for own in self.lines]), centre, unit, lines[1:]
+            )
         runs = [1 + (len(piece) > 1 and isinstance(piece[0], Knots)) for piece in self.pieces]
         slots = np.empty((sum(runs), rows.height), np.uint32)
         values, first = np.empty((*slots.shape, 2), np.float32), 0

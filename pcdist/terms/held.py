@@ -72,22 +72,22 @@ class Holder:
         at = np.flatnonzero(rows.views[0].counts(side, start)[1])
         return at if self.share == 1 else at[in_sample(start + at, self.share)]
 
-    def add(self, shard: Shard, rows: Rows, start: int, at: Index, x: Floats, side: Floats) -> None:
-        """Add the rows `at` of a block, with the columns of `x` and then the view's side."""
+    def _part(self, rows: Rows, start: int, at: Index, x: Floats, side: Floats) -> Totals:
+        """Take the rows `at` of a block, with the columns of `x` and then the view's side."""
         numbers = start + at
         named = {"row": numbers.astype(np.min_scalar_type(numbers[-1]))}
         for role, groups in (("group", self.groups), ("stratum", self.strata)):
             named |= {role: groups.of(numbers).astype(np.uint32)} if groups else {}
         if (weights := rows.weights(side)) is not None:
             named["weights"] = weights[at] / self.mean_weight
-        lines = np.vstack([x.T, side.T[rows.views[0].side]])
-        shard.add(lines if len(at) == len(side) else lines.take(at, axis=1), **named)
+        x, side = (x, side) if len(at) == len(side) else (x[at], side[at])
+        return named | {"values": np.vstack([x.T, side.T[rows.views[0].side]])}
 
     def passing(
         self, rows: Rows, start: int, at: Index, x: Floats, side: Floats, columns: Index
     ) -> RowBlock:
         """Make a block that no shard keeps."""
-        self.add(shard := Shard(Space(2**62, None)), rows, start, at, x, side)
+        (shard := Shard(Space(2**62, None))).add(**self._part(rows, start, at, x, side))
         return RowBlock(shard.blocks[0], columns)
 
     def blocks(self, rows: Rows, piece: Piece) -> Iterator[RowBlock]:
@@ -99,9 +99,16 @@ class Holder:
 
     def __call__(self, space: Space, rows: Rows, piece: Piece) -> Shard:
         shard = Shard(space)
-        for start, x, side in rows.blocks(piece):
-            if len(at := self.used(rows, start, side)):
-                self.add(shard, rows, start, at, dense(x), side)
+        used = (
+            (start, x, side, self.used(rows, start, side)) for start, x, side in rows.blocks(piece)
+        )
+        parts = (
+            self._part(rows, start, at, dense(x), side) for start, x, side, at in used if len(at)
+        )
+        while batch := list(
+            itertools.islice(parts, round(1 / self.share))
+        ):  # A sample's are small.
+            shard.add(**{name: np.hstack([part[name] for part in batch]) for name in batch[0]})
         return shard
 
 

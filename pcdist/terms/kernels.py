@@ -131,18 +131,19 @@ def runs_by_dense(slots: Slots, values: Singles, dense: Floats, out: Floats) -> 
     for top in range(0, len(dense), _CACHED_ROWS):
         rows = range(np.uint64(top), np.uint64(min(top + _CACHED_ROWS, len(dense))))
         if width == 1:
-            for i in rows:
-                for a in range(len(slots)):
-                    flat[slots[a, i]] += source[i] * values[a, i, 0]
-                    flat[slots[a, i] + one] += source[i] * values[a, i, 1]
+            for first in range(0, len(slots), LANES):  # No sum then waits for its last addition.
+                for i in rows:
+                    for a in range(np.uint64(first), np.uint64(min(first + LANES, len(slots)))):
+                        flat[slots[a, i]] += source[i] * values[a, i, 0]
+                        flat[slots[a, i] + one] += source[i] * values[a, i, 1]
             continue
         for a in range(len(slots)):
             own, pairs = slots[a], values[a]
             for i in rows:
-                at, first, second = own[i] * width, np.float64(pairs[i, 0]), np.float64(pairs[i, 1])
+                at, lower, upper = own[i] * width, np.float64(pairs[i, 0]), np.float64(pairs[i, 1])
                 for j in range(np.uint64(0), width, np.uint64(LANES)):
-                    _add_lanes(flat, at + j, source, i * width + j, first)
-                    _add_lanes(flat, at + width + j, source, i * width + j, second)
+                    _add_lanes(flat, at + j, source, i * width + j, lower)
+                    _add_lanes(flat, at + width + j, source, i * width + j, upper)
 
 
 @kernel

@@ -76,6 +76,7 @@ class Products(ABC):
     catalogue: Catalogue
     family: Family
     rows: int
+    rough = False  # Whether they only find where an exact search should start.
 
     @abstractmethod
     def gram(self, terms: Iterable[Term], at: Estimate) -> Gram:

@@ -17,7 +17,7 @@ from pcdist.terms.factors import LevelSums
 from pcdist.terms.families.base import Baseline, Family, Likelihood, Working
 from pcdist.terms.families.gaussian import Gaussian
 from pcdist.terms.families.strata import stratified
-from pcdist.terms.held import HeldRows, RowBlock, Totals
+from pcdist.terms.held import HeldRows, RowBlock, Totals, in_sample
 from pcdist.terms.products import Gram, Products, Slope
 from pcdist.terms.term import Estimate, Term
 
@@ -48,6 +48,13 @@ class RowProducts(Products):
     held: HeldRows
     catalogue: Catalogue
     family: Family
+    # With less than 1, a Gram matrix is a *sketch*: its scores and its sums by level are those of
+    # all the rows, but its products are scaled up from this share of them.
+    sketched: float = 1.0
+
+    @property
+    def rough(self) -> bool:  # type: ignore[override]
+        return self.sketched * self.held.share < 1
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -58,7 +65,7 @@ class RowProducts(Products):
         return round(self.held.source.sums.n * self.held.share) - self.likelihood.absorbed
 
     def is_exact(self, terms: Iterable[Term]) -> bool:
-        return self.family.quadratic and not any(term.sparse for term in terms)
+        return self.family.quadratic and self.sketched == 1 and not any(t.sparse for t in terms)
 
     def for_column(self, column: int) -> Self:
         return replace(self, family=Gaussian.of_column(self.catalogue.sums, column))
@@ -89,7 +96,7 @@ class RowProducts(Products):
         design = Design([*at.variances, *terms], self.family.predictors)
         point, pairs, width = self.point(design, at), self.family.pairs, design.layout.size
         kept = [place for place, term in enumerate(design.factors) if term in at.variances]
-        most = factors.MOST_CELLS // (width * len(pairs))
+        most = factors.MOST_CELLS // (width * len(pairs) * (8 if self.rough else 1))
         # A factor that is only tested has its sums of the design if they are cheap.
         crossed = [
             min(term.slots, most) if place in kept else term.slots * (4 * term.slots <= most)
@@ -99,9 +106,14 @@ class RowProducts(Products):
         size += 8 * (3 * len(pairs) + 2) * sum(term.slots for term in design.factors)
         self.held.executor.budget.require(f"A fit of {width:,} levels and knots", 3 * size)
         tabled = kept * (design.predictors == 1), self.rows <= _TABLED_ROWS
-        totals = self.sum("Multiplying terms", partial(_products, crossed, tabled), point, size)
-        each = [design.to_terms(design.to_terms(own).T) for own in totals.pop("products")]
+        leaf = partial(_products, crossed, tabled, self.sketched)
+        totals = self.sum("Multiplying terms", leaf, point, size)
+        split = 1 + len(design.layout.lines)
+        raw = (_whole(totals.pop(f"runs {k}"), totals[f"lines {k}"], split) for k in range(len(pairs)))
+        each = [design.to_terms(design.to_terms(own).T) for own in raw]
         matrix = interleaved(each, pairs)
+        if self.sketched < 1:
+            _mend_sketch(matrix, totals, len(crossed))
         levels = _level_sums(design, at, totals, matrix, pairs)
         taken = [levels[term].taken(at.variances[term]) for term in levels if term in at.variances]
         if isinstance(point.likelihood, Baseline):
@@ -117,6 +129,18 @@ class RowProducts(Products):
             leaf = partial(_design_by_cell, cells)
             sums = self.sum("Fitting", leaf, point, 8 * factors.MOST_CELLS)["sums"]
             yield cells, np.array([design.to_terms(table.T).T for table in sums])
+
+
+def _mend_sketch(matrix: Floats, totals: Totals, count: int) -> None:
+    """Make the sums of a sketch agree with those of all the rows, for `count` sparse factors.
+
+    A level then takes no more information than its sampled rows have. Coordinates that differ
+    only in the other rows no longer follow from each other, so their scores can show.
+    """
+    matrix[np.diag_indices(len(matrix))] *= 1 + 1e-7
+    for place in range(count):
+        (cross,), weights = totals[f"cross {place}"], totals[f"levels {place}"][:, :1]
+        cross *= np.sqrt(weights[: len(cross)] / np.maximum(cross[:, :1], 1e-300))
 
 
 def _slope(design: Design, at: Estimate, point: Point, totals: Totals) -> Slope:
@@ -187,30 +211,35 @@ class RawProducts:
 
     def __init__(self, layout: Layout) -> None:
         self.split = 1 + len(layout.lines)
-        self._by_lines = padded(np.zeros((layout.size, self.split)))
-        self._runs = np.zeros((layout.size,) * 2 if layout.pieces else (0, 0))
+        self.by_lines = padded(np.zeros((layout.size, self.split)))
+        self.runs = np.zeros((layout.size,) * 2 if layout.pieces else (0, 0))
 
     def add(self, coded: Coded, weights: Floats) -> None:
         if not len(coded.slots):  # This takes half the work. The weights all have one sign.
             scaled = coded.lines * np.sqrt(np.abs(weights))
-            self._by_lines[: self.split, : self.split] += np.sign(weights.sum()) * (
+            self.by_lines[: self.split, : self.split] += np.sign(weights.sum()) * (
                 scaled @ scaled.T
             )
             return
-        dense = np.zeros((len(weights), self._by_lines.shape[1]))
+        dense = np.zeros((len(weights), self.by_lines.shape[1]))
         np.multiply(coded.lines.T, weights[:, None], out=dense[:, : self.split])
-        coded.add_products(dense, self._by_lines)
-        kernels.runs_by_runs(coded.slots, coded.values, np.array(weights), self._runs)
+        coded.add_products(dense, self.by_lines)
+        kernels.runs_by_runs(coded.slots, coded.values, np.array(weights), self.runs)
 
-    def total(self) -> Floats:
-        size, lines = len(self._by_lines), self._by_lines[:, : self.split]
-        out = self._runs + self._runs.T if len(self._runs) else np.zeros((size, size))
-        out[:, : self.split], out[: self.split] = lines, lines.T
-        return out
+
+def _whole(runs: Floats, by_lines: Floats, split: int) -> Floats:
+    """Make X'WX from the two sums of `RawProducts`."""
+    out = runs + runs.T if len(runs) else np.zeros((len(by_lines),) * 2)
+    out[:, :split], out[:split] = by_lines[:, :split], by_lines[:, :split].T
+    return out
 
 
 def _products(
-    crossed: Sequence[int], tabled: tuple[list[int], bool], point: Point, blocks: Blocks
+    crossed: Sequence[int],
+    tabled: tuple[list[int], bool],
+    share: float,
+    point: Point,
+    blocks: Blocks,
 ) -> Totals:
     """Sum the products of the dense design, and each sparse factor's sums by level."""
     layout, pairs, scores = point.layout, point.likelihood.pairs, _Scores(point)
@@ -224,20 +253,28 @@ def _products(
     for rows in blocks:
         coded, working = point.working(rows)
         scores.add(coded, working)
-        weights = np.array(working.weights)
-        for own, line in zip(products, weights, strict=True):
-            own.add(coded, line)
+        weights, some = np.array(working.weights), coded
         amounts = factors.by_level(weights, working.residuals, pairs) if crossed else weights
+        theirs = weights
+        if share < 1:
+            at = in_sample(rows.numbers("row"), share)
+            some, theirs = coded.only(at), weights.take(at, axis=1) / share
+        for own, line in zip(products, theirs, strict=True):
+            own.add(some, line)
         for place, levels in enumerate(coded.levels):
             kernels.add_by_cell(levels, amounts, totals[f"levels {place}"])
-            for line, into in zip(weights, totals[f"cross {place}"], strict=True):
-                kernels.rows_by_cell(levels, line, coded.lines, coded.slots, coded.values, into)
+            for line, into in zip(theirs, totals[f"cross {place}"], strict=True):
+                kernels.rows_by_cell(
+                    some.levels[place], line, some.lines, some.slots, some.values, into
+                )
         for (place, other), parts in list(tables.items()):
             parts.append(cells := _shared(coded.levels[place], coded.levels[other], weights[0]))
             if not tabled[1] and len(cells) > 1.5 * max(len(np.unique(own)) for own in cells.T[:2]):
                 del tables[place, other]
     totals |= {f"rows {a} {b}": np.concatenate(parts) for (a, b), parts in tables.items()}
-    return totals | {"products": np.array([own.total() for own in products])}
+    for k, own in enumerate(products):
+        totals |= {f"runs {k}": own.runs, f"lines {k}": own.by_lines}
+    return totals
 
 
 def _shared(first: np.ndarray, second: np.ndarray, weights: Floats) -> Floats:

@@ -67,7 +67,10 @@ class TermFit:
         gram, design, prior = self.gram, self.gram.design, Estimate(more, {})
         dense = [term for term in more if not term.sparse]
         new = design.coordinates(dense)
-        known, block = self.whiten @ _part(gram.matrix, self.used, new), _part(gram.matrix, new, new)
+        known, block = (
+            self.whiten @ _part(gram.matrix, self.used, new),
+            _part(gram.matrix, new, new),
+        )
         penalty = np.concatenate([[], *map(prior.penalty, dense)]).repeat(design.predictors)
         block[np.diag_indices(len(new))] += penalty
         if len(known):
@@ -188,7 +191,9 @@ class TermFit:
                 squares, sizes, axes = _spectrum(posterior[at, at] / old, means[at] / old**0.5)
                 best = best_variance(squares[None], sizes[None], lambda gains: gains / dispersion)
                 before = (squares / (1 + sizes)).sum() / dispersion - np.log1p(sizes).sum()
-                if (gain := float((best.gain / dispersion - best.cost)[0] - before)) < _SETTLED / 10:
+                if (
+                    gain := float((best.gain / dispersion - best.cost)[0] - before)
+                ) < _SETTLED / 10:
                     continue
                 gained[-1] += gain
                 variances[term] = new = min(old * float(best.variance[0]), self.largest_variance)

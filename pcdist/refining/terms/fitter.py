@@ -25,6 +25,7 @@ _MOST_STEPS = 12  # On one Gram matrix, and again so many for each sparse factor
 # A step moves no coefficient's effect further than this on the log scale, or than twice the last.
 # For a rare column, a whole step can lead so far that the weights of its rows vanish.
 _STRIDE = 8.0
+_ROUGH = 3e-5  # A rough fit stops when a step would save less than this share of the deviance.
 
 
 class NotConverged(Exception):
@@ -32,8 +33,9 @@ class NotConverged(Exception):
 
 
 class Fitter:
-    def __init__(self, products: Products) -> None:
-        self.products, self.family = products, products.family
+    def __init__(self, products: Products, quicker: Products | None = None) -> None:
+        """The Gram matrices of `quicker` products serve to find the way down."""
+        self.products, self.family, self.quicker = products, products.family, quicker or products
         self._exact: Gram | None = None
 
     def fit(
@@ -61,7 +63,8 @@ class Fitter:
             at = Estimate(fit.variances, slope.at.coefficients)
             saving = near.slope.deviance + at.total_penalty() - fit.deviance
             slack = 1 + rounds + 20 * (products.rows > MANY_ROWS)
-            if saving < 0.05 * slack * fit.dispersion and drift < 0.03 * slack:
+            enough = 0.05 * slack * fit.dispersion + 50 * _ROUGH * products.rough * fit.deviance
+            if saving < enough and drift < 0.03 * slack:
                 break
         return fit
 
@@ -83,8 +86,8 @@ class Fitter:
                 else None
             )
         rounds = 0
-        for _ in range(_MOST_GRAMS):
-            near = near or self.products.gram((), start)
+        for tries in range(_MOST_GRAMS):
+            near = near or (self.products if tries else self.quicker).gram((), start)
             fit = TermFit.of(near, self.family, start.variances)
             slope, converged = _Descent(self, fit).run(start.coefficients)
             if not converged:
@@ -95,6 +98,7 @@ class Fitter:
             fit = TermFit.of(near.moved(slope), self.family, start.variances)
             start, drift = self._with_factors(tuned := fit.tuned(frozen), frozen)
             moved = abs(tuned.deviance - fit.deviance) > fit.dispersion or drift > 0.02
+            moved &= drift > 0.3 or not self.products.rough
             if (rounds := rounds + 1) >= _MOST_ROUNDS or not moved:
                 return slope, near
         raise NotConverged(list(start.variances))
@@ -139,12 +143,13 @@ class _Descent:
         for share in (0.5, 0.2, 0):  # A start that is worse than no terms at all is of no use.
             if not value <= origin.deviance * 1.001:
                 value, score, slope = self._evaluated(x := safe + share * (x - safe))
-        small = 1e-3 if self.products.rows > MANY_ROWS or self.design.factors else 1e-9
+        small = 0.03 if self.products.rows > MANY_ROWS else 1e-3 if self.design.factors else 1e-9
+        small = small * min(near.dispersion, 1) + (_ROUGH if self.products.rough else 1e-14) * value
         history: deque[tuple[Floats, Floats]] = deque(maxlen=int(np.clip(2**22 // len(x), 3, 20)))
         stride = np.inf if near.family.quadratic else _STRIDE
         for _ in range(_MOST_STEPS * (1 + len(self.design.factors))):
             step = self._direction(score, history)
-            if score @ step < small * min(near.dispersion, 1) + 1e-14 * value:
+            if score @ step < small:
                 return slope, True
             length = np.abs(step * self.reach).max()
             step, stride = (

@@ -37,6 +37,7 @@ class Judge:
     family: Family
     null_deviance: float  # That of the covariates alone.
     min_gain: float = 0.0
+    discount: float = 1.0  # A rough search keeps whatever reaches this share of its price.
     _known: dict[tuple[int, float, int], float] = field(default_factory=dict)
 
     def statistics(
@@ -56,7 +57,9 @@ class Judge:
 
     def is_large(self, gains: Numbers) -> np.ndarray:
         """Say which gains reach the share that --min-gain asks for."""
-        return np.greater_equal(self.family.explained(gains, self.null_deviance), self.min_gain)
+        return np.greater_equal(
+            self.family.explained(gains, self.null_deviance), self.discount * self.min_gain
+        )
 
     def prices(self, freedom: Index, shares: Floats, ends: Floats, size: int) -> Floats:
         """Price terms at their `shares` of the level of a set of `size` candidates.
@@ -84,7 +87,7 @@ class Judge:
             level = min(share * self.cutoffs.level(size), 0.5) if size else share
             anytime = size and self.cutoffs.options.anytime
             cutoff = anytime_cutoff(level, self.cutoffs.n or 1, freedom) if anytime else None
-            self._known[key] = cutoff or fixed_cutoff(level, freedom)
+            self._known[key] = self.discount * (cutoff or fixed_cutoff(level, freedom))
         return self._known[key]
 
     def first_prices(self, tests: Mapping[Term, Test], size: int) -> dict[Term, float]:

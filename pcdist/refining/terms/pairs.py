@@ -5,6 +5,7 @@ every term of their columns is in the fit, with a variance so wide that it hardl
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -73,8 +74,11 @@ class PairSearch:
         self._made: dict[Pair, Candidate] = {}
         self._margins: dict[int, tuple[Margin, ...]] = {}
 
-    def refine(self, fitter: Fitter, judge: Judge, fit: TermFit) -> Estimate:
-        """Return the single terms of a fit, and the pairs that pass given those."""
+    def refine(self, fitter: Fitter, judge: Judge, fit: TermFit, screen: bool = True) -> Estimate:
+        """Return the single terms of a fit, and the pairs that pass given those.
+
+        Unless told to `screen` for others, it tests only the pairs that the fit has.
+        """
         products, base, self._dispersion = fitter.products, fit.estimate, fit.dispersion
         assert isinstance(products, RowProducts)
         singles = {t: variance for t, variance in base.variances.items() if not is_pair(t)}
@@ -83,9 +87,8 @@ class PairSearch:
             kept = {t: v for t, v in at.variances.items() if is_pair(t) and t.part != "in gaps"}
             pairs = [pair for pair, made in self._made.items() if kept.keys() & {*made.terms}]
             room = _MOST_SIZE - products.family.predictors * sum(term.width for term in kept)
-            fresh = self._shortlist(
-                products, judge, at, base, {*tried, *pairs}, min(room, _NEW_SIZE)
-            )
+            about = at, base, {*tried, *pairs}, min(room, _NEW_SIZE)
+            fresh = self._shortlist(products, judge, *about) if screen else []
             if not fresh and (self.last or not kept):
                 break
             tried.update(fresh)
@@ -95,8 +98,10 @@ class PairSearch:
             candidates = [self._made[pair] for pair in (*pairs, *fresh)]
             self.last = TermRefiner(fitter, rules, (), NONE, self.check_time, candidates)
             known = {t: b for t, b in at.coefficients.items() if t in background or t in kept}
-            at = self.last.refine(Estimate(background | kept, known)).estimate
-            if not {*self.last.at.kept} - kept.keys():
+            at = (after := self.last.refine(Estimate(background | kept, known))).estimate
+            # Another screen can show more if this one was crowded, or the noise is much less now.
+            crowded = self._left_over > math.log(self.count)
+            if not {*self.last.at.kept} - kept.keys() or not (crowded or after.deviance < 0.97 * fit.deviance):
                 break
         pairs_kept = {term: at.variances[term] for term in (self.last.at.kept if self.last else ())}
         needs = {need: products.first_variance(need) for term in pairs_kept for need in term.keeps}
@@ -111,7 +116,7 @@ class PairSearch:
                 options, refine_alpha=min(options.refine_alpha * judge.cutoffs.p / count, 0.5)
             )
         cutoffs = replace(judge.cutoffs, options=options, p=count)
-        return Judge(cutoffs, judge.family, judge.null_deviance, self.min_gain)
+        return Judge(cutoffs, judge.family, judge.null_deviance, self.min_gain, judge.discount)
 
     def _background(
         self, products: RowProducts, singles: dict[Term, float], pairs: list[Pair], wide: float
@@ -139,22 +144,19 @@ class PairSearch:
         room: int,
     ) -> list[Pair]:
         """Screen the pairs, and list the best that are not `done` yet, as far as there is room."""
-        point, chosen = (
-            products.point(Design(at.variances, products.family.predictors), at),
-            list[Pair](),
-        )
+        point = products.point(Design(at.variances, products.family.predictors), at)
         noise = self.last.at.fit.dispersion if self.last else self._dispersion  # A score's unit.
-        for score, pair in sorted(
-            self._scores(products, point, base), key=lambda own: -round(own[0], 4)
-        ):
+        chosen, self._left_over = list[Pair](), 0.0
+        scores = sorted(self._scores(products, point, base), key=lambda own: -round(own[0], 4))
+        for score, pair in scores:
             if score < _LEAST_SCORE or not self._judge(judge).is_large(5 * score * noise):
                 break
-            if pair not in done and pair[::-1] not in done and len(chosen) < _AT_ONCE:
+            if pair not in done and pair[::-1] not in done:
                 made = self._made.get(pair) or self._made.setdefault(pair, of_pair(*pair))
-                if (
-                    room := room - products.family.predictors * sum(t.width for t in made.terms)
-                ) < 0 and chosen:
-                    break
+                room -= products.family.predictors * sum(term.width for term in made.terms)
+                if chosen and (room < 0 or len(chosen) == _AT_ONCE):
+                    self._left_over = score
+                    return chosen
                 chosen.append(pair)
         return chosen if room > -_NEW_SIZE else []
 

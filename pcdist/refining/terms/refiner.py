@@ -39,6 +39,13 @@ class Survey:
     merits: dict[Owner, float] = field(default_factory=dict)  # Of each kept candidate,
     rivals: dict[Owner, list[tuple[Index, Floats]]] = field(default_factory=dict)  # and its rivals.
 
+    def include(self, wider: "Survey") -> None:
+        """Add what a survey of more candidates saw. Rivals keep their distance in merit."""
+        self.z = np.maximum(self.z, wider.z)
+        for owner in self.merits.keys() & wider.merits.keys():
+            shift = self.merits[owner] - wider.merits[owner]
+            self.rivals[owner] += [(each, merits + shift) for each, merits in wider.rivals[owner]]
+
 
 class TermRefiner(Refiner[Term]):
     """Selects among `candidates`, and among the `lines` of wide data, which one pass tests."""
@@ -204,7 +211,7 @@ class TermRefiner(Refiner[Term]):
 
     def _pays(self, at: Position, after: Position) -> bool:
         """Say whether, after a refit, an exchange loses less than it saves in prices."""
-        if self.fitter.products.is_exact(at.fit.variances):
+        if self.fitter.products.is_exact(at.fit.variances) or self.fitter.products.rough:
             return True
         worse = self.fitter.deviance(after.fit.estimate, at.fit.gram) - at.fit.deviance
         costs = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from pcdist.terms.families.base import Baseline
 from pcdist.terms.held import HeldRows
 from pcdist.terms.products import Products
 from pcdist.terms.rows import RowProducts
-from pcdist.terms.term import Estimate, Term
+from pcdist.terms.term import Candidate, Estimate, Term
 
 SAMPLE_ROWS = 125_000  # Over four times so many rows are first searched in a sample of this size.
+DISCOUNT = 0.75  # What reaches this share of its price in a sketch gets an exact test.
+_FEWEST = 30  # A sketch cannot judge a term whose information may lie in so few of its rows.
 _MOST_TURNS = 4
 
 
@@ -44,7 +46,7 @@ class TermSearch:
             check_time,
             pairs,
         )
-        self.catalogue, self.fitter = products.catalogue, Fitter(products)
+        self.catalogue = products.catalogue
         self.covariates = [each for each in self.catalogue.fixed if each.owner != (without,)]
         # A covariate's curve has to pass a test, though a lenient one. Its other terms need not.
         fixed = [
@@ -62,7 +64,7 @@ class TermSearch:
     def reached(self) -> Index | None:
         """The columns that the search has come to, should it be stopped."""
         if self.singles is None or self.singles.kept is None:
-            return None if self.sample is self else self.sample.reached
+            return next((e.reached for e in (self.sketch, self.sample) if e is not self), None)
         return self.columns_of([*self.singles.kept, *self.singles.rules.fixed])
 
     def columns_of(self, terms: Iterable[Term]) -> Index:
@@ -72,7 +74,7 @@ class TermSearch:
 
     @cached_property
     def sample(self) -> "TermSearch":
-        """The same search in a sample of the rows if they are many, or else this search."""
+        """The search for single terms in a sample of the rows if they are many, or else this one."""
         products = self.products
         if not isinstance(products, RowProducts) or self.catalogue.sums.p > limits.TALL:
             return self
@@ -80,9 +82,27 @@ class TermSearch:
             return self
         held = HeldRows(products.held.source, SAMPLE_ROWS / products.rows)
         held.fetch(products.held.candidates.tolist())
-        search = TermSearch(replace(products, held=held), self.cutoffs, self.check_time, self.pairs)
+        return self._with(replace(products, held=held, sketched=1.0), None)
+
+    @cached_property
+    def sketch(self) -> "TermSearch":
+        """This search on sketches of the Gram matrices if the rows are many, or else itself."""
+        if self.sample is self or self.products.rough or self.products.family.predictors > 1:
+            return self
+        assert isinstance(self.products, RowProducts)
+        share = SAMPLE_ROWS / self.products.rows
+        search = self._with(replace(self.products, sketched=share), self.pairs)
+        vars(search).update(sample=self.sample)
+        return search
+
+    def _with(self, products: Products, pairs: PairSearch | None) -> "TermSearch":
+        search = TermSearch(products, self.cutoffs, self.check_time, pairs)
         search.covariates, search.fixed = self.covariates, self.fixed
         return search
+
+    @cached_property
+    def fitter(self) -> Fitter:
+        return Fitter(self.products, self.sketch.products)
 
     @cached_property
     def null(self) -> TermFit:
@@ -91,10 +111,15 @@ class TermSearch:
 
     @property
     def judge(self) -> Judge:
-        return Judge(self.cutoffs, self.products.family, self.null.deviance, self.cutoffs.min_gain)
+        about = self.null.deviance, self.cutoffs.min_gain, DISCOUNT if self.products.rough else 1.0
+        return Judge(self.cutoffs, self.products.family, *about)
 
     def run(self, hint: Sequence[int] = (), start: Estimate | None = None) -> TermFit:
         """Return a certified fit. `hint` has the columns that PC-simple kept."""
+        if self.sketch is not self:
+            fit = self.sketch.run(hint, start)
+            paired = self.pairs and self.pairs.refine(self.fitter, self.judge, fit, screen=False)
+            return self._singles(paired or fit.estimate, ())
         if start is None and self.sample is not self:
             start, hint = self.sample.run(hint).estimate, ()
         fit = self._singles(start or self.null.estimate, hint)
@@ -119,8 +144,22 @@ class TermSearch:
         wide = wide and products.held.holder.strata is None  # type: ignore[attr-defined]
         lines = np.setdiff1d(catalogue.usable, list(catalogue.described)) if wide else NONE
         candidates = [catalogue[j] for j in np.setdiff1d(catalogue.usable, lines).tolist()]
+        if self.products.rough and self.sample is self:  # A sample says little of their levels.
+            candidates = [each for each in candidates if not each.terms[0].sparse]
+        elif self.sketch is not self:
+            candidates = list(map(partial(_worth_testing, start), candidates))
         rules = Rules(self.judge, fixed, products.flat_variance(), (), given)
         self.singles = TermRefiner(
             self.fitter, rules, candidates, lines, self.check_time, self.covariates
         )
-        return self.singles.refine(start, hint=hint)
+        fit = self.singles.refine(start, hint=hint)
+        if self.sketch is not self and self.sketch.singles:
+            self.singles.survey.include(self.sketch.singles.survey)
+        return fit
+
+
+def _worth_testing(rough: Estimate, candidate: Candidate) -> Candidate:
+    """Leave a candidate the terms that a sketch kept, and those of which it may have no rows."""
+    thin = (t for t in candidate.terms if not t.shrunk and max(t.ends) ** 2 > SAMPLE_ROWS / _FEWEST)
+    wanted = {need for term in thin for need in (term, *term.needs)} | rough.variances.keys()
+    return replace(candidate, terms=tuple(term for term in candidate.terms if term in wanted))

@@ -67,7 +67,11 @@ class Examiner:
             own = self.of_factor(fit, term, np.inf)[0]
             gain, _, *others = np.add(test[:5], own[:5]).tolist()
             test = Test(gain, test.freedom + 1, *others)
-        if fitter.products.is_exact(fit.variances) or test.statistic >= below:
+        if (
+            fitter.products.is_exact(fit.variances)
+            or fitter.products.rough
+            or test.statistic >= below
+        ):
             return test
         null = fit.without(terms).estimate
         if terms == tuple(sparse[:1]) and decides:

@@ -18,7 +18,9 @@ def of_number(column: Column, forms: Forms) -> Candidate:
     owner, others = (column.number,), list[Term]()
     if forms.indicate and FEWEST_ROWS <= column.gaps < column.rows:
         axis = Levels(column.number, np.array([0, 1]))
-        others.append(Term(owner, "gaps", axes=(axis,), basis=np.array([[0.0], [1.0]])))
+        least = min(column.gaps, column.rows - column.gaps) / column.rows
+        basis, ends = np.array([[0.0], [1.0]]), (least**0.5, least**-0.5)
+        others.append(Term(owner, "gaps", axes=(axis,), basis=basis, ends=ends))
     if not column.deviation:
         return Candidate(owner, tuple(others))
     knots = column.knots

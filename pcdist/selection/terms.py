@@ -96,27 +96,27 @@ class TermFitting(Fitting):
             )
         self.options, self.why_robust = options, ""
         with self._converging():
-            search = self._searching(options)
-            fit = search.run(start.tolist())
-            self.doubt, self.residuals = self._checked(search, fit)
-            if (
-                self.doubt
-                and self.choice.flags
-                and self.residuals
-                and "robust" not in self.choice.given
-            ):
-                robust = self._searching(replace(options, robust=True))
-                own = robust.run(start=fit.estimate)
-                if own.deviance - fit.deviance < _BLUNT * search.null.deviance:
-                    self.options, self.why_robust, self.doubt = (
-                        robust.cutoffs.options,
-                        self.doubt,
-                        "",
-                    )
-                    search, fit = robust, own
-                self._search = search
+            search, fit = self._searching(options), None
+            # A first look at the single terms can spare a search for pairs with the usual tests.
+            early = search.pairs and search.products.family.quadratic and self._may_turn_robust
+            for stage in (search.first_look, search.run)[not early :]:
+                fit = stage(start.tolist(), fit and fit.estimate)
+                self.doubt, self.residuals = self._checked(search.sketch, fit)
+                if self.doubt and self.residuals and self._may_turn_robust:
+                    robust = self._searching(replace(options, robust=True))
+                    own = robust.run(start=fit.estimate)
+                    if own.deviance - fit.deviance < _BLUNT * search.null.deviance:
+                        self.options, self.why_robust = robust.cutoffs.options, self.doubt
+                        search, fit, self.doubt = robust, own, ""
+                        break
+                    self._search = search
+            assert fit is not None
             refinement, self.fit = certificate(search, fit)
         return refinement
+
+    @property
+    def _may_turn_robust(self) -> bool:
+        return bool(self.choice.flags) and "robust" not in self.choice.given
 
     def _searching(self, options: SearchOptions) -> TermSearch:
         products, pairs = self.products, None

@@ -20,7 +20,7 @@ from pcdist.terms.held import HeldRows, RowBlock, Totals, each_block, in_sample,
 from pcdist.terms.term import Candidate, Margin
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = (2_000, 50_000), 2**22
-_REPEATS = 4  # Whole numbers may be codes if each has so many rows on average.
+_REPEATS = 5  # Whole numbers may be codes if most rows share theirs among so many.
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ def profiled(held: HeldRows, family: Family, known: list[Column], codes: bool) -
     for column, own, gaps in zip(known, values, totals["gaps"].tolist(), strict=True):
         there, counts, distinct = ~np.isnan(own), totals.get(f"levels {column.number}"), None
         tallied = totals.get(f"tally {column.number}", own[:0])
-        if 2 < len(tallied) <= (column.rows - gaps) / _REPEATS:
+        if len(tallied) > 2 and tallied[:, 1] @ np.where(tallied[:, 1] < _REPEATS, -1, 1) > 0:
             counts, distinct = np.vstack([tallied[:, 1:], [0, 0]]), tallied[:, 0].copy()
         sampled = {"sample": own[there], "weights": weights[there], "present": there}
         yield replace(column, gaps=gaps, counts=counts, distinct=distinct, **sampled)

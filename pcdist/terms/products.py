@@ -65,6 +65,12 @@ class Gram:
         at, score = self._start
         return float(at @ (score + self.with_y)) + self.slope.at.total_penalty(sparse_only=True)
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it allows exactly for the fit's sparse factors: for one, with all its levels."""
+        kept = [sums for term, sums in self.levels.items() if term in self.slope.at.variances]
+        return len(kept) < 2 and all(len(sums.cross) == len(sums.weights) for sums in kept)
+
     def moved(self, slope: Slope) -> Self:
         """Return the model around a nearby fit. Only the coordinates of that fit stay right."""
         return replace(self, slope=slope)

@@ -109,7 +109,9 @@ class RowProducts(Products):
         leaf = partial(_products, crossed, tabled, self.sketched)
         totals = self.sum("Multiplying terms", leaf, point, size)
         split = 1 + len(design.layout.lines)
-        raw = (_whole(totals.pop(f"runs {k}"), totals[f"lines {k}"], split) for k in range(len(pairs)))
+        raw = (
+            _whole(totals.pop(f"runs {k}"), totals[f"lines {k}"], split) for k in range(len(pairs))
+        )
         each = [design.to_terms(design.to_terms(own).T) for own in raw]
         matrix = interleaved(each, pairs)
         if self.sketched < 1:

@@ -14,7 +14,7 @@ from pcdist.refining.terms.pairs import gap_terms, wide_variance
 from pcdist.refining.terms.refiner import TermRefiner
 from pcdist.refining.terms.search import TermSearch
 from pcdist.refining.terms.state import Position
-from pcdist.refining.terms.trials import NEAR, Trial
+from pcdist.refining.terms.trials import FAR, Trial
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.rows import RowProducts
 from pcdist.terms.term import Estimate, Term
@@ -30,8 +30,10 @@ def certificate(search: TermSearch, fit: TermFit) -> tuple[Refinement, TermFit]:
     singles, judge, family = search.singles, search.judge, fit.family
     assert singles is not None
     kept, survey = search.columns_of([*fit.variances]), singles.survey
+    units = [tuple(term for term in fit.variances if j in term.owner) for j in kept.tolist()]
+    # With many rows, or by least squares, a refit hardly changes a strong column's gain.
     tests = _tests(
-        singles, fit, [tuple(t for t in fit.variances if j in t.owner) for j in kept.tolist()]
+        singles, fit, units, FAR if fit.gram.rows > MANY_ROWS or family.quadratic else np.inf
     )
     null = _unpenalised(_alone(search, fit, ()))
     saved = max(null - _unpenalised(fit), 0.0)
@@ -95,9 +97,9 @@ def certificate(search: TermSearch, fit: TermFit) -> tuple[Refinement, TermFit]:
     return refinement, shown
 
 
-def _tests(refiner: TermRefiner, fit: TermFit, units: Sequence[tuple[Term, ...]]) -> list[Test]:
-    """Test some sets of terms. With many rows, one that is far beyond its price is not refitted."""
-    below = NEAR * 20 if fit.gram.rows > MANY_ROWS else np.inf
+def _tests(
+    refiner: TermRefiner, fit: TermFit, units: Sequence[tuple[Term, ...]], below: float
+) -> list[Test]:
     return refiner.examiner.tests(fit, [Trial(fit, terms, below, False) for terms in units])
 
 
@@ -175,7 +177,7 @@ def _pairs(search: TermSearch, share: Callable[[float], float]) -> tuple[KeptPai
         return ()
     owners = list(dict.fromkeys(term.owner for term in last.at.kept))
     tests = _tests(
-        last, last.at.fit, [tuple(t for t in last.at.kept if t.owner == o) for o in owners]
+        last, last.at.fit, [tuple(t for t in last.at.kept if t.owner == o) for o in owners], FAR / 5
     )
     pairs = (
         KeptPair(owner, share(test.gain), max(round(test.effective), 1), z)  # type: ignore[arg-type]

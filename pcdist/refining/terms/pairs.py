@@ -82,7 +82,7 @@ class PairSearch:
         products, base, self._dispersion = fitter.products, fit.estimate, fit.dispersion
         assert isinstance(products, RowProducts)
         singles = {t: variance for t, variance in base.variances.items() if not is_pair(t)}
-        at, tried, self.last = base, set[Pair](), None
+        at, latest, tried, self.last = base, fit, set[Pair](), None
         for _ in range(_MOST_ROUNDS):
             kept = {t: v for t, v in at.variances.items() if is_pair(t) and t.part != "in gaps"}
             pairs = [pair for pair, made in self._made.items() if kept.keys() & {*made.terms}]
@@ -98,10 +98,13 @@ class PairSearch:
             candidates = [self._made[pair] for pair in (*pairs, *fresh)]
             self.last = TermRefiner(fitter, rules, (), NONE, self.check_time, candidates)
             known = {t: b for t, b in at.coefficients.items() if t in background or t in kept}
-            at = (after := self.last.refine(Estimate(background | kept, known))).estimate
+            before, latest = latest, self.last.refine(Estimate(background | kept, known))
             # Another screen can show more if this one was crowded, or the noise is much less now.
-            crowded = self._left_over > math.log(self.count)
-            if not {*self.last.at.kept} - kept.keys() or not (crowded or after.deviance < 0.97 * fit.deviance):
+            again = (
+                self._left_over > math.log(self.count) or latest.deviance < 0.97 * before.deviance
+            )
+            at = latest.estimate
+            if not (again and {*self.last.at.kept} - kept.keys()):
                 break
         pairs_kept = {term: at.variances[term] for term in (self.last.at.kept if self.last else ())}
         needs = {need: products.first_variance(need) for term in pairs_kept for need in term.keeps}

@@ -16,7 +16,7 @@ from pcdist.refining.terms.fitter import Fitter
 from pcdist.refining.terms.judge import Test, as_z
 from pcdist.refining.terms.offers import Offers
 from pcdist.refining.terms.state import Position, Rules, TermState, ranked
-from pcdist.refining.terms.trials import NEAR, Examiner, Trial
+from pcdist.refining.terms.trials import FAR, NEAR, Examiner, Trial
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.design import Design
 from pcdist.terms.families.base import Baseline
@@ -156,7 +156,7 @@ class TermRefiner(Refiner[Term]):
                 self.judge.first_prices(at.tests, at.size),
             )
             if not cleared:
-                trials = [Trial(fit, (term,), NEAR * first[term]) for term in at.kept]
+                trials = [Trial(fit, (term,), NEAR[term.shrunk] * first[term]) for term in at.kept]
                 self.tests = dict(zip(at.kept, self.examiner.tests(fit, trials), strict=True))
                 self.prices = self.judge.kept_prices(self.tests, self.rules.given)
                 if failing := at.failing(self.tests, self.prices):
@@ -193,7 +193,7 @@ class TermRefiner(Refiner[Term]):
             some, passing = moves[first : first + _AT_ONCE], []
             after = [Position(at.moved(move), self.rules) for move in some]
             trials = [
-                Trial(each.fit, (m.enters,), np.inf if m.leaves else NEAR * 20)
+                Trial(each.fit, (m.enters,), np.inf if m.leaves else FAR)
                 for m, each in zip(some, after, strict=True)
             ]
             for move, each, test in zip(some, after, self.examiner.tests(fit, trials), strict=True):

@@ -120,9 +120,7 @@ class TermSearch:
             fit = self.sketch.run(hint, start)
             paired = self.pairs and self.pairs.refine(self.fitter, self.judge, fit, screen=False)
             return self._singles(paired or fit.estimate, ())
-        if start is None and self.sample is not self:
-            start, hint = self.sample.run(hint).estimate, ()
-        fit = self._singles(start or self.null.estimate, hint)
+        fit = self.first_look(hint, start)
         for _ in range(_MOST_TURNS if self.pairs else 0):
             assert self.pairs is not None
             paired = self.pairs.refine(self.fitter, self.judge, fit)
@@ -132,6 +130,16 @@ class TermSearch:
             if np.array_equal(self.columns_of(fit.variances), self.columns_of(paired.variances)):
                 break
         return fit
+
+    def first_look(self, hint: Sequence[int], start: Estimate | None) -> TermFit:
+        """Refine the single terms, as roughly as the number of rows suggests."""
+        if self.sketch is not self:
+            return self.sketch.first_look(hint, start)
+        if self.singles and start is self.singles.at.fit.estimate:
+            return self.singles.at.fit
+        if start is None and self.sample is not self:
+            start = self.sample.run(hint).estimate
+        return self._singles(start or self.null.estimate, () if start else hint)
 
     def _singles(self, start: Estimate, hint: Sequence[int]) -> TermFit:
         """Refine the single terms, given the pairs of `start` and what those need."""

@@ -17,7 +17,8 @@ from pcdist.terms.rows import RowProducts
 from pcdist.terms.sandwich import Probe, variation
 from pcdist.terms.term import INTERCEPT, Estimate, Term
 
-NEAR = 10.0  # A term is refitted if its statistic is below so many times its price.
+NEAR = 10.0, 2.0  # A flat or a shrunk term is refitted below so many times its price,
+FAR = 200.0  # or below this statistic where its price is not at hand.
 _FEWEST_ROWS = 200  # With fewer, a sandwich is too blunt to be added unasked.
 
 
@@ -67,11 +68,8 @@ class Examiner:
             own = self.of_factor(fit, term, np.inf)[0]
             gain, _, *others = np.add(test[:5], own[:5]).tolist()
             test = Test(gain, test.freedom + 1, *others)
-        if (
-            fitter.products.is_exact(fit.variances)
-            or fitter.products.rough
-            or test.statistic >= below
-        ):
+        exact = fit.family.quadratic and not sparse and fit.gram.is_whole
+        if exact or fitter.products.rough or test.statistic >= below:
             return test
         null = fit.without(terms).estimate
         if terms == tuple(sparse[:1]) and decides:

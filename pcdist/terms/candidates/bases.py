@@ -11,7 +11,7 @@ import numpy as np
 
 from pcdist.support.arrays import Floats
 
-_PIECES = ((10_000, 32), (2000, 24), (600, 16), (150, 10), (60, 6))  # From so many rows, so many.
+_PIECES = ((600, 32), (150, 16), (60, 8))  # From so many rows, so many.
 _IN_TAILS = 0.4  # The share of the knots that follows normal scores, and not ranks.
 
 

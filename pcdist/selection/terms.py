@@ -100,7 +100,7 @@ class TermFitting(Fitting):
             # A first look at the single terms can spare a search for pairs with the usual tests.
             early = search.pairs and search.products.family.quadratic and self._may_turn_robust
             for stage in (search.first_look, search.run)[not early :]:
-                fit = stage(start.tolist(), fit and fit.estimate)
+                fit = stage(start.tolist(), fit.estimate if fit else None)
                 self.doubt, self.residuals = self._checked(search.sketch, fit)
                 if self.doubt and self.residuals and self._may_turn_robust:
                     robust = self._searching(replace(options, robust=True))

@@ -46,8 +46,8 @@ class Coded:
     levels: list[Index]  # Each row's slot in each sparse factor.
 
     def only(self, rows: Index) -> "Coded":
-        some = (each.take(rows, axis=1) for each in (self.lines, self.slots, self.values))
-        return Coded(*some, [each[rows] for each in self.levels])  # type: ignore[call-arg]
+        lines, slots, values = (own.take(rows, 1) for own in (self.lines, self.slots, self.values))
+        return Coded(lines, slots, values, [each[rows] for each in self.levels])
 
     def dot(self, given: RawCoefficients) -> Floats:
         """Return the rows times some columns of coefficients."""

@@ -228,6 +228,9 @@ class RawProducts:
         coded.add_products(dense, self.by_lines)
         kernels.runs_by_runs(coded.slots, coded.values, np.array(weights), self.runs)
 
+    def total(self) -> Floats:
+        return _whole(self.runs, self.by_lines, self.split)
+
 
 def _whole(runs: Floats, by_lines: Floats, split: int) -> Floats:
     """Make X'WX from the two sums of `RawProducts`."""

@@ -5,12 +5,10 @@ SciPy has one too, but with a BLAS of its own, which is slow to load and has its
 
 import numpy as np
 
-from pcdist.support.arrays import Floats
-
 _SMALL = 48
 
 
-def inverted(lower: Floats) -> Floats:
+def inverted(lower: np.ndarray) -> np.ndarray:
     """Invert a lower triangular matrix by halves: [A 0; B C]⁻¹ = [A⁻¹ 0; -C⁻¹BA⁻¹ C⁻¹]."""
     if (half := len(lower) // 2) < _SMALL:
         return np.linalg.inv(lower.T).T  # An upper triangle needs no pivoting.

@@ -222,7 +222,7 @@ def _part(matrix: Floats, rows: Index, columns: Index) -> Floats:
     return matrix.take(rows, axis=0).take(columns, axis=1)
 
 
-def _cholesky(block: Floats, floors: Floats) -> tuple[Floats, np.ndarray]:
+def _cholesky(block: Floats, floors: Floats) -> tuple[np.ndarray, np.ndarray]:
     """Factorise the coordinates that do not follow from earlier ones, and mark those.
 
     Where some do follow, the block is halved until the slower, careful method is cheap.

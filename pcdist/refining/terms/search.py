@@ -74,7 +74,7 @@ class TermSearch:
 
     @cached_property
     def sample(self) -> "TermSearch":
-        """The search for single terms in a sample of the rows if they are many, or else this one."""
+        """The search for single terms in a sample of many rows, or else this search."""
         products = self.products
         if not isinstance(products, RowProducts) or self.catalogue.sums.p > limits.TALL:
             return self

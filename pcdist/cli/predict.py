@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import pcdist
-from pcdist.cli.flags import LIMITS, flags, keep_inputs, output_file
+from pcdist.cli.flags import LIMITS, flags, keep_inputs, output_file, value
 from pcdist.cli.help import Command
 from pcdist.cli.output import note, warn
 from pcdist.cli.reading import READING
@@ -32,11 +32,23 @@ _READING = {
 }
 
 
+def _times(_context: Any, _flag: Any, text: str | None) -> list[float] | None:
+    return None if text is None else [click.FLOAT(each) for each in text.split(",")]
+
+
+_TIMES = {
+    "times": value(
+        "T,...", str, "Of a Cox model: the chance of no event by each time.", callback=_times
+    )
+}
+
+
 @click.command("predict", cls=Command)
 @click.argument("model")
 @click.argument("data")
 @flags(
     output_file("Write CSV, TSV or Parquet here, by its name.  [default: print CSV]"),
+    _TIMES,
     _READING,
     LIMITS,
 )
@@ -59,4 +71,4 @@ def command(model: str, data: str, output: Any = None, y: str | None = None, **g
         ids = prediction.ids()
         headings = [given["sample_id"] if ids else "row", *prediction.formula.headings]
         write(prediction.chunks(), ids, headings)
-        warn(prediction.about_missing())
+        warn(prediction.about_rows())

@@ -11,7 +11,7 @@ import numpy as np
 from pcdist.errors import PcdistError, counted
 from pcdist.execution.executor import OutOfTime
 from pcdist.models.regression import Regression
-from pcdist.models.scoring import cross_validated
+from pcdist.models.scoring import cross_validated, fitting_of
 from pcdist.models.study import Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, Scores, deal
 from pcdist.results.alpha_path import AlphaPath
@@ -66,7 +66,7 @@ def _scores(study: Study, folds: Folds) -> tuple[Scores, float]:
     if study.choice.plain:
         scores = folds.score(lambda regression, _: regression.least_squares())
         return scores, study.whole.deviations[len(study.whole.names)] ** 2
-    scores = cross_validated(study, [[None, *picks] for picks in folds.picks])
+    scores = cross_validated(study, fitting_of(study), lambda k, _: [None, *folds.picks[k]])
     return Scores(scores.error[1:], scores.standard_error[1:]), scores.error[0]
 
 

@@ -48,8 +48,14 @@ def gather(
         require_same_rows(table, owner)
         columns.append(Column(owner, owner.names.index(stored)))
         codes = _codes(model, columns[-1], notes)
-        lookups.append(codes if codes is None or code is None else (codes == code) * 1.0)
+        lookups.append(None if codes is None else _lookup(model, name, codes, code))
     return gathered(columns, lookups), [*dict.fromkeys(notes)]
+
+
+def _lookup(model: Model, name: str, codes: Floats, indicated: int | None) -> Floats:
+    """Return a column's number for each code. A new label gets the mean of an indicator."""
+    own = codes if indicated is None else (codes == indicated) * 1.0
+    return np.where(codes == _UNSEEN, (model.means or {}).get(name, _UNSEEN), own)
 
 
 def holder(name: str, table: Table, separate: Table | None) -> Table | None:
@@ -90,27 +96,12 @@ def _codes(model: Model, column: Column, notes: list[str]) -> Floats | None:
                 f"{place} holds {listing(unseen)}, and the model knows only {listing(labels)}. "
                 "Correct those values, or mark them as missing."
             )
-        code, like = _for_unseen(model, name)
-        codes[codes == _UNSEEN] = code
+        shape = model.shapes.get(name, {})  # A file of release 0.2 gives such a label a level.
+        older = shape.get("other") in shape.get("values", ()) and not shape.get("shrunk")
+        like = "the pooled or the most frequent level" if older else "the mean of the levels"
         text = f"{place} holds {listing(unseen)}, which the model has not seen. Such rows count as"
         notes.append(grave(f"{text} {like}.", "unseen labels"))
     return codes
-
-
-def _for_unseen(model: TermModel, name: str) -> tuple[int, str]:
-    """Return the code that a new label gets, and words for it.
-
-    It joins the rare labels. Those share an effect, or have joined the most frequent label.
-    """
-    shapes, labels = {shape.name: shape for shape in model.predictor.shapes}, model.codings[name]
-    if (shape := shapes.get(name)) and shape.kind == "levels":
-        usual = [*labels, "a gap"][int(np.argmax(shape.rows))]
-        pooled = "the pooled rare levels" if shape.other.any() else f"{usual}, the most frequent"
-        return _UNSEEN, "the mean of the levels" if shape.shrunk else pooled
-    # The mean of an indicator is the share of its label.
-    later = [shape.centre] if shape else [shapes[f"{name}={each}"].centre for each in labels[1:]]
-    code = int(np.argmax([1 - sum(later), *later]))
-    return code, f"{labels[code]}, the most frequent"
 
 
 def _check_positions(model: Model, table: Table) -> None:

@@ -35,7 +35,8 @@ HERE: dict[str, Any] = {"client": False, "progress": False}
 
 
 def takes_labels(estimator: Any) -> bool:
-    return bool(estimator.auto or estimator.factors or estimator.categorical is not None)
+    named = estimator.categorical is not None
+    return bool(estimator.auto or estimator.factors or estimator.dates or named)
 
 
 def takes_gaps(estimator: Any) -> bool:
@@ -127,7 +128,8 @@ def table_call(estimator: Any, X: Any, y: Any, weights: Any, options: dict[str, 
     response = "y"
     while response in names:
         response += "_"
-    options = {**options, "categorical": _named(options["categorical"], names), **HERE}
+    named = {key: _named(key, options[key], names) for key in ("categorical", "pairs_with")}
+    options = {**options, **named, **HERE}
     if isinstance(table, pd.DataFrame):
         options["keep"] = names  # Even numbers that look like IDs are candidates.
     if weights is not None:
@@ -136,7 +138,7 @@ def table_call(estimator: Any, X: Any, y: Any, weights: Any, options: dict[str, 
     return Call.of(table, pd.Series(y, name=response), **given)
 
 
-def _named(chosen: Any, names: list[str]) -> list[str] | None:
+def _named(keyword: str, chosen: Any, names: list[str]) -> list[str] | None:
     """Return the names of features that are given by name or by position."""
     if chosen is None:
         return None
@@ -148,7 +150,7 @@ def _named(chosen: Any, names: list[str]) -> list[str] | None:
             isinstance(each, Integral) and not 0 <= int(each) < len(names)
         ):
             raise PcdistError(
-                f"categorical holds {each}. Give names, or positions from 0 to {len(names) - 1}."
+                f"{keyword} holds {each}. Give names, or positions from 0 to {len(names) - 1}."
             )
     return [names[int(each)] if isinstance(each, Integral) else each for each in chosen]
 

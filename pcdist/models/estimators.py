@@ -1,5 +1,6 @@
 """PC-simple as a scikit-learn selector, regressor and classifier."""
 
+from dataclasses import dataclass, field
 from typing import Any, Self, cast
 
 import numpy as np
@@ -31,21 +32,20 @@ from pcdist.results.model import TermModel
 from pcdist.results.selection import Selection
 from pcdist.selection.call import Call, read_moments
 from pcdist.sources.base import limits
-from pcdist.sources.options import needs_rows
+from pcdist.sources.options import OF_TERMS, needs_rows
 from pcdist.support.arrays import Floats, Mask
 
-_OF_TABLES = ("auto", "factors", "categorical", "curves", "missing", "family")
+_OF_TABLES = (*OF_TERMS, "missing")
+_AMOUNTS = ("poisson", "gamma", "tweedie")
 _ADAPTED = {"alpha": 0.05, "robust": False}
 _OF_FIT = ("method", "penalty", "folds", "seed")
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class _Base:
-    """What the estimators share, with defaults for what those of earlier releases' pickles lack."""
+    """The keywords that the estimators share. A default also serves a pickle that lacks it."""
 
-    _labels: tuple[str, ...] = ()
-    refine: bool = False
-    refine_alpha: float | None = None
-    robust: bool = False
+    _labels = ()  # The two labels of y, by which a later batch is coded.
     fdr: float | None = None
     min_gain: float | None = None
     auto: bool = False
@@ -53,12 +53,15 @@ class _Base:
     categorical: Any = None
     curves: bool | None = None
     missing: str | None = None
-    family: str | None = None
+    dates: bool | None = None
+    pairs: bool | None = None
+    pairs_with: Any = None
 
     def _is_plain(self) -> bool:
         """Say whether X is numbers with no gaps, each a line, and y is taken for a measurement."""
-        shaped = self.curves or self.missing or self.family not in (None, "gaussian")
-        return not (takes_labels(self) or shaped)
+        shaped = self.curves or self.missing or self.pairs or self.pairs_with is not None
+        measured = getattr(self, "family", None) in (None, "gaussian")
+        return measured and not (takes_labels(self) or shaped)
 
     def _options(self, *without: str) -> dict[str, Any]:
         given = cast(BaseEstimator, self).get_params()
@@ -69,11 +72,12 @@ class _Base:
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.target_tags.required = tags.input_tags.sparse = True
-        tags.target_tags.positive_only = self.family == "poisson"
+        tags.target_tags.positive_only = getattr(self, "family", None) in _AMOUNTS
         tags.input_tags.allow_nan = takes_gaps(self)
         return tags
 
 
+@dataclass(eq=False, repr=False)
 class PCSimple(_Base, SelectorMixin, BaseEstimator):
     """Keep the features that stay associated with y whatever others are held fixed.
 
@@ -81,9 +85,10 @@ class PCSimple(_Base, SelectorMixin, BaseEstimator):
     ----------
     alpha, rule, max_order, refine, refine_alpha, robust, fdr, min_gain
         As for `pcdist.select`.
-    auto, factors, categorical, curves, missing, family
-        As for `pcdist.select`. With one of the first three, X may be a data frame with text and
-        categories; with `auto` or `missing`, it may have gaps. `categorical` takes positions too.
+    auto, factors, categorical, dates, curves, missing, pairs, pairs_with, family
+        As for `pcdist.select`. With one of the first four, X may be a data frame with text,
+        categories and dates; with `auto` or `missing`, it may have gaps. `categorical` and
+        `pairs_with` take positions too.
 
     Attributes
     ----------
@@ -103,38 +108,13 @@ class PCSimple(_Base, SelectorMixin, BaseEstimator):
     [1]
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.05,
-        rule: str = "stable",
-        max_order: int | None = None,
-        refine: bool = False,
-        refine_alpha: float | None = None,
-        robust: bool = False,
-        *,
-        fdr: float | None = None,
-        min_gain: float | None = None,
-        auto: bool = False,
-        factors: bool = False,
-        categorical: Any = None,
-        curves: bool | None = None,
-        missing: str | None = None,
-        family: str | None = None,
-    ):
-        self.alpha = alpha
-        self.rule = rule
-        self.max_order = max_order
-        self.refine = refine
-        self.refine_alpha = refine_alpha
-        self.robust = robust
-        self.fdr = fdr
-        self.min_gain = min_gain
-        self.auto = auto
-        self.factors = factors
-        self.categorical = categorical
-        self.curves = curves
-        self.missing = missing
-        self.family = family
+    alpha: float = 0.05
+    rule: str = "stable"
+    max_order: int | None = None
+    refine: bool = False
+    refine_alpha: float | None = None
+    robust: bool = False
+    family: str | None = field(default=None, kw_only=True)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select from these rows alone. Weights are as `pcdist.select`'s, and are no counts."""
@@ -197,6 +177,7 @@ def _select(call: Call) -> Selection:
         return study.select([study.search])[0][0]
 
 
+@dataclass(eq=False, repr=False)
 class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
     """A regression on the features that PC-simple selects.
 
@@ -206,16 +187,17 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
         As for `pcdist.fit`.
     refine, refine_alpha, robust, fdr, min_gain
         As for `pcdist.fit`.
-    auto, factors, categorical, curves, missing
+    auto, factors, categorical, dates, curves, missing, pairs, pairs_with
         As for `PCSimple`.
     family
-        "gaussian", the default even with `auto`, or "poisson" for counts.
+        "gaussian", the default even with `auto`; "poisson" for counts; "gamma" or "tweedie" for
+        costs.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,)
-        Zero for the features that were not selected. A model with curves, levels or an effect of
-        gaps has neither this nor `intercept_`: see `model_.coefficients` and `model_.shapes`.
+        Zero for the features that were not selected. A model with curves, levels, pairs or an
+        effect of gaps has neither this nor `intercept_`: see `model_.shapes`.
     intercept_ : float
     model_ : Model
         The same fit, with its `selection` and warnings.
@@ -232,56 +214,24 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
     [0.0, 2.0, 0.0]
     """
 
-    coef_: Floats
-    intercept_: float | None
-
-    def __init__(
-        self,
-        alpha: float = 0.05,
-        rule: str = "stable",
-        max_order: int | None = None,
-        method: str = "ols",
-        penalty: float | str | None = None,
-        folds: int | None = None,
-        seed: int = 0,
-        refine: bool = False,
-        refine_alpha: float | None = None,
-        robust: bool = False,
-        *,
-        fdr: float | None = None,
-        min_gain: float | None = None,
-        auto: bool = False,
-        factors: bool = False,
-        categorical: Any = None,
-        curves: bool | None = None,
-        missing: str | None = None,
-        family: str | None = None,
-    ):
-        self.alpha = alpha
-        self.rule = rule
-        self.max_order = max_order
-        self.method = method
-        self.penalty = penalty
-        self.folds = folds
-        self.seed = seed
-        self.refine = refine
-        self.refine_alpha = refine_alpha
-        self.robust = robust
-        self.fdr = fdr
-        self.min_gain = min_gain
-        self.auto = auto
-        self.factors = factors
-        self.categorical = categorical
-        self.curves = curves
-        self.missing = missing
-        self.family = family
+    alpha: float = 0.05
+    rule: str = "stable"
+    max_order: int | None = None
+    method: str = "ols"
+    penalty: float | str | None = None
+    folds: int | None = None
+    seed: int = 0
+    refine: bool = False
+    refine_alpha: float | None = None
+    robust: bool = False
+    family: str | None = field(default=None, kw_only=True)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select and fit. Weights are as `pcdist.select`'s, and are no counts."""
-        if self.method == "logistic" or self.family not in (None, "gaussian", "poisson"):
+        if self.method == "logistic" or self.family not in (None, "gaussian", *_AMOUNTS):
             raise PcdistError(
-                "A regressor takes the family gaussian or poisson. To classify, use "
-                "PCSimpleClassifier, or put PCSimple before LogisticRegression in a Pipeline."
+                "A regressor takes the family gaussian, poisson, gamma or tweedie. To classify, "
+                "use PCSimpleClassifier, or put PCSimple before LogisticRegression in a Pipeline."
             )
         if self._is_plain():
             data = as_dataset(self, X, y, sample_weight)
@@ -291,9 +241,10 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
             call = table_call(self, X, as_target(self, y), sample_weight, options)
         self.model_ = model = fit(call, self.method, self.penalty, self.folds, self.seed)
         warn_of_untested(model.selection)
-        if hasattr(self, "coef_"):
-            del self.coef_, self.intercept_
-        if list(model.coefficients) == model.selected:  # Each feature has one slope, and no more.
+        for name in ("coef_", "intercept_"):
+            self.__dict__.pop(name, None)
+        # Each feature may have one slope, and no more.
+        if list(model.coefficients) == model.selected and not getattr(model, "pairs", None):
             self.coef_ = np.array(
                 [model.coefficients.get(name, 0.0) for name in feature_names(self)]
             )
@@ -301,7 +252,7 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """Predict the response, or for the Poisson family its mean."""
+        """Predict the response, or for a count or a cost its mean."""
         check_is_fitted(self, "model_")
         if not self._is_plain():
             return self.model_.predict(as_table(self, X), **HERE)
@@ -310,6 +261,7 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
         return X[:, used] @ self.coef_[used] + self.intercept_
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class PCSimpleClassifier(_Base, ClassifierMixin, BaseEstimator):
     """A logistic regression, for two classes or more, on the features that pass its own tests.
 
@@ -317,7 +269,7 @@ class PCSimpleClassifier(_Base, ClassifierMixin, BaseEstimator):
     ----------
     refine_alpha, robust, fdr, min_gain, folds, seed
         As for `pcdist.fit`. The selection is always refined, so there is no `alpha`.
-    auto, factors, categorical, curves, missing
+    auto, factors, categorical, dates, curves, missing, pairs, pairs_with
         As for `PCSimple`.
 
     Attributes
@@ -340,32 +292,10 @@ class PCSimpleClassifier(_Base, ClassifierMixin, BaseEstimator):
     ['well', 'ill']
     """
 
-    def __init__(
-        self,
-        *,
-        refine_alpha: float | None = None,
-        robust: bool = False,
-        fdr: float | None = None,
-        min_gain: float | None = None,
-        auto: bool = False,
-        factors: bool = False,
-        categorical: Any = None,
-        curves: bool | None = None,
-        missing: str | None = None,
-        folds: int | None = None,
-        seed: int = 0,
-    ):
-        self.refine_alpha = refine_alpha
-        self.robust = robust
-        self.fdr = fdr
-        self.min_gain = min_gain
-        self.auto = auto
-        self.factors = factors
-        self.categorical = categorical
-        self.curves = curves
-        self.missing = missing
-        self.folds = folds
-        self.seed = seed
+    refine_alpha: float | None = None
+    robust: bool = False
+    folds: int | None = None
+    seed: int = 0
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select and fit. Weights are as `pcdist.select`'s, and are no counts."""

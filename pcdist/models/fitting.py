@@ -10,9 +10,9 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import OutOfTime
-from pcdist.models.logistic import fit_logistic, require_rows
+from pcdist.models.logistic import fit_logistic
 from pcdist.models.regression import Fitted, Regression
-from pcdist.models.scoring import cross_validated, on_all_rows
+from pcdist.models.scoring import cross_validated, fitting_of, on_all_rows
 from pcdist.models.study import Pick, Study, open_study
 from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, deal
 from pcdist.results.model import Model, TermModel
@@ -30,21 +30,17 @@ def fit(
     call: Call, method: str, penalty: float | str | None, folds: int | None, seed: int
 ) -> Model:
     penalty = _checked_penalty(method, penalty)
-    if method == "logistic" and term_flags(call.reading):
+    rewritten = [f"--{key}" for key in ("within", "transform") if call.reading.get(key) is not None]
+    if method == "logistic" and (term_flags(call.reading) or call.search.holdout or rewritten):
         call, method = _as_binomial(call), "ols"
-    if method == "logistic" and call.search.holdout:
-        raise PcdistError(
-            "--holdout would confirm a linear model, and --method logistic fits log odds. "
-            "Give --family binomial in its place."
-        )
     folds = 10 if folds is None and penalty == "cv" else folds
     parts = None if folds is None else deal(folds, seed)
     fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
     with open_study(call, parts, NO_ROWS.format(fix), confirms=True) as study:
         if study.choice.plain:
-            own = _fit_plain(study, call.reading, method, penalty, parts is not None)
+            own = _fit_plain(study, rewritten, method, penalty, parts is not None)
         elif method == "ols":
-            own = _fit_terms(study, call.reading, parts is not None)
+            own = _fit_terms(study, rewritten, parts is not None)
         else:
             raise PcdistError(
                 f"--method {method} shrinks single coefficients of a linear model, and this run "
@@ -64,31 +60,28 @@ def fit(
 
 
 def _as_binomial(call: Call) -> Call:
-    """Read --method logistic beside the flags of terms as --family binomial."""
+    """Read --method logistic as --family binomial, for flags that need the latter's tests."""
     reading = call.reading
     if reading.get("family", "binomial") != "binomial" or {"exposure", "event"} & {*reading}:
         raise PcdistError("--method logistic fits the binomial family alone. Leave out --method.")
     return replace(call, reading={**reading, "family": "binomial"})
 
 
-def _fit_terms(study: Study, reading: Mapping[str, Any], validate: bool) -> dict[str, Any]:
+def _fit_terms(study: Study, rewritten: list[str], validate: bool) -> dict[str, Any]:
     """Select and score, and return the arguments of `TermModel.of` that follow from that."""
     folds = Folds(study, [study.search]) if validate else None
     (selection,) = folds.selections if folds else study.select([study.search])[0]
     if (predictor := selection.predictor) is None:
         raise OutOfTime
-    notes, data = [*selection.warnings], study.supply.data
+    notes, data, reading = [*selection.warnings], study.supply.data, study.reading
     if folds and study.stopped:
         folds, notes = None, ["The time limit passed, so nothing was cross-validated.", *notes]
-    scores = {"r2": selection.r2 or 0.0, "cv_error": None, "cv_r2": None}
-    if data is not None:
-        scores["r2"], predictor = on_all_rows(study, Pick.of(selection))
+    scores: dict[str, Any] = {"r2": selection.r2 or 0.0, "cv_error": None, "cv_r2": None}
+    scores |= on_all_rows(study, Pick.of(selection)) if data else {}
     if folds:
-        error, null = cross_validated(
-            study, [[each, None] for (each,) in folds.picks]
-        ).error.tolist()
+        validated = cross_validated(study, fitting_of(study), lambda k, _: [*folds.picks[k], None])
+        error, null = validated.error.tolist()
         scores |= {"cv_error": error, "cv_r2": 1 - error / null}
-    rewritten = [f"--{key}" for key in ("within", "transform") if key in reading]
     notes += _warnings(selection, "", np.empty(0), True, rewritten)
     given = ReadOptions.from_keywords(**{key: reading.get(key) for key in ("na", "not_na")})
     dates = data.dates.items() if data else ()
@@ -108,11 +101,14 @@ def _fit_terms(study: Study, reading: Mapping[str, Any], validate: bool) -> dict
 
 
 def _fit_plain(
-    study: Study, reading: Mapping[str, Any], method: str, penalty: Any, validate: bool
+    study: Study, rewritten: list[str], method: str, penalty: Any, validate: bool
 ) -> dict[str, Any]:
     """Select and fit, and return the arguments of `Model` that follow from that."""
-    if method == "logistic":
-        require_rows(study)
+    if method == "logistic" and not study.supply.has_rows:
+        raise PcdistError(
+            "A logistic fit needs the rows, and moments or a statistics store no longer hold "
+            "them. Give the data itself."
+        )
     validated = Folds(study, [study.search], method == "adaptive") if validate else None
     (selection,) = validated.selections if validated else study.select([study.search])[0]
     pick, notes = Pick.of(selection), []
@@ -123,12 +119,12 @@ def _fit_plain(
         validated, penalty = None, "ebic" if penalty == "cv" else penalty
     regression = Regression.of(study.moments(pick.columns), np.arange(len(pick.columns)))
     if method == "logistic":
+        study.executor.deadline = np.inf  # What remains is quick, and should not be lost.
         fitted = fit_logistic(study, pick, validated)
     else:
         fitted = _fit_linear(method, penalty, selection.p, regression, pick, validated)
 
     names, coefficients = [*selection.selected, *selection.covariates], fitted.coefficients
-    rewritten = [f"--{key}" for key in ("within", "transform") if key in reading]
     known = study.whole.has_means and not rewritten
     notes += [*selection.warnings, *fitted.warnings]
     notes += _warnings(selection, method, coefficients, study.whole.has_means, rewritten)

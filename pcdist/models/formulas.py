@@ -1,84 +1,80 @@
 """How a model turns the values of its columns into predictions."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
 from pcdist.results.model import Model, TermModel
 from pcdist.support.arrays import Floats
-from pcdist.terms.families import Binomial
-
-_NO_INTERCEPT = (
-    "This model has no intercept: it was fitted under --within or --transform, or to moments "
-    "without means. Fit it again without those flags, or with means=."
-)
+from pcdist.terms.predictor import Predictor
+from pcdist.terms.shapes import Shape
 
 
-class LinearFormula:
-    """A plain model. It needs only the columns whose coefficient is not zero."""
+class Formula:
+    """Takes the values of the columns `names`, of which any `exposure` is the last.
 
-    headings = ("prediction",)
-    filling = "Filled the missing values of {} with the means of the fitted data."
-    about = None
+    With `times`, a row's chance to be free of the event at time t is exp(-H(t) * its risk), for the
+    model's cumulative hazard H.
+    """
 
-    def __init__(self, model: Model) -> None:
-        if model.means is None or model.intercept is None:
-            raise PcdistError(_NO_INTERCEPT)
-        self.names = [name for name, b in model.coefficients.items() if b]
-        self._slopes = np.array([model.coefficients[name] for name in self.names])
-        self._means = np.array([model.means[name] for name in self.names])
-        self._intercept, self._logistic = model.intercept, model.method == "logistic"
-
-    def __call__(self, values: Floats) -> Floats:
-        if (gaps := np.isnan(values)).any():
-            values = np.where(gaps, self._means, values)
-        linear = values @ self._slopes + self._intercept
-        return Binomial.expected(linear[:, None]) if self._logistic else linear
-
-
-@dataclass(frozen=True)
-class TermFormula:
-    """A model of terms. With an `exposure`, that column's values follow those of the model's."""
-
-    model: TermModel
-    exposure: str | None
-    filling = (
-        "Predicted {} with missing values. A gap counts as gaps did in the fit; in a column that "
-        "had none, as an average value or as the pooled level."
-    )
-
-    def __post_init__(self) -> None:
-        if not self.model.predicts:
-            raise PcdistError(_NO_INTERCEPT)
-
-    @property
-    def names(self) -> list[str]:
-        return [*self.model.selected, *self.model.covariates, *filter(None, [self.exposure])]
-
-    @property
-    def headings(self) -> tuple[str, ...]:
-        family, classes = self.model.family, self.model.classes
-        if classes:
-            return tuple(f"P({name})" for name in classes[family == "binomial" :])
-        rates = self.model.exposure and not self.exposure
-        return ("rate" if rates else self.model.predictor.kind.heading,)
-
-    @property
-    def about(self) -> str | None:
-        """A sentence on what the predictions are, where that depends on the new data."""
-        if self.exposure:
-            return f"The predictions are expected counts over each row's {self.exposure}."
-        if self.model.exposure:
-            return (
-                f"The data has no column {listing([self.model.exposure])}, so the predictions are "
-                "rates for an exposure of 1. --exposure names another column."
+    def __init__(self, model: Model, exposure: str | None, times: Iterable[float] | None) -> None:
+        self.predictor = predictor = _predictor(model)
+        self.names, self._exposure = [*predictor.names, *filter(None, [exposure])], exposure
+        rates = None if exposure else getattr(model, "exposure", None)
+        self.headings = ["rate" if rates else predictor.kind.heading]
+        if classes := predictor.classes:
+            self.headings = [f"P({name})" for name in classes[len(classes) == 2 :]]
+        self._hazards = None
+        if times is not None:
+            self.headings, self._hazards = _hazards(getattr(model, "hazard", None), times)
+        # A sentence on what the predictions are, where that depends on the new data.
+        self.about = exposure and f"The predictions are totals over each row's {exposure}."
+        if rates:
+            self.about = (
+                f"The data has no column {listing([rates])}, so the predictions are rates for an "
+                "exposure of 1. --exposure names another column."
             )
-        return None
 
     def __call__(self, values: Floats) -> Floats:
-        predictor = self.model.predictor
-        linear = predictor.linear(values[:, : len(predictor.shapes)])
-        expected = predictor.kind.expected(linear)
+        linear = self.predictor.linear(values[:, : len(self.predictor.shapes)])
+        expected = self.predictor.kind.expected(linear)
         with np.errstate(invalid="ignore"):
-            return expected * values[:, -1] if self.exposure else expected
+            if self._hazards is not None:
+                return np.exp(-np.outer(expected.clip(max=1e300), self._hazards))
+            return expected * values[:, -1] if self._exposure else expected
+
+
+def _predictor(model: Model) -> Predictor:
+    """Return a model's predictor. A plain model needs only its columns with a coefficient."""
+    if isinstance(model, TermModel) and model.predicts:
+        return model.predictor
+    if model.means is None or model.intercept is None:
+        raise PcdistError(
+            "This model has no intercept: it was fitted under --within or --transform, or to "
+            "moments without means. Fit it again without those flags, or with means=."
+        )
+    lines = tuple(
+        Shape(name, "line", np.empty((0, 1)), np.array([b * model.means[name]]), np.array([b]))
+        for name, b in model.coefficients.items()
+        if b
+    )
+    return Predictor(model.family, (), np.array([model.intercept]), lines)
+
+
+def _hazards(hazard: dict[str, Any] | None, times: Iterable[float]) -> tuple[list[str], Floats]:
+    """Return a heading for each time, and the cumulative hazard there."""
+    if hazard is None:
+        raise PcdistError(
+            "--times asks for survival curves, and this model holds no baseline hazard. Fit one "
+            "with --event."
+        )
+    at = np.array(times, np.float64).ravel()
+    if not (len(at) and ((at >= 0) & (at <= hazard["end"])).all()):
+        raise PcdistError(
+            f"The fitted rows were followed from 0 to {hazard['end']:g}, and say nothing of other "
+            "times. Give --times in that range."
+        )
+    steps = np.searchsorted(hazard["times"], at, "right")
+    return [f"S({t:.15g})" for t in at], np.append(0, hazard["cumulative"])[steps]

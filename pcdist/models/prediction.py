@@ -1,7 +1,7 @@
 """A model's predictions for new rows, a chunk at a time."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -13,8 +13,8 @@ from pcdist.execution.executor import Executor
 from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
 from pcdist.models.columns import gather, holder
-from pcdist.models.formulas import LinearFormula, TermFormula
-from pcdist.results.model import Model, TermModel
+from pcdist.models.formulas import Formula
+from pcdist.results.model import Model
 from pcdist.sources.base.alleles import Alleles, Turn, turn_to
 from pcdist.sources.base.source import coarsen, spans
 from pcdist.sources.base.table import Request, Table
@@ -24,16 +24,17 @@ from pcdist.sources.roles.join import sample_ids
 from pcdist.sources.wrappers.turned import Turned
 from pcdist.storage.ahead import foreseeing
 from pcdist.support.arrays import Floats, Mask
-from pcdist.support.notices import gravest
+from pcdist.support.notices import grave, gravest
 
 _CHUNK_CELLS = 2**20
 
 
 def predict(model: Model, data: Any, y: Any, options: Mapping[str, Any]) -> Floats:
     with open_prediction(model, data, y, options) as prediction:
-        for text in prediction.cautions:  # An array has no other way to show them.
-            warnings.warn(text, stacklevel=4)
-        return np.concatenate([values for _, values in prediction.chunks()])
+        predicted = np.concatenate([values for _, values in prediction.chunks()])
+        for text in (*prediction.cautions, *gravest(prediction.about_rows())):
+            warnings.warn(text, stacklevel=4)  # An array has no other way to show them.
+        return predicted
 
 
 @contextmanager
@@ -42,6 +43,7 @@ def open_prediction(
 ) -> Iterator["Prediction"]:
     reading, running = RunOptions.split(options)
     fixed = [key for key in ("response", "adjust", "ignore") if reading.get(key)]
+    times = reading.pop("times", None)
     fixed += [key for key in term_flags(reading) if key not in ("missing", "exposure")]
     if fixed:
         raise PcdistError(f"The model says which columns it needs. Leave out: {listing(fixed)}.")
@@ -54,7 +56,7 @@ def open_prediction(
         wanted = ReadOptions.from_keywords(
             **{**reading, "codings": model.codings, "date_forms": getattr(model, "dates", None)}
         )
-        yield Prediction(model, data, y, wanted, executor)
+        yield Prediction(model, data, y, wanted, executor, times)
 
 
 def _turn(model: Model, names: list[str], table: Table, separate: Table | None) -> Turn:
@@ -74,21 +76,21 @@ class Prediction:
     """A model applied to new data. It reads only the columns that the model needs."""
 
     def __init__(
-        self, model: Model, data: Any, y: Any, options: ReadOptions, executor: Executor
+        self,
+        model: Model,
+        data: Any,
+        y: Any,
+        options: ReadOptions,
+        executor: Executor,
+        times: Iterable[float] | None = None,
     ) -> None:
-        linear = None if isinstance(model, TermModel) else LinearFormula(model)
         # Naming the response keeps a separate table of covariates from being searched for one.
         named = replace(options, response=(model.response,))
         request = Request(named, executor, wants_ids=options.sample_id is not None, paired=True)
         table, separate, _ = open_tables(data, y, request)
-        self._exposure = options.exposure
-        if linear is None:
-            assert isinstance(model, TermModel)
-            if not options.exposure and model.exposure and holder(model.exposure, table, separate):
-                self._exposure = model.exposure
-            self.formula: LinearFormula | TermFormula = TermFormula(model, self._exposure)
-        else:
-            self.formula = linear
+        own = getattr(model, "exposure", None)
+        self._exposure = options.exposure or (own if own and holder(own, table, separate) else None)
+        self.formula = Formula(model, self._exposure, times)
         self._names = self.formula.names
         self._source, notes = gather(model, self._names, table, separate)
         turn = _turn(model, self._names, table, separate)
@@ -107,6 +109,9 @@ class Prediction:
         self._fills = options.missing in ("mean", "indicate")
         # Among the rows read so far: those whose gaps were filled, and those with no prediction.
         self._filled = self._dropped = 0
+        # For each date with a trend, by its place: how many of those rows lie beyond its ends.
+        shapes = enumerate(self.formula.predictor.shapes)
+        self._beyond = {j: 0 for j, shape in shapes if shape.kind == "date" and shape.slope.any()}
 
     def ids(self) -> list[str] | None:
         """Return each row's ID, if `sample_id` names a column of them."""
@@ -130,9 +135,21 @@ class Prediction:
                 yield rows, predicted
                 progress.advance(rows.stop - rows.start)
 
-    def about_missing(self) -> list[str]:
-        """Say what became of the gaps in the rows that were read so far."""
-        notes = [self.formula.filling.format(counted(self._filled, "row"))] * bool(self._filled)
+    def about_rows(self) -> list[str]:
+        """Say what became of the gaps and the far dates in the rows that were read so far."""
+        notes: list[str] = [
+            grave(
+                f"In {counted(count, 'row')}, {self._names[j]} lies outside the fitted dates. The "
+                "trend is held level there, at its value on the nearest of those.",
+                "dates",
+            )
+            for j, count in self._beyond.items()
+            if count
+        ]
+        notes += [
+            f"Predicted {counted(self._filled, 'row')} with missing values. A gap counts as gaps "
+            "did in the fit, or else as the mean of the fitted data."
+        ] * bool(self._filled)
         if self._dropped:
             why = "missing values. --missing mean would fill them"
             why = f"no {self._exposure}" if self._fills else why
@@ -153,6 +170,9 @@ class Prediction:
             last = np.arange(len(self._names)) == len(self._names) - 1
             self._refuse((values < 0) & last, rows, "is a negative exposure in {}. Correct it")
             dropped |= holes[:, -1]
+        for j in self._beyond:
+            first, last = self.formula.predictor.shapes[j].ends
+            self._beyond[j] += int(((values[:, j] < first) | (values[:, j] > last)).sum())
         predicted = self.formula(values)
         predicted[dropped] = np.nan
         self._dropped += int(dropped.sum())

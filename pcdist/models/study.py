@@ -176,19 +176,16 @@ class Study:
         wanted = NONE
         for i, columns in enumerate(survivors):
             more = np.union1d(wanted, columns)
-            if group and not self._fits(more):
+            if group and not self.supply.can_track(len(more)):
                 yield group, wanted
                 group, more = [], columns
-            if self._fits(more):
+            if self.supply.can_track(len(more)):
                 group, wanted = [*group, i], more
             else:
                 yield [i], None
                 wanted = NONE
         if group:
             yield group, wanted
-
-    def _fits(self, columns: Index) -> bool:
-        return self.supply.can_track(len(columns))
 
     def _of(self, subset: Subset, sums: Sums) -> Moments:
         return replace(self.whole, sums=sums, absorbed=self.supply.absorbed(subset))

@@ -1,6 +1,6 @@
 """`Model`, the result of `fit`, and `TermModel`, its kind for factors, curves and families."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field
 from typing import Any, Self, Unpack
@@ -69,19 +69,27 @@ class Model(Result):
         return "binomial" if self.method == "logistic" else "gaussian"
 
     @public
-    def predict(self, data: Any, y: Any = None, **options: Unpack[DataKeywords]) -> Floats:
+    def predict(
+        self,
+        data: Any,
+        y: Any = None,
+        *,
+        times: Iterable[float] | None = None,
+        **options: Unpack[DataKeywords],
+    ) -> Floats:
         """Predict each row of `data`, which needs the model's columns and no response.
 
         The predictions are values of the response, or for the other families: the probability of
         `event`; a column of probabilities for each of `classes`; expected counts, which are rates
         if the data lacks the column of exposures; or risks relative to the average fitted row.
+        With `times`, a Cox model gives a column for each: the chance of no event by then.
 
         `y` is the separate table that holds the covariates, if they are not in `data`. `options`
         say how to read, as for `pcdist.select`. Gaps follow the model's rule unless `missing` is
         given: under "drop", a row with a gap gets NaN. Genotypes that count a variant's other
         allele are turned to the allele of the model.
         """
-        return above("predict")(self, data, y, options)
+        return above("predict")(self, data, y, {**options, "times": times})
 
     @property
     def _format(self) -> str:
@@ -122,6 +130,8 @@ class TermModel(Model):
     na: list[str]  # The codes of --na and --not-na, which new rows are read with too.
     not_na: list[str]
     dates: Mapping[str, str] | None = None  # For each date, how new rows' are to be read.
+    # Of a Cox model: the `cumulative` hazard of a row of risk 1 at some `times`, up to an `end`.
+    hazard: dict[str, Any] | None = None
     predicts: bool = True  # False after --within or --transform, whose rows new ones are not like.
 
     @classmethod
@@ -173,7 +183,7 @@ class TermModel(Model):
     def _format(self) -> str:
         """The oldest format that holds this model, so that older releases read what they can."""
         parts = self.pairs or self.dates or any(s.parts or s.shrunk for s in self.predictor.shapes)
-        new = parts or not self.predicts or self.family in ("gamma", "tweedie")
+        new = parts or self.hazard or not self.predicts or self.family in ("gamma", "tweedie")
         return model_file.WITH_PARTS if new else model_file.WITH_TERMS
 
     @property

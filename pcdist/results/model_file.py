@@ -16,7 +16,7 @@ PLAIN = "pcdist-model-1"
 # A release that knows only the first format would ignore the alleles, and predict wrongly.
 WITH_ALLELES = "pcdist-model-2"
 WITH_TERMS = "pcdist-model-3"
-WITH_PARTS = "pcdist-model-4"  # It adds dates, codes, shrunk levels, pairs and two families.
+WITH_PARTS = "pcdist-model-4"  # It adds dates, codes, pairs, two families and Cox's hazard.
 
 Check = Callable[[Any], bool]
 
@@ -80,6 +80,10 @@ def _list(check: Check, length: int | None = None) -> Check:
     return lambda value: (
         isinstance(value, list) and length in (None, len(value)) and all(map(check, value))
     )
+
+
+def _rising(value: Any) -> bool:
+    return _list(_number)(value) and all(a < b for a, b in pairwise(value))
 
 
 def _by_name(check: Check) -> Check:
@@ -158,6 +162,12 @@ _FORMATS: dict[str, dict[str, Check]] = {
 _FORMATS[WITH_PARTS] = _FORMATS[WITH_TERMS] | {
     "dates": _optional(_by_name(_text)),
     "predicts": _flag,
+    "hazard": _optional(
+        lambda own: (
+            _object({"times": _rising, "cumulative": _list(_number), "end": _number})(own)
+            and len(own["times"]) == len(own["cumulative"])
+        )
+    ),
     "pairs": _list(lambda value: isinstance(value, dict)),
 }
 # Prediction does not need these, so a release that ignores them still reads the file rightly.
@@ -209,9 +219,7 @@ def _is_part(part: Any, width: int, columns: list[str] | None = None) -> bool:
     axis: dict[str, Check] = {
         **({"column": columns.__contains__} if columns is not None else {}),
         "reading": lambda value: _text(value) and (not value or value in READINGS),
-        "marks": _optional(
-            lambda own: _list(_number)(own) and all(a < b for a, b in pairwise(own))
-        ),
+        "marks": _optional(_rising),
         "slots": _optional(_list(lambda value: _whole(value) and value >= 0)),
     }
     axes, values = _list(_object(axis), 1 if columns is None else 2), _list(_list(_number, width))
@@ -240,9 +248,8 @@ def _is_shape(shape: Mapping[str, Any], labels: list[str], width: int) -> bool:
         own = {"rows": _list(_whole, count + 1), "pooled": _list(_flag, count + 1), "other": effect}
         return count > 0 and _object({**common, **own, "values": _list(effect, count)})(shape)
     own = {"slope": effect, "centre": _number, "ends": _list(_number, 2), "indicated": _flag}
-    if not _object({**common, **own, "knots": _list(_number), "values": _list(effect)})(shape):
+    if not _object({**common, **own, "knots": _rising, "values": _list(effect)})(shape):
         return False
     knots, (low, high) = shape["knots"], shape["ends"]
-    ordered = all(a < b for a, b in pairwise(knots)) and (low <= high or not knots)
-    sized = len(knots) == len(shape["values"]) and count in (0, 2)
-    return ordered and sized and kind in ("curve" if knots else "line", "date", "codes")
+    sound = len(knots) == len(shape["values"]) and count in (0, 2) and (low <= high or not knots)
+    return sound and kind in ("curve" if knots else "line", "date", "codes")

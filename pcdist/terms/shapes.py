@@ -117,6 +117,7 @@ class Shape:
             pooled = (np.bincount(slots)[slots] > 1) & (rows < rows.max()) & (not term.shrunk)
             about: dict[str, Any] = {"rows": tuple(rows.tolist()), "pooled": tuple(pooled.tolist())}
             about |= {"labels": labels, "other": values[-2], "shrunk": term.shrunk}
+            about |= {} if term.shrunk else {"other": rows @ np.delete(values, -2, 0) / rows.sum()}
             return cls(name, "levels", values[:-2], values[-1], **about)
         ends = column.low, column.high
         shape = cls(

@@ -167,7 +167,7 @@ def test_the_logistic_fit_equals_statsmodels_and_predicts_probabilities(tmp_path
     assert loaded.event == "yes" and 0.4 < model.cv_r2 < model.r2
     separated = pcdist.fit(X, X[:, 0] > 0, method="logistic", refine=True)
     assert any("separate the two values" in warning for warning in separated.warnings)
-    with pytest.raises(PcdistError, match=r"two values.* in row 0"):
+    with pytest.raises(PcdistError, match="takes a response of two values"):
         pcdist.fit(X, y, method="logistic")
 
 

@@ -65,7 +65,7 @@ def certificate(search: TermSearch, fit: TermFit) -> tuple[Refinement, TermFit]:
         for j, test, own in zip(kept.tolist(), tests, alone, strict=True)
     ]
     sandwich = [test._replace(statistic=test.sandwich or 0.0) for test in tests]
-    shown, separated = _held(search, fit)
+    shown, separated = with_prior(search, fit)
     misfit = (
         fit.gram.rows * np.log(max(fit.deviance, 1e-12 * null))
         if family.quadratic
@@ -218,7 +218,7 @@ def _stands_out(fit: TermFit, term: Term) -> bool:
     return loss.gain / fit.dispersion > freedom + 2 * (2 * freedom) ** 0.5
 
 
-def _held(search: TermSearch, fit: TermFit) -> tuple[TermFit, tuple[int, ...]]:
+def with_prior(search: TermSearch, fit: TermFit) -> tuple[TermFit, tuple[int, ...]]:
     """Refit with a prior on the terms whose best effects are infinite, and list their columns."""
     separated = [] if fit.family.quadratic else separated_terms(fit, fit.places)
     if not separated:

@@ -38,6 +38,7 @@ class Cause:
     fix: str
     cured: bool = False  # Whether --robust alone cures it.
     of_rows: bool = False  # Whether rows depend on each other, which no family allows for.
+    serial: bool = False  # Whether they do so as neighbours in the table.
     fix_for_terms: str = ""  # Replaces a fix that does not go with factors, gaps or curves.
 
 
@@ -265,7 +266,7 @@ class Sampler:
                     "Sorting does no harm. If a run repeats the measurement of one unit, false "
                     "columns can pass: name the unit with --groups NAME."
                 )
-            causes = [Cause(fault, fix, of_rows=True)]
+            causes = [Cause(fault, fix, of_rows=True, serial=True)]
         return factor, causes if data.groups is None else []
 
     def _wild_row(self, response: int, place: int, sample: _Sample) -> tuple[float, Cause] | None:

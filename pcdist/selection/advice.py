@@ -44,6 +44,8 @@ def _needed_flags(result: Selection, inflation: Inflation | None) -> Iterator[st
             yield from hints.about_columns(result, look)
     if look and result.family == "gaussian" and (sound or not plain):
         yield from hints.about_response(result, look)
+    if look and result.family == "cox" and len(look.runner.data.companions) == 1:
+        yield from hints.about_entry(result, look)
     with_y, n = np.abs(result.with_y), result.n or 0
     if plain and n > _FEWEST_ROWS and not result.determine_response:
         yield from about_leak(result, with_y**2)

@@ -88,6 +88,7 @@ def about_data(
         lacking = " or ".join([moments.response, *companions]) + (
             "" if sums.weight is None else ", or no positive weight"
         )
+        lacking += ", or an exposure of 0" * bool(companions and result.family != "cox")
         yield f"Dropped {counted(sums.unanswered, 'row')} with no value of {lacking}."
     if sums.incomplete:
         yield (

@@ -40,7 +40,9 @@ def confounders(
     all candidates are `lines`, the moments may show that none predicts it, and spare the
     `products`.
     """
-    cutoffs, terms = Cutoffs(SearchOptions(refine=True), sums.p, sums.n), dict[int, list[Term]]()
+    # Weights that suit the response need not suit a covariate, whose tests are then robust.
+    options, terms = SearchOptions(robust=sums.weight is not None), dict[int, list[Term]]()
+    cutoffs = Cutoffs(options, sums.p, sums.n)
     for j in list(covariates)[:_MOST_TREATMENTS]:
         others = [k for k in range(1, sums.cross.shape[1]) if k != j - sums.p]
         adjusted = Adjusted(sums.tracking(NONE).beside(np.array([j - sums.p, *others])))
@@ -48,7 +50,9 @@ def confounders(
         terms[j] = []
         if not adjusted.determined[adjusted.y] and (related or not lines):
             search = TermSearch(products().for_column(j), cutoffs, check_time, without=j)
-            terms[j] = [term for term in search.run().variances if len(search.columns_of([term]))]
+            # With strata, the other covariates may leave nothing of it.
+            fitted = search.run().variances if search.null.deviance > 1e-9 * sums.n else ()
+            terms[j] = [term for term in fitted if len(search.columns_of([term]))]
     return terms
 
 
@@ -94,8 +98,10 @@ class Estimator:
         predictor = Predictor.of(
             catalogue, fit.family, fit.estimate.coefficients, names, bands(effects)
         )
+        beside = sorted({j for term in more for j in term.owner} - {*kept})
+        prespecified = {"basis": PRESPECIFIED, "also_adjusted_for": [self.names[j] for j in beside]}
         rows = [
-            self._row(each, PRESPECIFIED if each.contrast.column in extra else SELECTED)
+            self._row(each, SELECTED) | (prespecified if each.contrast.column in extra else {})
             for each in effects
             if each.contrast.at is None
         ]

@@ -120,13 +120,16 @@ class LineFitting(Fitting):
         return {j - sums.p: [term.owner[0] for term in terms] for j, terms in chosen.items()}
 
     def confirm(self, result: Selection, held_out: Candidates) -> Confirming:
-        estimator, numbers = _estimator(*self._source(held_out, result.kept, result.options))
+        source = self._source(held_out, result.kept, result.options, self.has_rows)
+        estimator, numbers = _estimator(*source)
         kept = dict(zip(numbers(result.kept), result.selected, strict=True))
         return estimator.confirm(estimator.of_lines(list(kept)), kept, result.described)
 
-    def _source(self, candidates: Candidates, columns: Index, options: SearchOptions) -> tuple:
+    def _source(
+        self, candidates: Candidates, columns: Index, options: SearchOptions, rows: bool = False
+    ) -> tuple:
         """Gather what a fit of some columns needs: their moments, or else the rows."""
-        sums = None if options.robust else candidates.sums_of(columns)
+        sums = None if options.robust or rows else candidates.sums_of(columns)
         source, names = sums or candidates.rows(columns), self.names(sums and columns.tolist())  # type: ignore[arg-type]
         return source, candidates.moments.absorbed, columns, names, self.codings, options
 

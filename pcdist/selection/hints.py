@@ -18,7 +18,10 @@ _FEWEST_ROWS, _MOST_COLUMNS = 200, 30
 _SMALL = 20  # Whole numbers with no more distinct values than this may be counts or classes.
 _LEVEL = 1e-4  # Of each look, over all its columns.
 _MATTERS = 0.01  # A curve must explain so much of what the lines leave.
-_TIME = re.compile(r"time|durat|surv|follow|tenure|days|weeks|months|years|^(os|[pdr]fs|t)$", re.I)
+_TIME = re.compile(
+    r"time|durat|surv|follow|tenure|stop|exit|days|weeks|months|years|^(os|[pdr]fs|t)$", re.I
+)
+_ENTRY = re.compile(r"start|entry|enter|enrol|begin|^t(ime)?_?0$", re.I)
 _EVENT = re.compile(r"status|event|cens|dead|death|died|delta|fail|relapse|recur|arrest", re.I)
 
 
@@ -32,26 +35,47 @@ def about_response(result: Selection, look: SampledRows) -> Iterator[str]:
             "keep false columns. --family binomial, or --auto, treats it as an event.",
             HINT,
         )
-    whole = len(y) >= 5 * len(values) and values[0] >= 0 and (values == values.round()).all()
-    if whole and 2 < len(values) <= _SMALL and values[0] <= 1:
+    whole = len(y) >= 2 * len(values) and values[0] >= 0 and (values == values.round()).all()
+    if whole and 2 < len(values) <= min(_SMALL, len(y) / 5) and values[0] <= 1:
         yield grave(
             f"{name} holds small whole numbers, and is regressed as a measurement. If they are "
             f"counts, give --family poisson; if they are classes, --categorical {name}.",
             HINT,
         )
-    if values[0] >= 0 and _TIME.search(name) and result.p <= limits.TALL:
-        named = np.array(
-            [j for j, each in enumerate(result.names) if _EVENT.search(each)], np.int64
+    elif whole and len(values) > _SMALL and values[0] <= 1 and y.mean() > 1.2 * np.median(y):
+        yield Notice(
+            f"{name} holds whole numbers with a long tail, and is regressed as a measurement. If "
+            "they are counts, give --family poisson; if they are costs, --family tweedie.",
+            HINT,
         )
-        for j, column in zip(named[:8], look.columns(named[:8]).T, strict=True):
-            if 2 <= len(np.unique(column[~np.isnan(column)])) <= 3:
-                yield grave(
-                    f"The response {name} may be a time to an event, with {result.names[j]} "
-                    "marking whether that came. If so, this answer is wrong: give "
-                    f"--event {result.names[j]}.",
-                    HINT,
-                )
-                return
+    for own, column in _named(result, look, _EVENT) if _TIME.search(name) else ():
+        if values[0] >= 0 and 2 <= len(np.unique(column[~np.isnan(column)])) <= 3:
+            yield grave(
+                f"The response {name} may be a time to an event, with {own} marking whether that "
+                f"came. If so, this answer is wrong: give --event {own}.",
+                HINT,
+            )
+            return
+
+
+def about_entry(result: Selection, look: SampledRows) -> Iterator[str]:
+    """Name a candidate that may be the time at which each row came under observation."""
+    for own, column in _named(result, look, _ENTRY):
+        if np.mean(column > look.side[:, 0]) < 0.01 and np.nanmax(column) > look.side[:, 0].min():
+            yield grave(
+                f"{own} never comes after {result.response}. If it is the time at which each row "
+                f"came under observation, this answer is wrong: give --entry {own}.",
+                HINT,
+            )
+
+
+def _named(
+    result: Selection, look: SampledRows, pattern: re.Pattern
+) -> Iterator[tuple[str, Floats]]:
+    """Give the first candidates of a table whose names fit a pattern, with their sampled values."""
+    named = [j for j, own in enumerate(result.names[: limits.TALL]) if pattern.search(own)][:8]
+    columns = look.columns(np.array(named, np.int64)).T
+    return zip((result.names[j] for j in named), columns, strict=True)
 
 
 def about_covariates(result: Selection, look: SampledRows) -> Iterator[str]:

@@ -15,9 +15,12 @@ from pcdist.refining.terms.fit import TermFit
 from pcdist.refining.terms.search import TermSearch
 from pcdist.results.selection import Selection
 from pcdist.selection.advice import about_leak
+from pcdist.selection.scales import about_scale
+from pcdist.selection.survival import about_hazards
 from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.wrappers.repeated import origins
 from pcdist.support.arrays import Floats
-from pcdist.support.notices import Notice, grave
+from pcdist.support.notices import Notice, grave, kind_of
 from pcdist.terms.catalogue import Catalogue
 from pcdist.terms.families import Gaussian, Poisson, Tweedie
 from pcdist.terms.families.base import Baseline, Family
@@ -30,6 +33,7 @@ _HEAVY = 7.0  # Tails are heavy if a residual lies so many standard deviations o
 _UNEQUAL = 0.08  # Residuals' sizes that vary by less than this share between bins do no harm.
 # Covariates with no more rows a level are strata: if each level has an effect, and if shrunk.
 _SMALL_STRATA, _FEWEST_STRATA = (10, 4), 10
+_SERIES = "series"  # The kind of a warning.
 _WILD = 0.5  # One cell with this share of its column's sum of squares decides that column's tests.
 
 
@@ -52,9 +56,16 @@ def refuse_small_strata(catalogue: Catalogue, family: Family, data: Dataset) -> 
 
 
 def of_residuals(
-    inflation: Inflation | None, result: Selection, products: Products, moments: Moments
+    inflation: Inflation | None,
+    result: Selection,
+    products: Products,
+    moments: Moments,
+    notes: list[str],
 ) -> Inflation | None:
-    """Check again whether the rows are well behaved, now on the residuals of the fit."""
+    """Check again whether the rows are well behaved, now on the residuals of the fit.
+
+    That the rows are a series is left out if the `notes` say so already, with its date.
+    """
     family, predictor = products.family, result.predictor
     if inflation is None or predictor is None or not isinstance(products, RowProducts):
         return None
@@ -70,6 +81,7 @@ def of_residuals(
         working = family.working(eta, outcome, np.ones(len(eta)))
         checked = inflation.of_residuals(working.residuals[:, 0], moments)
         causes = [c for c in (checked.causes if checked else ()) if c.of_rows or family.quadratic]
+    causes = [c for c in causes if not (c.serial and _SERIES in map(kind_of, notes))]
     return replace(inflation, causes=[replace(c, fix=c.fix_for_terms or c.fix) for c in causes])
 
 
@@ -176,6 +188,19 @@ def about_rows(
         return
     data = products.held.source.runner.data
     yield from _about_wild_cells(result, products, sample, names)
+    yield from about_scale(result, search, fit, sample) if not data.transform else ()
+    if result.family == "cox" and result.predictor:
+        numbers = [*result.indices, *(each.owner[0] for each in catalogue.fixed)]
+        shapes = dict(zip(numbers, result.predictor.shapes, strict=True))
+        yield from about_hazards(sample, shapes, sample.values[catalogue.sums.p])
+    if "trials" in data.sizes and not data.groups:
+        yield from _about_trials(data, sample, products.rows - fit.left)
+    for column in catalogue.described.values():
+        if column.reference and column.counts is not None and not column.counts[0, 0]:
+            raise PcdistError(
+                f"No row that is used has {names[column.number]}={column.labels[0]}. Give "
+                "--reference another level."
+            )
     for j in result.indices if data.groups is None else ():
         if (
             catalogue.column(j).date
@@ -185,10 +210,11 @@ def about_rows(
             yield grave(
                 f"Rows that are neighbours in {names[j]} have residuals that are alike "
                 f"(correlation {alike:.2f}), so they are a series, and false columns and trends "
-                f"can pass. Sort the rows by {names[j]}, and run again with --blocks {block} or "
+                f"can pass. With the rows sorted by {names[j]}, run again with --blocks {block} or "
                 "more.",
-                "answer",
+                _SERIES,
             )
+            break
     if data.running and len(sample.numbers) > 50:
         edges = np.linspace(0, len(sample.numbers), 11).astype(np.intp)[:-1]
         sums, squares = (
@@ -203,6 +229,24 @@ def about_rows(
                 "covariate.",
                 "order",
             )
+
+
+def _about_trials(data: Dataset, sample: Residuals, fitted: int) -> Iterator[str]:
+    """Compare Pearson's statistic, sum (hits - expected)² / variance, with its degrees of freedom.
+
+    A sample of the trials shows only its own share of an excess.
+    """
+    assert data.starts is not None
+    cells = np.unique(origins(data.starts, sample.numbers), return_inverse=True)[1]
+    scores, variances = sample.working.residuals[:, 0], sample.working.weights[0] * sample.weights
+    pearson = np.bincount(cells, scores) ** 2 @ (1 / (np.bincount(cells, variances) + 1e-9))
+    if (left := cells.max() + 1 - fitted) > 0 and pearson > fixed_cutoff(1e-3, left):
+        factor = 1 + (pearson / left - 1) * data.starts[-1] / len(cells)
+        yield grave(
+            f"The hits vary {factor:,.1f} times as much as those of independent trials, so false "
+            "columns can pass. Run again with --blocks 1, which makes each row's trials a group.",
+            "answer",
+        )
 
 
 def _neighbours(residuals: Floats, times: Floats) -> float:

@@ -22,7 +22,7 @@ from pcdist.refining.terms.search import TermSearch
 from pcdist.results.estimates import Estimates
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
-from pcdist.selection import term_advice
+from pcdist.selection import survival, term_advice
 from pcdist.selection.choice import PAIR_GAIN, Choice
 from pcdist.selection.estimating import Estimator, confounders
 from pcdist.selection.fitting import Confirming, Fitting
@@ -30,16 +30,31 @@ from pcdist.sources.base import limits
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.support.arrays import Index
 from pcdist.terms.catalogue import describe
-from pcdist.terms.families import BY_NAME
+from pcdist.terms.families import BY_NAME, Tweedie
 from pcdist.terms.families.response import Response
 from pcdist.terms.held import HeldRows
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.products import Products
 from pcdist.terms.residuals import Residuals
 from pcdist.terms.rows import RowProducts
+from pcdist.terms.term import Estimate
 
 _BLUNT = 0.25  # Robust tests that give up this share of the variance are too blunt to be chosen.
+_SMALL = 200  # Rows.
 _MOST_CHECKED = 200  # Of more candidates, only the kept ones are checked for unequal variance.
+
+
+def _full_start(search: TermSearch) -> Estimate | None:
+    """Start a small table of counts or costs from all its columns.
+
+    From none, the signal of each column counts as dispersion in the tests of the others.
+    """
+    products, catalogue = search.products, search.catalogue
+    if not isinstance(products.family, Tweedie) or max(products.rows, catalogue.sums.p) > _SMALL:
+        return None
+    every = {t: products.first_variance(t) for j in catalogue.usable for t in catalogue[j].terms}
+    start = Estimate({**search.fixed.variances, **every}, search.fixed.coefficients)
+    return start if 2 * sum(term.width for term in start.variances) <= products.rows else None
 
 
 @dataclass(eq=False)
@@ -100,7 +115,7 @@ class TermFitting(Fitting):
             # A first look at the single terms can spare a search for pairs with the usual tests.
             early = search.pairs and search.products.family.quadratic and self._may_turn_robust
             for stage in (search.first_look, search.run)[not early :]:
-                fit = stage(start.tolist(), fit.estimate if fit else None)
+                fit = stage(start.tolist(), fit.estimate if fit else _full_start(search))
                 self.doubt, self.residuals = self._checked(search.sketch, fit)
                 if self.doubt and self.residuals and self._may_turn_robust:
                     robust = self._searching(replace(options, robust=True))
@@ -135,7 +150,8 @@ class TermFitting(Fitting):
         if isinstance(products, RowProducts):
             others = catalogue.usable.tolist() * (catalogue.sums.p <= _MOST_CHECKED)
             read = {j for term in fit.variances for j in term.owner}
-            columns = sorted({*read, *others, *(each.owner[0] for each in catalogue.fixed)})
+            side = range(catalogue.sums.p, catalogue.sums.p + 1 + catalogue.covariates)
+            columns = sorted({*read, *others, *side})
             residuals = Residuals.of(products, fit.estimate, columns)
         return term_advice.doubt(search, fit, residuals, self.names()), residuals
 
@@ -194,7 +210,11 @@ class TermFitting(Fitting):
                 s.seen(sample.values[j], sample.working, fit.family.pairs, fit.family.scale)
                 for s, j in pairs
             )
-            estimates = replace(estimates, predictor=replace(predictor, shapes=tuple(seen)))
+            estimates = replace(
+                estimates,
+                predictor=replace(predictor, shapes=tuple(seen)),
+                concordance=survival.concordance(sample) if fit.family.name == "cox" else None,
+            )
         idle = np.setdiff1d(np.arange(result.p), catalogue.usable).tolist()
         own_z, why = self._search.singles.first_z, self.why_robust
         return replace(
@@ -245,9 +265,10 @@ class TermFitting(Fitting):
         """Check the rows again on the residuals of the fit, and word what the fit shows."""
         if result.refinement is None or self._search is None:
             return None, []
-        inflation = term_advice.of_residuals(inflation, result, self.products, self.screen.moments)
         about = self._search, self.fit, self.residuals, self.names()
         notes = [*term_advice.about_fit(result), *term_advice.about_rows(result, *about)]
+        moments = self.screen.moments
+        inflation = term_advice.of_residuals(inflation, result, self.products, moments, notes)
         return inflation, notes + [term_advice.about_doubt(self.doubt, self.has_rows)] * bool(
             self.doubt
         )

@@ -147,8 +147,12 @@ def _values(column: Column, axis: Axis) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """Gives the intervals of a fit. With `cautious`, a robust one is at least the model's, and
-    the scores of groups are divided by 1 less their rows' leverages too."""
+    """Gives the intervals of a fit.
+
+    With `cautious`, a robust interval is at least the model's, and the scores of groups are divided
+    by 1 less their rows' leverages too. Any other one takes the sandwich where that exceeds the
+    model's variance by more than two standard errors, which are 2 / sqrt(n) of it for normal rows.
+    """
 
     products: Products
     fit: TermFit
@@ -169,8 +173,9 @@ class Inference:
         values, variances = family.scale * (fit.fitted @ whitened), np.square(whitened).sum(axis=0)
         scaled = not family.quadratic and family.dispersion(0.0, 1) == 1
         estimates = [(variances * max(fit.dispersion, 1e-12), 1e12 if scaled else max(fit.left, 1))]
-        if self.robust and cases:
+        if cases and (self.robust or (self.cautious and isinstance(self.products, RowProducts))):
             sandwich, groups = self._sandwich(fit.along(whitened), variances)
+            sandwich *= self.robust | (sandwich > estimates[0][0] * (1 + 4 / fit.gram.rows**0.5))
             own = sandwich, estimates[0][1] if groups is None else groups - 1
             estimates = (
                 [*estimates, own] if self.cautious or 0 < (groups or 0) < _FEW_GROUPS else [own]
@@ -223,9 +228,12 @@ class Inference:
             products, fit.estimate, Probe(by_term(fit.gram, functions, fit.places), None, whiten)
         )
         # A prior adds uncertainty beyond that of the scores, and the model's own stands for that.
-        beyond = fit.dispersion * np.maximum(variances - varies.expected, 0)
+        of_rows = np.einsum("ij,ij->j", functions, fit.gram.matrix @ functions)
+        beyond = fit.dispersion * np.maximum(variances - of_rows, 0)
+        # Single rows' scores do not show what a sparse factor takes from a function.
+        left = 1 if varies.groups else np.minimum(of_rows / np.maximum(varies.expected, 1e-300), 1)
         factor = 1 + products.likelihood.absorbed / max(fit.left, 1) * fit.family.quadratic
-        return (varies.sandwich + beyond) * (
+        return (varies.sandwich * left + beyond) * (
             varies.groups / (varies.groups - 1) if varies.groups else factor
         ), varies.groups
 

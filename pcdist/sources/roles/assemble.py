@@ -1,5 +1,6 @@
 """Gives each column its role: response, covariate, candidate, or set aside."""
 
+import re
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -23,6 +24,9 @@ from pcdist.sources.roles.finder import Column, Finder, gathered
 from pcdist.sources.roles.structure import ROLES, Requiring, grouped, weighted
 from pcdist.sources.wrappers.combine import column_of, looked_up, narrowed
 from pcdist.support.arrays import Floats, Index
+from pcdist.support.notices import grave
+
+_DOUBTFUL_EVENT = re.compile(r"([^=]*[ _.])?cens\d*([ _.][^=]*)?", re.I)
 
 
 def assemble(
@@ -58,6 +62,13 @@ def assemble(
     companions = [finder.find_one(name) for name in options.companions]
     for name in {c.name for c in companions} & {c.name for c in (*responses, *covariates)}:
         raise PcdistError(f"'{name}' is given two roles. Give it one.")
+
+    if _DOUBTFUL_EVENT.fullmatch(name := options.event or ""):
+        text = (
+            f"{name} is taken to be 1 at an event, but a column of that name often marks the "
+            f"censored rows. Settle it with --event {name}=1, or if 1 means censored {name}=0."
+        )
+        notes.append(grave(text, "event"))
 
     outcome = [(c, *coded) for c in responses for coded in coder.side(c, "response")]
     fixed = [(c, *coded) for c in covariates for coded in coder.side(c, "covariate")]

@@ -23,7 +23,7 @@ from pcdist.terms.families.response import Response
 from pcdist.terms.held import RowBlock, Totals, each_block
 
 _EVENT_WORDS = {"yes", "y", "true", "dead", "death", "died", "deceased", "event", "failed"}
-_CENSORED = re.compile(r"censor", re.I)
+_CENSORED = re.compile(r"censor|cnsr", re.I)
 
 
 @dataclass(frozen=True, eq=False)

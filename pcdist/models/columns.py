@@ -48,14 +48,8 @@ def gather(
         require_same_rows(table, owner)
         columns.append(Column(owner, owner.names.index(stored)))
         codes = _codes(model, columns[-1], notes)
-        lookups.append(None if codes is None else _lookup(model, name, codes, code))
+        lookups.append(codes if codes is None or code is None else (codes == code) * 1.0)
     return gathered(columns, lookups), [*dict.fromkeys(notes)]
-
-
-def _lookup(model: Model, name: str, codes: Floats, indicated: int | None) -> Floats:
-    """Return a column's number for each code. A new label gets the mean of an indicator."""
-    own = codes if indicated is None else (codes == indicated) * 1.0
-    return np.where(codes == _UNSEEN, (model.means or {}).get(name, _UNSEEN), own)
 
 
 def holder(name: str, table: Table, separate: Table | None) -> Table | None:
@@ -96,12 +90,22 @@ def _codes(model: Model, column: Column, notes: list[str]) -> Floats | None:
                 f"{place} holds {listing(unseen)}, and the model knows only {listing(labels)}. "
                 "Correct those values, or mark them as missing."
             )
-        shape = model.shapes.get(name, {})  # A file of release 0.2 gives such a label a level.
-        older = shape.get("other") in shape.get("values", ()) and not shape.get("shrunk")
-        like = "the pooled or the most frequent level" if older else "the mean of the levels"
+        codes[codes < 0], like = _for_unseen(model, name)
         text = f"{place} holds {listing(unseen)}, which the model has not seen. Such rows count as"
         notes.append(grave(f"{text} {like}.", "unseen labels"))
     return codes
+
+
+def _for_unseen(model: TermModel, name: str) -> tuple[float, str]:
+    """Return the number that a new label gets, and words for it."""
+    shapes, labels = {shape.name: shape for shape in model.predictor.shapes}, model.codings[name]
+    if (shape := shapes.get(name)) is None:  # The mean of an indicator is the share of its label.
+        later = [shapes[f"{name}={each}"].centre for each in labels[1:]]
+        return (code := int(np.argmax([1 - sum(later), *later]))), f"{labels[code]}, the commonest"
+    # A file of release 0.2 gives such a label the effect of a level.
+    older = not shape.shrunk and shape.other.tolist() in shape.values.tolist()
+    like = "the pooled or the commonest level" if older else "the mean of the levels"
+    return _UNSEEN if shape.kind == "levels" else shape.centre, like
 
 
 def _check_positions(model: Model, table: Table) -> None:

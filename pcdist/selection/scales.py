@@ -58,9 +58,9 @@ def about_scale(
                 HINT,
             )
             return
-    negative = float(np.mean(family.centre + family.scale * sample.eta < 0))
+    y, fitted = family.centre + family.scale * np.array([sample.outcome[0], sample.eta[:, 0]])
     # Whole numbers from 0 or 1 up get the hint for counts instead.
-    if negative > _NEGATIVE and (least > 1 or (sample.values[sums.p] % 1).any()):
+    if (negative := float(np.mean(fitted < 0))) > _NEGATIVE and (least > 1 or np.abs(y - y.round()).max() > 1e-6):
         yield Notice(
             f"{name} is never negative, but {percent(negative)} of its fitted values are. For a "
             f"cost or another amount, give --family {'gamma' if least else 'tweedie'}.",

@@ -10,8 +10,9 @@ import numpy as np
 
 from pcdist.errors import listing
 from pcdist.refining.cutoffs import fixed_cutoff
-from pcdist.support.arrays import Floats, Index
+from pcdist.support.arrays import Index
 from pcdist.support.notices import grave
+from pcdist.terms.families import Cox
 from pcdist.terms.residuals import Residuals
 from pcdist.terms.shapes import Shape
 
@@ -45,7 +46,7 @@ def concordance(sample: Residuals) -> float | None:
     return min((lower + at_risk(rank, rank) / 2) / pairs, 1.0) if pairs > 1e-6 else None
 
 
-def about_hazards(sample: Residuals, shapes: Mapping[int, Shape], times: Floats) -> Iterator[str]:
+def about_hazards(sample: Residuals, shapes: Mapping[int, Shape], cox: Cox) -> Iterator[str]:
     """Name the columns whose effects change with time (Grambsch and Therneau, 1994).
 
     At an event, s is the row's effects less their means in the risk set, and r = s V⁻¹ for the
@@ -63,7 +64,7 @@ def about_hazards(sample: Residuals, shapes: Mapping[int, Shape], times: Floats)
     ]
     sums = np.cumsum(np.array(leaving).T[::-1], axis=0)[::-1][seen[at]]
     s, weights = effects[at] - sums[:, 1:] / np.maximum(sums[:, :1], 1e-300), sample.weights[at]
-    g = np.searchsorted(np.sort(times[at]), times[at]) / at.sum()
+    g = cox.keys[seen[at]] % (len(cox.times) + 1) / len(cox.times)
     g -= np.average(g, weights=weights)
     inverse = np.linalg.pinv((s.T * weights) @ s / weights.sum(), 1e-10, hermitian=True)
     scores = (weights * g)[:, None] * ((s - np.average(s, 0, weights)) @ inverse)

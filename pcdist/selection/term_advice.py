@@ -22,7 +22,7 @@ from pcdist.sources.wrappers.repeated import origins
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import Notice, grave, kind_of
 from pcdist.terms.catalogue import Catalogue
-from pcdist.terms.families import Gaussian, Poisson, Tweedie
+from pcdist.terms.families import Cox, Gaussian, Poisson, Tweedie
 from pcdist.terms.families.base import Baseline, Family
 from pcdist.terms.held import RowBlock
 from pcdist.terms.products import Products
@@ -189,10 +189,10 @@ def about_rows(
     data = products.held.source.runner.data
     yield from _about_wild_cells(result, products, sample, names)
     yield from about_scale(result, search, fit, sample) if not data.transform else ()
-    if result.family == "cox" and result.predictor:
+    if isinstance(fit.family, Cox) and result.predictor:
         numbers = [*result.indices, *(each.owner[0] for each in catalogue.fixed)]
         shapes = dict(zip(numbers, result.predictor.shapes, strict=True))
-        yield from about_hazards(sample, shapes, sample.values[catalogue.sums.p])
+        yield from about_hazards(sample, shapes, fit.family)
     if "trials" in data.sizes and not data.groups:
         yield from _about_trials(data, sample, products.rows - fit.left)
     for column in catalogue.described.values():

@@ -150,8 +150,7 @@ class TermFitting(Fitting):
         if isinstance(products, RowProducts):
             others = catalogue.usable.tolist() * (catalogue.sums.p <= _MOST_CHECKED)
             read = {j for term in fit.variances for j in term.owner}
-            side = range(catalogue.sums.p, catalogue.sums.p + 1 + catalogue.covariates)
-            columns = sorted({*read, *others, *side})
+            columns = sorted({*read, *others, *(each.owner[0] for each in catalogue.fixed)})
             residuals = Residuals.of(products, fit.estimate, columns)
         return term_advice.doubt(search, fit, residuals, self.names()), residuals
 
@@ -257,7 +256,9 @@ class TermFitting(Fitting):
             return estimator.confirm(estimator.fit(terms), kept, result.described)
 
     def _estimator(self, products: Products) -> Estimator:
-        return Estimator(products, self.names(), self.codings, self.options, self._named)
+        """Where the usual tests are in doubt, so are their intervals, and robust ones are given."""
+        options = replace(self.options, robust=self.options.robust or bool(self.doubt))
+        return Estimator(products, self.names(), self.codings, options, self._named)
 
     def advice(
         self, result: Selection, inflation: Inflation | None

@@ -151,7 +151,7 @@ class Inference:
 
     With `cautious`, a robust interval is at least the model's, and the scores of groups are divided
     by 1 less their rows' leverages too. Any other one takes the sandwich where that exceeds the
-    model's variance by more than two standard errors, which are 2 / sqrt(n) of it for normal rows.
+    model's variance by over three standard errors, which are 2 / sqrt(n) of it for normal rows.
     """
 
     products: Products
@@ -175,7 +175,7 @@ class Inference:
         estimates = [(variances * max(fit.dispersion, 1e-12), 1e12 if scaled else max(fit.left, 1))]
         if cases and (self.robust or (self.cautious and isinstance(self.products, RowProducts))):
             sandwich, groups = self._sandwich(fit.along(whitened), variances)
-            sandwich *= self.robust | (sandwich > estimates[0][0] * (1 + 4 / fit.gram.rows**0.5))
+            sandwich *= self.robust | (sandwich > estimates[0][0] * (1 + 6 / fit.gram.rows**0.5))
             own = sandwich, estimates[0][1] if groups is None else groups - 1
             estimates = (
                 [*estimates, own] if self.cautious or 0 < (groups or 0) < _FEW_GROUPS else [own]

@@ -60,7 +60,9 @@ def about_scale(
             return
     y, fitted = family.centre + family.scale * np.array([sample.outcome[0], sample.eta[:, 0]])
     # Whole numbers from 0 or 1 up get the hint for counts instead.
-    if (negative := float(np.mean(fitted < 0))) > _NEGATIVE and (least > 1 or np.abs(y - y.round()).max() > 1e-6):
+    if (negative := float(np.mean(fitted < 0))) > _NEGATIVE and (
+        least > 1 or np.abs(y - y.round()).max() > 1e-6
+    ):
         yield Notice(
             f"{name} is never negative, but {percent(negative)} of its fitted values are. For a "
             f"cost or another amount, give --family {'gamma' if least else 'tweedie'}.",

@@ -58,6 +58,7 @@ def held_out(rng: np.random.Generator, n: int = 1000) -> Draw:
     cases = {
         "equal variance": (1, eta + noise, {}),
         "unequal variance": (1, eta + spread * noise, {}),
+        "unequal variance, plain": (1, eta + spread * noise, {"reference": None}),
         "unequal variance, --robust": (1, eta + spread * noise, {"robust": True}),
         "unequal variance, --auto": (1, eta + spread * noise, {"auto": True}),
         "groups": (1, eta + 0.7 * (noise + rng.standard_normal(150)[group]), {"groups": group}),
@@ -68,7 +69,7 @@ def held_out(rng: np.random.Generator, n: int = 1000) -> Draw:
     }
     for case, (scale, y, options) in cases.items():
         data = frame.assign(y=y, **({"event": 1} if case == "cox" else {}))
-        result = pcdist.select(data, holdout=0.3, reference={"site": "a"}, **options, **QUIET)
+        result = pcdist.select(data, holdout=0.3, **{"reference": "site=a", **options}, **QUIET)
         for row in result.to_dict()["effects"]:
             if (true := truth.get((row["name"], row["level"]))) is not None:
                 kind = "levels" if row["level"] else "line"

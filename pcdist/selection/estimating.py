@@ -180,20 +180,23 @@ class Estimator:
         inference = Inference(self.products, fit, self._examiner(fit).is_robust(fit), cautious)
         return inference.effects(wanted, separated)
 
-    def _label(self, contrast: Contrast) -> tuple[str, str | None]:
-        """Name a contrast's column and level. An indicator is a level of its covariate."""
+    def _label(self, contrast: Contrast) -> tuple[str, str | None, str | None]:
+        """Name a contrast's column, level and baseline. An indicator is a covariate's level."""
         name = self.names[contrast.column]
         if contrast.level is None and contrast.column > self.products.catalogue.sums.p:
             for column, labels in self.codings.items():
                 if name.startswith(f"{column}=") and name[len(column) + 1 :] in labels:
-                    return column, name[len(column) + 1 :]
+                    return column, name[len(column) + 1 :], labels[0]
         labels = self.codings.get(name, ())
-        return name, labels[1] if contrast.level is None and len(labels) == 2 else contrast.level
+        if len(labels) == 2:
+            return name, contrast.level or labels[1], labels[0]
+        return name, contrast.level, contrast.against
 
     def _row(self, each: Effect, basis: str) -> dict[str, Any]:
-        (name, level), family = self._label(each.contrast), self.products.family
+        (name, level, against), family = self._label(each.contrast), self.products.family
         numbers = {key: finite(getattr(each, key)) for key in ("effect", "low", "high", "p_value")}
         row: dict[str, Any] = {"name": name, "level": level, **numbers, "basis": basis}
+        row["against"] = against
         if family.ratio:
             with np.errstate(over="ignore"):
                 row["ratio"] = None if each.effect is None else finite(np.exp(each.effect))

@@ -204,14 +204,10 @@ class TermFitting(Fitting):
         if thorough and (sample := self.residuals) and (predictor := estimates.predictor):
             if self.why_robust or result.refinement.separated:
                 sample = self.residuals = self._checked(self._search, fit)[1] or sample
-            pairs = zip(predictor.shapes, (*kept, *covariates), strict=True)
-            seen = (
-                s.seen(sample.values[j], sample.working, fit.family.pairs, fit.family.scale)
-                for s, j in pairs
-            )
+            columns = [sample.values[j] for j in (*kept, *covariates)]
             estimates = replace(
                 estimates,
-                predictor=replace(predictor, shapes=tuple(seen)),
+                predictor=predictor.seen(columns, sample.working, fit.family),
                 concordance=survival.concordance(sample) if fit.family.name == "cox" else None,
             )
         idle = np.setdiff1d(np.arange(result.p), catalogue.usable).tolist()

@@ -9,7 +9,7 @@ import numpy as np
 from pcdist.support.arrays import Floats
 from pcdist.terms.catalogue import Catalogue
 from pcdist.terms.families import BY_NAME
-from pcdist.terms.families.base import Family
+from pcdist.terms.families.base import Family, Working
 from pcdist.terms.shapes import Band, Part, Shape
 from pcdist.terms.term import INTERCEPT, Coefficients
 
@@ -49,6 +49,15 @@ class Predictor:
             pairs[term.axes] = Part(name, axes, values)
         intercept = family.centre + scaled[INTERCEPT][0]
         return cls(family.name, family.classes, intercept, tuple(shapes), tuple(pairs.values()))
+
+    def seen(self, columns: Sequence[Floats], working: Working, family: Family) -> Self:
+        """Add what a sample of rows shows, from its values in the column of each shape."""
+        shapes = zip(self.shapes, columns, strict=True)
+        return replace(
+            self,
+            shapes=tuple(shape.seen(x, working, family.pairs, family.scale) for shape, x in shapes),
+            pairs=tuple(pair.seen([columns[a.column] for a in pair.axes]) for pair in self.pairs),
+        )
 
     @property
     def kind(self) -> type[Family]:

@@ -35,9 +35,19 @@ class Part:
     name: str
     axes: tuple[Axis, ...]
     values: Floats  # A row for each slot of the axes' product.
+    rows: Floats | None = None  # How many rows of a sample lie nearest to each slot.
 
     def at(self, *columns: Floats) -> Floats:
         return in_each_slot(self.axes, columns, self.values)
+
+    def seen(self, columns: Sequence[Floats]) -> Self:
+        """Add where some rows lie, from their values in the column of each axis."""
+        slots = [
+            np.rint(axis.positions(x)).astype(np.intp)
+            for axis, x in zip(self.axes, columns, strict=True)
+        ]
+        cells = np.ravel_multi_index(slots, [axis.size for axis in self.axes])
+        return replace(self, rows=np.bincount(cells, minlength=len(self.values)).astype(float))
 
     def to_dict(self, names: Sequence[str] | None = None) -> dict[str, Any]:
         """Return what JSON needs to make it again. With `names`, each axis names its column."""
@@ -71,7 +81,8 @@ class Part:
 class Observed:
     """The response in bins of a column, with the other kept columns held fixed, from a sample.
 
-    Each value is on the scale of the shape: the bin's mean of the shape plus the working residual.
+    Each value is on the scale of the shape: the bin's mean of the shape without its parts, plus
+    the working residual.
     """
 
     at: Floats  # A number's mean in each bin, or a label's position. NaN stands for the gaps.
@@ -170,12 +181,16 @@ class Shape:
 
         weights = working.weights[[a == b for a, b in pairs]].T
         mass = np.maximum(summed(weights), 1e-300)
-        values = summed(weights * self.at(x) + scale * working.residuals) / mass
+        values = summed(weights * self.without_parts(x) + scale * working.residuals) / mass
         spread = np.sqrt(
             (working.residuals**2).sum(axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
         )
         at = np.bincount(bins, x) / np.bincount(bins)
-        return replace(self, observed=Observed(at, values, scale * spread / np.sqrt(mass)))
+        return replace(
+            self,
+            observed=Observed(at, values, scale * spread / np.sqrt(mass)),
+            parts=tuple(part.seen([x]) for part in self.parts),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return what JSON needs to make the shape again, without what was observed."""

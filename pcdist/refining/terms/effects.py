@@ -38,6 +38,7 @@ class Contrast(NamedTuple):
     weights: dict[Term, Floats]
     at: float | None = None  # The point of a curve.
     subgroup: tuple[int, str] | None = None  # Another column, and the value that it is held at.
+    against: str | None = None  # The level that its own is compared with, if it has one.
 
 
 @dataclass(frozen=True)
@@ -78,8 +79,12 @@ def contrasts(column: Column, terms: Sequence[Term]) -> Iterator[Contrast]:
                 term.factor.slots[0] if column.reference else None if term.shrunk else min(named)
             )
             base = 0 if first is None else values[first]
-            others = ((slot, name) for slot, name in named.items() if slot != first)
-            yield from (Contrast(j, name, {term: values[slot] - base}) for slot, name in others)
+            against = None if first is None else named.get(first)
+            yield from (
+                Contrast(j, name, {term: values[slot] - base}, against=against)
+                for slot, name in named.items()
+                if slot != first
+            )
 
 
 def _slot_names(column: Column, term: Term) -> dict[int, str]:
@@ -114,7 +119,8 @@ def subgroups(
             for term in (*own, *pair)
             if not term.sparse
         }
-        yield Contrast(column.number, level, weights, None, (other.number, name))
+        against = column.labels[int(ends[1])] if column.labels else None
+        yield Contrast(column.number, level, weights, None, (other.number, name), against)
 
 
 def _steps(column: Column) -> list[tuple[str | None, tuple[float, float], float]]:

@@ -57,6 +57,8 @@ class Family(Likelihood):
     model: ClassVar[str]  # The name of its regression, as a sentence starts with it.
     ratio: ClassVar[str | None] = None  # What the exponential of a coefficient is called.
     heading: ClassVar[str] = "prediction"  # What its predictions are called.
+    target: ClassVar[str] = "{}"  # What it predicts, in a sentence, given the response's name.
+    remark: ClassVar[str] = ""  # A sentence on how to read its ratios.
     quadratic = False  # Whether the deviance is quadratic, so that one Gram matrix serves all fits.
     # Whether an effect for each of many small strata biases the other effects.
     biased_by_strata = False

@@ -40,6 +40,8 @@ class Cox(Family, Baseline):
     risks: Floats = field(default_factory=partial(np.empty, 0))
     means: Floats = field(default_factory=partial(np.empty, 0))
     name, model, ratio, heading = "cox", "Cox regression", "hazard ratio", "relative_risk"
+    target = "the relative risk of the event that ends {}"
+    remark = "A hazard ratio above 1 means that the event comes sooner."
     biased_by_strata = True
 
     @classmethod

@@ -193,7 +193,10 @@ def _too_large(factor: float, error: float) -> bool:
 
 
 def _inflated(factor: float) -> str:
-    return f"so the tests' variance is about {factor:,.1f} times too large, and false columns pass."
+    return (
+        f"so the statistics vary about {factor:,.1f} times as much as the tests assume, and false "
+        "columns pass."
+    )
 
 
 def _of_groups(name: str, count: int, factor: float, data: Dataset) -> Cause:

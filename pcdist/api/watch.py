@@ -15,8 +15,8 @@ from pcdist.errors import PcdistError
 from pcdist.execution.options import RunKeywords, RunOptions
 from pcdist.report.files import make_folder
 from pcdist.results.changes import Change, Step
-from pcdist.results.evidence import Evidence, Look, earlier_looks
 from pcdist.results.selection import Selection
+from pcdist.results.watch import WatchHistory, WatchLook, earlier_looks
 from pcdist.saved.detect import holds_statistics
 from pcdist.saved.drift import changed_effects
 from pcdist.saved.format.arrays import Damaged
@@ -121,7 +121,7 @@ class _Reports:
     def __init__(self, folder: Location, tests: Mapping[str, Any], window: int | None) -> None:
         self.folder, self.tests = folder, (sorted(tests.items()), window)
         self.windowed = window is not None
-        self.looks: dict[str, list[Look]] = {}
+        self.looks: dict[str, list[WatchLook]] = {}
         make_folder(folder)
 
     def write(self, state: State, result: Selection, warnings: list[str]) -> None:
@@ -132,8 +132,11 @@ class _Reports:
         watch = digest(state.ledger.get(1).id, name, self.tests)
         rows = state.total.n if self.windowed else result.n or 0
         earlier = self.looks.get(name) or earlier_looks(folder, watch)
-        self.looks[name] = [*(look for look in earlier if look.rows < rows), Look.at(result, rows)]
-        Evidence(result, self.looks[name], watch, warnings).save(folder)
+        self.looks[name] = [
+            *(look for look in earlier if look.rows < rows),
+            WatchLook.at(result, rows),
+        ]
+        WatchHistory(result, self.looks[name], watch, warnings).save(folder)
 
 
 class _Watcher:

@@ -78,8 +78,8 @@ def _show(result: Any, as_json: bool, out: Any) -> None:
             safe = "".join(c if c.isalnum() else "_" for c in name)[:60]
             one.save(out / f"{number}-{safe}" if several else out)
     if several and out is not None:
+        from pcdist.report.columns import responses_table
         from pcdist.report.files import write_csv
-        from pcdist.report.records import responses_table
 
         write_csv(out / "responses.csv", responses_table(results))
     if any(one.stopped == "time_limit" for one in results.values()):

@@ -1,19 +1,16 @@
 """A few words on how a column acts: its slope or ratio, its curve's course, or its levels."""
 
-import math
-from collections.abc import Sequence
-
 import numpy as np
 
+from pcdist.report.facets import MANY_LEVELS, Facet, facets_of
+from pcdist.report.formats import as_ratio, on_scale, per, told_apart
 from pcdist.support.arrays import Floats
-from pcdist.support.escape import for_terminal
-from pcdist.terms.families import RATIOS
+from pcdist.terms import calendar
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.shapes import Shape
 
-GAPS = "(missing)"
-_TURN = 0.2  # A curve turns where it goes back by this share of its whole range.
-_MOST_CLASSES, _LONGEST_LABEL, _LONGEST_APART = 4, 20, 60
+_TURN = 0.06  # A curve turns where it goes back by this share of its whole range.
+_MOST_CLASSES, _MOST_DAYS, _LONGEST_LABEL = 4, 3, 28
 
 
 def account(shape: Shape, predictor: Predictor) -> str:
@@ -21,181 +18,111 @@ def account(shape: Shape, predictor: Predictor) -> str:
 
     With several classes, a curve or a factor is described for the class that it moves most.
     """
-    words = {"line": _line, "levels": _levels}.get(shape.kind, _curve)(shape, predictor)
+    describe = {"line": _line, "curve": _curve, "levels": _levels, "days": _days}
+    phrases = [describe[facet.form](facet, predictor) for facet in facets_of(shape)]
     if shape.indicated:
         # A column of two labels has no mean to speak of, so its gaps are set against the first.
-        against = shape.gap - shape.at(np.array([0.0 if shape.labels else shape.centre]))[0]
-        base = _short(shape.labels)[0] if shape.labels else "mean"
-        gaps = f"gaps vs {base}: {_each_class(against, predictor)}"
-        return gaps if shape.ends[0] == shape.ends[1] else f"{words}; {gaps}"
-    return words
+        base, at = (_short(shape.labels)[0], 0.0) if shape.labels else ("mean", shape.centre)
+        size = _each_class(shape.gap - shape.without_parts(np.array([at]))[0], predictor)
+        phrases = [*phrases * (shape.ends[0] < shape.ends[1]), f"gaps vs {base}: {size}"]
+    return "; ".join(phrases)
 
 
-def number(value: float, sign: str = "") -> str:
-    """Write a number to three significant digits, with no exponent unless it is extreme.
-
-    >>> number(12345.6), number(0.012345, "+"), number(2.0)
-    ('12,300', '+0.0123', '2')
-    """
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:{sign},.0f}" if 1000 <= abs(rounded) < 1e9 else f"{rounded:{sign}.3g}"
+def most_moved(values: Floats, predictor: Predictor) -> tuple[int, str]:
+    """Pick the linear predictor with the widest range, and name its class if there are several."""
+    k = int(np.ptp(values, axis=0).argmax())
+    return k, f" for {_short(predictor.classes)[k + 1]}" if values.shape[1] > 1 else ""
 
 
-def shortened(name: str, most: int = 32) -> str:
-    """Cut a long name in the middle, as long names often differ only at the end.
-
-    >>> shortened("expression_of_gene_17", 10)
-    'expr…ne_17'
-    """
-    name, half = for_terminal(name), most // 2
-    return name if len(name) <= most else f"{name[: half - 1]}…{name[-half:]}"
-
-
-def told_apart(names: Sequence[str], most: int) -> list[str]:
-    """Shorten names, but no further than lets a reader tell them apart.
-
-    >>> told_apart(["ward 1 of the clinic", "ward 2 of the clinic"], 8)
-    ['ward 1… clinic', 'ward 2… clinic']
-    """
-    while len(set(short := [shortened(name, most) for name in names])) < len(set(names)):
-        if most > _LONGEST_APART:
-            break
-        most += 2
-    return short
+def _line(facet: Facet, predictor: Predictor) -> str:
+    if facet.two_valued:
+        first, second = _short([facet.word(x) for x in facet.x])
+        return f"{second} vs {first}: {_each_class(facet.at(facet.x)[1], predictor)}"
+    if facet.shape.kind == "date":
+        yearly = calendar.YEAR * calendar.DAY * facet.shape.slope
+        return f"trend: {_each_class(yearly, predictor)} per year"
+    # The ratio for one unit is 1.00 for a column in thousands, and vast for a tiny one.
+    step = facet.step if predictor.kind.ratio and not 1 <= np.ptp(facet.bulk) < 100 else 1
+    return f"{_each_class(step * facet.shape.slope, predictor)} {per(step)}"
 
 
-def quantiles(shape: Shape) -> Floats:
-    """Return ascending values of a number that are spread like its rows, without the extremes."""
-    if len(shape.knots) and (np.diff(shape.knots) == 1).all():
-        return shape.knots  # Every whole number, such as each hour, has its own knot.
-    if shape.observed is not None and np.isfinite(shape.observed.at).sum() > 2:
-        return shape.observed.at[np.isfinite(shape.observed.at)]
-    return shape.knots if len(shape.knots) else np.array(shape.ends)
-
-
-def _line(shape: Shape, predictor: Predictor) -> str:
-    if shape.labels:
-        first, second = _short(shape.labels)
-        return f"{second} vs {first}: {_each_class(shape.slope, predictor)}"
-    # The ratio for one unit is 1.00 for a column in thousands, and be vast for a tiny one.
-    span, step = float(np.ptp(quantiles(shape))), 1.0
-    if predictor.family in RATIOS and span > 0 and not 1 <= span < 100:
-        step = 10.0 ** math.floor(math.log10(span / 2))
-    per = "unit" if step == 1 else number(step)
-    return f"{_each_class(step * shape.slope, predictor)} per {per}"
-
-
-def _curve(shape: Shape, predictor: Predictor) -> str:
+def _curve(facet: Facet, predictor: Predictor) -> str:
     """Describe a curve's course over the bulk of the rows, where it is well determined."""
-    x = quantiles(shape)
-    k, whose = _most_moved(shape.at(x), predictor)
-    values = smooth = shape.at(x)[:, k]
-    if x is not shape.knots:  # Each value stands for a bin of rows, so average over that bin.
-        inner = (x[:-1] + x[1:]) / 2
-        edges = np.r_[2 * x[0] - inner[0], inner, 2 * x[-1] - inner[-1]]
-        across = np.linspace(edges[:-1], edges[1:], 7)
-        smooth = np.mean([shape.at(each)[:, k] for each in across], axis=0)
-    ends = _turning_points(smooth)
-    moves = ["rises" if step > 0 else "falls" for step in np.diff(smooth[ends])]
-
-    def near(i: int) -> str:
-        digits = 1 - math.floor(math.log10(min(np.ptp(x) / 2, abs(x[i])) or 1))
-        return f"{round(x[i], digits):{',' * bool(abs(x[i]) >= 1e4)}.12g}"
-
+    x = facet.x if facet.shape.kind == "date" else facet.bulk
+    k, whose = most_moved(facet.at(x), predictor)
+    values = facet.at(x)[:, k]
+    # A cycle has no start from which it could rise or fall.
+    ends = [] if facet.part else _turning_points(values)
+    moves = ["rises" if step > 0 else "falls" for step in np.diff(values[ends])]
+    high, low = facet.word(x[values.argmax()]), facet.word(x[values.argmin()])
+    course = f"highest near {high}, lowest near {low} ({_change(np.ptp(values), predictor)})"
     if len(moves) == 1:
-        course, change = moves[0], values[-1] - values[0]
-        if change * (smooth[-1] - smooth[0]) > np.ptp(smooth) ** 2 / 2:  # No end is in a wiggle.
-            course += f" ({_change(change, predictor)} from {near(0)} to {near(-1)})"
+        change = _change(values[-1] - values[0], predictor)
+        course = f"{moves[0]} ({change} from {facet.word(x[0])} to {facet.word(x[-1])})"
     elif len(moves) == 2:
-        course = f"{moves[0]} until about {near(ends[1])}, then {moves[1]}"
-    else:
-        turns = "twice" if len(moves) == 3 else f"{len(moves) - 1} times"
-        high, low = near(int(values.argmax())), near(int(values.argmin()))
-        course = f"turns {turns}, highest near {high}, lowest near {low}"
-    return f"curve{whose}: {course}"
+        first, second = (_change(step, predictor) for step in np.diff(values[ends]))
+        course = (
+            f"{moves[0]} until about {facet.word(x[ends[1]])} ({first}), then {moves[1]} ({second})"
+        )
+    what = facet.reading or ("trend" if facet.shape.kind == "date" else "curve")
+    return f"{what}{whose}: {course}"
 
 
 def _turning_points(values: Floats) -> list[int]:
     """Find where a curve's stretches start and end, passing over its small wiggles."""
     least, ends, direction = _TURN * np.ptp(values), [0], 0.0
     for i in range(1, len(values)):
-        if not direction:
-            if np.ptp(values[: i + 1]) > least:
-                direction = np.sign(values[i] - values[0])
-                ends.append(i)
-        elif (step := direction * (values[i] - values[ends[-1]])) > 0:
+        step = values[i] - values[ends[-1]]
+        if direction * step > 0:
             ends[-1] = i
-        elif -step > least:
-            direction = -direction
+        elif abs(step) > least:
+            direction = np.sign(step)
             ends.append(i)
     return ends if direction else [0, len(values) - 1]
 
 
-def levels_of(shape: Shape) -> tuple[list[str], Floats, list[list[int]]]:
-    """List the levels that have rows, with their effects and the positions of their labels.
-
-    The gaps are a level, whose position is past the labels. Pooled labels make one level.
-    """
-    labels, values = [*shape.labels, GAPS], np.vstack([shape.values, shape.gap])
-    present = [i for i, rows in enumerate(shape.rows) if rows]
-    groups = [[i] for i in present if not shape.pooled[i]]
-    names = [labels[i] for (i,) in groups]
-    if rare := [i for i in present if shape.pooled[i]]:
-        groups.append(rare)
-        names.append(f"({len(rare):,} rare)" if len(rare) > 1 else labels[rare[0]])
-    return names, values[[group[0] for group in groups]], groups
-
-
-def _levels(shape: Shape, predictor: Predictor) -> str:
-    names, effects, _ = levels_of(shape)
-    k, whose = _most_moved(effects, predictor)
+def _levels(facet: Facet, predictor: Predictor) -> str:
+    effects, rows = facet.at(facet.x), facet.shape.rows
+    k, whose = most_moved(effects, predictor)
     values = effects[:, k]
-    high, low = _short([names[values.argmax()], names[values.argmin()]])
-    count = f"{np.count_nonzero(shape.rows[:-1]):,} levels{' and gaps' * bool(shape.rows[-1])}"
-    size = _change(np.ptp(values), predictor)
-    return f"{count}{';' * bool(whose)}{whose}, from {low} up to {high} ({size})"
+    low, high = _short([facet.word(facet.x[i]) for i in (values.argmin(), values.argmax())])
+    count = int(np.count_nonzero(rows[:-1])) if rows else len(values)
+    what = f"{count:,} {'shrunk ' * facet.shrunk}levels{' and gaps' * any(rows[-1:])}"
+    if facet.part:
+        what = facet.reading or f"its whole numbers as {what}"
+    size, start, end = (
+        _change(each, predictor) for each in (np.ptp(values), *np.quantile(values, [0.05, 0.95]))
+    )
+    spread = f", 90% of them between {start} and {end}" * (facet.shrunk and count > MANY_LEVELS)
+    return f"{what}{whose}: from {low} up to {high} ({size}){spread}"
 
 
-def _most_moved(values: Floats, predictor: Predictor) -> tuple[int, str]:
-    """Pick the linear predictor with the widest range, and name its class if there are several."""
-    if values.shape[1] == 1:
-        return 0, ""
-    k = int(np.ptp(values, axis=0).argmax())
-    return k, f" for {_short(predictor.classes)[k + 1]}"
+def _days(facet: Facet, predictor: Predictor) -> str:
+    """Name the days that differ most from what the date's other parts give them."""
+    effects = facet.at(facet.x)
+    k, whose = most_moved(effects, predictor)
+    sizes = np.abs(effects[:, k])
+    days = [
+        f"{facet.word(facet.x[i])} ({_change(effects[i, k], predictor)})"
+        for i in np.argsort(-sizes, kind="stable")[:_MOST_DAYS]
+        if sizes[i] >= sizes.max() / 3
+    ]
+    return f"{facet.reading} that stand out{whose}: {', '.join(days)}"
 
 
 def _each_class(effects: Floats, predictor: Predictor) -> str:
+    ratio = predictor.kind.ratio
     if len(effects) == 1:
-        return _size(effects[0], predictor)
+        return f"{ratio or ''} {on_scale([*effects], ratio)[0]}".lstrip()
     shown = np.sort(np.argsort(-np.abs(effects), kind="stable")[:_MOST_CLASSES])
     each = [f"{_short(predictor.classes)[k + 1]} {as_ratio(effects[k])}" for k in shown]
-    return f"odds ratios {', '.join(each)}{', ...' * (len(shown) < len(effects))}"
-
-
-def _size(effect: float, predictor: Predictor) -> str:
-    ratio = RATIOS.get(predictor.family)
-    return f"{ratio} {as_ratio(effect)}" if ratio else number(effect, "+")
+    return f"{ratio}s {', '.join(each)}{', ...' * (len(shown) < len(effects))}"
 
 
 def _change(effect: float, predictor: Predictor) -> str:
-    if predictor.family not in RATIOS:
-        return number(effect, "+")
-    times = as_ratio(effect)
-    return f"{RATIOS[predictor.family].split()[0]} x{' ' * times[0].isalpha()}{times}"
+    (size,) = on_scale([effect], ratio := predictor.kind.ratio)
+    return f"{ratio.split()[0]} x{' ' * size[0].isalpha()}{size}" if ratio else size
 
 
-def as_ratio(effect: float) -> str:
-    """Write the ratio whose logarithm is `effect`, with more digits where it is close to 1.
-
-    >>> as_ratio(0.5), as_ratio(0.0042)
-    ('1.65', '1.0042')
-    """
-    if abs(effect) > math.log(1e6):
-        return "over 1e6" if effect > 0 else "under 1e-6"
-    if 0 < abs(effect) < 0.01:
-        return f"{math.exp(effect):.{min(1 - math.floor(math.log10(abs(effect))), 6)}f}"
-    return f"{math.exp(effect):.2f}" if -2 < effect < 2 else number(math.exp(effect))
-
-
-def _short(labels: Sequence[str]) -> list[str]:
+def _short(labels: list[str] | tuple[str, ...]) -> list[str]:
     return told_apart(labels, _LONGEST_LABEL)

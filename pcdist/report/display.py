@@ -2,10 +2,12 @@
 
 import textwrap
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any, Self
 
-from pcdist.report.accounts import told_apart
+from pcdist.report.formats import told_apart
 from pcdist.support.escape import for_terminal
 
 if TYPE_CHECKING:
@@ -13,7 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 200
-_NARROWEST = 36  # A folded last column gets at least this much room.
+WIDTH = 100  # Of the text, in characters.
+_ROOMY, _NARROWEST = 36, 16  # The room for folded words: before names are cut, and at least.
 _SHORTEST = 24  # A name is never cut to less than this.
 
 
@@ -24,39 +27,57 @@ class Grid:
     header: list[str]
     rows: list[list[str]]
     align: str
-    more: int = 0  # Rows that were left off.
+    more: int = 0  # Rows that were left off,
+    file: str = "--out"  # and where they are.
+    remarks: list[str] = field(default_factory=list)  # What stands under it.
 
-    def lines(self, width: int | None = None) -> list[str]:
-        """Lay the table out as text.
+    @classmethod
+    def of(cls, columns: Mapping[str, list[str]], more: int = 0) -> Self:
+        """Make a table from its columns, whose headings start with their alignment."""
+        rows = [list(row) for row in zip(*columns.values(), strict=True)]
+        return cls([key[1:] for key in columns], rows, "".join(key[0] for key in columns), more)
 
-        To fit a width, a last column of words is folded, and very long names in the first are cut.
+    @classmethod
+    def cut(
+        cls, header: list[str], rows: list[list[str]], align: str, most: int = MOST_ROWS
+    ) -> Self:
+        """Make a table of the first rows, which counts the others."""
+        return cls(header, rows[:most], align, len(rows[most:]))
+
+    def lines(self, width: int = WIDTH) -> list[str]:
+        """Lay the table out as text, without its empty columns.
+
+        To fit the width, the widest column of words is folded, and very long names in the first
+        column are cut.
         """
-        cells = [[for_terminal(cell) for cell in row] for row in (self.header, *self.rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        if width and self.align[-1] == "<":
-            most = max(width - _NARROWEST - sum(widths[1:-1]) - 2 * len(widths), _SHORTEST)
-            names = told_apart([row[0] for row in cells], most)
-            cells = [[name, *row[1:]] for name, row in zip(names, cells, strict=True)]
-            widths[0] = max(map(len, names))
-        specs = [f"{side}{each}" for side, each in zip(self.align, widths, strict=True)]
-        lines = [("  " + "  ".join(map(format, row, specs))).rstrip() for row in cells]
-        start = sum(widths[:-1]) + 2 * len(widths)
-        if width and self.align[-1] == "<" and width - start >= _NARROWEST:
-            lines = [
-                f"{' ' * (start + 2) if i else line[:start]}{part}".rstrip()
-                for line in lines
-                for i, part in enumerate(_folded(line[start:], width - start, 2))
-            ]
-        return lines + [f"  and {self.more:,} more: see --json or --out"] * bool(self.more)
+        every = zip(zip(self.header, *self.rows, strict=True), self.align, strict=True)
+        used = [([*map(for_terminal, cells)], side) for cells, side in every if any(cells)]
+        columns, align = [cells for cells, _ in used], [side for _, side in used]
+        widths = [max(map(len, column)) for column in columns]
+        foldable = [each * (k > 0 and align[k] == "<") for k, each in enumerate(widths)]
+        prose, room = foldable.index(max(foldable)), width - sum(widths) - 2 * len(widths)
+        most = max(widths[0] + room + max(foldable[prose] - _ROOMY, 0), _SHORTEST)
+        columns[0] = told_apart(columns[0], most)
+        room += widths[0] - max(map(len, columns[0]))
+        fold = max(foldable[prose] + room, _NARROWEST)
+        rows = [
+            line
+            for row in zip(*columns, strict=True)
+            for line in zip_longest(
+                *(_folded(c, fold, "  ") if 0 < k == prose else [c] for k, c in enumerate(row)),
+                fillvalue="",
+            )
+        ]
+        specs = [f"{side}{max(len(row[k]) for row in rows)}" for k, side in enumerate(align)]
+        more = f"and {self.more:,} more: see --json or {self.file}"
+        lines = ["  ".join(map(format, row, specs)) for row in rows]
+        return [f"  {line}".rstrip() for line in (*lines, *[more] * bool(self.more), *self.remarks)]
 
 
-def _folded(text: str, width: int | None, indent: int = 0) -> list[str]:
-    """Break text at spaces only. Lines after the first leave room for an indent."""
-    if width is None or len(text) <= width:
-        return [text]
+def _folded(text: str, width: int, indent: str = "") -> list[str]:
+    """Break text at spaces only, and indent the lines after the first."""
     whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    lines = textwrap.wrap(text, width, subsequent_indent=" " * indent, **whole)
-    return [line[indent * (i > 0) :] for i, line in enumerate(lines)]
+    return textwrap.wrap(text, width, subsequent_indent=indent, **whole) or [""]
 
 
 class Display(ABC):
@@ -64,7 +85,6 @@ class Display(ABC):
 
     files: tuple[str, str]  # The names of its JSON and CSV files.
     title: str  # The heading of its section of the report.
-    width: int | None = None  # If set, its text is folded to so many characters.
 
     @abstractmethod
     def headline(self) -> str: ...
@@ -93,11 +113,11 @@ class Display(ABC):
 
     def text(self) -> str:
         def sentences(texts: list[str]) -> list[str]:
-            return [line for text in texts for line in _folded(for_terminal(text), self.width)]
+            return [line for text in texts for line in _folded(for_terminal(text), WIDTH)]
 
         paragraphs = [sentences([self.headline(), *self.preface()])]
         for title, grid in {"": self.cells(), **self.further()}.items():
             if grid.rows:
-                paragraphs.append(sentences([f"{title}:"] * bool(title)) + grid.lines(self.width))
+                paragraphs.append(sentences([f"{title}:"] * bool(title)) + grid.lines())
         paragraphs.append(sentences(self.notes()))
         return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)

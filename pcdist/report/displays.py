@@ -1,4 +1,4 @@
-"""How the results of `path`, `stability` and `fit` are shown: a sentence, a table and notes."""
+"""The display of each kind of result, and those of `path` and `stability`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,51 +6,33 @@ import numpy as np
 
 from pcdist.errors import counted, listing
 from pcdist.report.display import MOST_ROWS, Display, Grid
-from pcdist.report.evidence import EvidenceDisplay
-from pcdist.report.selection import SelectionDisplay, confirmed_table
-from pcdist.report.summaries import SummaryDisplay
-from pcdist.report.term_model import TermModelDisplay, about_p_values
-from pcdist.report.terms import TermDisplay
+from pcdist.report.model import ModelDisplay
+from pcdist.report.selection import SelectionDisplay, setting
+from pcdist.report.watch import WatchDisplay
 from pcdist.results.alpha_path import SCORES, AlphaPath
-from pcdist.results.evidence import Evidence
-from pcdist.results.model import Model, TermModel
+from pcdist.results.model import Model
 from pcdist.results.result import Result
 from pcdist.results.selection import Selection
 from pcdist.results.stability import Stability
-from pcdist.results.summaries import SummarySelection
+from pcdist.results.watch import WatchHistory
+from pcdist.terms.families import BY_NAME
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _RUNNERS_UP = 5
-_METHODS = {
-    "ols": "Least squares",
-    "lasso": "The Lasso",
-    "adaptive": "The adaptive Lasso",
-    "logistic": "Logistic regression",
-}
+_SCORE_FORMATS = ("CV error", "#.4g"), ("+/-", "#.2g"), ("CV R2", ".3f"), ("EBIC", ".1f")
 
 
 def display_of(result: Result) -> Display:
-    if isinstance(result, Selection) and result.has_terms and result.refinement:
-        return TermDisplay(result)
     kinds: dict[type, type] = {
         Selection: SelectionDisplay,
-        SummarySelection: SummaryDisplay,
         AlphaPath: PathDisplay,
         Stability: StabilityDisplay,
         Model: ModelDisplay,
-        TermModel: TermModelDisplay,
-        Evidence: EvidenceDisplay,
+        WatchHistory: WatchDisplay,
     }
     return next(kinds[kind] for kind in type(result).__mro__ if kind in kinds)(result)
-
-
-def _setting(selection: Selection) -> list[str]:
-    """Name the rows of a selection, and then the level that decided it."""
-    family = [selection.family] * (selection.family != "gaussian")
-    rows, *rest = SelectionDisplay(selection).setting()
-    return [rows, *family, *rest]
 
 
 class PathDisplay(Display):
@@ -71,21 +53,18 @@ class PathDisplay(Display):
         )
 
     def cells(self) -> Grid:
-        result, chosen, rows = self.result, self.result.selection, []
-        scores = [(result.ebic, "EBIC", ".1f")]
-        if result.cv_error is not None and result.cv_r2 is not None:
-            assert result.cv_standard_error is not None
-            scores[:0] = [
-                (result.cv_error, "CV error", "#.4g"),
-                (result.cv_standard_error, "+/-", "#.2g"),
-                (result.cv_r2, "CV R2", ".3f"),
-            ]
-        for i, selection in enumerate(result.selections):
-            numbers = [format(values[i], spec).rstrip(".") for values, _, spec in scores]
-            size, mark = f"{len(selection.indices):,}", "chosen" * (selection is chosen)
-            rows.append([f"{result.alphas[i]:g}", size, *numbers, mark])
-        header = [result.noun, "columns", *(label for _, label, _ in scores), ""]
-        return Grid(header, rows, ">" * (len(header) - 1) + "<")
+        result = self.result
+        table = {
+            f">{result.noun}": [f"{level:g}" for level in result.alphas],
+            ">columns": [f"{len(each.indices):,}" for each in result.selections],
+            **{
+                f">{heading}": [format(score, spec).rstrip(".") for score in getattr(result, key)]
+                for key, (heading, spec) in zip(SCORES, _SCORE_FORMATS, strict=True)
+                if getattr(result, key) is not None
+            },
+            "<": ["chosen" * (each is result.selection) for each in result.selections],
+        }
+        return Grid.of(table)
 
     def notes(self) -> list[str]:
         result = self.result
@@ -96,7 +75,7 @@ class PathDisplay(Display):
                 "its start.",
                 f"Give the chosen one to select or fit as --refine-alpha {result.alpha:g}.",
             ]
-        if result.folds and result.selection.family != "gaussian":
+        if result.folds and not BY_NAME[result.selection.family].quadratic:
             notes.append("The error is the mean deviance, and R2 the share of it explained.")
         return notes
 
@@ -111,7 +90,7 @@ class PathDisplay(Display):
         }
 
     def plot(self) -> "Figure":
-        from pcdist.report.plots import plot_path
+        from pcdist.report.figures.plots import plot_path
 
         return plot_path(self.result)
 
@@ -130,7 +109,7 @@ class StabilityDisplay(Display):
         )
         if self.result.threshold is None:
             answer = f"The bound is out of reach, so no column is selected for {whole.response}"
-        rows, *rest = _setting(whole)
+        rows, *rest = setting(whole)
         return f"{answer} ({rows}, {2 * self.result.pairs:,} half-samples, {', '.join(rest)})."
 
     def cells(self) -> Grid:
@@ -170,70 +149,6 @@ class StabilityDisplay(Display):
         }
 
     def plot(self) -> "Figure":
-        from pcdist.report.plots import plot_stability
+        from pcdist.report.figures.plots import plot_stability
 
         return plot_stability(self.result)
-
-
-class ModelDisplay(Display):
-    files, title = ("model.json", "model.csv"), "The model"
-
-    def __init__(self, result: Model) -> None:
-        self.result = result
-
-    def headline(self) -> str:
-        model = self.result
-        used = sum(model.coefficients[name] != 0 for name in model.selected)
-        inputs = f"{used:,} of {counted(model.p, 'column')}"
-        if model.covariates:
-            inputs += f" and {counted(len(model.covariates), 'covariate')}"
-        penalty = "" if model.penalty is None else f", penalty {model.penalty:.3g}"
-        target = model.response
-        if model.event is not None:
-            target = f"the chance that {target} is {model.event}"
-        setting = [counted(model.n, "row")]
-        if model.selection is not None:  # The count of covariates is in the sentence already.
-            setting = [each for each in _setting(model.selection) if "covariate" not in each]
-        how = f"{', '.join(setting)}{penalty}"
-        return f"{_METHODS[model.method]} predicts {target} from {inputs} ({how})."
-
-    def further(self) -> dict[str, Grid]:
-        return confirmed_table(self.result.confirmed, self.result.held_out)
-
-    def cells(self) -> Grid:
-        model, columns = self.result, self.columns()
-        rows = [
-            [name, f"{b:.5g}", f"{effect:.3g}", "covariate" * (role == "covariate")]
-            for name, role, b, effect in zip(*columns.values(), strict=True)
-        ]
-        if model.intercept is not None:
-            rows.insert(0, ["(intercept)", f"{model.intercept:.5g}", "", ""])
-        header = ["column", "coefficient", "per deviation", ""]
-        return Grid(header, rows[:MOST_ROWS], "<>><", max(len(rows) - MOST_ROWS, 0))
-
-    def notes(self) -> list[str]:
-        model = self.result
-        honest = ", which selection flatters; --folds 10 cross-validates it"
-        if model.cv_r2 is not None:
-            honest = f", and {model.cv_r2:.3f} cross-validated, with the selection in each fold"
-        odds = "Coefficients are in log odds. R2 is of the probabilities' squared errors."
-        return [
-            *[odds] * (model.event is not None),
-            f"R2 is {model.r2:.3f} on these rows{honest}.",
-            *about_p_values(model.confirmed is not None),
-        ]
-
-    def columns(self) -> dict[str, Any]:
-        model = self.result
-        names = [*model.selected, *model.covariates]
-        return {
-            "name": names,
-            "role": ["selected"] * len(model.selected) + ["covariate"] * len(model.covariates),
-            "coefficient": [model.coefficients[name] for name in names],
-            "per_deviation": [model.coefficients[name] * model.deviations[name] for name in names],
-        }
-
-    def plot(self) -> "Figure":
-        from pcdist.report.plots import plot_model
-
-        return plot_model(self.result)

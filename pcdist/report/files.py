@@ -11,7 +11,9 @@ import numpy as np
 
 from pcdist.errors import PcdistError
 from pcdist.report.displays import display_of
+from pcdist.report.effects import curves_table, effects_table
 from pcdist.results.result import Result
+from pcdist.results.selection import Selection
 from pcdist.storage.location import Location, Place
 from pcdist.support.escape import for_spreadsheet
 from pcdist.support.files import write_json, write_text
@@ -29,18 +31,18 @@ def make_folder(folder: Place) -> None:
 
 
 @contextmanager
-def _text_file(place: Place) -> Iterator[IO[str]]:
-    with Location.to_write(place).writing() as file:
-        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-        try:
-            yield text
-        finally:
-            text.detach()
+def as_text(file: IO[bytes]) -> Iterator[IO[str]]:
+    """Write UTF-8 to a binary file, and leave that file open."""
+    text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
+    try:
+        yield text
+    finally:
+        text.detach()
 
 
 def write_csv(place: Place, columns: Mapping[str, Iterable[Any]]) -> None:
     """Write a table. Text stays text in a spreadsheet, tuples are joined, and NaN is left empty."""
-    with _text_file(place) as text:
+    with Location.to_write(place).writing() as file, as_text(file) as text:
         writer = csv.writer(text)
         writer.writerow(map(for_spreadsheet, columns))
         writer.writerows(zip(*map(csv_cells, columns.values()), strict=True))
@@ -80,4 +82,20 @@ def save(result: Result, folder: Location) -> None:
         display = display_of(each)
         write_json(folder / display.files[0], each.to_dict())
         write_csv(folder / display.files[1], display.columns())
+        if isinstance(each, Selection):
+            _save_effects(each, folder)
     write_text(folder / "report.html", report(result))
+
+
+def _save_effects(result: Selection, folder: Location) -> None:
+    """Write the table and the figure of the effects, the curves, and the rows set aside."""
+    from pcdist.report.figures.drawing import as_svg
+    from pcdist.report.figures.sheet import plot_effects
+
+    if result.predictor is not None:
+        write_csv(folder / "effects.csv", effects_table(result))
+        write_text(folder / "effects.svg", as_svg(plot_effects(result, for_paper=True)))
+    if (curves := curves_table(result))["name"]:
+        write_csv(folder / "curves.csv", curves)
+    if result.held_out_rows is not None:
+        write_csv(folder / "held_out_rows.csv", {"row": result.held_out_rows})

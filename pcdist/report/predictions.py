@@ -2,7 +2,6 @@
 
 import csv
 import importlib
-import io
 import re
 import sys
 from collections.abc import Callable, Iterable
@@ -13,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from pcdist.errors import PcdistError
-from pcdist.report.files import csv_cells
+from pcdist.report.files import as_text, csv_cells
 from pcdist.storage.location import Location
 from pcdist.support.arrays import Floats
 from pcdist.support.escape import for_spreadsheet, for_terminal
@@ -53,8 +52,7 @@ def _write_text_file(output: Location, *table: Any) -> None:
         file: Any = stack.enter_context(output.writing())
         if codec := _CODECS.get(name.rpartition(".")[2]):
             file = stack.enter_context(importlib.import_module(codec).open(file, "wb"))
-        text = io.TextIOWrapper(file, "utf-8", "backslashreplace", newline="")
-        stack.callback(text.detach)
+        text = stack.enter_context(as_text(file))
         _write_text(text, "\t" if _TABS.fullmatch(name) else ",", *table)
 
 
@@ -65,7 +63,7 @@ def _write_text(
     writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
     for rows, values in chunks:
         if rows.start == 0:
-            writer.writerow(map(escape, [for_spreadsheet(headings[0]), *headings[1:]]))
+            writer.writerow(map(escape, map(for_spreadsheet, headings)))
         labels = range(rows.start, rows.stop) if ids is None else map(escape, csv_cells(ids[rows]))
         writer.writerows(zip(labels, *map(csv_cells, np.atleast_2d(values.T)), strict=True))
 
@@ -82,7 +80,7 @@ def _write_parquet(
     import pyarrow.parquet as pq
 
     types = [pa.int64() if ids is None else pa.string(), *[pa.float64()] * (len(headings) - 1)]
-    schema = pa.schema(zip(headings, types, strict=True))
+    schema = pa.schema(zip(map(for_terminal, headings), types, strict=True))
     with output.writing() as file, pq.ParquetWriter(file, schema) as writer:
         for rows, values in chunks:
             labels = np.arange(rows.start, rows.stop) if ids is None else ids[rows]

@@ -1,25 +1,36 @@
-"""How a `Selection` is shown."""
+"""How a `Selection` is shown, whatever its columns' forms, its family and its source."""
 
 from typing import TYPE_CHECKING, Any
 
 from pcdist.errors import counted, listing, percent
-from pcdist.report import records
+from pcdist.report import columns, effects, notes
 from pcdist.report.display import MOST_ROWS, Display, Grid
+from pcdist.report.facets import is_tabled
+from pcdist.report.formats import chance, shortened
+from pcdist.report.pairs import sentences
 from pcdist.results.selection import Selection
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_MOST_DROPPED, _MOST_STAND_INS = 5, 3
+_MOST_DROPPED, _MOST_LOST, _MOST_STAND_INS = 5, 10, 3
+_MOST_EFFECTS, _MOST_LEVELS = 20, 8  # In the terminal: of the table of effects, and of one column.
 _MANY_LABELS = "a column with more than two labels"
 
 
 class SelectionDisplay(Display):
+    """With `on_page`, it leads with the gains and has room for more effects, as in the report."""
+
     files, title = ("result.json", "columns.csv"), "The selection"
 
-    def __init__(self, result: Selection) -> None:
-        self.result = result
+    def __init__(self, result: Selection, on_page: bool = False) -> None:
+        self.result, self.on_page = result, on_page
+        self.gains = result.gains if on_page or result.by_terms else {}
+        gains = list(self.gains.values())
+        places = range(len(result.kept) * bool(result.searched.orders or result.refinement))
+        # The places among the kept columns, in the order in which they are shown.
+        self.order = sorted(places, key=lambda i: -gains[i]) if gains else [*places]
 
     def headline(self) -> str:
         result = self.result
@@ -32,195 +43,150 @@ class SelectionDisplay(Display):
         more = f", and {untested:,} more {'was' if untested == 1 else 'were'} not tested"
         return (
             f"{opening}{count} {verb} associated with {result.response}{more * bool(untested)} "
-            f"({', '.join(self.setting())})."
+            f"({', '.join(setting(result))})."
         )
 
-    def setting(self) -> list[str]:
-        """Name the rows, and the level that decided. Refining's answer seldom depends on alpha."""
-        result, options = self.result, self.result.options
-        setting = ["population"] * result.population
-        if result.n is not None:
-            aside = f" and {result.held_out:,} set aside" * bool(result.held_out)
-            setting.append(counted(result.n, "row") + aside)
-        if result.refinement is None:
-            setting += [f"alpha {result.alpha:g}"] * (not result.population)
-            setting.append(f"rule {result.rule}")
-        else:
-            level = f" at level 0.05 / {result.p:,}"
-            if options.fdr is not None:
-                level = f" at a false discovery rate of {options.fdr:g}"
-            elif options.refine_alpha is not None:
-                level = f" at level {options.refine_alpha:g}"
-            level += " over any number of looks" * options.anytime
-            robust = " with robust tests" * options.robust
-            setting.append(f"refined{robust}{level * (not result.population)}")
-            setting += [f"gains of {100 * (options.min_gain or 0):g}% or more"] * bool(
-                options.min_gain
-            )
-        if result.covariates:
-            setting.append(f"adjusted for {counted(len(result.covariates), 'covariate')}")
-        return setting
-
-    def confirmation(self) -> dict[str, Grid]:
-        """Return the table of the rows set aside under its title, or nothing without a holdout."""
-        return confirmed_table(self.result.confirmed, self.result.held_out)
+    def preface(self) -> list[str]:
+        result = self.result
+        why = [f"The family is {result.family} because {result.reason}."] * bool(result.reason)
+        return [f"--auto chose {result.flags}.", *why] if result.flags else []
 
     def cells(self) -> Grid:
-        result, kept = self.result, self.result.indices if self.result.searched.orders else []
-        shown, (low, high) = kept[:MOST_ROWS], result.bracket()
-        table = {"column": ("<", [result.names[j] for j in shown])}
+        """Make the table of the kept columns. Each heading starts with its column's alignment."""
+        result, places = self.result, self.order[:MOST_ROWS]
+        shown, (low, high) = result.kept[places].tolist(), result.bracket()
+        table = {"<column": (names := [result.names[j] for j in shown])}
         if variants := result.variants:
-            table["position"] = (
-                "<",
-                [f"{variants.chromosome[j]}:{variants.position[j]}" for j in shown],
-            )
-            table["allele"] = "<", [str(variants.allele[j]) for j in shown]
+            table["<position"] = [f"{variants.chromosome[j]}:{variants.position[j]}" for j in shown]
+            table["<allele"] = [str(variants.allele[j]) for j in shown]
+        if gains := self.gains or (result.min_gain and result.gains):
+            table[">gain"] = [percent(gains[name]) for name in names]
+            table[">alone"] = [percent(result.kept_tests[name].alone or 0) for name in names]
+        if result.by_terms:
+            words = columns.accounts(result)
+            table[">df"] = [str(result.kept_tests[name].freedom) for name in names]
+            table[">z*"] = [f"{high[j]:.1f}" for j in shown]
+            table["<effect, given the other kept columns"] = [words[name] for name in names]
+            return Grid.of(table, len(self.order) - len(shown))
         if result.joint:
-            table["effect"] = ">", [f"{slope:+.3f}" for slope in result.joint.slopes[: len(shown)]]
-        if result.min_gain and result.gains:
-            table["gain"] = ">", [f"{gain:.2%}" for gain in result.gains.values()][: len(shown)]
+            table[">effect"] = [f"{slope:+.3f}" for slope in result.joint.slopes[places]]
         statistic = "atanh |r|" if result.population else "z"
-        table[statistic if result.refinement else f"smallest {statistic}"] = (
-            ">",
-            [
-                f"{high[j]:.3f}" if low[j] == high[j] else f"{low[j]:.3f} to {high[j]:.3f}"
-                for j in shown
-            ],
-        )
+        table[f">{'smallest ' * (not result.refinement)}{statistic}"] = [
+            f"{high[j]:.3f}" if low[j] == high[j] else f"{low[j]:.3f} to {high[j]:.3f}"
+            for j in shown
+        ]
         if not result.population:
-            table["p-value*"] = (
-                ">",
-                [_chance(result.p_value(low[j]), low[j] == high[j]) for j in shown],
-            )
-        sets = list(result.stand_ins.values())[: len(shown)]
-        if any(len(each) > 1 for each in sets):
-            table["stand-ins (weight)"] = "<", [_stand_ins(each) for each in sets]
-        align, columns = zip(*table.values(), strict=True)
-        rows = [list(row) for row in zip(*columns, strict=True)]
-        return Grid(list(table), rows, "".join(align), len(kept) - len(rows))
+            table[">p-value*"] = [chance(result.p_value(low[j]), low[j] == high[j]) for j in shown]
+        if near := result.near_lost:
+            table["<near lost"] = [listing(near.get(name, []), 1) for name in names]
+        return Grid.of(table, len(self.order) - len(shown))
 
     def further(self) -> dict[str, Grid]:
-        return self.confirmation() | self._dropped()
-
-    def _dropped(self) -> dict[str, Grid]:
-        result, names, found, rows = self.result, self.result.names, self.result.searched, []
-        if missed := result.missed:
-            rows = [[each["name"], f"{each['z']:.3f}"] for each in missed[:_MOST_DROPPED]]
-            grid = Grid(["column", "z"], rows, "<>", len(missed) - len(rows))
-            return {"Dropped, yet significant given the selected columns": grid}
-        if result.refinement is not None:
-            return {}
-        for j in sorted(found.witnesses, key=lambda j: (-found.removed_at[j], j))[:_MOST_DROPPED]:
-            name, *members = (names[result.survivors[i]] for i in (j, *found.witnesses[j]))
-            witness = ", ".join(members[:6]) + (", ..." if len(members) > 6 else "")
-            rows.append([name, str(found.removed_at[j]), f"{found.statistic[j]:.3f}", witness])
-        return {"Last to leave": Grid(["column", "order", "z", "witness"], rows, "<>><")}
+        lost = [[each.name, f"{each.z:.3f}", each.reason] for each in self.result.losses or ()]
+        return {
+            "Pairs, in which each column changes the effect of the other": self._pairs(),
+            **self._effects(),
+            "Columns that could take a kept one's place": self._stand_ins(),
+            "Lost: significant in the study, and dropped before the selection": Grid.cut(
+                ["variant", "|z|", "reason"], lost, "<><", _MOST_LOST
+            ),
+            **self._dropped(),
+        }
 
     def notes(self) -> list[str]:
+        """Leave out what the page has in sections of its own."""
         result = self.result
-        if not (sizes := [f"{size:,}" for size in result.sizes]):
-            return []
-        if result.refinement is not None:
-            return self.findings()
-        shown = sizes if len(sizes) <= 12 else [*sizes[:8], "...", sizes[-1]]
-        reached = f" (m_reach {result.m_reach})" if result.m_reach else ""
-        return [
-            *self.findings(),
-            f"Active set after each order: {' > '.join(shown)}{reached}.",
-            f"Covered {_tests(result.tests)} by visiting {counted(result.nodes, 'node')}.",
-        ]
-
-    def findings(self) -> list[str]:
-        """Say what the p-values are worth, what the selection explains, and what was checked."""
-        result, notes = self.result, []
-        if len(result.kept) and not result.population:
-            valid = "--holdout gives valid ones."
-            if result.confirmed:
-                valid = "Those of the rows set aside are valid."
-            notes.append(f"* These p-values are not corrected for the selection. {valid}")
-        if len(result.kept) and result.r2 is not None:
-            left = " that the covariates leave" * bool(result.covariates)
-            notes.append(
-                f"The selection explains {percent(result.r2)} of the variance of "
-                f"{result.response}{left}. Effects are in standard deviations."
-            )
-        elif len(result.kept) and result.joint:
-            notes.append("No joint fit was made: each effect is the column's own correlation.")
-        if result.checked:
-            among = f"all {result.checked:,} columns"
-            if result.checked < result.p:
-                among = f"the {counted(result.checked, 'column')} that passed order 0"
-            count = len(result.missed)
-            found = f"{count:,} more {'is' if count == 1 else 'are'}" if count else "no other is"
-            notes.append(f"Checked {among}: {found} significant given the selection.")
-        if refined := result.refined:
-            start = f"PC-simple kept {len(refined['start']):,}"
-            if result.stopped:
-                why = " (a later one was past the budget of work)" * (result.stopped == "budget")
-                start += f" after order {result.searched.orders - 1}{why}"
-            changes = [f"{k} {listing(refined[k], 5)}" for k in ("added", "removed") if refined[k]]
-            gain = f" and gains {100 * (result.min_gain or 0):g}%" * bool(result.min_gain)
-            raised = " (more for heavy tails)" * (result.anytime and not result.options.robust)
-            notes += [
-                f"{start}. Refining {'; '.join(changes) or 'changed nothing'}.",
-                "Given the other kept columns, each kept one passes the cutoff "
-                f"{refined['cutoff']:.3g}{raised}{gain}, no other does, and no exchange "
-                "fits better.",
-                *self.about_discoveries(),
-            ]
-        return notes
-
-    def about_discoveries(self) -> list[str]:
-        """Say what a false discovery rate is the rate of."""
-        result = self.result
-        if result.fdr is None or not len(result.kept):
-            return []
-        return [
-            "A discovery is a kept column with its stand-ins. On average, up to about "
-            f"{100 * result.fdr:g}% of such sets hold no true column."
-        ]
+        search = [] if result.refinement else notes.about_search(result)
+        last = notes.not_tested(result) if result.by_terms else search
+        return [*notes.findings(result), *([] if self.on_page else last)]
 
     def columns(self) -> dict[str, Any]:
-        return records.as_columns(self.result)
+        return columns.as_columns(self.result)
 
     def frame(self) -> "pd.DataFrame":
-        return super().frame().astype({"order": "Int64"})
+        return super().frame().astype({"freedom" if self.result.by_terms else "order": "Int64"})
 
     def plot(self) -> "Figure":
-        from pcdist.report.plots import plot_selection
+        from pcdist.report.figures import plots, sheet
 
-        return plot_selection(self.result)
+        return (sheet.plot_effects if self.result.by_terms else plots.plot_selection)(self.result)
+
+    def _pairs(self) -> Grid:
+        pairs = self.result.pairs
+        words = sentences(self.result.predictor) if pairs and self.result.predictor else {}
+        table = {
+            ">gain": [percent(pair["gain"]) for pair in pairs],
+            ">df": [str(pair["freedom"]) for pair in pairs],
+            ">z*": [f"{pair['z']:.1f}" for pair in pairs],
+            "<where it shows most clearly": [words[*sorted(pair["columns"])] for pair in pairs],
+        }
+        return Grid.of(table)
+
+    def _effects(self) -> dict[str, Grid]:
+        """Make the table of effects, and one of the covariates that need words.
+
+        The terminal leaves out plain columns that only the selection vouches for, since the first
+        table has them.
+        """
+        result = self.result
+        if not (self.on_page or result.shows_effects):
+            return {}
+        everything = self.on_page or result.by_terms or result.confirmed
+        rows = [r for r in effects.effect_rows(result) if everything or r["role"] == "covariate"]
+        tests = effects.confirmed_rows(result.confirmed if result.by_terms else None)
+        rows += [row for row in tests if row["level"] == effects.WHOLE]
+        limits = (MOST_ROWS, MOST_ROWS // 4) if self.on_page else (_MOST_EFFECTS, _MOST_LEVELS)
+        shapes = result.predictor.shapes[len(result.kept) :] if result.predictor else ()
+        words = columns.accounts(result)
+        curved = [[shape.name, words[shape.name]] for shape in shapes if not is_tabled(shape)]
+        return {
+            "Effects in the data's own units, given the other columns": effects.effects_grid(
+                rows, result.family, *limits
+            ),
+            "Covariates that have no single effect": Grid.cut(["column", "effect"], curved, "<<"),
+        }
+
+    def _stand_ins(self) -> Grid:
+        sets, rows = list(self.result.stand_ins.items()), []
+        for name, members in (sets[place] for place in self.order * bool(sets)):
+            shown = [f"{shortened(each['name'])} ({each['weight']:.2f})" for each in members]
+            rows += [[name, listing(shown, _MOST_STAND_INS)]] * (len(members) > 1)
+        return Grid.cut(["column", "stand-ins (weight)"], rows, "<<")
+
+    def _dropped(self) -> dict[str, Grid]:
+        result, search, rows = self.result, self.result.searched, []
+        if missed := [[each["name"], f"{each['z']:.3f}"] for each in result.missed]:
+            grid = Grid.cut(["column", "z"], missed, "<>", _MOST_DROPPED)
+            return {"Dropped, yet significant given the selected columns": grid}
+        if result.refinement is not None or self.on_page:  # The page has a table of all columns.
+            return {}
+        for j in sorted(search.witnesses, key=lambda j: (-search.removed_at[j], j))[:_MOST_DROPPED]:
+            name, *members = result.named(result.survivors[[j, *search.witnesses[j]]].tolist())
+            witness = ", ".join(members[:6]) + (", ..." if len(members) > 6 else "")
+            rows.append([name, str(search.removed_at[j]), f"{search.statistic[j]:.3f}", witness])
+        return {"Last to leave": Grid(["column", "order", "z", "witness"], rows, "<>><")}
 
 
-def confirmed_table(confirmed: list[dict[str, Any]] | None, n: int) -> dict[str, Grid]:
-    """Make the table of the `n` rows set aside, under its title, for a selection or a model."""
-    if not confirmed:
-        return {}
-    rows = [
-        [
-            each["name"],
-            "" if each["effect"] is None else f"{each['effect']:+.4g}",
-            "" if each["low"] is None else f"{each['low']:.4g} to {each['high']:.4g}",
-            "none" if each["p_value"] is None else _chance(each["p_value"]),
-        ]
-        for each in confirmed[:MOST_ROWS]
-    ]
-    header = ["column", "coefficient", "95% interval", "p-value"]
-    title = f"On the {counted(n, 'row')} set aside, in the data's own units"
-    return {title: Grid(header, rows, "<>>>", len(confirmed) - len(rows))}
-
-
-def _stand_ins(members: list[dict[str, Any]]) -> str:
-    shown = [f"{each['name']} ({each['weight']:.2f})" for each in members]
-    return listing(shown, _MOST_STAND_INS) if len(members) > 1 else ""
-
-
-def _chance(p: float | None, exact: bool = True) -> str:
-    return "" if p is None else "< 1e-300" if p < 1e-300 else f"{'<= ' * (not exact)}{p:.2g}"
-
-
-def _tests(count: int) -> str:
-    digits = str(count)  # It can be past the range of a float.
-    if count < 10**12:
-        return counted(count, "test")
-    return f"{digits[0]}.{digits[1]}e{len(digits) - 1} tests"
+def setting(result: Selection, covariates: bool = True) -> list[str]:
+    """Name the rows, and the level that decided. Refining's answer seldom depends on alpha."""
+    options, words = result.options, ["population"] * result.population
+    if result.n is not None:
+        aside = f" and {result.held_out:,} set aside" * bool(result.held_out)
+        words.append(counted(result.n, "row") + aside)
+    words += [result.family] * result.has_terms
+    if result.refinement is None:
+        words += [*[f"alpha {result.alpha:g}"] * (not result.population), f"rule {result.rule}"]
+    else:
+        level = f"level {options.refine_alpha or 0.05:g}"
+        if options.fdr is not None:
+            level = f"a false discovery rate of {options.fdr:g}"
+        elif options.refine_alpha is None:
+            level += f" / {result.p:,}"
+        level += " over any number of looks" * options.anytime
+        tests = " with ".join(
+            ["refined"] * (not result.has_terms) + ["robust tests"] * options.robust
+        )
+        words.append(" at ".join(filter(None, [tests, level * (not result.population)])))
+        words += [f"gains of {100 * (options.min_gain or 0):g}% or more"] * bool(options.min_gain)
+    adjusted = f"adjusted for {counted(len(result.covariates), 'covariate')}"
+    return words + [adjusted] * bool(covariates and result.covariates)

@@ -6,6 +6,7 @@ from typing import Any
 from pcdist.results.result import Result, finite
 from pcdist.results.selection import Selection
 from pcdist.support.arrays import Floats
+from pcdist.terms.families import BY_NAME
 
 SCORES = ("cv_error", "cv_standard_error", "cv_r2", "ebic")
 
@@ -38,7 +39,8 @@ class AlphaPath(Result):
     @property
     def measure(self) -> str:
         """What `cv_error` measures."""
-        return "mean squared error" if self.selections[0].family == "gaussian" else "mean deviance"
+        quadratic = BY_NAME[self.selections[0].family].quadratic
+        return "mean squared error" if quadratic else "mean deviance"
 
     @property
     def alphas(self) -> list[float]:

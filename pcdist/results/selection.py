@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pcdist.refining.confirm import Confirmation
 from pcdist.refining.cutoffs import Cutoffs
 from pcdist.refining.refine import KeptColumn, Refinement
 from pcdist.results.estimates import Estimates
+from pcdist.results.pickles import brought_up_to_date
 from pcdist.results.result import Result, finite
 from pcdist.search.driver import Findings
 from pcdist.search.fisher import Fisher, cutoff_at, p_value
@@ -24,6 +25,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pcdist.terms.predictor import Predictor
+
+
+class Lost(NamedTuple):
+    """A variant that is significant in a study's summary statistics, and could not be used."""
+
+    name: str
+    reason: str
+    z: float  # Its size alone, as its allele may be unknown. It is infinite for a p-value of 0.
+    near: tuple[str, ...]  # The kept variants that may only stand for it.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +80,7 @@ class Selection(Result):
     flags: str = ""  # The explicit flags that --auto chose.
     reason: str = ""  # Why it chose this family.
     reached: Index | None = None  # The columns that refining had come to, if it was stopped.
+    losses: tuple[Lost, ...] | None = None  # None unless it is made from summary statistics.
     # How the columns act, or a function that works that out when it is first wanted.
     estimates: Estimates | Callable[[], Estimates] = Estimates
 
@@ -77,30 +88,7 @@ class Selection(Result):
         return {**vars(self), "estimates": self.described}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "searched" not in state:  # Pickled by the first release, which had `found` alone.
-            found = state["found"]
-            everything = np.arange(len(found.statistic))
-            found = replace(found, tests=found.tests - len(everything))
-            state = {
-                **state,
-                "marginal": found.statistic,
-                "with_y": np.full(len(everything), np.nan),
-                "survivors": everything,
-                "searched": found,
-            }
-        if certified := state.pop("certified", None):  # Pickled by release 0.2, with terms.
-            tests = tuple(KeptColumn(t.statistic, t.price, t.freedom) for t in certified.evidence)
-            own = {"dispersion": certified.dispersion, "separated": certified.separated}
-            state["refinement"] = replace(
-                state["refinement"], tests=tests, candidate_z=certified.z, **own
-            )
-            predictor = state.pop("predictor")
-            state |= {
-                "estimates": Estimates(predictor),
-                "family": predictor.family,
-                "has_terms": True,
-            }
-        self.__dict__.update(state)
+        self.__dict__.update(brought_up_to_date(state))
 
     @cached_property
     def described(self) -> Estimates:
@@ -118,19 +106,19 @@ class Selection(Result):
     @cached_property
     def found(self) -> Findings:
         """The search's findings, renumbered from the survivors to all candidates."""
-        found, survivors, place = self.searched, self.survivors, self.survivors.tolist()
+        search, survivors, place = self.searched, self.survivors, self.survivors.tolist()
         whole = Findings.start(self.marginal)
         whole.removed_at[:] = 0
         for name in ("statistic", "lower", "removed_at"):
-            getattr(whole, name)[survivors] = getattr(found, name)
+            getattr(whole, name)[survivors] = getattr(search, name)
         return replace(
-            found,
+            search,
             statistic=whole.statistic,
             lower=whole.lower,
             removed_at=whole.removed_at,
-            proved=survivors[found.proved],
-            witnesses={place[j]: tuple(place[i] for i in s) for j, s in found.witnesses.items()},
-            aliases={place[late]: place[first] for late, first in found.aliases.items()},
+            proved=survivors[search.proved],
+            witnesses={place[j]: tuple(place[i] for i in s) for j, s in search.witnesses.items()},
+            aliases={place[late]: place[first] for late, first in search.aliases.items()},
         )
 
     @property
@@ -147,7 +135,7 @@ class Selection(Result):
     @property
     def selected(self) -> list[str]:
         """Names of the selected columns, in column order."""
-        return self._named(self.indices)
+        return self.named(self.indices)
 
     @property
     def p(self) -> int:
@@ -195,7 +183,7 @@ class Selection(Result):
     @property
     def active_sets(self) -> list[list[str]]:
         """The active set after each finished order."""
-        return [self._named(self._active_after(k).tolist()) for k in range(self.found.orders)]
+        return [self.named(self._active_after(k).tolist()) for k in range(self.found.orders)]
 
     @property
     def stopped(self) -> str | None:
@@ -217,14 +205,14 @@ class Selection(Result):
         """The selected columns that the rest of the search could still remove."""
         if self.complete or self.reached is not None:
             return self.selected * (not self.complete)
-        return self._named(self.found.undecided.tolist())
+        return self.named(self.found.undecided.tolist())
 
     @property
     def aliases(self) -> dict[str, list[str]]:
         """For each column with later exact copies, those copies."""
         copies: dict[str, list[str]] = {}
         for pair in sorted(self.searched.aliases.items()):
-            late, first = self._named(self.survivors[list(pair)].tolist())
+            late, first = self.named(self.survivors[list(pair)].tolist())
             copies.setdefault(first, []).append(late)
         return copies
 
@@ -235,10 +223,54 @@ class Selection(Result):
         return {name: slope for name, slope in slopes if slope == slope}
 
     def effects_table(self) -> "pd.DataFrame":
-        """Return the JSON key `effects` as a data frame, with the points of each curve's band."""
+        """Return effects.csv: each line and level, with its interval and what it rests on."""
         import pandas as pd
 
         return pd.DataFrame(above("effects_table")(self))
+
+    def curves_table(self) -> "pd.DataFrame":
+        """Return curves.csv: each curve at its knots, against its mean, with its 95% band."""
+        import pandas as pd
+
+        return pd.DataFrame(above("curves_table")(self))
+
+    @property
+    def by_terms(self) -> bool:
+        """Whether refining with terms decided, so that the search was only its start."""
+        return self.has_terms and self.refinement is not None
+
+    @property
+    def shows_effects(self) -> bool:
+        """Whether its text has a table of effects. Other plain runs then need no joint fit."""
+        return bool(self.by_terms or self.covariates or self.confirmation)
+
+    @property
+    def entangled(self) -> list[str]:
+        """The kept columns and covariates that others determine, wholly or in some levels."""
+        return list(self.described.entangled)
+
+    @cached_property
+    def kept_tests(self) -> dict[str, KeptColumn]:
+        """Each selected column's test given the others, on the chi-square scale."""
+        cutoff, z = (self.refinement or self).cutoff, self.bracket()[1]
+        tests = (self.refinement and self.refinement.tests) or [
+            KeptColumn(z[j] ** 2, cutoff**2, alone=self.with_y[j] ** 2) for j in self.indices
+        ]
+        return dict(zip(self.selected, tests, strict=True))
+
+    @property
+    def lost(self) -> list[dict[str, Any]]:
+        """The significant variants that could not be used, strongest first."""
+        return [{**e._asdict(), "z": finite(e.z), "near": list(e.near)} for e in self.losses or ()]
+
+    @property
+    def near_lost(self) -> dict[str, list[str]]:
+        """For each selected variant that lies near lost ones, their names, strongest first."""
+        near: dict[str, list[str]] = {}
+        for each in self.losses or ():
+            for name in each.near:
+                near.setdefault(name, []).append(each.name)
+        return near
 
     @property
     def shapes(self) -> dict[str, dict[str, Any]]:
@@ -273,7 +305,7 @@ class Selection(Result):
     @property
     def separated(self) -> list[str]:
         """The columns that have no finite best coefficient, so that a penalty holds theirs."""
-        return self._named(
+        return self.named(
             [j for j in (self.refinement.separated if self.refinement else ()) if j < self.p]
         )
 
@@ -281,7 +313,12 @@ class Selection(Result):
     def pairs(self) -> list[dict[str, Any]]:
         """The kept pairs of columns, the strongest first."""
         pairs = self.refinement.pairs if self.refinement else ()
-        return [asdict(pair) | {"columns": self._named(pair.columns)} for pair in pairs]
+        return [asdict(pair) | {"columns": self.named(pair.columns)} for pair in pairs]
+
+    @cached_property
+    def paired(self) -> set[str]:
+        """The columns and covariates that are in a kept pair."""
+        return {name for pair in self.pairs for name in pair["columns"]}
 
     @property
     def screened(self) -> str | None:
@@ -311,9 +348,9 @@ class Selection(Result):
             return None
         start = self.survivors[self.searched.active]
         return {
-            "start": self._named(start.tolist()),
-            "added": self._named(np.setdiff1d(self.kept, start).tolist()),
-            "removed": self._named(np.setdiff1d(start, self.kept).tolist()),
+            "start": self.named(start.tolist()),
+            "added": self.named(np.setdiff1d(self.kept, start).tolist()),
+            "removed": self.named(np.setdiff1d(start, self.kept).tolist()),
             "cutoff": self.refinement.cutoff,
         }
 
@@ -377,105 +414,16 @@ class Selection(Result):
 
         A column that refining kept or removed has its statistic given the other kept ones.
         """
-        found, refinement = self.found, self.refinement
+        search, refinement = self.found, self.refinement
         if refinement is None:
-            return np.where(found.removed_at < 0, found.lower, found.statistic), found.statistic
-        z = (refinement.candidate_z if self.has_terms else found.statistic).copy()  # type: ignore[union-attr]
+            return np.where(search.removed_at < 0, search.lower, search.statistic), search.statistic
+        z = (refinement.candidate_z if self.has_terms else search.statistic).copy()  # type: ignore[union-attr]
         z[list(refinement.removed_z)] = list(refinement.removed_z.values())
         z[refinement.kept] = refinement.z
         return z, z
 
     def to_dict(self) -> dict[str, Any]:
-        found, names = self.found, self.names
-        (low, high), kept = self.bracket(), {j: i for i, j in enumerate(self.indices)}
-        shapes, ratios = self.shapes, self.ratios
-        dropped = [
-            {
-                "name": names[j],
-                "order": int(found.removed_at[j]),
-                "witness": [names[i] for i in witness],
-                "statistic": float(found.statistic[j]),
-            }
-            for j, witness in sorted(found.witnesses.items())
-            if j not in kept
-        ]
-        return {
-            "selected": self.selected,
-            "response": self.response,
-            "covariates": list(self.covariates),
-            "n": self.n,
-            "p": self.p,
-            "rows_dropped": self.rows_dropped,
-            "alpha": self.alpha,
-            "rule": self.rule,
-            "cutoff": self.cutoff,
-            "level": self.level,
-            "fdr": self.fdr,
-            "anytime": self.anytime,
-            "min_gain": self.min_gain,
-            "sizes": self.sizes,
-            "m_reach": self.m_reach,
-            "complete": self.complete,
-            "stopped": self.stopped,
-            "undecided": self.undecided,
-            "warnings": self.warnings,
-            "r2": self.r2,
-            "kept": [
-                self._entry(i, j, float(low[j]), float(high[j]))
-                | {"ratio": ratios.get(names[j]), "shape": shapes.get(names[j])}
-                for j, i in kept.items()
-            ],
-            "pairs": self.pairs,
-            "screened": self.screened,
-            "effects": self.described.effects,
-            "refined": self.refined,
-            "stand_ins": self.stand_ins,
-            "confirmed": self.confirmed,
-            "held_out": self.held_out,
-            "missed": self.missed,
-            "checked": self.checked,
-            "inflation": self.inflation,
-            "dropped": dropped,
-            "constants": self.constants,
-            "set_aside": self.set_aside,
-            "family": self.family,
-            "classes": self.classes,
-            "events": self.events,
-            "concordance": self.concordance,
-            "dispersion": self.dispersion,
-            "separated": self.separated,
-            "flags": self.flags,
-            "aliases": self.aliases,
-            "removed_each_other": self.removed_each_other,
-            "determine_response": self.determine_response,
-            "inconsistent": list(self.inconsistent),
-            "tests": self.tests,
-            "nodes": self.nodes,
-            "seconds": {stage: round(spent, 4) for stage, spent in self.seconds.items()},
-        }
-
-    def _entry(self, place: int, j: int, low: float, high: float) -> dict[str, Any]:
-        exact, sandwich = low == high, self.refinement.sandwich if self.refinement else None
-        gains, refinement = self.joint.gains if self.joint else None, self.refinement
-        cutoff = refinement.cutoff if refinement else self.cutoff
-        test = KeptColumn(high**2, cutoff**2, alone=float(self.with_y[j] ** 2))
-        test = refinement.tests[place] if refinement and refinement.tests else test
-        return {
-            "name": self.names[j],
-            "index": j,
-            "z_min": high if exact else None,
-            "z_min_bracket": [low, high] if low < high else None,
-            "p_value": self.p_value(high) if exact else None,
-            "effect": finite(self.joint.slopes[place]) if self.joint else None,
-            "gain": None if gains is None else float(gains[place]),
-            "alone": finite(test.alone),
-            "freedom": test.freedom,
-            "statistic": finite(test.statistic),
-            "price": finite(test.price),
-            "fills_gaps_of": self._named(test.fills_gaps_of),
-            **({} if sandwich is None else {"z_sandwich": finite(sandwich[place])}),
-            **(self.variants.of(j) if self.variants else {}),
-        }
+        return above("record")(self)
 
     def _listed(self, columns: Index, key: str, values: Floats) -> list[dict[str, Any]]:
         pairs = zip(columns.tolist(), values.tolist(), strict=True)
@@ -484,7 +432,7 @@ class Selection(Result):
     def p_value(self, z: float) -> float | None:
         return None if self.population or z != z else p_value(z)
 
-    def _named(self, columns: Sequence[int]) -> list[str]:
+    def named(self, columns: Sequence[int]) -> list[str]:
         """Name candidates, and covariates as the moments number them."""
         return [self.names[j] if j < self.p else self.covariates[j - self.p - 1] for j in columns]
 

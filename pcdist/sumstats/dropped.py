@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcdist.errors import counted, listing
-from pcdist.results.summaries import Lost
+from pcdist.results.selection import Lost
 from pcdist.sumstats.panel import Panel
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.notices import Notice, grave

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcdist.errors import Interrupted, PcdistError, counted, listing
 from pcdist.execution.executor import Executor
-from pcdist.results.summaries import SummarySelection
+from pcdist.results.selection import Selection
 from pcdist.search.fisher import cutoff_at
 from pcdist.search.options import SearchOptions
 from pcdist.selection import advice
@@ -40,7 +40,7 @@ _REFUSED = {
 }
 
 
-def select_from_summaries(call: Call) -> SummarySelection:
+def select_from_summaries(call: Call) -> Selection:
     """Answer a call of `select` that names a panel."""
     started, (given, reading), options = time.monotonic(), _options_of(call), call.search
     with call.started() as executor:
@@ -65,7 +65,7 @@ def select_from_summaries(call: Call) -> SummarySelection:
     if variants and panel.variants and not (matched.aligned or evidence.own):
         variants = replace(variants, allele=np.full(len(study.z), "?"))
     result = replace(
-        SummarySelection(**{each.name: getattr(whole, each.name) for each in fields(whole)}),
+        whole,
         n=study.n,
         options=options,
         variants=variants,
@@ -146,7 +146,7 @@ def _as_dropped(matched: Matched, wrong: Index) -> Dropped:
     return Dropped(study.names, reasons, study.z, study.places, study.columns)
 
 
-def _notes(evidence: StudyEvidence, result: SummarySelection, answers: list[Answer]) -> list[str]:
+def _notes(evidence: StudyEvidence, result: Selection, answers: list[Answer]) -> list[str]:
     notes = []
     if names := result.inconsistent:
         notes.append(

@@ -12,6 +12,8 @@ TARGETS = {
     "notebook": "pcdist.report.html:notebook_view",
     "save": "pcdist.report.files:save",
     "effects_table": "pcdist.report.effects:effects_table",
+    "curves_table": "pcdist.report.effects:curves_table",
+    "record": "pcdist.report.record:as_json",
     "predict": "pcdist.models.prediction:predict",
     "read_moments": "pcdist.selection.call:read_moments",
 }

@@ -50,6 +50,7 @@ def test_a_command_prints_and_writes_what_python_gives(table, command, flags, ke
     assert expected.selected == ["a", "c", "smoker"]
     assert "Warning: Coded 1 column" in printed.stderr
     files = {f"{stem}.json", f"{stem}.csv", "result.json", "columns.csv", "report.html"}
+    files |= {"effects.csv", "effects.svg"}
     assert {file.name for file in out.iterdir()} == files
     assert json.loads((out / f"{stem}.json").read_text()) == expected.to_dict()
     assert list(pd.read_csv(out / f"{stem}.csv", index_col=0)) == list(expected.to_frame())

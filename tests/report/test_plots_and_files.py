@@ -34,7 +34,7 @@ class Parsed(HTMLParser):
 def test_names_stay_text_in_a_notebook_and_a_terminal(results, awkward_names, kind):
     view = Parsed(results[kind]._repr_html_())
     assert not view.tags & {"script", "img"}
-    for shown in (view.text, str(results[kind])):
+    for shown in (view.text, " ".join(str(results[kind]).split())):
         assert all(name in shown for name in awkward_names[:3])
         assert "\x1b" not in shown
 

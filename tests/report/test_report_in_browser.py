@@ -90,7 +90,7 @@ def test_names_stay_text_and_pictures_load(show, results, awkward_names, kind):
     page = show(results[kind])
     assert page.title().startswith("pcdist: ")
     widths = page.locator("img").evaluate_all("images => images.map(one => one.naturalWidth)")
-    assert len(widths) == (2 if kind == "select" else 3)
+    assert len(widths) == (3 if kind == "select" else 4)
     assert min(widths) > 500
     assert {row[0] for row in rows(page)[:4]} == {*awkward_names[:3], r"=1+1 基因\x1b[31m"}
     if kind != "select":

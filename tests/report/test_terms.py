@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 import pcdist
 from pcdist.report.accounts import account
 from pcdist.report.display import Grid
+from pcdist.report.figures.overview import plot_manhattan
+from pcdist.report.figures.sheet import MOST_PANELS, plot_shapes
 from pcdist.report.html import report
-from pcdist.report.overview import plot_manhattan
-from pcdist.report.shapes import MOST_PANELS, plot_shapes
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.shapes import Shape
 from tests.report.test_plots_and_files import Parsed
@@ -65,23 +65,24 @@ def panel(figure, title):
         ),
         ("gaussian", curve([0, 5, 4.5, 8, 10]), "curve: rises (+10 from 0 to 4)"),
         ("cox", curve(np.log([8, 3, 2])), "curve: falls (hazard x0.25 from 0 to 2)"),
-        ("gaussian", curve([4, 1, 0, 1, 4]), "curve: falls until about 2, then rises"),
-        ("gaussian", curve([1, 9, 0, 5]), "curve: turns twice, highest near 1, lowest near 2"),
+        ("gaussian", curve([4, 1, 0, 1, 4]), "curve: falls until about 2 (-4), then rises (+4)"),
+        ("gaussian", curve([1, 9, 0, 5]), "curve: highest near 1, lowest near 2 (+9)"),
+        ("gaussian", curve([0, 6, 10, 9]), "curve: rises until about 2 (+10), then falls (-1)"),
         (
             "poisson",
             levels("abcd", np.log([1, 3, 0.5, 99, 1]), [50, 20, 20, 0, 0]),
-            "3 levels, from c up to b (rate x6.00)",
+            "3 levels: from c up to b (rate x6.00)",
         ),
         (
             "gaussian",
             levels("abc", [0, 4, 4, -1], [50, 6, 6, 20], [False, True, True, False]),
-            "3 levels and gaps, from (missing) up to (2 rare) (+5)",
+            "3 levels and gaps: from (missing) up to (2 rare) (+5)",
         ),
         ("multinomial", line(np.log([2, 0.5])), "odds ratios B 2.00, C 0.50 per unit"),
         (
             "multinomial",
             levels("ab", np.log([[1, 1], [2, 0.2], [1, 1]]), [50, 20, 0]),
-            "2 levels; for C, from b up to a (odds x5.00)",
+            "2 levels for C: from b up to a (odds x5.00)",
         ),
     ],
 )
@@ -132,14 +133,15 @@ def test_names_and_labels_stay_text(terms, awkward_names):
 def test_the_figure_draws_the_fit_and_the_observed_means(terms):
     shape = replace(terms.predictor.shapes[1], name="x")
     axes = panel(plot_shapes(predictor_of("gaussian", shape), "y"), "x")
-    _, _, fitted, seen = axes.lines
+    _, fitted, seen = axes.lines
     assert_allclose(fitted.get_ydata(), fitted.get_xdata() ** 2, atol=0.3, rtol=0.15)
-    assert_allclose(seen.get_ydata(), seen.get_xdata() ** 2, atol=0.7)
+    x, y = np.array(seen.get_data(), float)
+    assert_allclose(y, x**2, atol=0.7)
     assert len(seen.get_xdata()) >= 15
     figure = terms.plot()
-    widths = [bar.get_width() / 100 for bar in figure.axes[0].patches]
-    assert_allclose(widths, sorted(terms.gains.values(), reverse=True))
-    assert ["gaps"] in [[each.get_text() for each in a.get_xticklabels()] for a in figure.axes]
+    corners = [axes.get_title("right") for axes in figure.axes[1:]]
+    assert corners == [f"{gain:.1%}" for gain in sorted(terms.gains.values(), reverse=True)]
+    assert [side.get_xlabel() for axes in figure.axes for side in axes.child_axes] == ["gaps"]
 
 
 @pytest.mark.parametrize("slope", [0.001, 0.05, 0.3, 2, 500])
@@ -168,10 +170,9 @@ def test_every_class_and_the_extreme_levels_are_drawn(awkward_names):
 
 def test_a_figure_says_how_many_columns_it_leaves_out():
     shapes = [line(1.0, name=f"x{j}") for j in range(70)]
-    gains = {shape.name: j / 1000 for j, shape in enumerate(shapes)}
-    figure = plot_shapes(predictor_of("gaussian", *shapes), "y", gains)
-    assert [a.get_title("left") for a in figure.axes] == list(gains)[::-1][:MOST_PANELS]
-    assert f"the first {MOST_PANELS} of 70" in figure.texts[0].get_text()
+    figure = plot_shapes(predictor_of("gaussian", *shapes), "y")
+    assert [a.get_title("left") for a in figure.axes] == [s.name for s in shapes[:MOST_PANELS]]
+    assert f"{MOST_PANELS} of 70 panels" in figure.texts[0].get_text()
 
 
 def test_a_family_that_keeps_nothing_tells_of_no_search():
@@ -183,7 +184,7 @@ def test_a_family_that_keeps_nothing_tells_of_no_search():
     assert "No column passes its test." in page.text
     assert "Active set" not in page.text
     assert "img" not in page.tags
-    assert "No column was kept" in result.plot().texts[0].get_text()
+    assert "There is no effect on y to draw." in result.plot().texts[0].get_text()
 
 
 def test_no_name_covers_a_point_of_the_manhattan_plot(shared):
@@ -211,8 +212,8 @@ def test_the_rows_set_aside_confirm_a_ratio():
     X = generator.normal(size=(1000, 2))
     y = generator.random(1000) < 1 / (1 + np.exp(-X @ [0.7, -1.5]))
     result = pcdist.select(X, y, family="binomial", holdout=0.3)
-    first = result.text().partition("odds ratio per unit")[2].splitlines()[1].split()
+    first = result.text().partition("95% interval")[2].splitlines()[1].split()
     strongest = result.confirmed[1]
-    assert first[0] == strongest["name"]
+    assert (first[0], first[-2:]) == (strongest["name"], ["held", "out"])
     expected = np.exp([strongest[key] for key in ("effect", "low", "high")])
-    assert_allclose([float(first[i]) for i in (1, 2, 4)], expected, atol=0.005)
+    assert_allclose([float(first[i]) for i in (3, 4, 6)], expected, atol=0.005)

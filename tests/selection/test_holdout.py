@@ -155,7 +155,7 @@ def test_the_command_shows_which_p_values_are_valid(tmp_path):
     arguments = ["select", str(tmp_path / "a.csv"), "--refine", "--holdout", "0.25"]
     text = CliRunner().invoke(cli, [*arguments, "--out", str(tmp_path)]).stdout
     assert "(300 rows and 100 set aside, refined at level 0.05 / 10)" in text
-    assert "On the 100 rows set aside" in text and "not corrected for the selection" in text
+    assert "held out" in text and "not corrected for the selection" in text
     confirmed = json.loads((tmp_path / "result.json").read_text())["confirmed"]
     written = pd.read_csv(tmp_path / "columns.csv").confirmed_low.dropna()
     assert written.tolist() == pytest.approx([each["low"] for each in confirmed])

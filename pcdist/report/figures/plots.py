@@ -5,8 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from pcdist.report.accounts import shortened
-from pcdist.report.drawing import (
+from pcdist.report.figures.drawing import (
     BLUE,
     GREY,
     RED,
@@ -17,6 +16,7 @@ from pcdist.report.drawing import (
     panels_of,
     plain_number,
 )
+from pcdist.report.formats import shortened
 from pcdist.results.alpha_path import AlphaPath
 from pcdist.results.model import Model
 from pcdist.results.selection import Selection
@@ -27,16 +27,17 @@ _MOST_NAMES, _MOST_DROPPED = 30, 6
 
 def plot_selection(result: Selection) -> Figure:
     """Draw the kept columns and the last to leave against the cutoff, and the active set's size."""
-    found, (low, high) = result.found, result.bracket()
+    search, (low, high) = result.found, result.bracket()
     kept = result.kept[np.isfinite(high[result.kept])]
     cutoff = result.refinement.cutoff if result.refinement else result.cutoff
     kept = kept[np.argsort(-high[kept], kind="stable")]
-    shown, half = kept, _MOST_NAMES // 2
-    if len(kept) > _MOST_NAMES:
-        shown = np.concatenate([kept[:half], kept[-half:]])
-    left = np.flatnonzero((found.removed_at < 0) if result.refinement else (found.removed_at >= 0))
-    left = left[np.isin(left, [*found.aliases, *result.indices], invert=True)]
-    left = left[np.lexsort((-high[left], -found.removed_at[left]))[:_MOST_DROPPED]]
+    half = _MOST_NAMES // 2
+    shown = np.delete(kept, slice(half, -half))
+    left = np.flatnonzero(
+        (search.removed_at < 0) if result.refinement else (search.removed_at >= 0)
+    )
+    left = left[np.isin(left, [*search.aliases, *result.indices], invert=True)]
+    left = left[np.lexsort((-high[left], -search.removed_at[left]))[:_MOST_DROPPED]]
 
     figure = new_figure(len(shown) + len(left))
     columns, sizes = panels_of(figure, (3, 2))
@@ -115,13 +116,8 @@ def plot_stability(result: Stability) -> Figure:
     """Draw the most frequent columns against the threshold."""
     stable = len(result.indices)
     shown = result._ranking()[: min(max(stable + _MOST_DROPPED, 15), _MOST_NAMES)]
-    figure = new_figure(len(shown))
-    (axes,) = panels_of(figure, (1,))
-    places = name_rows(axes, [result.selection.names[j] for j in shown])
-    above = places < stable
-    for part, colour, label in ((above, BLUE, "stable"), (~above, GREY, "not selected")):
-        if part.any():
-            axes.barh(places[part], result.frequency[shown[part]], 0.6, color=colour, label=label)
+    names, labels = result.selection.named(shown.tolist()), ("stable", "not selected")
+    figure, axes = _bars(names, result.frequency[shown], np.arange(len(shown)) < stable, labels)
     if result.threshold is not None:
         label = f"threshold {result.threshold:.3g}: at most {result.bound:.2g} false ones expected"
         axes.axvline(result.threshold, color=RED, linestyle="--", label=label)
@@ -136,19 +132,25 @@ def plot_model(model: Model) -> Figure:
     """Draw the change in the prediction for one standard deviation of each column."""
     effects = {name: b * model.deviations[name] for name, b in model.coefficients.items()}
     names = sorted(effects, key=lambda name: -abs(effects[name]))[:_MOST_NAMES]
-    figure = new_figure(len(names))
-    (axes,) = panels_of(figure, (1,))
-    places, values = name_rows(axes, names), np.array([effects[name] for name in names])
-    held = np.array([name in model.covariates for name in names], bool)
-    for part, colour, label in ((~held, BLUE, "selected"), (held, GREY, "covariate")):
-        if part.any():
-            axes.barh(places[part], values[part], 0.6, color=colour, label=label)
+    selected = np.array([name not in model.covariates for name in names], bool)
+    values = np.array([effects[name] for name in names])
+    figure, axes = _bars(names, values, selected, ("selected", "covariate"))
     axes.axvline(0, color="black", linewidth=0.8)
     title = "Coefficients"
     if len(names) < len(effects):
         title = f"The {len(names)} largest of {len(effects):,} coefficients"
     target = shortened(model.response) if model.event is None else "log odds"
     caption(axes, title, f"change in {target} for one standard deviation")
-    if held.any():
-        add_legend(figure)
+    add_legend(figure)
     return figure
+
+
+def _bars(
+    names: list[str], values: np.ndarray, chosen: np.ndarray, labels: tuple[str, str]
+) -> tuple[Figure, Axes]:
+    """Draw a bar for each name: blue for the chosen ones, and grey for the others."""
+    (axes,) = panels_of(figure := new_figure(len(names)), (1,))
+    places = name_rows(axes, names)
+    for part, colour, label in zip((chosen, ~chosen), (BLUE, GREY), labels, strict=True):
+        axes.barh(places[part], values[part], 0.6, color=colour, label=label * bool(part.any()))
+    return figure, axes

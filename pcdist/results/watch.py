@@ -1,4 +1,4 @@
-"""`Evidence`: a watched selection, with each column's statistic at every look so far."""
+"""`WatchHistory`: a watched selection, with each column's statistic at every look so far."""
 
 import json
 from dataclasses import asdict, dataclass
@@ -16,7 +16,7 @@ _RUNNERS_UP = 100  # A look also records so many columns that are not kept, as t
 
 
 @dataclass(frozen=True)
-class Look:
+class WatchLook:
     """What one selection of a watch found."""
 
     rows: int  # The rows in use so far.
@@ -38,11 +38,11 @@ class Look:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evidence(Result):
+class WatchHistory(Result):
     """The latest selection of a watch, and the looks that led to it."""
 
     selection: Selection
-    looks: list[Look]
+    looks: list[WatchLook]
     watch: str  # A digest of the store and the tests. Only the same watch continues these looks.
     warnings: list[str]
 
@@ -50,12 +50,12 @@ class Evidence(Result):
         return {"watch": self.watch, "looks": [asdict(look) for look in self.looks]}
 
 
-def earlier_looks(folder: Location, watch: str) -> list[Look]:
+def earlier_looks(folder: Location, watch: str) -> list[WatchLook]:
     """Read the looks that the same watch left in a folder. Anything else starts a new record."""
     try:
         content = json.loads((folder / FILE).read_bytes())
         return [
-            Look(
+            WatchLook(
                 int(look["rows"]),
                 float(look["cutoff"]),
                 [*map(str, look["selected"])],

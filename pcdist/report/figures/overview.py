@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import log_ndtr, ndtri
 
-from pcdist.report.accounts import shortened
-from pcdist.report.drawing import (
+from pcdist.report.figures.drawing import (
     BLUE,
     GREY,
     PLAIN,
@@ -19,6 +18,7 @@ from pcdist.report.drawing import (
     new_figure,
     panels_of,
 )
+from pcdist.report.formats import shortened
 from pcdist.results.selection import Selection
 from pcdist.support.arrays import Floats, Index
 
@@ -35,7 +35,7 @@ def plot_quantiles(result: Selection) -> Figure:
     end = np.array([0, expected.max(initial=1)])
     axes.plot(end, end, color=GREY, label="chance")
     if result.inflation is not None and result.inflation > 1.2:
-        label = f"chance, with the variance {result.inflation:,.1f} times too large"
+        label = f"chance, at {result.inflation:,.1f} times the variance that the tests assume"
         axes.plot(end, end * result.inflation**0.5, "--", color=RED, label=label)
     axes.set(xlim=(0, None), ylim=(0, None))
     caption(

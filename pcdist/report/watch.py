@@ -6,21 +6,20 @@ import numpy as np
 
 from pcdist.errors import counted
 from pcdist.report.display import MOST_ROWS, Display, Grid
+from pcdist.report.formats import shortened
 from pcdist.report.selection import SelectionDisplay
-from pcdist.results.evidence import FILE, Evidence
-from pcdist.results.terms import TermSelection
+from pcdist.results.watch import FILE, WatchHistory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_COLOURS = ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#7f3b08", "#542788", "#666600")
-_MOST_LINES = 60
+_NAMED, _MOST_LINES = 6, 60
 
 
-class EvidenceDisplay(Display):
+class WatchDisplay(Display):
     files, title = (FILE, "evidence.csv"), "The evidence so far"
 
-    def __init__(self, result: Evidence) -> None:
+    def __init__(self, result: WatchHistory) -> None:
         self.looks, self.selection = result.looks, result.selection
         now = self.looks[-1]
         self.kept = sorted(now.selected, key=lambda name: -now.z[name])
@@ -40,11 +39,11 @@ class EvidenceDisplay(Display):
         return Grid(header, rows, "<>>>", len(names) - len(rows))
 
     def notes(self) -> list[str]:
-        looks = counted(len(self.looks), "look")
-        notes = [f"The cutoff holds at one look, and there have been {looks}."]
-        if self.selection.anytime:
-            notes = [f"The cutoff holds over any number of looks. There have been {looks}."]
-        if isinstance(self.selection, TermSelection):
+        scope = "over any number of looks" if self.selection.anytime else "at one look"
+        notes = [
+            f"The cutoff holds {scope}, and there have been {counted(len(self.looks), 'look')}."
+        ]
+        if self.selection.has_terms:
             notes.append(
                 "The cutoff that is drawn is the one for a single effect. A curve or a factor can "
                 "have a higher one, and so lie above the dashes without being kept."
@@ -63,7 +62,7 @@ class EvidenceDisplay(Display):
 
     def plot(self) -> "Figure":
         """Draw z against the rows. The weakest kept columns, which may yet leave, get names."""
-        from pcdist.report import drawing
+        from pcdist.report.figures import drawing
 
         figure, rows = drawing.new_figure(14), [look.rows for look in self.looks]
         (axes,) = drawing.panels_of(figure, [1])
@@ -74,26 +73,23 @@ class EvidenceDisplay(Display):
             return axes.plot(rows, z, marker="o", ms=3, markevery=kept, label=label, **style)[0]
 
         cutoffs = [look.cutoff for look in self.looks]
-        style: dict[str, Any] = {"color": drawing.RED, "ls": "--", "marker": "_", "zorder": 3}
-        lines = axes.plot(rows, cutoffs, label="cutoff", **style)
-        stronger, named = self.kept[: -len(_COLOURS)], self.kept[-len(_COLOURS) :]
-        for name, colour in zip(named, _COLOURS, strict=False):
-            lines.append(draw(name, drawing.shortened(name), color=colour, zorder=2.5))
+        lines = axes.plot(rows, cutoffs, "_--", label="cutoff", color=drawing.INK, zorder=3)
+        stronger, named = self.kept[:-_NAMED], self.kept[-_NAMED:]
+        for name, colour in zip(named, drawing.colours(_NAMED), strict=False):
+            lines.append(draw(name, shortened(name), color=colour, zorder=2.5))
         for names, words, dashes in (
             (stronger, "stronger, also kept", "-"),
             (self.gone, "kept earlier", ":"),
         ):
             label = f"{len(names):,} {words}"
             if len(names) <= 3:
-                label = "\n".join([f"{words}:", *map(drawing.shortened, names)])
+                label = "\n".join([f"{words}:", *map(shortened, names)])
             drawn = [
                 draw(n, label, color=drawing.GREY, ls=dashes, lw=1) for n in names[:_MOST_LINES]
             ]
             lines += drawn[:1]
-        labels = [str(line.get_label()) for line in lines]
-        legend = figure.legend(lines, labels, loc="outside right upper", frameon=False)
-        for text in legend.get_texts():
-            text.set(parse_math=False, usetex=False)
+        key = [(line, str(line.get_label())) for line in lines]
+        drawing.plain_legend(figure, key, loc="outside right upper")
         # Room near the cutoff matters most, and z grows as the root of the rows.
         axes.set_ylim(0, None)
         if axes.get_ylim()[1] > 25:

@@ -1,0 +1,1 @@
+"""Matplotlib figures. Only a call that draws one imports them."""

@@ -35,7 +35,7 @@ Corners = Mapping[tuple[str, ...], str]  # By its sorted columns, what stands in
 def plot_effects(result: Selection, for_paper: bool = False) -> Figure:
     """Draw a selection's effects, the largest gain first, without the entangled columns.
 
-    The figure for a paper has no dots, and no panel that only repeats the forest plot.
+    The figure for a paper has no dots, no gains, and no panel that only repeats the forest plot.
     """
     assert result.predictor is not None
     forest, gains = forest_rows(result), result.gains
@@ -52,8 +52,15 @@ def plot_effects(result: Selection, for_paper: bool = False) -> Figure:
         (s.name,): percent(gains[s.name]) if s.name in gains else "covariate" for s in shapes
     }
     corners |= {tuple(sorted(pair["columns"])): percent(pair["gain"]) for pair in result.pairs}
-    figure = plot_shapes(result.predictor, result.response, corners, forest, not for_paper)
-    if forest and (more := len(result.described.effects) - len(forest)):
+    figure = plot_shapes(
+        result.predictor,
+        result.response,
+        dict.fromkeys(corners, "") if for_paper else corners,
+        forest,
+        not for_paper,
+    )
+    # With terms, the columns that the forest plot has no room for have panels.
+    if forest and not result.by_terms and (more := len(result.described.effects) - len(forest)):
         figure.axes[0].set_xlabel(f"effects.csv has {counted(more, 'more row')}", size=7, color=INK)
     return figure
 

@@ -15,6 +15,7 @@ from pcdist.sumstats.options import SummaryKeywords
 
 class _StudyKeywords(TestKeywords, DataKeywords, total=False):
     window: int | None
+    approximate: bool | None
     time_limit: float | None
 
 
@@ -30,7 +31,12 @@ class ModelKeywords(PathKeywords, total=False):
     alpha: float
 
 
-class WatchKeywords(TestKeywords, DataKeywords, total=False):
+class StatsKeywords(DataKeywords, total=False):
+    pairs: bool | None
+
+
+class WatchKeywords(TestKeywords, StatsKeywords, total=False):
+    approximate: bool | None
     alpha: float
 
 
@@ -42,6 +48,7 @@ class _SelectKeywords(TestKeywords, SummaryKeywords, ReadKeywords, RunKeywords, 
     alpha: float
     pairs: bool | None
     window: int | None
+    approximate: bool | None
     time_limit: float | None
     search: Literal["auto", "enumerate"]
     tolerance: float

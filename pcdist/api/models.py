@@ -1,14 +1,19 @@
 """`path`, `stability` and `fit`."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Unpack
 
 from pcdist.api.keywords import ModelKeywords, PathKeywords, StabilityKeywords
 from pcdist.models import alpha_path, fitting, half_samples
 from pcdist.results.alpha_path import AlphaPath
-from pcdist.results.model import Model
+from pcdist.results.model import Model, TermModel
 from pcdist.results.stability import Stability
+from pcdist.saved.detect import is_statistics
+from pcdist.saved.format.state import load
+from pcdist.saved.provenance.origin import is_path
 from pcdist.selection.call import Call
+from pcdist.storage.location import Location
 from pcdist.support.keywords import public
 
 
@@ -131,4 +136,11 @@ def fit(
     >>> model.predict(pd.DataFrame({"site": ["a", "c"]})).round(1).tolist()
     [0.2, 0.8]
     """
-    return fitting.fit(Call.of(data, y, **options), method, penalty, folds, seed)
+    model = fitting.fit(Call.of(data, y, **options), method, penalty, folds, seed)
+    storage = options.get("storage_options")
+    if isinstance(model, TermModel) and is_path(data) and is_statistics(data, storage):
+        # New rows are to be read as the store's batches were.
+        columns = load(Location.of(data, storage)).columns
+        dates = {k: v for k, v in columns.recipe.dates.items() if k in model.predictor.names}
+        model = replace(model, exposure=columns.exposure, dates=dates)
+    return model

@@ -5,22 +5,22 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Unpack
 
-from pcdist.api.keywords import StoreKeywords
+from pcdist.api.keywords import StatsKeywords, StoreKeywords
 from pcdist.api.select import select
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.execution.options import RunOptions
 from pcdist.execution.start import start
 from pcdist.results.changes import Change
-from pcdist.saved.drift import changed_effects
+from pcdist.results.selection import Selection
+from pcdist.saved.drift import CHANGED
 from pcdist.saved.format.folder import Folder, StorePath, change, create, store_at
 from pcdist.saved.format.state import State, intact, load, read
-from pcdist.saved.ingest import merging, recipes, tracking
+from pcdist.saved.ingest import choosing, merging, recipes, tracking, waiting
 from pcdist.saved.ingest.adding import Adder
 from pcdist.saved.ingest.first import first_look
 from pcdist.saved.ingest.intake import Claims
@@ -29,7 +29,7 @@ from pcdist.saved.ingest.opening import require_same_settings
 from pcdist.saved.provenance.origin import is_path
 from pcdist.search.options import require_share
 from pcdist.sources.open.streams import rereadable
-from pcdist.sources.options import DataKeywords, refuse_row_options
+from pcdist.sources.options import refuse_row_options
 from pcdist.sources.roles.coder import SET_ASIDE
 from pcdist.storage.location import Location
 from pcdist.support.keywords import public
@@ -54,7 +54,7 @@ def stats(
     finished: bool = False,
     overwrite: bool = False,
     checkpoint: str | Path | None = None,
-    **options: Unpack[DataKeywords],
+    **options: Unpack[StatsKeywords],
 ) -> Change:
     """Read `data` once, and keep its moments in a new statistics store at the path or URL `output`.
 
@@ -85,7 +85,7 @@ def stats(
         A folder that keeps finished work, so that the same call resumes after a kill.
     **options
         The reading and running keywords of `pcdist.select`. With `auto`, `factors`, `categorical`,
-        `curves` or `missing="indicate"`, the store holds those terms.
+        `curves`, `dates`, `family` or `missing="indicate"`, the store holds those terms.
 
     Examples
     --------
@@ -101,7 +101,7 @@ def stats(
     claims = Claims(_checked_name(name), finished=finished, part=_checked_part(part))
     reading, running = RunOptions.split(options)
     refuse_row_options(reading, store=True)
-    recipes.refuse_unusable(reading, track, holdout, knots)
+    recipes.refuse_unusable(reading, track, knots)
     like = None if knots is None else load(store_at(knots, reading.get("storage_options")))
     storage = reading.get("storage_options")
 
@@ -110,8 +110,16 @@ def stats(
             rows = rereadable(data, "X", executor)
             location = Location.of(data, storage) if is_path(data) else None
             keyed = bool(batch_by or rows is not data or is_lake(location))
+            doubts = _doubts(rows, y, options) if reading.get("auto") and not part else {}
             columns, opened, is_batch = first_look(rows, y, reading, executor, keyed)
-            columns = recipes.with_knots(columns, opened.data, executor, part is not None, like)
+            family = reading.get("family") or (reading.get("exposure") and "poisson")
+            first = choosing.runs_of(opened.data) if part else opened.data
+            columns = (
+                choosing.like(columns, like)
+                if like
+                else choosing.completed(columns, first, executor, family)
+            )
+            columns.recipe.doubts.update(doubts)
             columns = replace(columns, holdout=holdout and float(holdout), batch_by=batch_by)
             state = State(columns, columns.no_rows(), location=folder.location)
             state.keep_batches = bool(keep_batches or batch_by)
@@ -128,21 +136,46 @@ def stats(
     return _with_changed_effects(create(output, storage, overwrite, work), output, options)
 
 
+def _doubts(data: Any, y: Any, options: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Select on a new store's rows, and say by response what that needed and a store lacks."""
+    results: Any = {}
+    with suppress(PcdistError):  # The rows may be too few. The store's own read names any fault.
+        results = select(data, y, **options)
+    each = results.values() if isinstance(results, dict) else [results]
+    return {result.response: texts for result in each if (texts := [*_lacking(result)])}
+
+
+def _lacking(result: Selection) -> Iterator[str]:
+    start, fix = "On the store's first batch, --auto", "Run `select --auto` on the rows themselves."
+    if result.options.robust:
+        yield (
+            f"{start} turned to robust tests. {result.reason.partition('. ')[2]}. A store has no "
+            f"sandwich, so it may keep false columns. {fix}"
+        )
+    if pairs := [" by ".join(pair["columns"]) for pair in result.pairs]:
+        yield (
+            f"{start} kept pairs: {listing(pairs)}. A store has none, so it may miss their columns "
+            f"or keep others in their place. {fix}"
+        )
+
+
 def _with_changed_effects(done: Change, stats: StorePath, options: Mapping[str, Any]) -> Change:
     """Select from a store that keeps its batches, and warn of the effects that have changed."""
     running = {key: options[key] for key in options.keys() & StoreKeywords.__annotations__.keys()}
-
-    def warnings(state: State) -> list[str]:
-        is_wide = len(state.total.tracked) < state.total.p
-        if not state.keep_batches or state.ledger.count_live() < 2 or state.parts or is_wide:
-            return []
-        search = partial(select, stats, refine=True, max_order=_ORDER, **running)
-        kept = {name: search(response=name).selected for name in state.columns.responses}
-        return [text for name in kept for text in changed_effects(state, name, kept[name])]
-
     with suppress(PcdistError):  # There may be too few rows so far. The batch is counted.
-        if done.added:
-            done.warnings.extend(read(store_at(stats, options.get("storage_options")), warnings))
+        state = load(store_at(stats, options.get("storage_options")))
+        is_wide = len(state.total.tracked) < state.total.p
+        if (
+            done.added
+            and state.keep_batches
+            and state.ledger.count_live() > 1
+            and not (state.parts or is_wide)
+        ):
+            for name in state.columns.responses:
+                said = select(
+                    stats, response=name, refine=True, max_order=_ORDER, approximate=True, **running
+                ).warnings
+                done.warnings.extend(text for text in said if kind_of(text) == CHANGED)
     return done
 
 
@@ -165,7 +198,7 @@ def update(
     new: bool = False,
     finished: bool = False,
     checkpoint: str | Path | None = None,
-    **options: Unpack[DataKeywords],
+    **options: Unpack[StatsKeywords],
 ) -> Change:
     """Add the rows of `data` that the store at `stats` has not counted.
 
@@ -253,6 +286,7 @@ def _change(
             f"It has cross-products for {len(total.tracked):,} of the columns: "
             "keep the sources, from which it reads any others that it comes to need."
         )
+    warnings = [*warnings, *waiting.about_rows(state)]
     return Change(rows, state.n, names, warnings=warnings, message=" ".join(said))
 
 
@@ -373,7 +407,7 @@ def _facts(state: State) -> dict[str, Any]:
             }
             for batch in batches
         ],
-        "warnings": list(state.shortfalls()),
+        "warnings": [*state.shortfalls(), *waiting.about_rows(state)],
     }
 
 

@@ -4,7 +4,6 @@ import gc
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any, Unpack
 
@@ -18,8 +17,6 @@ from pcdist.results.changes import Change, Step
 from pcdist.results.selection import Selection
 from pcdist.results.watch import WatchHistory, WatchLook, earlier_looks
 from pcdist.saved.detect import holds_statistics
-from pcdist.saved.drift import changed_effects
-from pcdist.saved.format.arrays import Damaged
 from pcdist.saved.format.folder import StorePath, require_store, store_at
 from pcdist.saved.format.state import State, load
 from pcdist.saved.ingest import merging
@@ -77,7 +74,7 @@ def watch(
     anytime
         Use a cutoff that holds over all the looks. Without it, each look is a new chance for an
         unrelated column to be selected.
-    window, alpha, rule, max_order, refine, refine_alpha, fdr, min_gain, holdout
+    window, approximate, alpha, rule, max_order, refine, refine_alpha, fdr, min_gain, holdout
         As for `pcdist.select`.
     y, keep_batches, batch_by, finished, **options
         As for `pcdist.stats`.
@@ -104,12 +101,13 @@ def watch(
     search = {key: rest.pop(key) for key in ("alpha", *TestKeywords.__annotations__) if key in rest}
     refuse_anytime_window(SearchOptions(**search), window)
     refuse_row_options(options, store=True)
+    viewing = {"window": window, "approximate": rest.pop("approximate", None)}
     making = {
         "keep_batches": keep_batches or window is not None,
         "batch_by": batch_by,
         "holdout": search.get("holdout"),
     }
-    watcher = _Watcher(source, stats, y, rest, {**search, "window": window}, making, finished)
+    watcher = _Watcher(source, stats, y, rest, search | viewing, making, finished)
     if out is not None:
         watcher.reports = _Reports(Location.to_write(out, watcher.storage), search, window)
     return watcher.follow(interval, once)
@@ -290,9 +288,7 @@ class _Watcher:
             entered, left = (
                 [n for n in a if n not in b] for a, b in ((now, before), (before, now))
             )
-            warnings = [*notes, *result.warnings]
-            with suppress(Damaged):  # Another writer has replaced a batch's moments.
-                warnings += changed_effects(state, response, now)
+            warnings = list(dict.fromkeys([*notes, *result.warnings]))
             if self.reports:
                 self.reports.write(state, result, [*self.caveat, *result.warnings])
             warnings += self.caveat * (not self.cautioned)

@@ -133,7 +133,12 @@ TIME_LIMIT = {
     "time_limit": value("SECONDS", float, "Then print what is known, and exit with status 3.")
 }
 SEED = {"seed": value("N", click.IntRange(min=0), "Decides how the rows are split.  [default: 0]")}
-WINDOW = {"window": value("N", int, "Of a statistics store: the last N batches.")}
+WINDOW = {
+    "window": value("N", int, "Of a statistics store: the last N batches."),
+    "approximate": switch(
+        "Of a store with a family: answer even if its approximation is not close."
+    ),
+}
 CHECKPOINT = {
     "checkpoint": value(
         "DIR", str, "Keep finished work in this folder or URL, and resume from it.", section=_WHERE

@@ -4,4 +4,8 @@ from pcdist.cli.flags import flags_of
 from pcdist.sources import options
 
 TERMS = flags_of(options.ReadOptions, sections=[options.TERMS])
-STORED_TERMS = {key: TERMS[key] for key in ("auto", "factors", "categorical", "curves")}
+STORED_TERMS = {
+    **{key: TERMS[key] for key in ("auto", "factors", "categorical", "curves", "dates")},
+    **{key: TERMS[key] for key in ("family", "exposure")},
+    "pairs": {**TERMS["pairs"], "help": "A store has no pairs. --no-pairs spares the check."},
+}

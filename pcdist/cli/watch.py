@@ -13,6 +13,7 @@ from pcdist.cli.flags import (
     OUTPUT,
     RUNNING,
     TESTS,
+    WINDOW,
     flags,
     switch,
     value,
@@ -27,6 +28,7 @@ _OWN = {
     "interval": value("SECONDS", float, "Time between looks at SOURCE.  [default: 5]"),
     "once": switch("Take what is there now, and exit."),
     "window": value("N", int, "Select from the last N batches."),
+    "approximate": WINDOW["approximate"],
     "as_json": switch("Print one JSON object a line.", flag="--json"),
     "out": {
         **OUTPUT["out"],

@@ -1,5 +1,5 @@
 """The statistics store: moments on disk, and a ledger of the rows that are in them.
 
-Each of these imports only from those after it: `supply`, `ingest`, `provenance`, `format`,
-`summary`, `detect`.
+Each of these imports only from those after it: `supply`, `ingest`, `provenance`, `model`,
+`format`, `summary`, `detect`.
 """

@@ -4,17 +4,20 @@ The residuals of one fit to all the rows are regressed on the columns' lines and
 after each batch in turn, with an intercept for every batch. The two fits are then compared.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from pcdist.moments.sums import NONE
-from pcdist.saved.format.state import State
+from pcdist.saved.format.state import State, read
 from pcdist.saved.summary.sums import Summary
-from pcdist.saved.summary.terms import FIRST, TermSummary, starts_of
+from pcdist.saved.summary.terms import FIRST, TermSums
+from pcdist.storage.location import Location
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.notices import grave
 
+CHANGED = "changed effect"  # A kind of notice.
 _LEVEL = 1e-4  # Of one look, over all columns and batches.
 _LEAST_CHANGE = 0.25  # Of the column's effect. Among millions of rows, every effect has changed.
 _MOST_LABELS = 64  # A column with more is held fixed, and not tested.
@@ -24,11 +27,14 @@ _RIDGE = 1e-9  # It gives a huge variance to what one side cannot estimate, such
 
 def _products(state: State, summary: Summary, response: int, names: Sequence[str]) -> Floats:
     """Return the centred products of the coordinates of `names`, then those of the response."""
-    if isinstance(summary, TermSummary) and isinstance(state.total, TermSummary):
+    if summary.terms:
         columns = state.total.terms[response].columns
-        starts, products = starts_of(columns), summary.terms[response].rewritten(columns)
-        at = [starts[name] + k for name in names for k in range(columns[name].size)]
-        at.append(starts[state.columns.responses[response]] + FIRST)
+        sums = summary.terms[response].rewritten(columns)
+        at = [sums.starts[name] + k for name in names for k in range(columns[name].size)]
+        products, y = sums.products, sums.starts[state.columns.responses[response]] + FIRST
+        if "working" in sums.arrays:
+            products, y = _with_working_response(sums), len(products)
+        at.append(y)
         means = products[0, at] / (products[0, 0] or 1)
         return products[np.ix_(at, at)] - np.outer(means, products[0, at])
     sums, covariates = summary.sums(response), len(state.columns.covariates)
@@ -40,11 +46,23 @@ def _products(state: State, summary: Summary, response: int, names: Sequence[str
     return products * np.outer(scale[both], scale[both])
 
 
+def _with_working_response(sums: TermSums) -> Floats:
+    """Return a family's weighted products of the coordinates, and last of z = e + r / w.
+
+    The sum of r² / w is Pearson's statistic. For events its mean, the rows' weight, stands in.
+    """
+    working = sums.arrays["working"].copy()
+    working[-2, -2] = working[-1, -1] or sums.products[0, 0]
+    working[-3] += working[-2]
+    working[:, -3] += working[:, -2]
+    return working[:-2, :-2]
+
+
 def _coordinates(
     state: State, response: int, names: Sequence[str]
 ) -> Iterator[tuple[Index, Index]]:
     """Yield for each column all its coordinates, and those that are compared."""
-    columns = state.total.terms[response].columns if isinstance(state.total, TermSummary) else {}
+    columns = state.total.terms[response].columns if state.total.terms else {}
     start = 0
     for own in map(columns.get, names):
         every = start + np.arange(own.size if own else 1)
@@ -53,14 +71,31 @@ def _coordinates(
         start += len(every)
 
 
-def changed_effects(state: State, response: str, selected: Sequence[str]) -> Iterator[str]:
+def note_changed_effects(
+    location: Location, results: Mapping[str, Any], window: int | None
+) -> None:
+    """Add to the selections from a store, by their responses, the warnings of changed effects."""
+
+    def warnings(state: State) -> list[list[str]]:
+        return [[*changed_effects(state, k, own.selected, window)] for k, own in results.items()]
+
+    for result, own in zip(results.values(), read(location, warnings), strict=True):
+        result.warnings.extend(own)
+
+
+def changed_effects(
+    state: State, response: str, selected: Sequence[str], window: int | None = None
+) -> Iterator[str]:
     """Yield a warning for each selected column whose effect has changed since some batch."""
     from scipy.special import chdtrc
 
     selected = [name for name in selected if name in state.columns.names]
     names, number = [*selected, *state.columns.covariates], state.columns.responses.index(response)
-    live = state.live() if state.keep_batches and selected else []
-    if len(batches := [batch for batch in live if batch.n]) < 2:
+    live = state.live()[-(window or 0) :] if state.keep_batches and selected else []
+    # Rows that wait have no weights yet, and classes have several effects for each column.
+    waits = any(sums.waiting for sums in state.total.terms)
+    classes = len(state.columns.recipe.classes.get(response, ()))
+    if len(batches := [batch for batch in live if batch.n]) < 2 or waits or classes > 2:
         return
     size = sum(np.prod(a["shape"]) for v in batches[-1].moments or () for a in v["arrays"].values())
     batches = batches[-int(np.clip(_BYTES // (8 * size), *_BATCHES)) :]
@@ -101,7 +136,7 @@ def changed_effects(state: State, response: str, selected: Sequence[str]) -> Ite
                 f"The effect of {selected[j]} on {response} has changed since {batches[k + 1]}. "
                 f"--window {len(live) - live.index(batches[k + 1])} selects from the batches "
                 "since then.",
-                "changed effect",
+                CHANGED,
             )
 
 

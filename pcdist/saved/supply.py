@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
@@ -19,13 +19,15 @@ from pcdist.passes.supply import Supply, rearranged
 from pcdist.saved.format.folder import StorePath
 from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, read
-from pcdist.saved.ingest import merging, recipes, tracking
+from pcdist.saved.ingest import merging, recipes, tracking, waiting
 from pcdist.saved.ingest.opening import require_unchanged
-from pcdist.saved.products import SavedProducts
+from pcdist.saved.model.products import SavedProducts
+from pcdist.saved.model.renewal import renewed
+from pcdist.saved.model.variables import Variables
 from pcdist.saved.summary.expand import require_room
 from pcdist.saved.summary.holdout import own_unanswered
 from pcdist.saved.summary.sums import Summary
-from pcdist.saved.summary.terms import TermSummary
+from pcdist.saved.summary.terms import TermSummary, TermSums
 from pcdist.sources.base.source import Window
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.storage.location import Location
@@ -34,6 +36,7 @@ from pcdist.support.files import digest
 
 _APPLY = {"window", "response", "adjust", "ignore", "missing", "weights", "storage_options"}
 _APPLY |= {"auto", "factors", "curves", "categorical", "family", "exposure", "event"}
+_APPLY |= {"dates", "pairs", "pairs_with", "approximate"}
 
 
 def open_statistics(
@@ -56,7 +59,7 @@ def open_statistics(
         require_unchanged("missing", reading.get("missing"), state.columns.missing, state.label)
         require_unchanged("weights", options.weights, state.columns.weights, state.label)
         kind = TermSupply if state.columns.terms else SavedSupply
-        return kind(state, reading.get("window"), options, executor)
+        return kind(state, reading.get("window"), options, executor).with_rows_aside()
 
     return read(location, supply)
 
@@ -69,7 +72,8 @@ class _StoreSupply(Supply):
     ) -> None:
         self.state, self.executor, self.storage = state, executor, options.storage_options
         self.summary: Summary = state.total
-        self.warnings = list(state.shortfalls())
+        self.warnings = [*state.shortfalls(), *waiting.about_rows(state)]
+        self._first = 0  # The number of this side's first response among those that are tallied.
         self._window: list[Batch] | None = None
         if window is not None:
             merging.require_batches(state, "--window")
@@ -93,6 +97,14 @@ class _StoreSupply(Supply):
             [name for name in split_names(getattr(options, key), known) if name not in earlier[key]]
             for key in ("adjust", "ignore")
         )
+
+    def with_rows_aside(self) -> Self:
+        """Give this supply that of the rows which the store sets aside, if it does."""
+        if share := self.state.columns.holdout:
+            aside_rows = copy.copy(self)
+            aside_rows._first = len(self.state.columns.responses)
+            self.holdout, self.held_out = share, aside_rows
+        return self
 
     def _chosen(self, wanted: list[str]) -> tuple[str, ...]:
         columns = self.state.columns
@@ -126,27 +138,49 @@ class TermSupply(_StoreSupply):
             self._products = {response: self._made(response)}
         return self._products[response]
 
-    def _made(self, response: int) -> SavedProducts:
+    def _sides(self, response: int) -> tuple[list[TermSums], Variables]:
+        """Return the sums of the rows that select, then of any set aside, and their variables."""
         columns, name, summary = self.state.columns, self.responses[response], self.summary
-        assert isinstance(summary, TermSummary)
         if not summary.terms:
             raise PcdistError(f"{self.state.label} has no rows. Add some with `pcdist update`.")
-        sums = summary.terms[columns.responses.index(name)]
-        require_room(sums.columns, 1, self.executor.budget)
+        sums, *aside = summary.terms[columns.responses.index(name) :: len(columns.responses)]
+        require_room(sums.columns, columns.recipe, 1 + len(aside), self.executor.budget)
         self._require_same_rows({key: own.missing for key, own in sums.columns.items()})
-        notes = [*self.warnings, *recipes.about_curves(columns, sums, self._adjust + self._ignore)]
-        found = SavedProducts(sums, columns, name, self._adjust, self._ignore, notes)
-        self.codings = {**columns.codings, **found.codings}  # Those of all the batches.
-        return found
+        for other in aside:  # The rows that select count the dropped rows of both sides.
+            unanswered = sums.unanswered - other.n - other.incomplete
+            sums = replace(
+                sums, unanswered=unanswered, incomplete=sums.incomplete + other.incomplete
+            )
+        aside = [replace(other, unanswered=0, incomplete=0) for other in aside]
+        return [sums, *aside], Variables(sums, columns, name, self._adjust, self._ignore)
+
+    def _made(self, response: int) -> SavedProducts:
+        columns, (sides, variables) = self.state.columns, self._sides(response)
+        if any(side.waiting for side in sides):
+            anchor, (sides[0],) = renewed(sides[:1], columns, variables)
+            sides = [*map(anchor.summed, sides)]
+        products = SavedProducts.of(sides[0], columns, variables)
+        return replace(products, aside=sides[-1])
 
     def identity(self) -> str:
         assert isinstance(self.summary, TermSummary)
         return digest(*(sums.products for sums in self.summary.terms), self._adjust, self._ignore)
 
     def moments(self, response: int = 0) -> list[Moments]:
-        stored = self.products(response)
-        self.names = stored.moments.names
-        return [stored.moments]
+        columns, (sides, variables) = self.state.columns, self._sides(response)
+        names, p, coder = variables.names, variables.p, variables.coder
+        self.names, self.codings = names[:p], {**columns.codings, **variables.codings}
+        curves = recipes.about_curves(columns, sides[0], self._adjust + self._ignore)
+        return [
+            Moments(
+                variables.moments(sides[bool(self._first)], bool(columns.weights)),
+                names[:p],
+                names[p],
+                tuple(names[p + 1 :]),
+                (*self.warnings, *curves, *coder.warnings()),
+                set_aside=tuple({**columns.recipe.set_aside, **coder.set_aside}.items()),
+            )
+        ]
 
     def can_track(self, count: int) -> bool:
         return True
@@ -168,17 +202,12 @@ class SavedSupply(_StoreSupply):
     ) -> None:
         super().__init__(state, window, options, executor)
         columns = state.columns
-        self._first = 0  # The number of this side's first response among those that are tallied.
         self.names = self.moments()[0].names
         self._positions = np.arange(len(columns.names))  # Of `names` among the store's candidates.
         if len(self.names) < len(columns.names):
             self._positions = np.flatnonzero(_among(columns.names, self.names))
             for tally in self.summary.tallies:
                 self._require_same_rows(dict(zip(columns.names, tally.sums.missing, strict=False)))
-        if columns.holdout:
-            aside_rows = copy.copy(self)
-            aside_rows._first = len(columns.responses)
-            self.holdout, self.held_out = columns.holdout, aside_rows
 
     def identity(self) -> str:
         parts = [(t.sums.n, t.sums.squares, t.sums.cross) for t in self.summary.tallies]

@@ -86,10 +86,17 @@ def read_moments(data: Any, y: Any, options: Mapping[str, Any]) -> Moments:
     with Call.of(data, y, **options).open() as (supply, _):
         if len(supply.responses) > 1:
             raise PcdistError("Moments hold one response. Make one for each.")
-        supply.read(track_all=True)
-        if (stored := supply.products(0)) and stored.catalogue.described:
+        covariates = supply.data.covariates if supply.data else ()
+        for name in (name for name in covariates if len(supply.codings.get(name, ())) > 2):
             raise PcdistError(
-                "This store holds factors, gaps or curves, and here each column must be one "
-                "number. Use `pcdist select`, or a store that was made without those flags."
+                f"The covariate {name} has too many labels for an indicator of each, and Moments "
+                "hold one number for each column. Select from the data itself."
+            )
+        supply.read(track_all=True)
+        stored = supply.products(0)
+        if stored and (stored.catalogue.described or not stored.family.quadratic):
+            raise PcdistError(
+                "This store holds factors, gaps, curves or a family, and here each column must "
+                "be one number. Use `pcdist select`, or a store made without those flags."
             )
         return supply.moments()[0]

@@ -16,11 +16,12 @@ from pcdist.passes.response import ResponseRows
 from pcdist.refining.cutoffs import Cutoffs
 from pcdist.refining.refine import Refinement
 from pcdist.refining.terms.certificate import certificate
-from pcdist.refining.terms.fitter import NotConverged
+from pcdist.refining.terms.fitter import Fitter, NotConverged
 from pcdist.refining.terms.pairs import PairSearch
 from pcdist.refining.terms.search import TermSearch
 from pcdist.results.estimates import Estimates
 from pcdist.results.selection import Selection
+from pcdist.saved.model.cautions import about_terms
 from pcdist.search.options import SearchOptions
 from pcdist.selection import survival, term_advice
 from pcdist.selection.choice import PAIR_GAIN, Choice
@@ -61,7 +62,7 @@ def _full_start(search: TermSearch) -> Estimate | None:
 class TermFitting(Fitting):
     choice: Choice = field(default_factory=Choice)
     reading: Mapping[str, Any] = field(default_factory=dict)
-    stored: Products | None = None  # The products of a statistics store, which has no rows.
+    stored: Any = None  # The `SavedProducts` of a statistics store, which has no rows.
     _search: TermSearch | None = None
 
     @cached_property
@@ -127,6 +128,9 @@ class TermFitting(Fitting):
                     self._search = search
             assert fit is not None
             refinement, self.fit = certificate(search, fit)
+        if self.stored:
+            effects = self.stored.with_true_null(refinement.effects, search.null.deviance)
+            refinement = replace(refinement, effects=effects)
         return refinement
 
     @property
@@ -142,6 +146,8 @@ class TermFitting(Fitting):
                 products.catalogue, self._named, cutoffs.min_gain or default, self.check_time
             )
         self._search = TermSearch(products, cutoffs, self.check_time, pairs)
+        if self.stored:  # Its tests keep their whole price, but cannot be refitted.
+            self._search.fitter = Fitter(replace(self.stored, rough=True))
         return self._search
 
     def _checked(self, search: TermSearch, fit: Any) -> tuple[str, Residuals | None]:
@@ -230,7 +236,9 @@ class TermFitting(Fitting):
         """Fit the kept terms again. A covariate's levels are those that the rows set aside have."""
         ours, theirs = (
             self.products.catalogue,
-            self.products_of(held_out.rows(NONE), described=False),
+            self.stored.of_rows_aside()
+            if self.stored
+            else self.products_of(held_out.rows(NONE), described=False),
         )
         pairs = zip(ours.fixed, theirs.catalogue.fixed, strict=True)
         fresh = {
@@ -266,6 +274,8 @@ class TermFitting(Fitting):
         notes = [*term_advice.about_fit(result), *term_advice.about_rows(result, *about)]
         moments = self.screen.moments
         inflation = term_advice.of_residuals(inflation, result, self.products, moments, notes)
+        if self.stored:
+            notes += about_terms(self.stored, self.fit, bool(self.reading.get("approximate")))
         return inflation, notes + [term_advice.about_doubt(self.doubt, self.has_rows)] * bool(
             self.doubt
         )

@@ -147,7 +147,7 @@ def _layout(text: str, takes: Any, kind: type = str, twin: bool = False) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What to read. Each field but the last three is a keyword of `pcdist.select` and a flag.
+    """What to read. Each field but the last four is a keyword of `pcdist.select` and a flag.
 
     `dataclasses.asdict` gives a value that JSON can hold and `from_keywords` takes back.
     """
@@ -282,6 +282,7 @@ class ReadOptions:
     # `Dataset.codings` of an earlier batch, to read this one alike. None: decide from the data.
     codings: Mapping[str, tuple[str, ...]] | None = None
     date_forms: Mapping[str, str] | None = None  # `Dataset.dates` of an earlier batch, likewise.
+    approximate: bool | None = None  # Of a statistics store: answer even if it is not close.
     every_spelling: bool = False  # Male and male stay apart, for a caller that merges them later.
 
     @classmethod

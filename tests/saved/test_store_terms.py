@@ -3,7 +3,6 @@
 import json
 import shutil
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -15,8 +14,12 @@ from click.testing import CliRunner
 import pcdist
 from pcdist.cli.main import cli
 from pcdist.errors import PcdistError
-from pcdist.saved.ingest import recipes
+from pcdist.saved.format.state import load
+from pcdist.saved.ingest import choosing
+from pcdist.saved.summary.terms import TermColumn
 from pcdist.selection import terms as selecting
+from pcdist.storage.location import Location
+from pcdist.terms import catalogue
 
 GAPS = {"factors": True, "missing": "indicate"}
 
@@ -61,28 +64,21 @@ def stored(batches, path, **flags):
     return path
 
 
-@pytest.fixture(autouse=True)
-def no_codes(monkeypatch):
-    """A store takes whole numbers for quantities, so the runs on the rows do too."""
-    monkeypatch.setattr(selecting, "describe", partial(describe_without_codes, selecting.describe))
-
-
-def describe_without_codes(describe, held, family, forms, *others):
-    return describe(held, family, replace(forms, codes=False, pairs=False), *others)
-
-
 def use_knots_of(store, monkeypatch):
     """Make a run on the rows place the knots that a store has."""
-    knots, describe = pcdist.info(store)["terms"]["knots"], selecting.describe
+    recipe, describe = load(Location.of(store, None)).columns.terms, catalogue.describe
 
-    def with_those(held, *arguments):
-        catalogue, data = describe(held, *arguments), held.source.runner.data
+    def knots(column, name):
+        own = recipe.knots.get(name, ())
+        ends = {"low": column.low, "high": column.high, "ends": recipe.ends and bool(own)}
+        return TermColumn(1, 0, knots=own, **ends).curve
+
+    def with_those(held, family, forms, *others):
+        forms = replace(forms, codes=forms.codes and recipe.ends)
+        described, data = describe(held, family, forms, *others), held.source.runner.data
         names = [*data.names, "", *data.covariates]
-        own = {
-            j: replace(column, knots=np.array(knots.get(names[j], ())), distinct=None)
-            for j, column in catalogue.described.items()
-        }
-        return replace(catalogue, described=own)
+        own = {j: replace(c, knots=knots(c, names[j])) for j, c in described.described.items()}
+        return replace(described, described=own)
 
     monkeypatch.setattr(selecting, "describe", with_those)
 
@@ -118,6 +114,17 @@ def test_updates_equal_one_read(tmp_path, seed, flags):
     found, expected = pcdist.select(store), pcdist.select(frame, **flags)
     assert_same(found, expected)
     assert sorted(map(str, found.set_aside)) == sorted(map(str, expected.set_aside))
+
+
+def test_rows_set_aside_are_those_of_one_read(tmp_path):
+    frame, flags = table(), {"factors": True, "holdout": 0.3, "adjust": "site"}
+    store = stored([frame[:333], frame[333:]], tmp_path / "s", **flags)
+    assert pcdist.update(store, frame[:333]).added == 0
+    found, expected = pcdist.select(store), pcdist.select(frame, **flags)
+    assert_same(found, expected)
+    assert pcdist.info(store)["n"] == expected.n + expected.held_out == found.n + found.held_out
+    for ours, theirs in zip(found.confirmed, expected.confirmed, strict=True):
+        assert ours == pytest.approx(theirs, abs=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -269,7 +276,7 @@ def test_several_responses_and_a_batch_without_one(tmp_path):
 
 @pytest.mark.parametrize("run_rows", [2048, 5])
 def test_parts_share_their_knots(tmp_path, monkeypatch, run_rows):
-    monkeypatch.setattr(recipes, "_RUN_ROWS", run_rows)
+    monkeypatch.setattr(choosing, "_RUN_ROWS", run_rows)
     table().to_parquet(source := tmp_path / "all.parquet", row_group_size=200)
     for i in (1, 2):
         pcdist.stats(source, tmp_path / f"{i}", auto=True, part=(i, 2))
@@ -302,22 +309,21 @@ def test_knots_that_do_not_serve_are_warned_of(tmp_path):
     assert "knots" not in " ".join(pcdist.select(store, ignore=["d", "e"]).warnings)
 
 
-def test_a_response_of_two_values_is_regressed_as_a_number(tmp_path, kept):
+def test_a_response_of_two_values_can_be_regressed_as_a_number(tmp_path):
     frame = table().assign(y=lambda f: np.where(f.y > 1, "yes", "no"))
-    pcdist.stats(frame, tmp_path / "s", auto=True)
+    pcdist.stats(frame, tmp_path / "s", auto=True, family="gaussian")
     found = pcdist.select(tmp_path / "s")
     assert_same(found, pcdist.select(frame, auto=True, family="gaussian", robust=False))
-    assert any("regressed as a number" in warning for warning in found.warnings)
+    assert any("regresses it as a number" in warning for warning in found.warnings)
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"family": "binomial"}, "--family binomial needs the rows"),
-        ({"event": "sex"}, "--event sex needs the rows"),
-        ({"auto": True, "response": "town"}, "classes"),
+        ({"family": "binomial"}, "takes a response of two values"),
+        ({"event": "sex"}, "--event needs the rows"),
+        ({"family": "poisson"}, "is negative"),
         ({"auto": True, "track": 3}, "Leave out --track"),
-        ({"auto": True, "holdout": 0.2}, "Leave out --holdout"),
         ({"auto": True, "within": "site"}, "--within needs the rows"),
         ({"factors": True, "knots": "other"}, "--knots is for a store with curves"),
     ],
@@ -334,7 +340,7 @@ def test_what_a_store_cannot_do_is_refused(kept, tmp_path):
     for call, message in (
         (lambda: pcdist.select(store, curves=True), "made without --curves"),
         (lambda: pcdist.select(store, categorical="grade"), "without --categorical grade"),
-        (lambda: pcdist.select(store, family="poisson"), "needs the rows"),
+        (lambda: pcdist.select(store, family="poisson"), "without --family poisson"),
         (lambda: pcdist.select(store, robust=True), "needs the rows"),
         (lambda: pcdist.select(store, holdout=0.2), "--holdout"),
         (lambda: pcdist.select(store, ignore="twon"), "town"),
@@ -395,7 +401,7 @@ def test_a_folder_of_tables_with_ids_by_commands(tmp_path, monkeypatch):
     steps = run("watch in --stats w --once --json --factors --missing indicate --out o")
     assert json.loads(steps.splitlines()[-1])["selected"] == pcdist.select(frame, **GAPS).selected
     assert "the one for a single effect" in Path("o/report.html").read_text()
-    assert pcdist.info("s")["format"] == 5
+    assert (pcdist.info("s")["format"], pcdist.info("w")["format"]) == (6, 5)
 
 
 def test_the_committed_store_opens_knows_its_rows_and_takes_more(tmp_path, monkeypatch):

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -17,8 +17,8 @@ from pcdist.saved.detect import KEY
 from pcdist.saved.format import arrays
 from pcdist.saved.format.folder import Folder, require_store
 from pcdist.saved.format.ledger import Batch, Holding, Ledger
-from pcdist.saved.format.recipe import MARK, TermRecipe
 from pcdist.saved.summary.holdout import pooled
+from pcdist.saved.summary.recipe import TermRecipe
 from pcdist.saved.summary.sums import ResponseSums, Summary
 from pcdist.saved.summary.terms import TermColumn, TermSummary, TermSums
 from pcdist.sources.base.alleles import Alleles, Turn
@@ -27,6 +27,12 @@ from pcdist.storage.location import Location, natural_order
 from pcdist.version import __version__
 
 FORMAT = 6
+_MARK = "terms"  # The key that follows `format` in the manifest of a store with terms.
+# The keys of a recipe and of a column that need format 6. They are left out where they are empty.
+_LATER_KEYS = {
+    *("ends", "dates", "families", "classes", "doubts"),
+    *("date", "whole", "values"),
+}
 
 _FIRST_KEYWORDS = {
     *("response", "adjust", "ignore", "x", "y", "sample_id"),
@@ -66,6 +72,21 @@ class Columns:
         return [name for name in coded if name not in self.responses]
 
     @property
+    def recipe(self) -> TermRecipe:
+        """The recipe of its terms, or an empty one."""
+        return self.terms or TermRecipe(False, False, False, [], {})
+
+    @property
+    def exposure(self) -> str | None:
+        """The column over which the rows counted. It is read as the last covariate."""
+        return self.covariates[-1] if "exposure" in self.reading else None
+
+    @property
+    def adjusted(self) -> list[str]:
+        """The covariates that are held fixed."""
+        return [name for name in self.covariates if name != self.exposure]
+
+    @property
     def tallied(self) -> list[str]:
         """The responses as the moments number them: twice, if rows are set aside."""
         return self.responses * (2 if self.holdout else 1)
@@ -89,7 +110,7 @@ class Columns:
         """Serialise the columns, without the keys of later formats unless they are needed."""
         held = {each.name: getattr(self, each.name) for each in fields(self)}
         known = {key: value for key, value in held.items() if value is not None}
-        return json.dumps(known, separators=(",", ":"), default=asdict).encode()
+        return json.dumps(known, separators=(",", ":"), default=_stated).encode()
 
     @classmethod
     def from_json(cls, text: bytes) -> "Columns":
@@ -102,7 +123,7 @@ class Columns:
 
     def no_rows(self) -> Summary:
         if self.terms:
-            return TermSummary((), len(self.names))
+            return TermSummary((), (), len(self.names))
         return Summary.empty(len(self.names), len(self.tallied), len(self.covariates))
 
     @cached_property
@@ -140,18 +161,22 @@ class State:
     @property
     def n(self) -> int:
         """The rows in use, those set aside included, for the response that has most."""
+        if isinstance(self.total, TermSummary):
+            count, terms = len(self.columns.responses), self.total.terms
+            return max(sum(side.n for side in terms[r::count]) for r in range(count))
         return (pooled(self.total) if self.columns.holdout else self.total).n
 
     @property
     def format(self) -> int:
         """The lowest format that holds this state, so that earlier releases read what they can."""
         columns = self.columns
+        later = columns.holdout or (_stated(columns.recipe).keys() & _LATER_KEYS)
         needs = {
             2: columns.reading.keys() - _FIRST_KEYWORDS,
             3: columns.genotypes,
             4: columns.holdout,
             5: columns.terms,
-            6: columns.late or columns.batch_by,
+            6: columns.late or columns.batch_by or (columns.terms and later),
         }
         return max([self.ledger.format, *(number for number, need in needs.items() if need)])
 
@@ -209,7 +234,7 @@ class State:
             self.saved_total = self.total, write_summary(folder, self.total)
         manifest = {
             "format": self.format,
-            **({MARK: True} if self.columns.terms else {}),
+            **({_MARK: True} if self.columns.terms else {}),
             "written_by": f"pcdist {__version__}",
             "keep_batches": self.keep_batches,
             "track": self.track,
@@ -228,6 +253,12 @@ class State:
         records = [self.columns_record, *self.ledger.write(folder)]
         records += [array for view in self.saved_total[1] for array in view["arrays"].values()]
         return self.ledger.arrays() | {record["path"] for record in records}
+
+
+def _stated(record: Any) -> dict[str, Any]:
+    """Return the fields of a recipe or of a column, as JSON has them."""
+    held = {each.name: getattr(record, each.name) for each in fields(record)}
+    return {key: value for key, value in held.items() if value or key not in _LATER_KEYS}
 
 
 def _checksum(manifest: dict[str, Any]) -> str:
@@ -266,11 +297,8 @@ def write_summary(folder: Folder, summary: Summary) -> list[dict[str, Any]]:
 
 
 def _write_terms(folder: Folder, sums: TermSums) -> dict[str, Any]:
-    text = json.dumps(sums.columns, separators=(",", ":"), default=vars).encode()
-    held: dict[str, np.ndarray] = {
-        "columns": np.frombuffer(text, np.uint8),
-        "products": sums.products,
-    }
+    text = json.dumps(sums.columns, separators=(",", ":"), default=_stated).encode()
+    held = {"columns": np.frombuffer(text, np.uint8), **sums.arrays}
     return {
         **{key: int(getattr(sums, key)) for key in _COUNTS},
         "arrays": {name: folder.add("moments", values) for name, values in held.items()},
@@ -280,15 +308,14 @@ def _write_terms(folder: Folder, sums: TermSums) -> dict[str, Any]:
 def _read_terms(root: Location, view: dict[str, Any]) -> TermSums:
     held = {name: arrays.read_array(root, record) for name, record in view["arrays"].items()}
     columns = {
-        name: TermColumn(**own | {"knots": tuple(own["knots"])})
-        for name, own in json.loads(held["columns"].tobytes()).items()
+        name: TermColumn(**own) for name, own in json.loads(held.pop("columns").tobytes()).items()
     }
-    return TermSums(**{k: view[k] for k in _COUNTS}, columns=columns, products=held["products"])
+    return TermSums(**{k: view[k] for k in _COUNTS}, columns=columns, arrays=held)
 
 
 def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns) -> Summary:
     if columns.terms:
-        return TermSummary((), len(columns.names), tuple(_read_terms(root, v) for v in views))
+        return TermSummary((), tuple(_read_terms(root, v) for v in views), len(columns.names))
     tallies = []
     for view in views:
         held = {name: arrays.read_array(root, record) for name, record in view["arrays"].items()}

@@ -16,14 +16,15 @@ from pcdist.moments.sums import NONE
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch
 from pcdist.saved.format.state import State, write_summary
-from pcdist.saved.ingest import late, recipes, tracking, unlike
+from pcdist.saved.ingest import late, recipes, tracking, unlike, waiting
 from pcdist.saved.ingest.opening import open_batch
 from pcdist.saved.provenance import keys
 from pcdist.saved.provenance.counted import Recogniser
 from pcdist.saved.provenance.keys import Signature
 from pcdist.saved.provenance.origin import Opened
 from pcdist.saved.summary import holdout
-from pcdist.saved.summary.measure import marginals, measure, measure_terms
+from pcdist.saved.summary.expand import expanded
+from pcdist.saved.summary.measure import first_pass, gathered, marginals, measure
 from pcdist.saved.summary.sums import Summary
 from pcdist.saved.summary.terms import TermSummary
 from pcdist.sources.base.alleles import Turn
@@ -149,6 +150,7 @@ class Intake:
         self.added.append(batch)
         self.numbers[name] = number
         state.total = state.total + sums
+        waiting.release(state, self.folder)
         return batch
 
     def _measured(
@@ -156,14 +158,15 @@ class Intake:
     ) -> tuple[Summary, Summary]:
         """Return the sums to add to the store, and the moments by which the ledger knows them."""
         columns, total, count = self.state.columns, self.state.total, rows.x.shape[0]
+        sides = holdout.split(rows, columns.holdout, [(position, count)])
         if columns.terms and isinstance(total, TermSummary):
-            knots = columns.terms.knots
-            terms, whole = measure_terms(rows, self.executor, columns.missing, knots, total)
+            reader = first_pass(sides, self.executor, columns.missing)
+            terms = waiting.admitted(expanded(reader, columns.terms, total), total, columns)
             self.warnings += recipes.about_knots(
                 (s.columns for s in terms.terms), f"of {rows.label}"
             )
-            return terms, whole.reordered(opened.order)
-        sides = holdout.split(rows, columns.holdout, [(position, count)])
+            both = first_pass(rows, self.executor, columns.missing) if columns.holdout else reader
+            return terms, gathered(both).reordered(opened.order)
         sums = measure(sides, self.executor, columns.missing, self._tracked(opened, turn, count))
         sums = sums.reordered(opened.order)
         return sums, self._unsplit(sums, rows, opened) if columns.holdout else sums

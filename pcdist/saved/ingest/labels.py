@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcdist.saved.summary.expand import key_of
+from pcdist.saved.summary.terms import key_of
 from pcdist.sources.base.labels import joined_spellings, merged
+from pcdist.sources.base.limits import FEW_LABELS
 from pcdist.sources.base.table import Kind, Remark
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles.coder import CODED, Coder, earlier_codes
@@ -48,6 +49,15 @@ class KeyedCoder(Coder):
             return super().candidate(column)
         if self._is_empty(column):
             return True, None
+        if (
+            remark
+            and len(remark.labels) > FEW_LABELS
+            and remark.kind is Kind.LABELS
+            and self._factors
+            and not later
+        ):
+            why = f"with over {FEW_LABELS:,} labels, whose products a store does not hold"
+            return self._set_aside(column.name, why, " `pcdist select` on the rows tests them.")
         if remark and remark.labels and remark.kind in (Kind.LABELS, Kind.TEXT):
             # A few labels that hardly repeat, or just one, may be the first of many rows.
             few = len(remark.labels) <= min(_FEW_LABELS, column.table.source.shape[0] // 2)

@@ -9,7 +9,7 @@ from pcdist.errors import listing
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.state import Columns, State, write_summary
-from pcdist.saved.ingest.recipes import with_knots
+from pcdist.saved.ingest.choosing import completed
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Kind, Remark, Table
@@ -61,16 +61,17 @@ def widen(
     state: State, folder: Folder, columns: Columns, data: Dataset, executor: Executor
 ) -> list[str]:
     """Give a store the `columns` that a batch has added to. Return the warning that says so."""
-    added, knots = columns.names[len(state.columns.names) :], {}
-    if added and columns.terms and (placed := with_knots(columns, data, executor).terms):
+    added = columns.names[len(state.columns.names) :]
+    if added and (recipe := columns.terms) and (placed := completed(columns, data, executor).terms):
         knots = {name: placed.knots[name] for name in added if name in placed.knots}
-        straight = columns.terms.straight + [name for name in added if name in placed.straight]
-        recipe = replace(columns.terms, knots=columns.terms.knots | knots, straight=straight)
-        columns = replace(columns, terms=recipe)
+        straight = recipe.straight + [name for name in added if name in placed.straight]
+        columns = replace(
+            columns, terms=replace(recipe, knots=recipe.knots | knots, straight=straight)
+        )
     for batch in state.live() if added and state.keep_batches else ():
-        moments = write_summary(folder, state.moments_of(batch).with_gaps(added, knots))
+        moments = write_summary(folder, state.moments_of(batch).with_gaps(added))
         state.ledger.put(replace(batch, moments=moments))
-    state.total = state.total.with_gaps(added, knots)
+    state.total = state.total.with_gaps(added)
     state.columns, state.columns_record = columns, None
     text = f"{data.label} adds {listing(added)}. The rows that came earlier have gaps there."
     return [grave(text, "late columns")] * bool(added)

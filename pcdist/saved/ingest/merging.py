@@ -9,7 +9,7 @@ from pcdist.errors import PcdistError, listing, not_found
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch, Holding, Ledger, Place, uncovered
 from pcdist.saved.format.state import State, read, write_summary
-from pcdist.saved.ingest import recipes, tracking
+from pcdist.saved.ingest import recipes, tracking, waiting
 from pcdist.saved.ingest.opening import match_names
 from pcdist.saved.provenance.holdings import sharing
 from pcdist.saved.provenance.keys import Signature, repeated
@@ -32,6 +32,7 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
         notes += turn.warnings
         if result.columns.genotypes is None and state.columns.genotypes is not None:
             result.columns, owner = state.columns, state.label
+        result.columns.recipe.doubts.update(state.columns.recipe.doubts)
         overlaps.add(state.label, [batch for batch in own if not batch.withdrawn])
         batches += own
         keeping |= state.keep_batches
@@ -42,6 +43,7 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
         replace(batch, number=number, moments=batch.moments if result.keep_batches else None)
         for number, batch in enumerate(batches, 1)
     )
+    waiting.release(result, folder)
     result.uncounted = dict(_uncounted(batches))
     result.parts = {k: v for k, v in result.parts.items() if len(v["have"]) < v["of"]}
     warnings = [*notes, *result.shortfalls()]
@@ -58,11 +60,12 @@ def _taken(
     for what, a, b in (
         ("responses", ours.responses, theirs.responses),
         ("covariates", ours.covariates, theirs.covariates),
-        ("flags for terms", *(c.terms.flags if c.terms else [] for c in (ours, theirs))),
+        ("flags for terms", *(c.recipe.flags for c in (ours, theirs))),
         ("--missing", [ours.missing], [theirs.missing]),
         ("--holdout", *([f"{c.holdout:g}"] if c.holdout else [] for c in (ours, theirs))),
         ("--batch-by", *([*filter(None, [c.batch_by])] for c in (ours, theirs))),
         ("columns that came late", *(sorted(c.late or ()) for c in (ours, theirs))),
+        ("--exposure", *([*filter(None, [c.exposure])] for c in (ours, theirs))),
         ("--weights", [*filter(None, [ours.weights])], [*filter(None, [theirs.weights])]),
         *(
             (f"labels of {name}", ours.codings.get(name, []), theirs.codings.get(name, []))

@@ -16,6 +16,7 @@ from pcdist.saved.ingest.labels import KeyedCoder
 from pcdist.saved.provenance.origin import Opened, address_of, is_path, stamp_of
 from pcdist.sources.base.alleles import Turn, turn_to
 from pcdist.sources.base.dataset import Dataset
+from pcdist.sources.base.limits import FEW_LABELS
 from pcdist.sources.base.source import Window
 from pcdist.sources.base.table import Kind, Request, Table
 from pcdist.sources.open.dataset import loaded_if_costly, open_tables, with_own_alleles
@@ -37,7 +38,7 @@ _OWN = (
     *LAYOUT,
     *(f"y_{key}" for key in LAYOUT),
 )
-_FIXED = ("response", "adjust", "weights", "keep", "maf", "region")
+_FIXED = ("response", "adjust", "weights", "exposure", "keep", "maf", "region")
 
 
 def _location(data: Any, storage: Mapping[str, Any] | None) -> Location | None:
@@ -78,6 +79,11 @@ def describe(
             each.remarks = {j: r for j, r in each.remarks.items() if r.kind is not Kind.EMPTY}
     dataset = assemble(table, separate, named, coding=KeyedCoder if terms else Coder)
     dataset = _as_batch(dataset, table, request)
+    for name in (n for n in dataset.covariates if len(dataset.codings.get(n, ())) > FEW_LABELS):
+        raise PcdistError(
+            f"The covariate {name} has {len(dataset.codings[name]):,} labels, and a store holds "
+            f"the products of up to {FEW_LABELS:,}. Select from the data itself."
+        )
     given = _plain(options, (*_FIXED, *_OWN))
     if _is_member(location, y):
         given["y"] = os.fspath(y)
@@ -137,7 +143,7 @@ def require_same_settings(columns: Columns, reading: Mapping[str, Any], label: s
             raise PcdistError(
                 f"The first batch of {label} decided its variants. Leave out --{key}."
             )
-    for key, held in (("response", columns.responses), ("adjust", columns.covariates)):
+    for key, held in (("response", columns.responses), ("adjust", columns.adjusted)):
         known = {*held, *split_names(columns.reading.get(key, ()), held)}
         wanted = set(split_names(getattr(options, key), known))
         if wanted and wanted not in (

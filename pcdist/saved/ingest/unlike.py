@@ -9,7 +9,6 @@ from pcdist.moments.sums import NONE
 from pcdist.saved.format.state import Columns
 from pcdist.saved.provenance.origin import Opened
 from pcdist.saved.summary.sums import Summary
-from pcdist.saved.summary.terms import TermSummary
 from pcdist.sources.base.source import dense
 from pcdist.sources.text.words import is_number
 
@@ -43,9 +42,7 @@ def differences(
 
 def other_labels(earlier: Summary, batch: Summary, exempt: Collection[object]) -> Iterator[str]:
     """Say which columns of a batch have none of their earlier labels."""
-    if not (isinstance(earlier, TermSummary) and isinstance(batch, TermSummary) and earlier.terms):
-        return
-    for name, own in batch.terms[0].columns.items():
+    for name, own in batch.terms[0].columns.items() if earlier.terms else ():
         old = [*(earlier.terms[0].columns[name].labels or ())]
         new = [label for label, rows in (own.labels or {}).items() if rows]
         if old and own.present >= _FEWEST_ROWS and name not in exempt and {*old}.isdisjoint(new):

@@ -1,6 +1,6 @@
 """Reads rows into a `Summary`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +9,7 @@ from pcdist.execution.executor import Executor
 from pcdist.moments.sums import PER_COLUMN, Sums
 from pcdist.passes.reader import Reader
 from pcdist.saved.summary import imputation
-from pcdist.saved.summary.expand import expanded
 from pcdist.saved.summary.sums import ResponseSums, Summary
-from pcdist.saved.summary.terms import TermSummary
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Source, Window
 from pcdist.sources.wrappers.combine import Gathered
@@ -24,32 +22,20 @@ def measure(
     """Read the moments of rows. `tracked` may be a function that chooses from a first pass."""
     reader, p = Reader(data, executor, missing, verify=False), data.x.shape[1]
     reader.read(track_all=not callable(tracked) and len(tracked) == p)
-    found = _gathered(reader, data)
+    found = gathered(reader)
     columns = tracked(found) if callable(tracked) else tracked
     if missing == "mean" and any(tally.sums.missing.any() for tally in found.tallies):
         tallies = [_with_indicators(data, executor, tally, columns) for tally in found.tallies]
         return Summary(tuple(tallies))
     if 0 < len(columns) < p or (callable(tracked) and len(columns)):
         reader.track(columns)
-        found = _gathered(reader, data)
+        found = gathered(reader)
     return found.tracking(columns)
 
 
 def marginals(data: Dataset, executor: Executor, missing: str) -> Summary:
     """Make one pass without cross-products. The result is for comparing, and cannot be merged."""
-    return _gathered(first_pass(data, executor, missing), data)
-
-
-def measure_terms(
-    data: Dataset,
-    executor: Executor,
-    missing: str,
-    knots: Mapping[str, Sequence[float]],
-    earlier: TermSummary,
-) -> tuple[TermSummary, Summary]:
-    """Return the sums of the terms of rows that are to join `earlier`, and their `marginals`."""
-    reader = first_pass(data, executor, missing)
-    return expanded(reader, knots, earlier), _gathered(reader, data)
+    return gathered(first_pass(data, executor, missing))
 
 
 def first_pass(data: Dataset, executor: Executor, missing: str) -> Reader:
@@ -59,17 +45,17 @@ def first_pass(data: Dataset, executor: Executor, missing: str) -> Reader:
     return reader
 
 
-def _gathered(reader: Reader, data: Dataset) -> Summary:
+def gathered(reader: Reader) -> Summary:
     """Join the responses whose sums the reader shares, to keep their cross-products once."""
     groups: dict[int, dict[int, Sums]] = {}
-    for response in range(len(data.responses)):
+    for response in range(len(reader.responses)):
         sums = reader.moments(response)[0].sums
         key = id(sums.inner)
         first = next(iter(groups.get(key, {}).values()), sums)
         if first.n != sums.n or not np.array_equal(first.offset[: sums.p], sums.offset[: sums.p]):
             key = id(sums)
         groups.setdefault(key, {})[response] = sums
-    p = data.x.shape[1]
+    p = len(reader.names)
     return Summary(
         tuple(ResponseSums(tuple(g), _side_by_side([*g.values()]), p) for g in groups.values())
     )

@@ -1,8 +1,9 @@
 """The moments of some rows for all the responses, and how two such summaries merge."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -93,6 +94,7 @@ class Summary:
     """The moments of all responses. Each is in one tally, and all track the same candidates."""
 
     tallies: tuple[ResponseSums, ...]
+    terms: tuple[Any, ...] = ()  # A `TermSummary` has its `TermSums` here, and no tallies.
 
     @classmethod
     def empty(cls, p: int, responses: int, covariates: int) -> "Summary":
@@ -134,7 +136,7 @@ class Summary:
             :, : self.p
         ]
 
-    def with_gaps(self, names: Sequence[str], knots: Mapping[str, Sequence[float]]) -> "Summary":
+    def with_gaps(self, names: Sequence[str]) -> "Summary":
         """Add candidates that have no value in these rows."""
         return Summary(tuple(tally.with_gaps(len(names)) for tally in self.tallies))
 

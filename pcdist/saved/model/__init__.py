@@ -1,0 +1,1 @@
+"""Turns the stored sums of terms into what the engine selects from."""

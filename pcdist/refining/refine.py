@@ -48,3 +48,5 @@ class Refinement:
     dispersion: float = 1.0
     separated: tuple[int, ...] = ()  # Columns that have no finite best coefficient.
     unconfirmed: tuple[int, ...] = ()  # Columns that pass the usual test by far, but no sandwich.
+    # If not 0: `alone`, and the z of the columns that are not kept, rest on about so many rows.
+    sampled_rows: int = 0

@@ -35,6 +35,7 @@ class LevelSums:
     variance: Floats
     information: Floats
     of_rows: Floats
+    sampled: Floats | float = 1.0  # In a sketch: the share of w that its products have.
 
     @classmethod
     def of(cls, totals: Floats, cross: Sequence[Floats], pairs: list[tuple[int, int]]) -> Self:
@@ -53,6 +54,20 @@ class LevelSums:
         w, flat = weights.ravel(), blocks.reshape(-1, blocks.shape[-1])
         return cls(w, squares.ravel(), fourths, heavy / np.maximum(w, 1e-300), flat, turns, w, w, w)
 
+    def scaled_up(self) -> Self:
+        """Give the levels of a sketch their sampled means, with the weight of all their rows."""
+        weights = self.weights[: len(self.cross), None] + 1e-300
+        sampled = self.cross[:, :1] / weights
+        cross = self.cross / np.maximum(sampled, 1e-300)
+        cross[:, :1] = weights
+        return replace(self, cross=cross, sampled=sampled)
+
+    def best_step(self, scores: Floats, variance: float, dense: Floats) -> Floats:
+        """Return the levels' Newton step, from their penalised scores and the dense step."""
+        left = self.turned(scores).copy()
+        left[: len(self.cross)] -= self.cross @ dense
+        return left / (self.weights + 1 / variance)
+
     def turned(self, values: Floats) -> Floats:
         """Turn values, with a row for each level and a column for each class, into its entries."""
         return (values if self.turns is None else (values[:, None] @ self.turns)).ravel()
@@ -64,9 +79,8 @@ class LevelSums:
 
     def taken(self, variance: float, among: Any = slice(None)) -> Floats:
         """Return C'C, for some of the dense coordinates."""
-        scaled = self.cross[:, among] / np.sqrt(
-            self.weights[: len(self.cross), None] + 1 / variance
-        )
+        shares = self.sampled / (self.weights[: len(self.cross), None] + 1 / variance)
+        scaled = self.cross[:, among] * np.sqrt(shares)
         return scaled.T @ scaled
 
     def given(

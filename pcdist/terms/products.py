@@ -48,8 +48,22 @@ class Gram:
 
     @cached_property
     def _start(self) -> tuple[Floats, Floats]:
+        """The dense coefficients, and their scores once the sparse factors are at their best."""
         gather = self.design.gather
-        return gather(self.slope.at.coefficients).ravel(), gather(self.slope.scores).ravel()
+        at, scores = gather(self.slope.at.coefficients).ravel(), gather(self.slope.scores).ravel()
+        for term, step in self.level_steps(0 * at).items():
+            scores -= step[: len(cross := self.levels[term].cross)] @ cross
+        return at, scores
+
+    def level_steps(self, dense: Floats) -> dict[Term, Floats]:
+        """Return how the fit's sparse factors follow a dense step. Several share that work."""
+        at, scores = self.slope.at, self.slope.scores
+        sparse = {term: variance for term, variance in at.variances.items() if term.sparse}
+        return {
+            t: self.levels[t].best_step(scores[t] - at.coefficients.get(t, 0) / v, v, dense)
+            / len(sparse)
+            for t, v in sparse.items()
+        }
 
     @cached_property
     def with_y(self) -> Floats:

@@ -109,14 +109,17 @@ class RowProducts(Products):
         leaf = partial(_products, crossed, tabled, self.sketched)
         totals = self.sum("Multiplying terms", leaf, point, size)
         split = 1 + len(design.layout.lines)
-        raw = (
+        raw = [
             _whole(totals.pop(f"runs {k}"), totals[f"lines {k}"], split) for k in range(len(pairs))
-        )
-        each = [design.to_terms(design.to_terms(own).T) for own in raw]
-        matrix = interleaved(each, pairs)
+        ]
         if self.sketched < 1:
-            _mend_sketch(matrix, totals, len(crossed))
-        levels = _level_sums(design, at, totals, matrix, pairs)
+            # Slots and differences that only the other rows have would seem to hold no information.
+            # So each slot gets one more row, and each line a little noise.
+            one_row = raw[0][0, 0] / (self.rows * self.sketched)
+            noise = 1e-7 * raw[0].diagonal()[:split]
+            raw[0][np.diag_indices(width)] += np.append(noise, np.full(width - split, one_row))
+        matrix = interleaved([design.to_terms(design.to_terms(own).T) for own in raw], pairs)
+        levels = _level_sums(design, at, totals, matrix, pairs, self.sketched < 1)
         taken = [levels[term].taken(at.variances[term]) for term in levels if term in at.variances]
         if isinstance(point.likelihood, Baseline):
             taken.append(point.likelihood.shared(self._sums_by_cell(design, point)))
@@ -133,18 +136,6 @@ class RowProducts(Products):
             yield cells, np.array([design.to_terms(table.T).T for table in sums])
 
 
-def _mend_sketch(matrix: Floats, totals: Totals, count: int) -> None:
-    """Make the sums of a sketch agree with those of all the rows, for `count` sparse factors.
-
-    A level then takes no more information than its sampled rows have. Coordinates that differ
-    only in the other rows no longer follow from each other, so their scores can show.
-    """
-    matrix[np.diag_indices(len(matrix))] *= 1 + 1e-7
-    for place in range(count):
-        (cross,), weights = totals[f"cross {place}"], totals[f"levels {place}"][:, :1]
-        cross *= np.sqrt(weights[: len(cross)] / np.maximum(cross[:, :1], 1e-300))
-
-
 def _slope(design: Design, at: Estimate, point: Point, totals: Totals) -> Slope:
     dense = design.to_terms(totals["scores"][:, : design.predictors])
     scores = design.scatter(dense, design.terms)
@@ -154,7 +145,12 @@ def _slope(design: Design, at: Estimate, point: Point, totals: Totals) -> Slope:
 
 
 def _level_sums(
-    design: Design, at: Estimate, totals: Totals, matrix: Floats, pairs: list[tuple[int, int]]
+    design: Design,
+    at: Estimate,
+    totals: Totals,
+    matrix: Floats,
+    pairs: list[tuple[int, int]],
+    sketched: bool,
 ) -> dict[Term, LevelSums]:
     """Gather each sparse factor's sums, with its information given the rest of the fit."""
     if not design.factors:
@@ -165,6 +161,7 @@ def _level_sums(
     for place in range(len(design.factors)):
         cross = [design.to_terms(each.T).T for each in totals.pop(f"cross {place}")]
         own.append(LevelSums.of(totals.pop(f"levels {place}"), cross, pairs))
+    own = [sums.scaled_up() for sums in own] if sketched else own
     dense = [term for term in at.variances if not term.sparse]
     among = design.coordinates(dense)
     penalty = np.concatenate([at.penalty(term) for term in dense]).repeat(design.predictors)

@@ -1,4 +1,4 @@
-"""How often dates, codes, proxies and pairs are kept when they have no effect, and found when they do.
+"""How often dates, codes, proxies and pairs are kept without an effect, and found with one.
 
 python -m scripts.validation.levels [PART ...]
 

@@ -10,7 +10,7 @@ from pcdist.refining.refine import KeptColumn, KeptPair, Refinement
 from pcdist.refining.terms.fit import TermFit
 from pcdist.refining.terms.fitter import MANY_ROWS
 from pcdist.refining.terms.judge import Test, as_z
-from pcdist.refining.terms.pairs import gap_terms, wide_variance
+from pcdist.refining.terms.pairs import IN_GAPS, gap_terms
 from pcdist.refining.terms.refiner import TermRefiner
 from pcdist.refining.terms.search import TermSearch
 from pcdist.refining.terms.state import Position
@@ -93,6 +93,7 @@ def certificate(search: TermSearch, fit: TermFit) -> tuple[Refinement, TermFit]:
         1.0 if family.quadratic else fit.dispersion,
         separated,
         tuple(j for j in blunted if j not in kept),
+        0 if sample is search else sample.products.rows,
     )
     return refinement, shown
 
@@ -195,8 +196,7 @@ def _gap_fillers(search: TermSearch, fit: TermFit) -> dict[int, tuple[int, ...]]
     terms = list(gap_terms(catalogue, [j for j in read if catalogue.column(j).gaps], margins))
     if not terms or not isinstance(products, RowProducts):
         return {}
-    wide = 30 * wide_variance(fit)
-    variances = {**fit.variances, **dict.fromkeys(terms, wide)}
+    variances = {**fit.variances, **dict.fromkeys(terms, IN_GAPS[fit.family.quadratic])}
     whole = search.fitter.fit(Estimate(variances, fit.estimate.coefficients), frozen=variances)
     at, first, fills = (
         Position(whole, singles.rules),

@@ -139,12 +139,13 @@ class TermFit:
 
     @cached_property
     def estimate(self) -> Estimate:
-        """The fit's coefficients. Those of sparse factors are the Gram matrix's own."""
-        own = self.gram.design.scatter(self.coefficients, self.variances)
-        given = self.gram.slope.at.coefficients.items()
-        return Estimate(
-            self.variances, own | {t: b for t, b in given if t.sparse and t in self.variances}
-        )
+        """The fit's coefficients. Those of sparse factors follow from the Gram matrix's own."""
+        gram, before = self.gram, self.gram.slope.at.coefficients
+        own = gram.design.scatter(self.coefficients, self.variances)
+        steps = gram.level_steps(self.coefficients - gram.design.gather(before).ravel())
+        for term in (term for term in steps if term in self.variances):
+            own[term] = before.get(term, 0) + gram.levels[term].unturned(steps[term])
+        return Estimate(self.variances, own)
 
     def loss(self, terms: Sequence[Term]) -> Loss:
         """Work out what is lost without some dense terms, with the other variances as they are."""

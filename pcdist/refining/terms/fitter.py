@@ -191,16 +191,16 @@ class _Descent:
 
     def _solved(self, score: Floats) -> Floats:
         """Solve with the earlier Gram matrix. Each sparse factor is eliminated by its diagonal."""
-        near, split = self.near, self._split(score)
-        dense, own = np.zeros(len(near.gram.matrix)), {}
+        near, split, factors = self.near, self._split(score), self.design.factors
+        dense, levels = np.zeros(len(near.gram.matrix)), [near.gram.levels[t] for t in factors]
         dense[self.dense] = score[: len(self.dense)]
-        for term in self.design.factors:
-            sums = near.gram.levels[term]
-            inverse = 1 / (sums.weights + 1 / near.variances[term])
-            own[term] = sums, inverse, inverse * sums.turned(split[term])
-            dense -= own[term][2][: len(sums.cross)] @ sums.cross
+        each = [
+            (sums, split[t], near.variances[t]) for t, sums in zip(factors, levels, strict=True)
+        ]
+        for sums, own, variance in each:
+            dense -= (sums.turned(own) / (sums.weights + 1 / variance))[
+                : len(sums.cross)
+            ] @ sums.cross
         step = near.along(near.whiten @ dense[near.used])
-        for sums, inverse, levels in own.values():
-            levels[: len(sums.cross)] -= inverse[: len(sums.cross)] * (sums.cross @ step)
-        levelled = (sums.unturned(levels).ravel() for sums, _, levels in own.values())
+        levelled = (sums.unturned(sums.best_step(own, v, step)).ravel() for sums, own, v in each)
         return np.concatenate([step[self.dense], *levelled])

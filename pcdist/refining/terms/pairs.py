@@ -32,6 +32,7 @@ Pair = tuple[Margin, Margin]
 _MOST_TABLES = 2100  # Further pairs are screened by the product of their lines.
 _AT_ONCE, _NEW_SIZE = 16, 1200  # A round tests so many pairs at most, of so many coordinates.
 _MOST_SIZE, _MOST_ROUNDS = 2400, 8  # Of all kept pairs.
+IN_GAPS = 4.0, 100.0  # The prior variance of an effect in gaps: on the log scale, or else.
 _LEAST_SCORE = 3.0
 _WIDE = 300.0  # A wide prior variance is so many times that of an estimate from all the rows.
 
@@ -131,11 +132,15 @@ class PairSearch:
         coarse = (m for m in margins if m.own.sparse and m.own not in singles)
         terms += [Term((m.axis.column,), "levels", None, (m.axis,), m.smooth, True) for m in coarse]
         gappy = [t.owner[0] for t in singles if t.owner and self.catalogue.column(t.owner[0]).gaps]
-        terms += gap_terms(self.catalogue, list(dict.fromkeys(gappy)), margins)
-        return singles | {
-            t: max(wide, 4 * singles.get(t, 0)) if t.shrunk else products.flat_variance()
-            for t in terms
-        }
+        in_the_gaps = gap_terms(self.catalogue, list(dict.fromkeys(gappy)), margins)
+        return (
+            singles
+            | dict.fromkeys(in_the_gaps, IN_GAPS[products.family.quadratic])
+            | {
+                t: max(wide, 4 * singles.get(t, 0)) if t.shrunk else products.flat_variance()
+                for t in terms
+            }
+        )
 
     def _shortlist(
         self,

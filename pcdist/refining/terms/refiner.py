@@ -16,7 +16,7 @@ from pcdist.refining.terms.fitter import Fitter
 from pcdist.refining.terms.judge import Test, as_z
 from pcdist.refining.terms.offers import Offers
 from pcdist.refining.terms.state import Position, Rules, TermState, ranked
-from pcdist.refining.terms.trials import FAR, NEAR, Examiner, Trial
+from pcdist.refining.terms.trials import FAR, NEAR, Examiner, Trial, loose_curves
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.design import Design
 from pcdist.terms.families.base import Baseline
@@ -185,7 +185,7 @@ class TermRefiner(Refiner[Term]):
         """Keep the moves that pass the full tests. An add that was never doubted needs none yet."""
         moves, fit = [move for move in moves if move.enters not in self.barred], at.fit
         robust = self.examiner.is_robust(fit)
-        if not robust and self.fitter.products.is_exact(fit.variances):
+        if not (robust or loose_curves(fit)) and self.fitter.products.is_exact(fit.variances):
             return moves
         if fresh := [m for m in moves if not (robust or m.leaves or m.enters in self.doubted)]:
             return fresh

@@ -19,6 +19,7 @@ from pcdist.terms.term import INTERCEPT, Estimate, Term
 
 NEAR = 10.0, 2.0  # A flat or a shrunk term is refitted below so many times its price,
 FAR = 200.0  # or below this statistic where its price is not at hand.
+_LOOSE = 100.0  # Other columns must pass with the variances of curves multiplied by this, too.
 _FEWEST_ROWS = 200  # With fewer, a sandwich is too blunt to be added unasked.
 
 
@@ -52,6 +53,8 @@ class Examiner:
         losses = [fit.loss([t for t in terms if not t.sparse]) for fit, terms, *_ in trials]
         tests = [self._by_likelihood(current, *each) for each in zip(trials, losses, strict=True)]
         dense = [k for k, trial in enumerate(trials) if not any(t.sparse for t in trial.terms)]
+        for k in dense:
+            tests[k] = self._beside_loose_curves(trials[k], losses[k], tests[k])
         if dense and self.is_robust(current):
             noises = self._noises(current, [(trials[k].fit, losses[k]) for k in dense])
             for k, noise in zip(dense, noises.tolist(), strict=True):
@@ -81,6 +84,24 @@ class Examiner:
         if sparse:
             return test._replace(gain=gain)
         return judged(self.judge, fit, dense, loss._replace(gain=gain))
+
+    def _beside_loose_curves(self, trial: Trial, loss: Loss, test: Test) -> Test:
+        """Lower a statistic by the share that it loses when other columns' curves hardly shrink.
+
+        Shrinking leaves a little of a curve in the residuals, and a proxy of that curve fits it.
+        """
+        fit, terms = trial.fit, trial.terms
+        curves = [t for t in loose_curves(fit) if t.owner != terms[0].owner]
+        if not curves or len(terms[0].owner) > 1 or not loss.gain > 0:
+            return test
+        loose = {
+            **fit.variances,
+            **{t: min(_LOOSE * fit.variances[t], fit.largest_variance) for t in curves},
+        }
+        other = TermFit.of(fit.gram, fit.family, loose).loss(terms)
+        lost = (loss.gain - other.gain) / fit.dispersion - loss.cost + other.cost
+        lost *= min(test.gain / loss.gain, 1)
+        return test._replace(statistic=test.statistic - max(lost, 0))
 
     def of_factor(self, fit: TermFit, term: Term, above: float) -> tuple[Test, float]:
         """Test a sparse factor, and return its best variance too.
@@ -150,6 +171,10 @@ class Examiner:
         return float(
             robust_z(np.sqrt([gain / noise]), groups, absorbed * (not self.groups))[0] ** 2
         )
+
+
+def loose_curves(fit: TermFit) -> list[Term]:
+    return [term for term in fit.variances if term.part == "curve"]
 
 
 def by_term(gram: Gram, columns: np.ndarray, terms: Iterable[Term]) -> dict[Term, np.ndarray]:

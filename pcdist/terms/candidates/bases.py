@@ -21,6 +21,7 @@ def knots_of(sample: Floats, low: float, high: float, pieces: int | None = None)
     Between those they lie at quantiles of the sample, more densely in the tails, where skewed
     columns bend. A column with few values gets a knot at each.
     """
+    to_the_ends = not pieces
     pieces = pieces or next((count for rows, count in _PIECES if len(sample) >= rows), 0)
     if not pieces or not len(sample):
         return None
@@ -31,9 +32,17 @@ def knots_of(sample: Floats, low: float, high: float, pieces: int | None = None)
         shares = np.array([normal.cdf(z) for z in scores])
         spacing = (1 - _IN_TAILS) * shares + _IN_TAILS * np.linspace(0, 1, 101)
         at = np.interp(np.arange(1, pieces) / pieces, spacing, shares)
-        inner = values[(at * len(values)).astype(np.int64)]
+        inner = np.unique(values[(at * len(values)).astype(np.int64)])
+        if to_the_ends and len(inner) > 2:
+            inner = np.r_[_outwards(*inner[1::-1], low), inner, _outwards(*inner[-2:], high)]
     knots = np.unique(np.r_[low, inner, high])
     return knots if len(knots) > 1 else None
+
+
+def _outwards(before: float, last: float, end: float) -> Floats:
+    """Add knots in a tail, in pieces that start as wide as the last one and then grow."""
+    knots = last + (last - before) * np.array([1, 2.5, 5, 10])
+    return knots[np.abs(knots - last) < 0.8 * abs(end - last)]
 
 
 def _spacing(knots: Floats, masses: Floats) -> Floats:

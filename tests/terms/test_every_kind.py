@@ -202,7 +202,7 @@ def test_intervals_with_groups_are_the_plain_sandwich(family, seed, weighted):
     scores = plain.X * study.weights[:, None] * (study.y[:, None] - mean)
     influence = np.linalg.solve(plain.hessian, pd.DataFrame(scores).groupby(groups).sum().T)
     (line,) = (term for term in fit.variances if term.owner == (1,))
-    at = np.flatnonzero((plain.X == expanded(line, study.values)).all(axis=0))[0]
+    at = np.flatnonzero((expanded(line, study.values) == plain.X).all(axis=0))[0]
     error = np.sqrt(influence[at] @ influence[at] * 80 / 79) * line.line.unit
     row = result.effects_table().set_index("name").loc["line"]
     assert (row.high - row.low) / 2 == pytest.approx(

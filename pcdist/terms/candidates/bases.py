@@ -34,14 +34,15 @@ def knots_of(sample: Floats, low: float, high: float, pieces: int | None = None)
         at = np.interp(np.arange(1, pieces) / pieces, spacing, shares)
         inner = np.unique(values[(at * len(values)).astype(np.int64)])
         if to_the_ends and len(inner) > 2:
-            inner = np.r_[_outwards(*inner[1::-1], low), inner, _outwards(*inner[-2:], high)]
+            inner = np.r_[_outwards(inner[::-1], low), inner, _outwards(inner, high)]
     knots = np.unique(np.r_[low, inner, high])
     return knots if len(knots) > 1 else None
 
 
-def _outwards(before: float, last: float, end: float) -> Floats:
+def _outwards(inner: Floats, end: float) -> Floats:
     """Add knots in a tail, in pieces that start as wide as the last one and then grow."""
-    knots = last + (last - before) * np.array([1, 2.5, 5, 10])
+    last = inner[-1]
+    knots = last + (last - inner[-2]) * np.array([1, 2.5, 5, 10])
     return knots[np.abs(knots - last) < 0.8 * abs(end - last)]
 
 

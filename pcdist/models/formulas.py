@@ -68,7 +68,7 @@ def _hazards(hazard: dict[str, Any] | None, times: Iterable[float]) -> tuple[lis
     if hazard is None:
         raise PcdistError(
             "--times asks for survival curves, and this model holds no baseline hazard. Fit one "
-            "with --event."
+            "to the rows themselves, with --event."
         )
     at = np.array(times, np.float64).ravel()
     if not (len(at) and ((at >= 0) & (at <= hazard["end"])).all()):

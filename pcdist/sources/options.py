@@ -355,18 +355,15 @@ class ReadOptions:
         return {role: name for role in ("groups", "within") if (name := getattr(self, role))}
 
     def _check(self) -> None:
-        if self.transform not in (None, "rank"):
-            raise PcdistError(f"--transform is {self.transform!r}. The only one is rank.")
+        for each in fields(self):
+            choices, value = each.metadata.get("takes"), getattr(self, each.name)
+            if isinstance(choices, tuple) and value not in (None, *choices):
+                flag = each.name.replace("_", "-")
+                raise PcdistError(f"--{flag} is {value!r}. Choose {' or '.join(choices)}.")
         if self.blocks is not None and not (isinstance(self.blocks, Integral) and self.blocks > 0):
             raise PcdistError(f"--blocks is {self.blocks!r}. Give a number of rows, 1 or more.")
         if not all(name.strip(", ") for name in self.response):
             raise PcdistError("--response is empty. Give the name of a column.")
-        if self.missing not in MISSING_RULES:
-            raise PcdistError(f"--missing is '{self.missing}'. Choose {', '.join(MISSING_RULES)}.")
-        if self.family not in (None, *FAMILIES):
-            raise PcdistError(f"--family is {self.family!r}. Choose {', '.join(FAMILIES)}.")
-        if self.date_order not in (None, *DATE_ORDERS):
-            raise PcdistError(f"--date-order is {self.date_order!r}. Choose dmy, mdy or ymd.")
         if len(given := [f"--{flag}" for flag in FAMILIES_OF if getattr(self, flag)]) > 1:
             raise PcdistError(
                 f"{' and '.join(given)} belong to different kinds of response: an exposure to "
@@ -383,8 +380,6 @@ class ReadOptions:
             raise PcdistError(f"'{both[0]}' is in both --na and --not-na. Give it in one.")
 
     def _check_layout(self, dashes: str) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise PcdistError(f"{dashes}decimal is '{self.decimal}'. Choose . or ,")
         mark = self.delimiter
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
             raise PcdistError(

@@ -36,7 +36,7 @@ def table():
         gaussian=eta + rng.normal(size=ROWS),
         binomial=1 * (1.5 * eta - 1 > rng.logistic(size=ROWS)),
         multinomial=(np.outer(eta, [0, 1.5, -1]) + rng.gumbel(size=(ROWS, 3))).argmax(axis=1),
-        poisson=rng.binomial(100, np.exp(eta) / 100),
+        poisson=rng.binomial(100, np.exp(eta) / 100),  # By chance its dispersion is above 1.
         gamma=np.exp(eta) * rng.gamma(3, size=ROWS),
         tweedie=rng.gamma(rng.poisson(np.exp(eta / 2)), np.exp(eta / 2)),
         cox=time,
@@ -82,7 +82,7 @@ def sandwich(x, information, residuals, groups):
 def test_each_family(table, family, options):
     x, weights = sm.add_constant(design(table)), table.w if "weights" in options else None
     fit = sm.GLM(table[family].to_numpy(), x, FAMILIES[family], var_weights=weights).fit(tol=1e-12)
-    errors, freedom = fit.bse, np.inf if family in ("binomial", "poisson") else fit.df_resid
+    errors, freedom = fit.bse, np.inf if family == "binomial" else fit.df_resid
     if family == "poisson":
         errors = errors * max(fit.pearson_chi2 / fit.df_resid, 1) ** 0.5
     if family == "tweedie" or (options and (family, [*options]) != ("gaussian", ["weights"])):
@@ -121,7 +121,7 @@ def test_fixed_effects(table, family):
     counts = family == "poisson"
     errors = fit.bse[:4] * max(counts * fit.pearson_chi2 / fit.df_resid, 1) ** 0.5
     found = effects(table, family, within="g")
-    assert_agree(found, fit.params[:4], errors, np.inf if counts else fit.df_resid)
+    assert_agree(found, fit.params[:4], errors, fit.df_resid)
 
 
 @pytest.mark.parametrize(

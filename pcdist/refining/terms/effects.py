@@ -177,7 +177,7 @@ class Inference:
                 vectors[fit.gram.design.coordinates([term])[k::count], place] = weights
         whitened = fit.whiten @ vectors[fit.used]
         values, variances = family.scale * (fit.fitted @ whitened), np.square(whitened).sum(axis=0)
-        scaled = not family.quadratic and family.dispersion(0.0, 1) == 1
+        scaled = not family.quadratic and fit.dispersion == 1  # An estimated one needs Student's t.
         estimates = [(variances * max(fit.dispersion, 1e-12), 1e12 if scaled else max(fit.left, 1))]
         if cases and (self.robust or (self.cautious and isinstance(self.products, RowProducts))):
             sandwich, groups = self._sandwich(fit.along(whitened), variances)

@@ -31,7 +31,7 @@ def expanded(data: Dataset) -> Dataset:
         return _about_weights(data) if data.weights else data
     for role, (name, own) in data.sizes.items():
         problem = f"--{role} takes whole numbers of 0 or more, and {name} is not one"
-        _refuse(data, (own < 0) | (own % 1 > 0), problem, "Other weights go to --weights.")
+        _refuse(data, (own < 0) | (np.floor(own) < own), problem, "Other weights go to --weights.")
     sizes = np.prod([own for _, own in data.sizes.values()], axis=0)
     names, total = listing([name for name, _ in data.sizes.values()]), np.nansum(sizes)
     if not 0 < total <= MOST_ROWS:
@@ -74,9 +74,9 @@ def in_runs(data: Dataset) -> bool:
 def _hits(data: Dataset, response: int, notes: list[str]) -> Floats:
     """Read a response as hits, or as shares of the trials if it has fractions and none above 1."""
     y, (name, trials) = column_of(data.side, response), data.sizes["trials"]
-    own, shares = data.responses[response], (y % 1 > 0).any() and not (y > 1).any()
+    own, shares = data.responses[response], (np.floor(y) < y).any() and not (y > 1).any()
     hits = np.round(y * trials if shares else y)
-    wrong = (np.abs(hits - y * trials) > _ROUNDING * trials) if shares else (y % 1 > 0)
+    wrong = (np.abs(hits - y * trials) > _ROUNDING * trials) if shares else (np.floor(y) < y)
     wrong |= (y < 0) | (hits > trials) | (own in data.codings)
     problem = f"{own} is neither a whole number of hits nor their share among the trials of {name}"
     _refuse(data, wrong, problem, "If each row has one outcome, give --counts and not --trials.")
@@ -106,7 +106,7 @@ def _about_weights(data: Dataset) -> Dataset:
     """Add a warning if the weights look like counts. It is grave if their name says so too."""
     n, width = data.side.shape
     first = data.side.read(slice(0, min(n, FIRST_ROWS)), np.array([width - 1]))
-    if (first % 1 > 0).any() or not (first > 1).any():
+    if (np.floor(first) < first).any() or not (first > 1).any():
         return data
     text = (
         f"The weights in {data.weights} are whole numbers, but each row still counts as one. If "

@@ -51,19 +51,31 @@ class Catalogue:
         """The covariates."""
         return [self[self.sums.p + 1 + k] for k in range(self.covariates)]
 
-    def closeness(self, number: int, margin: Margin) -> float:
-        """Return the root of the share of a column's variance that a margin explains."""
-        ours, theirs = self.column(number), self.column(margin.axis.column)
+    def _together(self, first: int, second: int) -> tuple[Floats, Floats]:
+        """Return the values of two columns in the sampled rows that have both."""
+        ours, theirs = self.column(first), self.column(second)
         if (
             ours.present is None
             or theirs.present is None
             or len(ours.present) != len(theirs.present)
         ):
-            return 0.0
-        x, y = (
-            theirs.sample[ours.present[theirs.present]],
-            ours.sample[theirs.present[ours.present]],
+            return ours.sample[:0], theirs.sample[:0]
+        return ours.sample[theirs.present[ours.present]], theirs.sample[
+            ours.present[theirs.present]
+        ]
+
+    def cross_table(self, first: Margin, second: Margin) -> Floats:
+        """Count the sampled rows that lie nearest to each slot of one margin and of another."""
+        values, size = self._together(first.axis.column, second.axis.column), second.axis.size
+        down, over = (
+            m.axis.positions(x) + 0.5 for m, x in zip((first, second), values, strict=True)
         )
+        cells = down.astype(np.intp) * size + over.astype(np.intp)
+        return np.bincount(cells, minlength=first.axis.size * size).reshape(-1, size) * 1.0
+
+    def closeness(self, number: int, margin: Margin) -> float:
+        """Return the root of the share of a column's variance that a margin explains."""
+        x, y = self._together(margin.axis.column, number)
         if len(y) < 50 or y.min() == y.max():
             return 0.0
         bins, y = (margin.axis.positions(x) + 0.5).astype(np.intp), (y - y.mean()) / np.ptp(y)

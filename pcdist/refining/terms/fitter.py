@@ -20,7 +20,7 @@ from pcdist.terms.rows import RowProducts
 from pcdist.terms.term import Coefficients, Estimate, Term
 
 MANY_ROWS = 100_000  # With more, work that changes no decision is spared.
-_MOST_GRAMS, _MOST_ROUNDS = 60, 8
+_MOST_GRAMS, _MOST_ROUNDS = 60, 4
 _MOST_STEPS = 12  # On one Gram matrix, and again so many for each sparse factor.
 # A step moves no coefficient's effect further than this on the log scale, or than twice the last.
 # For a rare column, a whole step can lead so far that the weights of its rows vanish.

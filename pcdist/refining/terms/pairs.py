@@ -22,7 +22,7 @@ from pcdist.sources.base import limits
 from pcdist.terms import screening
 from pcdist.terms.candidates import numbers
 from pcdist.terms.candidates.column import FEWEST_ROWS
-from pcdist.terms.candidates.pairs import in_gaps, of_pair
+from pcdist.terms.candidates.pairs import MOST_SMOOTH, in_gaps, of_pair
 from pcdist.terms.catalogue import Catalogue, profiled
 from pcdist.terms.design import Design
 from pcdist.terms.rows import Point, RowProducts
@@ -33,6 +33,7 @@ _MOST_TABLES = 2100  # Further pairs are screened by the product of their lines.
 _AT_ONCE, _NEW_SIZE = 16, 1200  # A round tests so many pairs at most, of so many coordinates.
 _MOST_SIZE, _MOST_ROUNDS = 2400, 8  # Of all kept pairs.
 IN_GAPS = 4.0, 100.0  # The prior variance of an effect in gaps: on the log scale, or else.
+_ROWS_A_COORDINATE = 12
 _LEAST_SCORE = 3.0
 _WIDE = 300.0  # A wide prior variance is so many times that of an estimate from all the rows.
 
@@ -160,13 +161,21 @@ class PairSearch:
             if score < _LEAST_SCORE or not self._judge(judge).is_large(5 * score * noise):
                 break
             if pair not in done and pair[::-1] not in done:
-                made = self._made.get(pair) or self._made.setdefault(pair, of_pair(*pair))
+                made = self._made.get(pair) or self._made.setdefault(
+                    pair, self._new(pair, products)
+                )
                 room -= products.family.predictors * sum(term.width for term in made.terms)
                 if chosen and (room < 0 or len(chosen) == _AT_ONCE):
                     self._left_over = score
                     return chosen
                 chosen.append(pair)
         return chosen if room > -_NEW_SIZE else []
+
+    def _new(self, pair: Pair, products: RowProducts) -> Candidate:
+        """Make a pair, with no finer a surface than the rows can show."""
+        rows = self.catalogue.cross_table(*pair) if self.catalogue.forms.curves else None
+        most = products.rows // (_ROWS_A_COORDINATE * products.family.predictors**2)
+        return of_pair(*pair, rows, min(max(most, 30), MOST_SMOOTH))
 
     def _scores(
         self, products: RowProducts, point: Point, base: Estimate

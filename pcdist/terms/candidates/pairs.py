@@ -2,41 +2,52 @@
 
 import numpy as np
 
+from pcdist.support.arrays import Floats
 from pcdist.terms.axes import Knots, Levels
+from pcdist.terms.candidates.bases import apart_from
 from pcdist.terms.term import Candidate, Margin, Term
 
-_MOST_FLAT, _MOST_SMOOTH = 6, 200  # Coordinates of a product, and of a surface on knots.
+_MOST_FLAT, MOST_SMOOTH = 6, 200  # Coordinates of a product, and of a surface on knots.
 
 
-def of_pair(first: Margin, second: Margin) -> Candidate:
-    """Make the forms of a pair. Each keeps the columns' own simplest terms beside it."""
+def of_pair(
+    first: Margin, second: Margin, rows: Floats | None = None, most: int = MOST_SMOOTH
+) -> Candidate:
+    """Make the forms of a pair. Each keeps the columns' own simplest terms beside it.
+
+    `rows` counts some rows in each slot of the first margin and each of the second. With it, the
+    surface leaves to the columns' own curves whatever those could show.
+    """
     if isinstance(first.axis, Knots) and isinstance(second.axis, Levels):
-        first, second = second, first  # Knots that come last take one run, and not two.
+        # Knots that come last take one run, and not two.
+        return of_pair(second, first, None if rows is None else rows.T, most)
     axes, keeps = (first.axis, second.axis), (first.own, second.own)
-    owner = tuple(sorted(axis.column for axis in axes))
-    forms: dict[str, np.ndarray] = {}
-    flat = first.flat, second.flat
-    if (
-        flat[0] is not None
-        and flat[1] is not None
-        and flat[0].shape[1] * flat[1].shape[1] <= _MOST_FLAT
-    ):
-        forms["product"] = np.kron(flat[0], flat[1])
-    surface = np.kron(first.smooth, second.smooth)
+    owner, forms = tuple(sorted(axis.column for axis in axes)), dict[str, np.ndarray]()
+    flat = [margin.flat for margin in (first, second) if margin.flat is not None]
+    if len(flat) == 2 and flat[0].shape[1] * flat[1].shape[1] <= _MOST_FLAT:
+        forms["product"] = np.kron(*flat)
+    surface: np.ndarray = np.kron(first.smooth, second.smooth)
     if not forms or surface.shape[1] > forms["product"].shape[1]:
         largest = np.argsort(-np.square(surface).sum(axis=0).round(9), kind="stable")
-        forms["surface"] = surface[
-            :, largest[: _MOST_SMOOTH if second.axis.marks is not None else None]
-        ]
-    return Candidate(
-        owner,
-        tuple(
-            Term(
-                owner, part, None, axes, basis, part == "surface", share=1 / len(forms), keeps=keeps
-            )
-            for part, basis in forms.items()
-        ),
+        surface = surface[:, largest[: most if isinstance(second.axis, Knots) else None]]
+        forms["surface"] = surface if rows is None else _without_main_effects(surface, rows)
+    terms = (
+        Term(owner, part, None, axes, basis, part == "surface", share=1 / len(forms), keeps=keeps)
+        for part, basis in forms.items()
     )
+    return Candidate(owner, tuple(terms))
+
+
+def _without_main_effects(surface: Floats, rows: Floats) -> Floats:
+    """Take out of a surface its best fit f(a) + g(b) over the rows. Gaps stay at 0.
+
+    Where two columns go together, a surface could otherwise cancel vast effects of each.
+    """
+    used, (down, over) = surface.any(axis=1), np.indices(rows.shape).reshape(2, -1)
+    additive = np.hstack([np.eye(len(rows))[down], np.eye(rows.shape[1])[over]])[used]
+    masses = (rows + 0.02 * np.outer(rows.sum(1), rows.sum(0)) / (1 + rows.sum())).ravel() + 1e-3
+    surface[used] = apart_from(surface[used], masses[used], additive)
+    return surface
 
 
 def in_gaps(gappy: int, margin: Margin) -> Term:

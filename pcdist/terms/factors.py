@@ -124,7 +124,7 @@ def without_taken(matrix: Floats, taken: Sequence[Floats]) -> Floats:
     up, which is exact in balanced designs, whether the factors are crossed or nested.
     """
     if len(taken) < 2:
-        return matrix - sum(taken)
+        return matrix - taken[0] if taken else matrix
     unit = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-100))
     scale, jitter = np.outer(unit, unit), _JITTER * np.eye(len(matrix))
     each = [_inverse((matrix - own) * scale + jitter) for own in taken]

@@ -40,11 +40,15 @@ class Gram:
 
     design: Design
     matrix: Floats
-    squares: Floats  # The diagonal of X'WX itself.
+    whole: Floats  # X'WX itself.
     slope: Slope
     rows: int  # Less the degrees of freedom that strata take.
     levels: Mapping[Term, LevelSums] = field(default_factory=dict)
     last: list[Any] = field(default_factory=lambda: [None])  # The factorisation of its last fit.
+
+    @property
+    def squares(self) -> Floats:
+        return self.whole.diagonal()
 
     @cached_property
     def _start(self) -> tuple[Floats, Floats]:
@@ -80,7 +84,7 @@ class Gram:
         return float(at @ (score + self.with_y)) + self.slope.at.total_penalty(sparse_only=True)
 
     @property
-    def is_whole(self) -> bool:
+    def is_profiled(self) -> bool:
         """Whether it allows exactly for the fit's sparse factors: for one, with all its levels."""
         kept = [sums for term, sums in self.levels.items() if term in self.slope.at.variances]
         return len(kept) < 2 and all(len(sums.cross) == len(sums.weights) for sums in kept)
@@ -156,4 +160,4 @@ def least_squares(design: Design, products: Floats, source: Products) -> Gram:
     """Make a Gram matrix from the products of a design and, in the last place, the response."""
     scores = design.scatter(products[:-1, -1], design.terms)
     slope = Slope(source.origin(), scores, *[float(products[-1, -1])] * 2)
-    return Gram(design, products[:-1, :-1], products.diagonal()[:-1], slope, source.rows)
+    return Gram(design, products[:-1, :-1], products[:-1, :-1], slope, source.rows)

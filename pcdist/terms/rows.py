@@ -124,7 +124,7 @@ class RowProducts(Products):
         if isinstance(point.likelihood, Baseline):
             taken.append(point.likelihood.shared(self._sums_by_cell(design, point)))
         left, slope = factors.without_taken(matrix, taken), _slope(design, at, point, totals)
-        return Gram(design, left, matrix.diagonal().copy(), slope, self.rows, levels)
+        return Gram(design, left, matrix, slope, self.rows, levels)
 
     def _sums_by_cell(self, design: Design, point: Point) -> Iterator[tuple[slice, Floats]]:
         """Yield the design's sums in as many cells at a time as fit, the last cells first."""

@@ -18,6 +18,7 @@ from pcdist.terms.design import Design
 from pcdist.terms.products import Gram, Products, Slope
 from pcdist.terms.rows import RowProducts
 from pcdist.terms.term import Coefficients, Estimate, Term
+from pcdist.terms.triangles import inverted
 
 MANY_ROWS = 100_000  # With more, work that changes no decision is spared.
 _MOST_GRAMS, _MOST_ROUNDS = 60, 4
@@ -25,6 +26,7 @@ _MOST_STEPS = 12  # On one Gram matrix, and again so many for each sparse factor
 # A step moves no coefficient's effect further than this on the log scale, or than twice the last.
 # For a rare column, a whole step can lead so far that the weights of its rows vanish.
 _STRIDE = 8.0
+_GROWTH = 10.0  # A sparse factor's variance grows by no more in one round.
 _ROUGH = 3e-5  # A rough fit stops when a step would save less than this share of the deviance.
 
 
@@ -85,7 +87,7 @@ class Fitter:
                 if theirs == sparse and all(t in near.design for t in start.variances)
                 else None
             )
-        rounds = 0
+        rounds, fresh = 0, self.family.quadratic
         for tries in range(_MOST_GRAMS):
             near = near or (self.products if tries else self.quicker).gram((), start)
             fit = TermFit.of(near, self.family, start.variances)
@@ -95,6 +97,9 @@ class Fitter:
                 continue
             if all(term in frozen or not term.shrunk for term in start.variances):
                 return slope, near
+            if not 0.8 < near.slope.deviance / max(slope.deviance, 1e-9) < 1.25 and not fresh:
+                start, near, fresh = slope.at, None, True  # Its weights are of no use here.
+                continue
             fit = TermFit.of(near.moved(slope), self.family, start.variances)
             start, drift = self._with_factors(tuned := fit.tuned(frozen), frozen)
             moved = abs(tuned.deviance - fit.deviance) > fit.dispersion or drift > 0.02
@@ -108,7 +113,7 @@ class Fitter:
         variances, drift = dict(fit.variances), 0.0
         for term in (term for term in fit.variances if term.sparse and term not in frozen):
             best, freedom = factor_variance(fit.gram, term, fit.dispersion)
-            variances[term] = min(float(best.variance[0]), fit.largest_variance)
+            variances[term] = min(best.variance[0], _GROWTH * variances[term], fit.largest_variance)
             drift = max(drift, abs(np.log(variances[term] / fit.variances[term])) * min(freedom, 1))
         return Estimate(variances, fit.estimate.coefficients), drift
 
@@ -143,7 +148,14 @@ class _Descent:
         for share in (0.5, 0.2, 0):  # A start that is worse than no terms at all is of no use.
             if not value <= origin.deviance * 1.001:
                 value, score, slope = self._evaluated(x := safe + share * (x - safe))
-        small = 0.03 if self.products.rows > MANY_ROWS else 1e-3 if self.design.factors else 1e-9
+        levels = sum(term.width for term in self.design.factors)
+        small = (
+            0.03 + 1e-5 * levels
+            if self.products.rows > MANY_ROWS
+            else 1e-3
+            if self.design.factors
+            else 1e-9
+        )
         small = small * min(near.dispersion, 1) + (_ROUGH if self.products.rough else 1e-14) * value
         history: deque[tuple[Floats, Floats]] = deque(maxlen=int(np.clip(2**22 // len(x), 3, 20)))
         stride = np.inf if near.family.quadratic else _STRIDE
@@ -190,17 +202,37 @@ class _Descent:
         return rest + step * (share - (change @ rest) / (step @ change))
 
     def _solved(self, score: Floats) -> Floats:
-        """Solve with the earlier Gram matrix. Each sparse factor is eliminated by its diagonal."""
-        near, split, factors = self.near, self._split(score), self.design.factors
-        dense, levels = np.zeros(len(near.gram.matrix)), [near.gram.levels[t] for t in factors]
+        """Solve with the earlier Gram matrix.
+
+        Each sparse factor is eliminated as if it were the only one, and the changes that this makes
+        to the dense step are added up.
+        """
+        near, split, levels = self.near, self._split(score), []
+        dense = np.zeros(len(near.gram.matrix))
         dense[self.dense] = score[: len(self.dense)]
-        each = [
-            (sums, split[t], near.variances[t]) for t, sums in zip(factors, levels, strict=True)
-        ]
-        for sums, own, variance in each:
-            dense -= (sums.turned(own) / (sums.weights + 1 / variance))[
-                : len(sums.cross)
-            ] @ sums.cross
-        step = near.along(near.whiten @ dense[near.used])
-        levelled = (sums.unturned(sums.best_step(own, v, step)).ravel() for sums, own, v in each)
-        return np.concatenate([step[self.dense], *levelled])
+
+        def solved(whiten: Floats, scores: Floats) -> Floats:
+            step = np.zeros(len(scores))
+            step[near.used] = (whiten @ scores[near.used]) @ whiten
+            return step
+
+        total = (1 - len(self.design.factors)) * solved(self._whitens[-1], dense)
+        for term, whiten in zip(self.design.factors, self._whitens, strict=False):
+            sums, variance = near.gram.levels[term], near.variances[term]
+            alone = sums.turned(split[term]) / (sums.weights + 1 / variance)
+            total += (step := solved(whiten, dense - alone[: len(sums.cross)] @ sums.cross))
+            levels.append(sums.unturned(sums.best_step(split[term], variance, step)).ravel())
+        return np.concatenate([total[self.dense], *levels])
+
+    @cached_property
+    def _whitens(self) -> list[Floats]:
+        """Factorise the dense products given each sparse factor alone, and last given none."""
+        near, gram = self.near, self.near.gram
+        if len(self.design.factors) < 2:
+            return [near.whiten]
+        penalty = np.zeros(len(gram.matrix))
+        penalty[self.dense] = self.penalty[: len(self.dense)]
+        whole = gram.whole[np.ix_(near.used, near.used)]
+        whole += np.diag((penalty + 1e-6 * gram.squares)[near.used])
+        taken = (gram.levels[t].taken(near.variances[t], near.used) for t in self.design.factors)
+        return [inverted(np.linalg.cholesky(whole - own)) for own in (*taken, 0)]

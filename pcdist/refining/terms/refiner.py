@@ -96,7 +96,7 @@ class TermRefiner(Refiner[Term]):
 
     def _size(self, candidate: Candidate) -> int:
         count = self.fitter.family.predictors
-        return count * sum(t.width // 1000 + 5 if t.sparse else t.width for t in candidate.terms)
+        return count * sum(t.width // 4000 + 5 if t.sparse else t.width for t in candidate.terms)
 
     def _terms(self, candidates: Iterable[Candidate]) -> list[Term]:
         return [t for each in candidates for t in each.terms if t not in self.rules.fixed]
@@ -222,18 +222,19 @@ class TermRefiner(Refiner[Term]):
         return bool(worse / at.fit.dispersion + costs[1] < costs[0] - 1e-5)
 
     def _factors(self, at: Position, terms: Sequence[Term]) -> tuple[list[Move], dict[Term, Test]]:
-        """Test the sparse factors among some terms, and list the add of the best if it passes."""
-        tests, best, moves = {}, 0.0, []
+        """Test the sparse factors among some terms, and list the adds that pass, the best first."""
+        tests, merits = {}, {}
         for term in (t for t in terms if t.sparse and t not in at.fit.variances):
             tests[term], variance = self.examiner.of_factor(at.fit, term, 2.0)
             price = self.judge.kept_prices({**at.tests, term: tests[term]}, self.rules.given)[term]
-            passes = tests[term].statistic > price and term not in self.barred
-            if passes and (merit := tests[term].ratio - price) > best * (1 + 1e-6):
-                best, moves = merit, [Move((), term, variance)]
-        return moves, tests
+            if tests[term].statistic > price and term not in self.barred:
+                merits[Move((), term, variance)] = np.float32(tests[term].ratio - price).round(3)
+        return sorted(merits, key=lambda move: -merits[move]), tests
 
     def leap(self, moves: list[Move]) -> frozenset[Term]:
         at, first = self.at, moves[0]
+        if first.enters and first.enters.sparse and self.fitter.products.rough:
+            return self._noted(at.fit.extended({m.enters: m.variance for m in moves}).estimate)
         if any(term.sparse for term in (*first.leaves, first.enters) if term):
             return self.step(first)
         seeming = at.failing(at.tests, at.prices)

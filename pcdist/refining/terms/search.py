@@ -18,7 +18,7 @@ from pcdist.sources.base import limits
 from pcdist.support.arrays import Index
 from pcdist.terms.families.base import Baseline
 from pcdist.terms.held import HeldRows
-from pcdist.terms.products import Products
+from pcdist.terms.products import Gram, Products
 from pcdist.terms.rows import RowProducts
 from pcdist.terms.term import Candidate, Estimate, Term
 
@@ -119,7 +119,7 @@ class TermSearch:
         if self.sketch is not self:
             fit = self.sketch.run(hint, start)
             paired = self.pairs and self.pairs.refine(self.fitter, self.judge, fit, screen=False)
-            return self._singles(paired or fit.estimate, ())
+            return self._singles(paired or fit.estimate, (), fit.gram)
         fit = self.first_look(hint, start)
         for _ in range(_MOST_TURNS if self.pairs else 0):
             assert self.pairs is not None
@@ -141,7 +141,7 @@ class TermSearch:
             start = self.sample.run(hint).estimate
         return self._singles(start or self.null.estimate, () if start else hint)
 
-    def _singles(self, start: Estimate, hint: Sequence[int]) -> TermFit:
+    def _singles(self, start: Estimate, hint: Sequence[int], near: Gram | None = None) -> TermFit:
         """Refine the single terms, given the pairs of `start` and what those need."""
         catalogue, products = self.catalogue, self.products
         pairs = [term for term in start.variances if is_pair(term)]
@@ -160,7 +160,7 @@ class TermSearch:
         self.singles = TermRefiner(
             self.fitter, rules, candidates, lines, self.check_time, self.covariates
         )
-        fit = self.singles.refine(start, hint=hint)
+        fit = self.singles.refine(start, near, hint)
         if self.sketch is not self and self.sketch.singles:
             self.singles.survey.include(self.sketch.singles.survey)
         return fit

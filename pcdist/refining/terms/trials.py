@@ -71,7 +71,7 @@ class Examiner:
             own = self.of_factor(fit, term, np.inf)[0]
             gain, _, *others = np.add(test[:5], own[:5]).tolist()
             test = Test(gain, test.freedom + 1, *others)
-        exact = fit.family.quadratic and not sparse and fit.gram.is_whole
+        exact = fit.family.quadratic and not sparse and fit.gram.is_profiled
         if exact or fitter.products.rough or test.statistic >= below:
             return test
         null = fit.without(terms).estimate

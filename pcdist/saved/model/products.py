@@ -137,7 +137,7 @@ class SavedProducts(Products):
         scores = design.scatter(change @ pull, design.terms)
         pearson = deviance - working[-2, -2] + working[-1, -1]
         slope = Slope(Estimate({INTERCEPT: np.inf}, zero), scores, deviance, pearson)
-        return Gram(design, matrix, matrix.diagonal(), slope, self.rows)
+        return Gram(design, matrix, matrix, slope, self.rows)
 
     def stored(self, coefficients: Coefficients) -> Floats:
         """Write a fit of a family in the stored coordinates, on the scale of the data."""

@@ -57,16 +57,17 @@ def locate(values: Floats, knots: Floats, positions: Singles) -> None:
 
     A value beyond the ends counts as the end. A gap gets the number after the last knot's.
     """
-    count = np.uint64(len(knots))
-    for i in range(len(values)):
-        value = min(max(values[i], knots[0]), knots[-1])
-        slot, left = np.uint64(0), count - np.uint64(1)
-        while left > 1:  # A search without branches, which a processor could not foresee.
-            half = left >> np.uint64(1)
-            slot += half * np.uint64(knots[slot + half] <= value)
-            left -= half
-        share = (value - knots[slot]) / (knots[slot + np.uint64(1)] - knots[slot])
-        positions[i] = slot + share if values[i] == values[i] else count
+    for top in range(0, len(values), _CACHED_ROWS):
+        some, out = values[top : top + _CACHED_ROWS], positions[top : top + _CACHED_ROWS]
+        for i in range(len(some)):
+            out[i] = 0 if some[i] == some[i] else len(knots)
+        # Adding up the share of each piece that a value has passed is quicker than any search.
+        for k in range(len(knots) - 1):
+            knot, scale = knots[k], min(1 / (knots[k + 1] - knots[k]), 1e300)
+            for i in range(len(some)):
+                share = np.float32((some[i] - knot) * scale)
+                share = share if share > 0 else np.float32(0)
+                out[i] += share if share < 1 else np.float32(1)
 
 
 @kernel

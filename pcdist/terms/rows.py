@@ -271,7 +271,7 @@ def _products(
                 )
         for (place, other), parts in list(tables.items()):
             parts.append(cells := _shared(coded.levels[place], coded.levels[other], weights[0]))
-            if not tabled[1] and len(cells) > 1.5 * max(len(np.unique(own)) for own in cells.T[:2]):
+            if not (tabled[1] or _is_nested(cells, rows.height)):
                 del tables[place, other]
     totals |= {f"rows {a} {b}": np.concatenate(parts) for (a, b), parts in tables.items()}
     for k, own in enumerate(products):
@@ -283,6 +283,12 @@ def _shared(first: np.ndarray, second: np.ndarray, weights: Floats) -> Floats:
     """List each pair of levels that share rows, with the weight of those rows."""
     keys, which = np.unique(first << 32 | second, return_inverse=True)
     return np.column_stack([keys >> 32, keys & 0xFFFFFFFF, np.bincount(which, weights)])
+
+
+def _is_nested(cells: Floats, rows: int) -> bool:
+    """Say whether rows that share a level of the finer factor mostly share the other's too."""
+    levels = max(len(np.unique(own)) for own in cells.T[:2])
+    return len(cells) - levels < (rows - levels) / 2
 
 
 def _baseline_sums(point: Point, blocks: Blocks) -> Totals:

@@ -6,15 +6,23 @@ PEER_PYTHON names the Python of an environment with pyarrow, lightgbm, interpret
 """
 
 import json
+import logging
 import os
 import sys
+import threading
+import time
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from scripts.benchmarks.measuring import DATA, PCDIST, in_turns, measured, row, run_parts
+import pcdist
+from scripts.benchmarks.cluster import pinned_cluster
+from scripts.benchmarks.measuring import DATA, PCDIST, in_turns, measured, row, run_parts, timed
 
 PEER = os.environ.get("PEER_PYTHON", sys.executable), Path(__file__).with_name("table_peers.py")
 OPTIONS = "--auto", "--json", "--memory-limit", "1GiB"
@@ -92,5 +100,90 @@ def pyfixest(folder):
         row(f"{customers:,}", *cells, theirs.seconds, f"{theirs.mebibytes:.0f}")
 
 
+RUNS = {
+    "plain": {"response": "spend", "ignore": "fraud", "missing": "mean"},
+    "--auto": {"response": "spend", "ignore": "fraud", "auto": True},
+    "--auto, fraud": {"response": "fraud", "ignore": "spend", "auto": True},
+}
+
+
+def _bytes_read():
+    """Count what Arrow reads from this process's Parquet files, by wrapping its reader."""
+    if not hasattr(pq, "bytes_read"):
+        pq.bytes_read, read = 0, pq.ParquetFile.iter_batches
+
+        def counted(file, *arguments, row_groups=None, columns=None, **options):
+            for group in map(file.metadata.row_group, row_groups or range(file.num_row_groups)):
+                chunks = map(group.column, range(group.num_columns))
+                wanted = (c for c in chunks if columns is None or c.path_in_schema in columns)
+                pq.bytes_read += sum(chunk.total_compressed_size for chunk in wanted)
+            return read(file, *arguments, row_groups=row_groups, columns=columns, **options)
+
+        pq.ParquetFile.iter_batches = counted
+    return pq.bytes_read
+
+
+def client_time(folder):
+    """The client's processor time with two workers, and the share of the files that is read."""
+    row("run", "rows", "client, s", "workers, s", "read")
+    with pinned_cluster(sorted(os.sched_getaffinity(0))[:2]) as (client, _):
+
+        def clocks():
+            read = sum(client.run(_bytes_read).values()) + _bytes_read()
+            return np.array(
+                [time.process_time(), sum(client.run(time.process_time).values()), read]
+            )
+
+        pcdist.select(log(folder, 1_000_000), client=client, **RUNS["--auto"])  # It loads all code.
+        for name, keywords in RUNS.items():
+            for rows in (2_000_000, 20_000_000):
+                path, before = log(folder, rows), clocks()
+                pcdist.select(path, client=client, **keywords)
+                own, workers, read = clocks() - before
+                size = sum(file.stat().st_size for file in path.rglob("*.parquet"))
+                row(name, f"{rows:,}", f"{own:.1f}", f"{workers:.0f}", f"{read / size:.2f}")
+
+
+@contextmanager
+def capped(workers, share, period=0.04):
+    """Let some processes run in turns, each for this share of the time."""
+
+    def cycle():
+        while not done.is_set():
+            for first in range(round(1 / share)):
+                running = workers[first :: round(1 / share)]
+                for worker in running:
+                    worker.resume()
+                time.sleep(period * share)
+                for worker in running:
+                    worker.suspend()
+
+    done = threading.Event()
+    (thread := threading.Thread(target=cycle)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        for worker in workers:
+            worker.resume()
+
+
+def workers(folder, share=1 / 8):
+    """Each worker gets an eighth of one core, and the client and the scheduler have the other."""
+    row("run", "one worker", "eight workers", "ratio")
+    seconds, core = {name: [] for name in RUNS}, max(os.sched_getaffinity(0))
+    for count in (1, 8):
+        with pinned_cluster([core] * count) as (client, _):
+            pcdist.select(log(folder, 1_000_000), client=client, **RUNS["--auto, fraud"])
+            with capped([psutil.Process(pid) for pid in client.run(os.getpid).values()], share):
+                for name, keywords in RUNS.items():
+                    run = partial(pcdist.select, log(folder, 2_000_000), client=client, **keywords)
+                    seconds[name].append(timed(run)[0])
+    for name, (one, eight) in seconds.items():
+        row(name, one, eight, f"{one / eight:.1f}")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [lightgbm, ebm, pyfixest])
+    logging.disable(logging.INFO)
+    run_parts(__doc__, [lightgbm, ebm, pyfixest, client_time, workers])

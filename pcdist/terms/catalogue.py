@@ -64,7 +64,7 @@ class Catalogue:
             ours.present[theirs.present]
         ]
 
-    def cross_table(self, first: Margin, second: Margin) -> Floats:
+    def cross_table(self, first: Margin, second: Margin) -> np.ndarray:
         """Count the sampled rows that lie nearest to each slot of one margin and of another."""
         values, size = self._together(first.axis.column, second.axis.column), second.axis.size
         down, over = (

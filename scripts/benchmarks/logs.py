@@ -108,19 +108,20 @@ RUNS = {
 
 
 def _bytes_read():
-    """Count what Arrow reads from this process's Parquet files, by wrapping its reader."""
-    if not hasattr(pq, "bytes_read"):
-        pq.bytes_read, read = 0, pq.ParquetFile.iter_batches
+    """Count the bytes of the Parquet column chunks that this process decodes from now on."""
+    from pcdist.sources.frames.parquet_file import ParquetFile
 
-        def counted(file, *arguments, row_groups=None, columns=None, **options):
-            for group in map(file.metadata.row_group, row_groups or range(file.num_row_groups)):
-                chunks = map(group.column, range(group.num_columns))
-                wanted = (c for c in chunks if columns is None or c.path_in_schema in columns)
-                pq.bytes_read += sum(chunk.total_compressed_size for chunk in wanted)
-            return read(file, *arguments, row_groups=row_groups, columns=columns, **options)
+    if not hasattr(ParquetFile, "counted"):
+        ParquetFile.counted, tables = 0, ParquetFile.tables
 
-        pq.ParquetFile.iter_batches = counted
-    return pq.bytes_read
+        def counting(file, group, steps, *more, **options):
+            about, names = file.footer.row_group(group), {name for own in steps for name in own}
+            for chunk in map(about.column, range(about.num_columns)):
+                ParquetFile.counted += chunk.total_compressed_size * (chunk.path_in_schema in names)
+            return tables(file, group, steps, *more, **options)
+
+        ParquetFile.tables = counting
+    return ParquetFile.counted
 
 
 def client_time(folder):

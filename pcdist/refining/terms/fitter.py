@@ -235,4 +235,4 @@ class _Descent:
         whole = gram.whole[np.ix_(near.used, near.used)]
         whole += np.diag((penalty + 1e-6 * gram.squares)[near.used])
         taken = (gram.levels[t].taken(near.variances[t], near.used) for t in self.design.factors)
-        return [inverted(np.linalg.cholesky(whole - own)) for own in (*taken, 0)]
+        return [inverted(np.linalg.cholesky(whole - own)) for own in (*taken, 0 * whole)]

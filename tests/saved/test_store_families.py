@@ -79,6 +79,14 @@ def test_a_store_comes_close_to_one_read(tmp_path, family):
     assert "rows" not in arrays_of(store)
 
 
+def test_a_few_rows_that_end_the_wait_do_not_decide_the_fit(tmp_path):
+    frame = table(305, "gamma").drop(columns="b")
+    frame[[*"efghij"]] = np.random.default_rng(1).normal(size=(305, 6))
+    store = stored(frame, tmp_path / "s", [297], family="gamma", **LEVELS)
+    assert "rows" not in arrays_of(store)
+    assert_close(pcdist.select(store), pcdist.select(frame, family="gamma", **LEVELS), 0.2)
+
+
 def test_rows_wait_for_events_and_then_leave_no_copy(tmp_path):
     frame, store = table(2400), tmp_path / "s"
     frame["y"] = 1 * (frame.y == "yes") * (frame.index >= 5)

@@ -36,7 +36,8 @@ def renewed(
     before = SavedProducts.of(reduce(operator.add, parts), columns, variables)
     fit = before.origin()
     anchor = Anchor(before.family, before.sums.columns, [before.stored(fit.coefficients)])
-    if "working" in before.sums.arrays:
+    # Beside many rows that wait, the summed ones may be too few to give a start.
+    if "working" in before.sums.arrays and 2 * before.sums.waiting < before.rows:
         fit = _selected(before, fit)
         anchor.fits.extend([before.stored(fit.coefficients)] * _STRIDES)
     for step in range(_MOST_STEPS):

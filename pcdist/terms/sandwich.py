@@ -30,6 +30,7 @@ class Variation:
     sandwich: Floats
     expected: Floats
     groups: int | None
+    among: Floats  # If the probe is `joint`: sum U U', for all the functions.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class Probe:
     functions: Coefficients
     shifts: Coefficients | None = None
     whiten: Coefficients | None = None
+    joint: bool = False
 
 
 def variation(products: RowProducts, at: Estimate, probe: Probe) -> Variation:
@@ -52,6 +54,7 @@ def variation(products: RowProducts, at: Estimate, probe: Probe) -> Variation:
     size, count = groups.count if groups else 0, probe.functions[INTERCEPT].shape[2]
     cells = getattr(point.likelihood, "cells", 0)
     step = int(np.clip(MOST_CELLS // max(size, cells, 1), 1, _MOST_FUNCTIONS))
+    step = count if probe.joint else step
 
     def raw(given: Coefficients | None, some: slice) -> RawCoefficients | None:
         """Put the constant 1 before the functions, as strata need its sums."""
@@ -67,14 +70,14 @@ def variation(products: RowProducts, at: Estimate, probe: Probe) -> Variation:
     for some in (slice(first, first + step) for first in range(0, count, step)):
         given = raw(probe.functions, some), raw(probe.shifts, some), raw(probe.whiten, slice(None))
         points = [_centring(products, point, each) for each in given[:2]]
-        leaf = partial(_leaf, given, [each.likelihood for each in points], size)
+        leaf = partial(_leaf, given, [each.likelihood for each in points], size, probe.joint)
         totals = products.sum("Testing robustly", leaf, point, 8 * size * (step + 1))
         if groups:
-            totals["sandwich"] = np.square(totals["groups"]).sum(axis=0)
+            totals["sandwich"] = totals["groups"].T @ totals["groups"]
             require_groups(used := int(np.count_nonzero(totals["present"])))
-        parts.append([totals["sandwich"][1:], totals["expected"][1:]])
+        parts.append([totals["sandwich"].diagonal()[1:], totals["expected"][1:]])
     sandwich, expected = np.hstack(parts)
-    return Variation(sandwich, expected, used)
+    return Variation(sandwich, expected, used, totals["sandwich"][1:, 1:])
 
 
 def _centring(products: RowProducts, point: Point, functions: RawCoefficients | None) -> Point:
@@ -100,11 +103,11 @@ def _by_cell(functions: RawCoefficients, point: Point, blocks: Iterator[RowBlock
 
 
 def _leaf(
-    given: tuple, centring: list, groups: int, point: Point, blocks: Iterator[RowBlock]
+    given: tuple, centring: list, groups: int, joint: bool, point: Point, blocks: Iterator[RowBlock]
 ) -> Totals:
     likelihood, (functions, shifts, whiten) = point.likelihood, given
     count = functions.raw.shape[1] // likelihood.predictors
-    totals = {"sandwich": np.zeros(count), "expected": np.zeros(count)}
+    totals = {"sandwich": np.zeros((count, count)), "expected": np.zeros(count)}
     totals |= {"groups": np.zeros((groups, count)), "present": np.zeros(groups, bool)}
     for rows in blocks:
         coded, linear = point.linear(rows)
@@ -124,7 +127,9 @@ def _leaf(
             kernels.add_by_cell(codes := rows.numbers("group"), scores, totals["groups"])
             totals["present"][codes] = True
         else:
-            totals["sandwich"] += np.einsum("ij,ij->j", scores, scores)
+            totals["sandwich"] += (
+                scores.T @ scores if joint else np.diag(np.square(scores).sum(axis=0))
+            )
     return totals
 
 

@@ -12,10 +12,11 @@ from pcdist.refining.terms.fitter import Fitter
 from pcdist.refining.terms.judge import Judge, Test
 from pcdist.refining.terms.state import judged
 from pcdist.refining.terms.variances import best_variance, factor_variance, likeness_z
+from pcdist.support.arrays import Floats
 from pcdist.terms.products import Gram
 from pcdist.terms.rows import RowProducts
-from pcdist.terms.sandwich import Probe, variation
-from pcdist.terms.term import INTERCEPT, Estimate, Term
+from pcdist.terms.sandwich import Probe, Variation, variation
+from pcdist.terms.term import INTERCEPT, Term
 
 NEAR = 10.0, 2.0  # A flat or a shrunk term is refitted below so many times its price,
 FAR = 200.0  # or below this statistic where its price is not at hand.
@@ -59,6 +60,10 @@ class Examiner:
             noises = self._noises(current, [(trials[k].fit, losses[k]) for k in dense])
             for k, noise in zip(dense, noises.tolist(), strict=True):
                 sandwich = self._sandwich(losses[k], tests[k], max(noise, 1e-300))
+                if 1 < losses[k].flat == tests[k].freedom and sandwich < min(
+                    tests[k].statistic, FAR
+                ):
+                    sandwich = max(sandwich, self._hotelling(current, trials[k].fit, losses[k]))
                 least = min(tests[k].statistic, sandwich)
                 tests[k] = tests[k]._replace(statistic=least, sandwich=sandwich)
         return tests
@@ -138,24 +143,44 @@ class Examiner:
         It rests on the residuals of the fit without them. For one coordinate, gain / dispersion is
         then the statistic of Shah and Peters. For several, it is at most Hotelling's.
         """
-        products = self.fitter.products
-        assert isinstance(products, RowProducts)
-        functions = [
-            fit.along(loss.directions @ (fit.fitted @ loss.directions)) for fit, loss in cases
-        ]
-        pairs = zip(cases, functions, strict=True)
-        shifts = [current.coefficients - fit.coefficients + own for (fit, _), own in pairs]
-        terms = dict.fromkeys(
-            term for fit in (current, *(fit for fit, _ in cases)) for term in fit.places
-        )
-        probe = Probe(
-            *(by_term(current.gram, np.array(each).T, terms) for each in (functions, shifts))
-        )
-        varies = variation(
-            products, Estimate(current.variances, current.estimate.coefficients), probe
-        )
-        self.groups = varies.groups
+        functions = [_fitted_part(*case) for case in cases]
+        varies = self._variation(current, cases, np.array(functions).T, joint=False)
         return varies.sandwich / np.maximum(varies.expected, 1e-300)
+
+    def _hotelling(self, current: TermFit, fit: TermFit, loss: Loss) -> float:
+        """Test several flat coordinates by T² = u'S⁻¹u, for their scores u and their sandwich S.
+
+        No direction's variance counts as less than half of the model's. For G rows or groups, the
+        result is the chi-square -(G - freedom / 2 - 1) log(1 - T² / G).
+        """
+        varies = self._variation(current, [(fit, loss)], fit.along(loss.directions), joint=True)
+        scale = 1 / np.sqrt(np.maximum(varies.expected, 1))  # A sparse factor absorbs the excess.
+        sizes, axes = np.linalg.eigh(varies.among * np.outer(scale, scale))
+        squared = np.square(fit.fitted @ loss.directions @ axes) @ (
+            1 / np.maximum(sizes, fit.dispersion / 2)
+        )
+        units = varies.groups or fit.left
+        return float(-(units - loss.flat / 2 - 1) * np.log1p(-min(squared / units, 0.999)))
+
+    def _variation(
+        self,
+        current: TermFit,
+        cases: Sequence[tuple[TermFit, Loss]],
+        functions: Floats,
+        joint: bool,
+    ) -> Variation:
+        """Sum the scores of functions, each with the residuals that its case leaves without it."""
+        products, fits = self.fitter.products, (current, *(fit for fit, _ in cases))
+        assert isinstance(products, RowProducts)
+        shifts = [
+            current.coefficients - f.coefficients + _fitted_part(f, loss) for f, loss in cases
+        ]
+        both = functions, np.broadcast_to(np.array(shifts).T, functions.shape)
+        terms = dict.fromkeys(term for fit in fits for term in fit.places)
+        own, moved = (by_term(current.gram, each, terms) for each in both)
+        varies = variation(products, current.estimate, Probe(own, moved, None, joint))
+        self.groups = varies.groups
+        return varies
 
     def _sandwich(self, loss: Loss, test: Test, noise: float) -> float:
         """Test as if the dispersion were `noise`. Under separation only a refit shows the gain."""
@@ -171,6 +196,10 @@ class Examiner:
         return float(
             robust_z(np.sqrt([gain / noise]), groups, absorbed * (not self.groups))[0] ** 2
         )
+
+
+def _fitted_part(fit: TermFit, loss: Loss) -> Floats:
+    return fit.along(loss.directions @ (fit.fitted @ loss.directions))
 
 
 def loose_curves(fit: TermFit) -> list[Term]:

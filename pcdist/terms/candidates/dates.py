@@ -11,6 +11,7 @@ from pcdist.terms.candidates.column import Column, Forms
 from pcdist.terms.term import Candidate, Margin, Term
 
 _TIMES_A_PIECE, _PIECES = 30, (6, 96)  # Of a trend.
+_DAYS_A_PIECE = 21  # Anything quicker is left to the single days, which say nothing of the future.
 # For each cycle: its period, its pieces, and its pieces in a pair.
 _CYCLES = {"season": (calendar.YEAR, 36, 12), "hour": (24.0, 24, 24)}
 
@@ -34,7 +35,8 @@ def of_date(column: Column, forms: Forms) -> Candidate:
     share = 1 / (len(parts) + 2 * trending + 1e-9)
     if trending:
         terms.append(own := numbers.line(column, "trend", share))
-        pieces = int(np.clip(len(times) // _TIMES_A_PIECE, *_PIECES))
+        most = days / _DAYS_A_PIECE if "single days" in parts else np.inf
+        pieces = int(np.clip(min(len(times) / _TIMES_A_PIECE, most), *_PIECES))
         shares = np.linspace(0, 1, pieces + 1)[1:-1]
         knots = np.unique(
             np.r_[column.low, np.quantile(times, shares, method="lower"), column.high]

@@ -101,7 +101,8 @@ class Estimator:
         beside = sorted({j for term in more for j in term.owner} - {*kept})
         prespecified = {"basis": PRESPECIFIED, "also_adjusted_for": [self.names[j] for j in beside]}
         rows = [
-            self._row(each, SELECTED) | (prespecified if each.contrast.column in extra else {})
+            self._row(each, SELECTED)
+            | (prespecified if each.contrast.column in extra and not each.contrast.subgroup else {})
             for each in effects
             if each.contrast.at is None
         ]

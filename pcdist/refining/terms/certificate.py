@@ -16,12 +16,14 @@ from pcdist.refining.terms.search import TermSearch
 from pcdist.refining.terms.state import Position
 from pcdist.refining.terms.trials import FAR, Trial
 from pcdist.support.arrays import Floats, Index
+from pcdist.terms.families.base import Baseline
 from pcdist.terms.rows import RowProducts
 from pcdist.terms.term import Estimate, Term
 
 _STRONG = 6.0  # A column with such a z is named if only the sandwich leaves it out.
 # An effect over a term's reach, and its variance, that may be on their way to infinity.
-_RUNAWAY, _VAGUE, _BEYOND = 4.0, 1e3, 100.0
+_RUNAWAY, _VAGUE = 4.0, 1e3
+_ORDERED = 10.0  # A log ratio per standard deviation that no real effect has.
 _PRIOR = 25.0  # The prior variance of a separated term's effect over its reach, on the log scale.
 
 
@@ -234,9 +236,11 @@ def separated_terms(fit: TermFit, terms: Iterable[Term]) -> list[Term]:
     separated = []
     for term in (t for t in terms if t.owner and not t.shrunk):
         at, reach = fit.gram.design.coordinates([term]), term.reach.repeat(count)
-        sizes, vague = np.abs(fit.coefficients[at]) * reach, variances[at] * reach**2 > _VAGUE
-        swing = np.abs(fit.coefficients[at]) > _BEYOND / 10 if term.line else sizes > _BEYOND
-        separated += [term] * bool(
-            (((sizes > _RUNAWAY) & vague) | (swing & (sizes > _BEYOND))).any()
-        )
+        sizes, errors = np.abs(fit.coefficients[at]) * reach, np.sqrt(variances[at]) * reach
+        # One wild value gives a line a vast reach too, but leaves its slope certain.
+        runaway = (sizes > _RUNAWAY) & (errors**2 > _VAGUE) & (sizes < 3 * errors)
+        if term.line and isinstance(fit.family, Baseline):  # So does a perfect order of times.
+            others = np.sqrt(np.maximum(1 - reach**2 / fit.gram.rows, 0))  # The other rows' spread.
+            runaway |= np.abs(fit.coefficients[at]) * others > _ORDERED
+        separated += [term] * bool(runaway.any())
     return separated

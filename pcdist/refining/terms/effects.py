@@ -27,6 +27,7 @@ from pcdist.terms.term import Term
 
 COVERAGE = 0.95
 _ENDLESS = 50.0  # A wider margin on the log scale shows separation.
+_HELD = 2.5  # In a separated column, a wider margin shows an effect that only its prior holds.
 _MOST_SUBGROUPS = 24
 _FEW_GROUPS = 30  # With fewer, an interval is at least as wide as the model's.
 _MOST_LEVERAGES = 2e9  # Rows times coordinates. With more, leverages are too small to matter.
@@ -202,7 +203,10 @@ class Inference:
             cases, estimable, numbers, strict=True
         ):
             endless = margin > _ENDLESS and any(term in runaway for term in contrast.weights)
-            if not known or endless or contrast.column in unbounded:
+            # A factor's other levels are still sure, unless a pair ties them to the separated ones.
+            paired = any(len(t.owner) > 1 and contrast.column in t.owner for t in fit.variances)
+            sure = contrast.level is not None and margin < _HELD and not paired
+            if not known or endless or (contrast.column in unbounded and not sure):
                 effects.append(Effect(contrast, k, value if known else None))
             else:
                 effects.append(Effect(contrast, k, value, value - margin, value + margin, chance))
@@ -216,7 +220,7 @@ class Inference:
         moved = vectors[idle] - gram.matrix[np.ix_(idle, fit.used)] @ fit.whiten.T @ whitened
         sizes = np.abs(vectors).max(axis=0, initial=0)
         # On the log scale a vague prior can split such coordinates, and leave a vast variance.
-        vast = np.square(whitened).sum(axis=0) > 1e-4 * self.products.flat_variance() * sizes**2
+        vast = np.square(whitened).sum(axis=0) / self.products.flat_variance() > 1e-4 * sizes**2
         split = vast & (np.abs(fit.fitted @ whitened) < 4 * sizes)
         return (np.abs(moved).max(axis=0, initial=0) <= 1e-4 * sizes) & ~split & (fit.left > 0)
 

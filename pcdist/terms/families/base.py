@@ -105,7 +105,7 @@ class Family(Likelihood):
 
     def explained(self, saved: Numbers, null: float) -> Numbers:
         """Turn the deviance that is saved from the `null` one into a share that is explained."""
-        return saved / null
+        return saved / max(null, 1e-300)
 
     def shift(self, step: Floats) -> Floats:
         """Turn one step of Newton's method for an intercept into the whole way to its optimum."""

@@ -47,7 +47,7 @@ def test_an_unknown_keyword_gets_the_nearest(call):
 
 def test_each_reading_option_is_a_typed_keyword_and_each_flag_an_option():
     options = {field.name for field in dataclasses.fields(ReadOptions)}
-    options -= {"codings", "date_forms", "every_spelling"}
+    options -= {"codings", "date_forms", "every_spelling", "approximate"}  # The last is a store's.
     assert options == {
         *ReadKeywords.__annotations__,
         "response",

@@ -168,6 +168,11 @@ def about_fit(result: Selection) -> Iterator[str]:
             f"The evidence for {names} rests on too few rows for the sandwich test, which such "
             "a response or weights need. The usual tests would keep more."
         )
+    if refinement.sampled_rows:
+        yield (
+            "The kept columns were tested on all rows. The shares under `alone`, and the z of the "
+            f"other columns, are estimates that rest on about {refinement.sampled_rows:,} rows."
+        )
     if result.family == Poisson.name and result.dispersion > Poisson.trusted_dispersion:
         yield (
             f"The counts vary {result.dispersion:,.1f} times as much as Poisson's. The tests allow "

@@ -16,7 +16,7 @@ import pcdist
 from pcdist.cli.main import cli
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Their commands are benchmarks, or need a cluster, a writer or minutes. Other tests cover them.
 NOT_RUN = {"benchmarks.md", "paper.md", "clusters.md"}
 

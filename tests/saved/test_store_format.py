@@ -86,7 +86,7 @@ def outline(store):
 def test_new_stores_have_the_keys_of_format_1_and_the_docs_name_them(tmp_path):
     pcdist.stats(table(20), tmp_path / "s")
     assert outline(tmp_path / "s") == outline(FROZEN)
-    page = (HERE.parents[1] / "docs" / "store-format.md").read_text()
+    page = (HERE.parents[1] / "docs/contributing/store-format.md").read_text()
     assert [key for keys in outline(FROZEN) for key in keys if f"`{key}`" not in page] == []
 
 
@@ -96,7 +96,7 @@ def test_zarr_reads_a_store_as_the_docs_say(tmp_path, monkeypatch):
     frame = table(50)
     frame["x2"] *= 1e150
     pcdist.stats(frame, "study.stats")
-    page, scope = (HERE.parents[1] / "docs" / "store-format.md").read_text(), {}
+    page, scope = (HERE.parents[1] / "docs/contributing/store-format.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], scope)
     assert scope["r"] == pytest.approx(dict((frame / frame.std()).corr()["y"][:-1]), abs=1e-13)
 
@@ -167,5 +167,5 @@ def test_the_keys_of_rows_are_as_the_docs_define_them(tmp_path):
     assert root[holding["keys"]["path"]][:].view(np.uint64).tolist() == [
         key(row) for _, row in frame.iterrows()
     ]
-    text = (HERE.parents[1] / "docs" / "store-format.md").read_text()
+    text = (HERE.parents[1] / "docs/contributing/store-format.md").read_text()
     assert [name for name in holding if f"`{name}`" not in text] == []

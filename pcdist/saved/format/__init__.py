@@ -1,1 +1,1 @@
-"""The files of a statistics store, as docs/store-format.md defines them."""
+"""The files of a statistics store, as docs/contributing/store-format.md defines them."""

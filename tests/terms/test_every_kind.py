@@ -284,4 +284,5 @@ def test_a_search_on_sketches_ends_where_the_exact_search_does(family):
     assert sketched.selected == expected.selected and len(expected.pairs) == 1
     assert_allclose(sketched.z_min[expected.kept], expected.z_min[expected.kept], rtol=2e-3)
     assert sketched.pairs[0]["z"] == pytest.approx(expected.pairs[0]["z"], rel=2e-3)
-    assert "are estimates" in " ".join(str(sketched).split()) and "estimates" not in str(expected)
+    said = [sum("are estimates" in text for text in own.warnings) for own in (sketched, expected)]
+    assert said == [1, 0]

@@ -31,8 +31,9 @@ def folder(shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for file in (*shared.glob("data/*.gz"), *shared.glob("data/kg_chr22/*")):
         Path(file.name).symlink_to(file)
-    for name in ("credit", "car", "pbc", "hpc"):
-        Path(f"{name}.csv.gz").symlink_to(shared / "data" / "tables" / f"{name}.csv.gz")
+    for name in ("tables/credit", "tables/pbc", "harder/diamond", "harder/ridership"):
+        file = shared / "data" / f"{name}.csv.gz"
+        Path(file.name).symlink_to(file)
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 8))).add_prefix("x")
     frame["y"] = frame.x0 + frame.x1 - np.roll(frame.x2, 1)
     people = frame.rename(columns={"y": "height", "x7": "age"}).assign(sex=["f", "m"] * 100)

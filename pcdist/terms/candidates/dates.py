@@ -6,9 +6,10 @@ import numpy as np
 
 from pcdist.terms import calendar
 from pcdist.terms.axes import Knots, Levels
-from pcdist.terms.candidates import bases, labels, numbers
+from pcdist.terms.candidates import bases, numbers
 from pcdist.terms.candidates.column import Column, Forms
-from pcdist.terms.term import Candidate, Margin, Term
+from pcdist.terms.candidates.margins import margin_on
+from pcdist.terms.term import INTERCEPT, Candidate, Margin, Term
 
 _TIMES_A_PIECE, _PIECES = 30, (6, 96)  # Of a trend.
 _DAYS_A_PIECE = 21  # Anything quicker is left to the single days, which say nothing of the future.
@@ -47,11 +48,10 @@ def of_date(column: Column, forms: Forms) -> Candidate:
     for part in parts:
         terms.append(own := replace(_part(column, part), share=share))
         if part in _CYCLES:
-            axis, basis = _cycle(column, part, _CYCLES[part][2])
-            margins.append(Margin(axis, None, basis, own))
+            margins.append(_cycle(column, part, _CYCLES[part][2], own))
         elif part == "weekday":
             masses = np.bincount(own.factor.positions(column.sample), minlength=8)
-            margins.append(labels.margin_of(own.factor, masses * 1.0, own))
+            margins.append(margin_on(own.factor, masses * 1.0, column, own))
     gaps = numbers.of_number(replace(column, deviation=0.0), forms).terms
     return Candidate(owner, (*terms, *(replace(t, share=0.02) for t in gaps)), (*margins,))
 
@@ -59,8 +59,8 @@ def of_date(column: Column, forms: Forms) -> Candidate:
 def _part(column: Column, part: str) -> Term:
     owner = (column.number,)
     if part in _CYCLES:
-        axis, basis = _cycle(column, part, _CYCLES[part][1])
-        return Term(owner, part, None, (axis,), basis, True)
+        fine = _cycle(column, part, _CYCLES[part][1], INTERCEPT)
+        return Term(owner, part, None, (fine.axis,), fine.smooth, True)
     first, last = calendar.day_number(np.array([column.low, column.high]))
     marks = np.arange(first, last + 1) if part == "single days" else None
     count = calendar.LEVELS[part] if marks is None else len(marks)
@@ -74,8 +74,7 @@ def _part(column: Column, part: str) -> Term:
     )
 
 
-def _cycle(column: Column, part: str, pieces: int) -> tuple[Knots, np.ndarray]:
+def _cycle(column: Column, part: str, pieces: int, own: Term) -> Margin:
     """Make a curve whose ends join, with mean 0 over the rows."""
     axis = Knots(column.number, np.linspace(0, _CYCLES[part][0], pieces + 1), part)
-    masses = axis.masses(column.sample, column.weights)[:-1]
-    return axis, bases.with_gap(bases.apart_from(bases.cycle(pieces), masses))
+    return margin_on(axis, axis.masses(column.sample, column.weights), column, own)

@@ -3,14 +3,14 @@
 import numpy as np
 
 from pcdist.terms.axes import Levels
-from pcdist.terms.candidates import bases
 from pcdist.terms.candidates.column import FEWEST_ROWS, Column, Forms
+from pcdist.terms.candidates.margins import margin_on
 from pcdist.terms.term import Candidate, Margin, Term
 
 _MOST_FLAT = 30  # More levels than this are shrunk,
 _FEWEST_EVENTS = 3  # and so are more than `_FEW` if most of them expect fewer events than this.
 _FEW = 4
-_IN_A_PAIR = 24  # A pair tells so many of the most frequent levels apart.
+IN_A_PAIR = 24  # A pair tells so many of the most frequent levels apart.
 
 
 def of_labels(column: Column, forms: Forms) -> Candidate:
@@ -56,15 +56,9 @@ def shrunk_levels(column: Column) -> Term:
 def margin(column: Column, own: Term) -> Margin:
     """Make the coarse view of a factor. Its rarer levels share a slot."""
     assert column.counts is not None
-    axis = _by_frequency(column, _IN_A_PAIR)
+    axis = _by_frequency(column, IN_A_PAIR)
     masses = np.bincount(np.delete(axis.slots, -2), column.counts[:, 0], axis.size)
-    return margin_of(axis, masses, own)
-
-
-def margin_of(axis: Levels, masses: np.ndarray, own: Term) -> Margin:
-    centred = bases.apart_from(np.eye(axis.size)[:, masses > 0], masses) * (masses > 0)[:, None]
-    flat = centred[:, 1:] if np.count_nonzero(masses) <= _FEW + 1 else None
-    return Margin(axis, flat, bases.standardised(centred, masses), own)
+    return margin_on(axis, masses, column, own)
 
 
 def _by_frequency(column: Column, most: int | None) -> Levels:

@@ -7,6 +7,7 @@ import numpy as np
 from pcdist.terms.axes import Knots, Levels, Line, in_each_slot
 from pcdist.terms.candidates import bases, labels
 from pcdist.terms.candidates.column import FEWEST_ROWS, Column, Forms
+from pcdist.terms.candidates.margins import margin_on
 from pcdist.terms.term import Candidate, Margin, Term
 
 _LINE_SHARE = 0.9  # Of the level, where a column has other forms too.
@@ -62,6 +63,4 @@ def margin(column: Column, own: Term) -> tuple[Margin, ...]:
     if (knots := bases.knots_of(column.sample, column.low, column.high, pieces)) is None:
         return ()
     axis = Knots(column.number, knots)
-    smooth = bases.walk(knots, axis.masses(column.sample, column.weights)[:-1])
-    flat = (knots[:, None] - column.centre) / column.deviation
-    return (Margin(axis, bases.with_gap(flat), bases.with_gap(smooth), own),)
+    return (margin_on(axis, axis.masses(column.sample, column.weights), column, own),)

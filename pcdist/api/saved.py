@@ -19,7 +19,7 @@ from pcdist.results.changes import Change
 from pcdist.results.selection import Selection
 from pcdist.saved.drift import CHANGED
 from pcdist.saved.format.folder import Folder, StorePath, change, create, store_at
-from pcdist.saved.format.state import State, intact, load, read
+from pcdist.saved.format.state import Columns, State, intact, load, read
 from pcdist.saved.ingest import choosing, merging, recipes, tracking, waiting
 from pcdist.saved.ingest.adding import Adder
 from pcdist.saved.ingest.first import first_look
@@ -27,6 +27,7 @@ from pcdist.saved.ingest.intake import Claims
 from pcdist.saved.ingest.listing import is_lake
 from pcdist.saved.ingest.opening import require_same_settings
 from pcdist.saved.provenance.origin import is_path
+from pcdist.saved.summary.pairs import StoredPair, names_of, stored_pair
 from pcdist.search.options import require_share
 from pcdist.sources.open.streams import rereadable
 from pcdist.sources.options import refuse_row_options
@@ -110,16 +111,25 @@ def stats(
             rows = rereadable(data, "X", executor)
             location = Location.of(data, storage) if is_path(data) else None
             keyed = bool(batch_by or rows is not data or is_lake(location))
-            doubts = _doubts(rows, y, options) if reading.get("auto") and not part else {}
+            wanted = (reading.get("auto") or reading.get("pairs")) and not part
+            selections = _selections(rows, y, {**options, "holdout": holdout}) if wanted else []
             columns, opened, is_batch = first_look(rows, y, reading, executor, keyed)
             family = reading.get("family") or (reading.get("exposure") and "poisson")
             first = choosing.runs_of(opened.data) if part else opened.data
             columns = (
                 choosing.like(columns, like)
                 if like
-                else choosing.completed(columns, first, executor, family)
+                else choosing.with_pairs(
+                    choosing.completed(columns, first, executor, family), _kept_pairs(selections)
+                )
             )
-            columns.recipe.doubts.update(doubts)
+            columns.recipe.doubts.update(
+                {
+                    each.response: texts
+                    for each in selections
+                    if (texts := [*_lacking(each, columns)])
+                }
+            )
             columns = replace(columns, holdout=holdout and float(holdout), batch_by=batch_by)
             state = State(columns, columns.no_rows(), location=folder.location)
             state.keep_batches = bool(keep_batches or batch_by)
@@ -136,26 +146,36 @@ def stats(
     return _with_changed_effects(create(output, storage, overwrite, work), output, options)
 
 
-def _doubts(data: Any, y: Any, options: Mapping[str, Any]) -> dict[str, list[str]]:
-    """Select on a new store's rows, and say by response what that needed and a store lacks."""
+def _selections(data: Any, y: Any, options: Mapping[str, Any]) -> list[Selection]:
+    """Select on a new store's rows, for each response."""
     results: Any = {}
     with suppress(PcdistError):  # The rows may be too few. The store's own read names any fault.
         results = select(data, y, **options)
-    each = results.values() if isinstance(results, dict) else [results]
-    return {result.response: texts for result in each if (texts := [*_lacking(result)])}
+    return [*results.values()] if isinstance(results, dict) else [results]
 
 
-def _lacking(result: Selection) -> Iterator[str]:
+def _kept_pairs(selections: list[Selection]) -> Iterator[StoredPair]:
+    """Yield the pairs of each selection, the strongest first."""
+    for result, predictor in ((r, r.predictor) for r in selections if r.predictor and r.pairs):
+        codings = {shape.name: shape.labels for shape in predictor.shapes}
+        own = [stored_pair(part.axes, predictor.names, codings) for part in predictor.pairs]
+        for kept in result.pairs:
+            yield from (pair for pair in own if {*names_of(pair)} == {*kept["columns"]})
+
+
+def _lacking(result: Selection, columns: Columns) -> Iterator[str]:
+    """Say what a selection on the first rows needed, and the store lacks."""
     start, fix = "On the store's first batch, --auto", "Run `select --auto` on the rows themselves."
     if result.options.robust:
         yield (
             f"{start} turned to robust tests. {result.reason.partition('. ')[2]}. A store has no "
             f"sandwich, so it may keep false columns. {fix}"
         )
-    if pairs := [" by ".join(pair["columns"]) for pair in result.pairs]:
+    absent = (pair for pair in _kept_pairs([result]) if pair not in columns.recipe.pairs)
+    if not columns.recipe.pairs_with and (pairs := [" by ".join(names_of(own)) for own in absent]):
         yield (
-            f"{start} kept pairs: {listing(pairs)}. A store has none, so it may miss their columns "
-            f"or keep others in their place. {fix}"
+            f"{start} kept pairs for which the store has no room: {listing(pairs)}. It may miss "
+            f"their columns, or keep others in their place. {fix}"
         )
 
 

@@ -6,6 +6,6 @@ from pcdist.sources import options
 TERMS = flags_of(options.ReadOptions, sections=[options.TERMS])
 STORED_TERMS = {
     **{key: TERMS[key] for key in ("auto", "factors", "categorical", "curves", "dates")},
-    **{key: TERMS[key] for key in ("family", "exposure")},
-    "pairs": {**TERMS["pairs"], "help": "A store has no pairs. --no-pairs spares the check."},
+    **{key: TERMS[key] for key in ("family", "exposure", "pairs_with")},
+    "pairs": {**TERMS["pairs"], "help": "Hold the pairs that a selection on the first data keeps."},
 }

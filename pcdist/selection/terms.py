@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,11 +18,12 @@ from pcdist.refining.cutoffs import Cutoffs
 from pcdist.refining.refine import Refinement
 from pcdist.refining.terms.certificate import certificate
 from pcdist.refining.terms.fitter import Fitter, NotConverged
-from pcdist.refining.terms.pairs import PairSearch
+from pcdist.refining.terms.pairs import PairSearch, is_pair
 from pcdist.refining.terms.search import TermSearch
 from pcdist.results.estimates import Estimates
 from pcdist.results.selection import Selection
 from pcdist.saved.model.cautions import about_terms
+from pcdist.saved.model.pairs import StoredPairs
 from pcdist.search.options import SearchOptions
 from pcdist.selection import survival, term_advice
 from pcdist.selection.choice import PAIR_GAIN, Choice
@@ -95,6 +97,9 @@ class TermFitting(Fitting):
         """The columns of --pairs-with."""
         names = self.names()
         numbers = {name: j for j, name in names.items() if j != len(self.screen.moments.names)}
+        if self.stored:
+            each = enumerate(self.stored.variables.each)
+            return [j for j, own in each if own.source in self.stored.recipe.pairs_with]
         for name in (wanted := split_names(self._options.pairs_with, numbers)):
             if name not in numbers:
                 raise not_found("candidate or covariate", name, list(numbers), "The data")
@@ -119,9 +124,13 @@ class TermFitting(Fitting):
                 fit = stage(start.tolist(), fit.estimate if fit else _full_start(search))
                 self.doubt, self.residuals = self._checked(search.sketch, fit)
                 if self.doubt and self.residuals and self._may_turn_robust:
-                    robust = self._searching(replace(options, robust=True))
+                    robust = self._searching(replace(options, robust=True), copy(search.pairs))
                     own = robust.run(start=fit.estimate)
-                    if own.deviance - fit.deviance < _BLUNT * search.null.deviance:
+                    blunt = own.deviance - fit.deviance >= _BLUNT * search.null.deviance
+                    if stage != search.run and any(map(is_pair, own.variances)):
+                        # Until it is fitted, a pair looks like unequal variance.
+                        self.doubt, fit = self._checked(search.sketch, own)[0], own
+                    if self.doubt and not blunt:
                         self.options, self.why_robust = robust.cutoffs.options, self.doubt
                         search, fit, self.doubt = robust, own, ""
                         break
@@ -137,13 +146,15 @@ class TermFitting(Fitting):
     def _may_turn_robust(self) -> bool:
         return bool(self.choice.flags) and "robust" not in self.choice.given
 
-    def _searching(self, options: SearchOptions) -> TermSearch:
-        products, pairs = self.products, None
+    def _searching(self, options: SearchOptions, pairs: PairSearch | None = None) -> TermSearch:
+        products = self.products
         cutoffs = Cutoffs(options, products.catalogue.sums.p, products.catalogue.sums.n)
-        if self.choice.forms.pairs and isinstance(products, RowProducts):
-            default = PAIR_GAIN * bool(self.choice.flags and not self._named)
-            pairs = PairSearch(
-                products.catalogue, self._named, cutoffs.min_gain or default, self.check_time
+        if not pairs and self.choice.forms.pairs and self.reading.get("pairs") is not False:
+            least = cutoffs.min_gain or PAIR_GAIN * bool(self.choice.flags and not self._named)
+            pairs = (
+                StoredPairs(self.stored, least, self.check_time)
+                if self.stored
+                else PairSearch(products.catalogue, self._named, least, self.check_time)
             )
         self._search = TermSearch(products, cutoffs, self.check_time, pairs)
         if self.stored:  # Its tests keep their whole price, but cannot be refitted.

@@ -82,12 +82,3 @@ def test_a_store_says_that_the_rows_need_a_sandwich(tmp_path):
     frame = pd.DataFrame(rng.normal(size=(800, 3)), columns=[*"aby"])
     pcdist.stats(frame.assign(y=frame.a + frame.y * np.exp(frame.b)), tmp_path / "s", auto=True)
     assert said(pcdist.select(tmp_path / "s"), "variance changes with b")
-
-
-def test_a_store_names_the_pairs_that_it_lacks(tmp_path):
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(800, 3)), columns=[*"aby"])
-    frame["y"] += frame.a * frame.b + frame.a
-    pcdist.stats(frame, tmp_path / "s", auto=True)
-    assert said(pcdist.select(tmp_path / "s"), "kept pairs: a by b")
-    with pytest.raises(PcdistError, match="--pairs-with needs the rows"):
-        pcdist.stats(frame, tmp_path / "t", pairs_with="a")

@@ -19,12 +19,14 @@ from pcdist.refining.terms.judge import Judge
 from pcdist.refining.terms.refiner import TermRefiner
 from pcdist.refining.terms.state import Rules
 from pcdist.sources.base import limits
+from pcdist.support.arrays import Floats
 from pcdist.terms import screening
 from pcdist.terms.candidates import numbers
 from pcdist.terms.candidates.column import FEWEST_ROWS
 from pcdist.terms.candidates.pairs import MOST_SMOOTH, in_gaps, of_pair
 from pcdist.terms.catalogue import Catalogue, profiled
 from pcdist.terms.design import Design
+from pcdist.terms.products import Products
 from pcdist.terms.rows import Point, RowProducts
 from pcdist.terms.term import Candidate, Estimate, Margin, Term
 
@@ -73,6 +75,7 @@ class PairSearch:
         self.check_time, self.wide = check_time, catalogue.sums.p > limits.TALL
         self.last: TermRefiner | None = None  # Its fit has the kept pairs' tests.
         self.account, self.count = "", 1  # What was screened, and how many pairs those were.
+        self._left_over = 0.0  # The best score for which the last screen had no room.
         self._made: dict[Pair, Candidate] = {}
         self._margins: dict[int, tuple[Margin, ...]] = {}
 
@@ -82,15 +85,16 @@ class PairSearch:
         Unless told to `screen` for others, it tests only the pairs that the fit has.
         """
         products, base, self._dispersion = fitter.products, fit.estimate, fit.dispersion
-        assert isinstance(products, RowProducts)
         singles = {t: variance for t, variance in base.variances.items() if not is_pair(t)}
         at, latest, tried, self.last = base, fit, set[Pair](), None
         for _ in range(_MOST_ROUNDS):
             kept = {t: v for t, v in at.variances.items() if is_pair(t) and t.part != "in gaps"}
             pairs = [pair for pair, made in self._made.items() if kept.keys() & {*made.terms}]
             room = _MOST_SIZE - products.family.predictors * sum(term.width for term in kept)
-            about = at, base, {*tried, *pairs}, min(room, _NEW_SIZE)
-            fresh = self._shortlist(products, judge, *about) if screen else []
+            done, room = {*tried, *pairs}, min(room, _NEW_SIZE)
+            fresh = (
+                self._shortlist(products, judge, at, base, done=done, room=room) if screen else []
+            )
             if not fresh and (self.last or not kept):
                 break
             tried.update(fresh)
@@ -124,7 +128,7 @@ class PairSearch:
         return Judge(cutoffs, judge.family, judge.null_deviance, self.min_gain, judge.discount)
 
     def _background(
-        self, products: RowProducts, singles: dict[Term, float], pairs: list[Pair], wide: float
+        self, products: Products, singles: dict[Term, float], pairs: list[Pair], wide: float
     ) -> dict[Term, float]:
         margins = list(dict.fromkeys(itertools.chain(*pairs)))
         columns = list(dict.fromkeys(margin.axis.column for margin in margins))
@@ -145,14 +149,16 @@ class PairSearch:
 
     def _shortlist(
         self,
-        products: RowProducts,
+        products: Products,
         judge: Judge,
         at: Estimate,
         base: Estimate,
+        *,
         done: set[Pair],
         room: int,
     ) -> list[Pair]:
         """Screen the pairs, and list the best that are not `done` yet, as far as there is room."""
+        assert isinstance(products, RowProducts)
         point = products.point(Design(at.variances, products.family.predictors), at)
         noise = self.last.at.fit.dispersion if self.last else self._dispersion  # A score's unit.
         chosen, self._left_over = list[Pair](), 0.0
@@ -161,9 +167,7 @@ class PairSearch:
             if score < _LEAST_SCORE or not self._judge(judge).is_large(5 * score * noise):
                 break
             if pair not in done and pair[::-1] not in done:
-                made = self._made.get(pair) or self._made.setdefault(
-                    pair, self._new(pair, products)
-                )
+                made = self._made.get(pair) or self._new(pair, products)
                 room -= products.family.predictors * sum(term.width for term in made.terms)
                 if chosen and (room < 0 or len(chosen) == _AT_ONCE):
                     self._left_over = score
@@ -171,11 +175,14 @@ class PairSearch:
                 chosen.append(pair)
         return chosen if room > -_NEW_SIZE else []
 
-    def _new(self, pair: Pair, products: RowProducts) -> Candidate:
-        """Make a pair, with no finer a surface than the rows can show."""
-        rows = self.catalogue.cross_table(*pair) if self.catalogue.forms.curves else None
+    def _new(self, pair: Pair, products: Products, rows: Floats | None = None) -> Candidate:
+        """Make a pair, with no finer a surface than the `rows` in its cells can show."""
+        rows = self.catalogue.cross_table(*pair) if rows is None else rows
         most = products.rows // (_ROWS_A_COORDINATE * products.family.predictors**2)
-        return of_pair(*pair, rows, min(max(most, 30), MOST_SMOOTH))
+        made = of_pair(
+            *pair, rows if self.catalogue.forms.curves else None, min(max(most, 30), MOST_SMOOTH)
+        )
+        return self._made.setdefault(pair, made)
 
     def _scores(
         self, products: RowProducts, point: Point, base: Estimate

@@ -30,7 +30,7 @@ FORMAT = 6
 _MARK = "terms"  # The key that follows `format` in the manifest of a store with terms.
 # The keys of a recipe and of a column that need format 6. They are left out where they are empty.
 _LATER_KEYS = {
-    *("ends", "dates", "families", "classes", "doubts"),
+    *("ends", "dates", "families", "classes", "doubts", "paired", "pairs", "pairs_with"),
     *("date", "whole", "values"),
 }
 

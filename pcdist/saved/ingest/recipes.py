@@ -7,6 +7,7 @@ from pcdist.errors import PcdistError, listing
 from pcdist.saved.format.state import Columns, State
 from pcdist.saved.ingest.choosing import FEWEST_VALUES
 from pcdist.saved.ingest.waiting import held_rows
+from pcdist.saved.summary.pairs import names_of
 from pcdist.saved.summary.recipe import TermRecipe
 from pcdist.saved.summary.terms import TermColumn, TermSums
 from pcdist.sources.base import limits
@@ -17,8 +18,6 @@ from pcdist.support.notices import grave
 _NEED_ROWS = {
     "event": "a time to an event is compared with all the rows that outlast it",
     "entry": "a time to an event is compared with all the rows that outlast it",
-    "pairs": "a store holds no products of pairs of columns",
-    "pairs_with": "a store holds no products of pairs of columns",
     "reference": "a store sets each level against the most frequent one",
 }
 
@@ -36,7 +35,9 @@ def refuse_unstored(reading: Mapping[str, Any]) -> None:
 def refuse_unusable(reading: Mapping[str, Any], track: Any, knots: Any) -> None:
     """Refuse the options of `stats` that do not go with the terms that are asked for."""
     refuse_unstored(reading)
-    if knots is not None and not _has_curves(reading):
+    if knots is not None and not (
+        _has_curves(reading) or {"pairs", "pairs_with"} & {*term_flags(reading)}
+    ):
         raise PcdistError("--knots is for a store with curves. Add --auto or --curves.")
     if term_flags(reading) and track is not None:
         raise PcdistError("A store with terms has the products of all columns. Leave out --track.")
@@ -61,6 +62,8 @@ def recipe_of(data: Dataset, options: ReadOptions, reading: Mapping[str, Any]) -
         sorted(categorical),
         dict(data.set_aside),
         dates=dict(data.dates),
+        paired=bool(options.pairs_with or (auto if options.pairs is None else options.pairs)),
+        pairs_with=split_names(options.pairs_with, names),
     )
 
 
@@ -90,6 +93,11 @@ def require_same_terms(columns: Columns, reading: Mapping[str, Any], label: str)
     for key in ("auto", "factors", "curves", "dates"):
         if reading.get(key) not in (None, bool(getattr(recipe, key))):
             raise _made_otherwise(label, key, reading[key])
+    named = ReadOptions.from_keywords(pairs_with=reading.get("pairs_with")).pairs_with
+    if named and split_names(named, recipe.pairs_with) != recipe.pairs_with:
+        raise _made_otherwise(label, f"pairs-with {','.join(named)}", True)
+    if reading.get("pairs") and not recipe.paired:
+        raise _made_otherwise(label, "pairs", True)
     held, given = (
         recipe.categorical,
         ReadOptions.from_keywords(categorical=reading.get("categorical")).categorical,
@@ -137,11 +145,12 @@ def about_knots(each: Iterable[Mapping[str, TermColumn]], whose: str) -> Iterato
 
 
 def require_same_knots(ours: Columns, theirs: Columns, first: str, second: str) -> None:
-    """Refuse two stores whose first batches have fixed other knots or classes."""
+    """Refuse two stores whose first batches have fixed other knots, classes or pairs."""
     for key, what in {
         "knots": "knots",
         "ends": "knots",
         "classes": "classes",
+        "pairs": "pairs",
     }.items():
         if getattr(ours.terms, key, None) != getattr(theirs.terms, key, None):
             raise PcdistError(
@@ -164,5 +173,6 @@ def facts_of(state: State) -> dict[str, Any] | None:
         "set_aside": recipe.set_aside,
         "families": recipe.families,
         "dates": [*recipe.dates],
+        "pairs": [*map(names_of, recipe.pairs)],
         "held_rows": held_rows(state),
     }

@@ -61,7 +61,7 @@ def about_terms(products: SavedProducts, fit: TermFit, overruled: bool) -> Itera
     yield from (grave(text, "tails") for text in recipe.doubts.get(response, ()))
     if recipe.auto:
         yield (
-            "A store looks for no pairs and has no sandwich. --auto on the rows tests pairs, and "
+            "A store looks for no new pairs and has no sandwich. --auto on the rows does, and "
             "turns to robust tests where a measurement's variance is unequal."
         )
     if (

@@ -74,7 +74,7 @@ class SavedProducts(Products):
         )
         gaps = any(sums.columns[each.source].present < sums.n for each in variables.each)
         indicate = gaps and columns.missing == "indicate"
-        forms = Forms(recipe.curves, indicate, recipe.auto and recipe.ends)
+        forms = Forms(recipe.curves, indicate, recipe.auto and recipe.ends, recipe.paired)
         catalogue = catalogue_of(sums, variables, moments, forms, rate_of(family))
         return cls(catalogue, family, sums.n, sums, variables, recipe, columns.missing, sums)
 
@@ -93,6 +93,7 @@ class SavedProducts(Products):
             "--factors": any(own.is_factor for own in described),
             "--dates": recipe.dates,
             "--curves": recipe.curves,
+            "--pairs": recipe.paired and not recipe.pairs_with,
             f"--missing {self.missing}": any(own.gaps for own in described),
             f"--family {family.name}": not family.quadratic,
         }

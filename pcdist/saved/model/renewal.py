@@ -12,8 +12,10 @@ from functools import reduce
 from pcdist.execution.executor import check_running
 from pcdist.refining.cutoffs import Cutoffs
 from pcdist.refining.terms.fit import TermFit
+from pcdist.refining.terms.pairs import is_pair
 from pcdist.refining.terms.search import TermSearch
 from pcdist.saved.format.state import Columns
+from pcdist.saved.model.pairs import StoredPairs
 from pcdist.saved.model.products import SavedProducts, rate_of
 from pcdist.saved.model.variables import Variables
 from pcdist.saved.summary.anchor import Anchor
@@ -35,7 +37,9 @@ def renewed(
     """Return the fit of some parts together, and the parts with their new rows summed there."""
     before = SavedProducts.of(reduce(operator.add, parts), columns, variables)
     fit = before.origin()
-    anchor = Anchor(before.family, before.sums.columns, [before.stored(fit.coefficients)])
+    anchor = Anchor(
+        before.family, before.sums.columns, [before.stored(fit.coefficients)], columns.recipe.pairs
+    )
     # Beside many rows that wait, the summed ones may be too few to give a start.
     if "working" in before.sums.arrays and 2 * before.sums.waiting < before.rows:
         fit = _selected(before, fit)
@@ -57,7 +61,9 @@ def renewed(
 def _selected(products: SavedProducts, start: Estimate) -> Estimate:
     """Select terms, and fit them with a prior on the effects of levels and gaps."""
     cutoffs = Cutoffs(SearchOptions(refine=True), products.catalogue.sums.p, products.rows)
-    search = TermSearch(replace(products, rough=True), cutoffs, check_running)
-    fit = search.run(start=Estimate({**start.variances, **search.fixed.variances}, {}))
+    pairs = StoredPairs(products, 0.0, check_running) if products.recipe.pairs else None
+    search = TermSearch(replace(products, rough=True), cutoffs, check_running, pairs)
+    singles = {term: own for term, own in start.variances.items() if not is_pair(term)}
+    fit = search.run(start=Estimate({**singles, **search.fixed.variances}, {}))
     held = {t: _PRIOR for t in fit.variances if t.axes and not t.shrunk}
     return TermFit.of(fit.gram, fit.family, {**fit.variances, **held}).estimate

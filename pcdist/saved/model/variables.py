@@ -1,6 +1,6 @@
 """`Variables`: the stored columns with their roles and codes, as one read would give them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +8,18 @@ import numpy as np
 from pcdist.errors import PcdistError, not_found
 from pcdist.moments.sums import Sums, scale_of
 from pcdist.saved.format.state import Columns
-from pcdist.saved.summary.terms import CYCLES, FIRST, GAP, TermSums
+from pcdist.saved.summary.pairs import StoredPair, cells_of, names_of
+from pcdist.saved.summary.terms import CYCLES, FIRST, GAP, TermSums, key_of
 from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.labels import in_order, mostly_repeat
 from pcdist.sources.base.table import Kind, Remark, Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles.coder import Coder
 from pcdist.sources.roles.finder import Column
-from pcdist.support.arrays import Floats
-from pcdist.terms.axes import Line
+from pcdist.support.arrays import Floats, Index
+from pcdist.terms.axes import Axis, Levels, Line
 from pcdist.terms.calendar import DAY
+from pcdist.terms.shapes import Part
 from pcdist.terms.term import Term
 
 # For each mark of a cycle, the seconds of a date that lies there. 1970 began on a Thursday.
@@ -81,6 +83,24 @@ class Variables:
         self.p, self.each = len(candidates), [*candidates, Variable(response, response), *fixed]
         self.names = [each.name for each in self.each]
         self.codings = {**coder.codings, response: tuple(columns.codings.get(response, ()))}
+        self.pairs = dict(self._pairs(recipe.pairs))  # The cells of each, counted from the end.
+
+    def _pairs(self, pairs: list[StoredPair]) -> Iterator[tuple[tuple[Axis, ...], Index]]:
+        """Yield the pairs of which each column is one variable, with axes that read those."""
+        sources = [each.source for each in self.each]
+        ends = np.cumsum([0, *map(cells_of, pairs)]) - sum(map(cells_of, pairs))
+        for pair, cells in zip(pairs, map(np.arange, ends, ends[1:]), strict=True):
+            if all(sources.count(name) == 1 for name in names_of(pair)):
+                yield tuple(map(self._coded, Part.from_dict(pair, sources).axes)), cells
+
+    def _coded(self, axis: Axis) -> Axis:
+        """Make an axis read a variable's codes in place of its labels' keys."""
+        if not (codes := self.each[axis.column].codes):
+            return axis
+        assert isinstance(axis, Levels)
+        slots = np.r_[np.full(int(max(codes.values())) + 1, axis.slots[-2]), axis.slots[-2:]]
+        slots[[*map(int, codes.values())]] = axis.positions(np.array([*map(key_of, codes)]))
+        return Levels(axis.column, slots)
 
     def coordinates(self, sums: TermSums, terms: Sequence[Term]) -> Floats:
         """Write some terms' coordinates, as rows, in terms of the stored ones.
@@ -93,6 +113,8 @@ class Variables:
         for term, block in zip(terms, np.split(out, edges[1:-1]), strict=True):
             if not term.columns:
                 block[0, 0] = 1
+            elif len(term.axes) == 2:
+                block[:, self.pairs[term.axes]] = term.in_slots(np.eye(term.width)).T
             else:
                 each, reading = self.each[term.columns[0]], "".join(a.reading for a in term.axes)
                 own, start = sums.columns[each.source], starts[each.source]

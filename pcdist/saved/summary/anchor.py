@@ -8,6 +8,7 @@ import numpy as np
 
 from pcdist.passes.shards import Shard, Space
 from pcdist.saved.summary.expand import layout_of
+from pcdist.saved.summary.pairs import StoredPair
 from pcdist.saved.summary.terms import BESIDE, TermColumn, TermSums
 from pcdist.support.arrays import Floats
 from pcdist.terms.design import Layout, RawCoefficients, interleaved, padded
@@ -29,12 +30,13 @@ class Anchor:
     family: Family
     columns: dict[str, TermColumn]  # The fits are in the coordinates of these,
     fits: list[Floats]  # with a column for each linear predictor, on the scale of the data.
+    pairs: list[StoredPair]
 
     def summed(self, sums: TermSums) -> TermSums:
         """Add to the working matrix the waiting rows, or those of an open batch, and drop them."""
         if not (sums.held or sums.waiting):
             return sums
-        (layout, order), count = layout_of(sums.columns), self.family.predictors
+        (layout, order), count = layout_of(sums.columns, self.pairs), self.family.predictors
         raw = np.zeros((layout.size, count * len(self.fits)))
         raw[order] = sums.change(self.columns).T @ np.hstack(self.fits)
         leaf, unit = partial(_working, layout, self.family, raw), self.family.deviance_unit

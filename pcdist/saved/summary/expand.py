@@ -9,6 +9,7 @@ import numpy as np
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.budget import Budget
 from pcdist.passes.reader import Reader
+from pcdist.saved.summary.pairs import StoredPair, cells_of
 from pcdist.saved.summary.recipe import TermRecipe
 from pcdist.saved.summary.terms import TermColumn, TermSummary, TermSums, key_of, size_of
 from pcdist.support.arrays import Floats
@@ -18,6 +19,7 @@ from pcdist.terms.families import BY_NAME
 from pcdist.terms.families.response import Response
 from pcdist.terms.held import HeldRows, RowBlock, Totals, each_block, tally
 from pcdist.terms.rows import RawProducts
+from pcdist.terms.shapes import Part
 from pcdist.terms.term import MOST_DENSE_LEVELS
 
 _COPIES = 6  # Of the products, that a merge or a selection holds at once.
@@ -27,7 +29,7 @@ def require_room(
     columns: Mapping[str, TermColumn], recipe: TermRecipe, count: int, budget: Budget
 ) -> None:
     """Refuse `count` sums that the memory limit cannot hold, and name the largest columns."""
-    size = size_of(columns)
+    size = size_of(columns) + sum(map(cells_of, recipe.pairs))
     widest = sorted(columns, key=lambda name: -columns[name].size)[:3]
     shown = ", ".join(f"{name} ({columns[name].size:,})" for name in widest)
     predictors = max([bool(recipe.families), *(len(own) - 1 for own in recipe.classes.values())])
@@ -35,7 +37,8 @@ def require_room(
         f"A store of the products of {size:,} labels, lines and knots",
         8 * size**2 * (1 + predictors**2) * (_COPIES + 3 * (count - 1)),
         f"Or make the store with fewer: the largest columns are {shown}, and --factors "
-        "--missing indicate does without the knots. `pcdist select` on the rows needs less.",
+        "--missing indicate does without the knots and pairs. `pcdist select` on the rows needs "
+        "less.",
     )
 
 
@@ -54,10 +57,10 @@ def expanded(reader: Reader, recipe: TermRecipe, earlier: TermSummary) -> TermSu
         before = earlier.terms[number].columns if earlier.terms else columns
         both = {name: before[name].joined(own, name) for name, own in columns.items()}
         require_room(both, recipe, count, reader.runner.executor.budget)
-        layout, order = layout_of(columns)
+        layout, order = layout_of(columns, recipe.pairs)
         products = np.zeros((len(order),) * 2)
         if held:
-            leaf, key = partial(_products, layout), repr(columns)
+            leaf, key = partial(_products, layout), repr((columns, recipe.pairs))
             raw = held.sum("Multiplying terms", leaf, key, size=8 * layout.size**2)["products"]
             products = raw[np.ix_(order, order)] * held.holder.mean_weight
         about = sums.n, sums.unanswered, sums.incomplete, columns, {"products": products}
@@ -135,7 +138,9 @@ def _require_family(response: Response, column: TermColumn, recipe: TermRecipe) 
         BY_NAME[recipe.families[name]].of(response)
 
 
-def layout_of(columns: Mapping[str, TermColumn]) -> tuple[Layout, list[int]]:
+def layout_of(
+    columns: Mapping[str, TermColumn], pairs: list[StoredPair]
+) -> tuple[Layout, list[int]]:
     """Lay out the stored coordinates for the kernels, and list the raw coordinate of each."""
     each = list(enumerate(columns.values()))
     lines = {j: Line(j, own.centre, own.unit) for j, own in each if own.labels is None}
@@ -147,6 +152,9 @@ def layout_of(columns: Mapping[str, TermColumn]) -> tuple[Layout, list[int]]:
                 order += [size + axis.size - 1, *([1 + [*lines].index(j)] if j in lines else ())]
             order += range(size, size + len(marks))
             pieces[axis,], size = size, size + axis.size
+    for pair in pairs:
+        order += range(size, size + cells_of(pair))
+        pieces[Part.from_dict(pair, [*columns]).axes], size = size, size + cells_of(pair)
     return Layout(tuple(lines.values()), pieces, (), size + 1), order
 
 

@@ -237,8 +237,10 @@ class TermSums:
                 (theirs[name] + new, 0 if old < 0 else start + old, value)
                 for old, new, value in self.columns[name].into(columns[name])
             ]
+        first, cells = size_of(columns), range(size_of(self.columns), len(self.products))
+        entries += [(first + k, cell, 1.0) for k, cell in enumerate(cells)]  # Those of pairs.
         down, over, values = zip(*entries, strict=True)
-        return csr_array((values, (down, over)), (size_of(columns), len(self.products)))
+        return csr_array((values, (down, over)), (first + len(cells), len(self.products)))
 
     def rewritten(self, columns: dict[str, TermColumn]) -> "TermSums":
         """Return these sums in the coordinates of `columns`."""

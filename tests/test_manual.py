@@ -4,6 +4,9 @@ import doctest
 import importlib
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import click
@@ -78,6 +81,38 @@ def test_the_unfaithful_example_of_the_method_page_misses_x1(capsys):
     assert capsys.readouterr().out == "['X2']\n"
 
 
+WITH_ADDITIONS = """
+import numpy as np, pandas as pd, pcdist
+
+rng, wind = np.random.default_rng(0), np.linspace(0, 360, 2000)
+table = pd.DataFrame({"wind": wind, "x": rng.normal(size=2000), "idle": rng.normal(size=2000)})
+table["y"] = rng.wald(np.exp(np.cos(np.radians(wind)) / 2 + table.x / 4), 10)
+model = pcdist.fit(table, family="wald", curves=True)
+assert model.selected == ["wind", "x"]
+assert abs(model.coefficients["x"] - 1 / 4) < 0.02
+model.save("results")
+new = pd.DataFrame({"wind": [0, 360, 180], "x": 0.0})
+north, again, south = np.log(pcdist.Model.load("results/model.json").predict(new))
+assert abs(north - again) < 1e-9 and abs(north - south - 1) < 0.1
+"""
+
+
+def test_the_new_family_and_candidate_of_the_architecture_page_work(tmp_path):
+    page = "docs/contributing/architecture.md"
+    package = shutil.copytree(ROOT / "pcdist", tmp_path / "pcdist")
+    names = re.findall(r"^This is `(\S+\.py)`", (ROOT / page).read_text(), re.M)
+    for name, code in zip(names, blocks(page, "py"), strict=True):
+        (package / name).write_text(code)
+    for line in blocks(page, "diff")[0].splitlines():
+        if line.startswith("--- "):
+            file = package / line[4:]
+        elif line.startswith(" "):
+            before = line[1:]
+        else:
+            file.write_text(file.read_text().replace(before, f"{before}\n{line[1:]}", 1))
+    subprocess.run([sys.executable, "-c", WITH_ADDITIONS], cwd=tmp_path, check=True)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
@@ -100,6 +135,20 @@ def test_every_flag_and_public_name_is_in_the_manual():
     reference = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in pcdist.__all__ if f"`{name}" not in reference] == []
     assert all(getattr(pcdist, name) for name in pcdist.__all__)
+
+
+def test_every_flag_and_key_of_select_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    rows = np.random.default_rng(0).normal(size=(100, 3))
+    result = pcdist.select(rows, rows.sum(axis=1) + rows[::-1, 0], refine=True).to_dict()
+    keys = {*result, *result["kept"][0], *result["effects"][0]}
+    assert [key for key in keys if f"`{key}`" not in reference] == []
+    # Input formats and genotypes have the flags for reading.
+    reference += "".join(
+        (ROOT / "docs" / n).read_text() for n in ("input-formats.md", "genetics.md")
+    )
+    flags = [flag for each in cli.get_command(None, "select").params for flag in each.opts]
+    assert [flag for flag in flags if flag.startswith("--") and f"`{flag}" not in reference] == []
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Draw the pictures of the README and of docs/choosing.md from one simulated data set."""
+"""Draw the pictures of docs/method.md and docs/choosing.md from one simulated data set."""
 
 import argparse
 from pathlib import Path

@@ -8,7 +8,6 @@ import click
 import pcdist
 from pcdist.cli.help import Command
 from pcdist.cli.output import note
-from pcdist.errors import PcdistError
 
 
 @click.command("example", cls=Command)
@@ -41,10 +40,8 @@ def command(file: Path | None) -> None:
 
 def _write_table(file: Path) -> None:
     from pcdist.simulation.table import TRUE, rents
+    from pcdist.storage.faults import explaining
 
-    try:
-        with file.open("x", newline="") as stream:
-            rents().to_csv(stream, index=False, float_format="%g")
-    except OSError as error:
-        raise PcdistError(f"Cannot write {file}: {error.strerror}. Name a new file.") from error
+    with explaining(f"Cannot write {file}", "Name a new file."), file.open("x", newline="") as text:
+        rents().to_csv(text, index=False, float_format="%g")
     click.echo(f"Wrote {file}. The true columns for rent are: {', '.join(TRUE)}.")

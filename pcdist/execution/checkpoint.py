@@ -26,7 +26,7 @@ from pcdist.execution.progress import log
 from pcdist.execution.reduction import Reduction
 from pcdist.storage.bucket import Bucket
 from pcdist.storage.disk import DISK
-from pcdist.storage.faults import Conflict
+from pcdist.storage.faults import Conflict, explaining
 from pcdist.storage.location import Location, Place, read_all
 from pcdist.support.files import digest
 
@@ -99,7 +99,9 @@ class Journal:
     def put(self, key: tuple[object, ...], value: Any) -> None:
         entry = f"{digest(self.scope, *key)} {json.dumps(value, separators=(',', ':'))}"
         line = f"{digest(entry)} {entry}\n"
-        try:
+        with explaining(
+            f"Cannot write the search's log in {self._folder}", "Free some space and run again."
+        ):
             if self._file:
                 self._file.write(line)
                 self._file.flush()
@@ -107,11 +109,6 @@ class Journal:
                 self._unsent.append(line)
             if time.monotonic() > self._synced + _SYNC_EVERY:
                 self._sync()
-        except OSError as error:
-            raise PcdistError(
-                f"Cannot write the search's log in {self._folder}: {error.strerror}. "
-                "Free some space and run again."
-            ) from error
 
     def _sync(self) -> None:
         if self._file:

@@ -9,9 +9,9 @@ from typing import IO, Any, Self
 
 import numpy as np
 
-from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.passes.rows import PassLayout
+from pcdist.storage.faults import explaining
 from pcdist.support.arrays import Floats, Index
 
 _NARROW = (np.uint8, np.float32)  # The types that are tried before float64.
@@ -64,16 +64,16 @@ class Shard:
             self._arrays[key] = array
             return
         folder = self.space.folder if Path(self.space.folder or "").is_dir() else None
-        try:
-            with self._lock:
-                self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-                offset = self._file.seek(0, 2)
-                self._file.write(np.ascontiguousarray(array).data)
-        except OSError as error:
-            raise PcdistError(
-                f"Cannot write rows to {folder or tempfile.gettempdir()}: {error.strerror}. "
-                "Name another folder with --scratch, or raise --memory-limit."
-            ) from error
+        with (
+            explaining(
+                f"Cannot write rows to {folder or tempfile.gettempdir()}",
+                "Name another folder with --scratch, or raise --memory-limit.",
+            ),
+            self._lock,
+        ):
+            self._file = self._file or tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+            offset = self._file.seek(0, 2)
+            self._file.write(np.ascontiguousarray(array).data)
         self._arrays[key] = offset, array.dtype, array.shape
 
     def get(self, key: Hashable, lines: slice = slice(None)) -> np.ndarray | None:

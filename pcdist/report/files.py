@@ -9,11 +9,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError
 from pcdist.report.displays import display_of
 from pcdist.report.effects import curves_table, effects_table
 from pcdist.results.result import Result
 from pcdist.results.selection import Selection
+from pcdist.storage.faults import explaining
 from pcdist.storage.location import Location, Place
 from pcdist.support.escape import for_spreadsheet
 from pcdist.support.files import write_json, write_text
@@ -22,12 +22,8 @@ _BLOCK = 2**16
 
 
 def make_folder(folder: Place) -> None:
-    try:
+    with explaining(f"Cannot make the folder {folder}", "Name another with --out."):
         Location.to_write(folder).make_folder()
-    except OSError as error:
-        raise PcdistError(
-            f"Cannot make the folder {folder}: {error.strerror}. Name another with --out."
-        ) from error
 
 
 @contextmanager

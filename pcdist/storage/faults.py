@@ -116,6 +116,15 @@ def reading(label: str, fix: str = "") -> Iterator[None]:
         raise PcdistError(f"Cannot read {label}: {cause_of(error)}. {fix}".strip()) from error
 
 
+@contextmanager
+def explaining(problem: str, fix: str) -> Iterator[None]:
+    """Turn an `OSError` into a message that gives the problem, its cause and the fix."""
+    try:
+        yield
+    except OSError as error:
+        raise PcdistError(f"{problem}: {cause_of(error)}. {fix}") from error
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import a library that only some formats or stores need."""
     try:

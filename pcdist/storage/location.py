@@ -23,7 +23,7 @@ from pcdist.storage.disk import DISK
 from pcdist.storage.faults import (
     Changed,
     StoreError,
-    cause_of,
+    explaining,
     import_extra,
     reading,
     without_secrets,
@@ -223,14 +223,11 @@ class Location:
     @contextmanager
     def writing(self, durable: bool = True) -> Iterator[IO[bytes]]:
         """Give a file that appears here whole if the block succeeds, and else not at all."""
-        try:
-            with self.store.writing(self.address, durable) as file:
-                yield file
-        except OSError as error:
-            raise PcdistError(
-                f"Cannot write {self.label}: {cause_of(error)}. "
-                "Free some space, or name another folder."
-            ) from error
+        with (
+            explaining(f"Cannot write {self.label}", "Free some space, or name another folder."),
+            self.store.writing(self.address, durable) as file,
+        ):
+            yield file
 
     def write_bytes(self, content: bytes | memoryview) -> None:
         with self.writing() as file:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pcdist.errors import PcdistError, listing, not_found
 from pcdist.sources.base.table import Request
 from pcdist.sources.text.lines import Lines, first_line, open_lines
+from pcdist.storage.faults import explaining
 from pcdist.storage.location import Location
 
 _FIXED = ("CHROM", "POS", "ID", "REF", "ALT")
@@ -22,17 +23,17 @@ def as_table(files: Sequence[Location], study: str | None, request: Request) -> 
     folder, copies = request.executor.scratch(), []
     for number, file in enumerate(files):
         path = folder / str(number)
-        with open_lines(file, request.options.encoding, vcf=True) as lines:
-            try:
-                with path.open("w", encoding="utf-8", newline="") as copy:
-                    for text in _table_text(lines, study):
-                        request.executor.check_time()
-                        copy.write(text)
-            except OSError as error:
-                raise PcdistError(
-                    f"Cannot write the fields of {file.label} to {folder}: {error.strerror}. "
-                    "Name a folder with more room with --scratch."
-                ) from error
+        with (
+            open_lines(file, request.options.encoding, vcf=True) as lines,
+            explaining(
+                f"Cannot write the fields of {file.label} to {folder}",
+                "Name a folder with more room with --scratch.",
+            ),
+            path.open("w", encoding="utf-8", newline="") as copy,
+        ):
+            for text in _table_text(lines, study):
+                request.executor.check_time()
+                copy.write(text)
         copies.append(Location(str(path), file.label))
     return copies
 

@@ -10,7 +10,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,7 +22,7 @@ from pcdist.saved.detect import holds_statistics
 from pcdist.saved.format import arrays
 from pcdist.saved.format.arrays import GROUPS
 from pcdist.saved.format.in_bucket import BucketFolder
-from pcdist.storage.faults import Conflict
+from pcdist.storage.faults import Conflict, explaining
 from pcdist.storage.location import Location
 
 StorePath = str | os.PathLike[str]
@@ -42,35 +42,26 @@ class DiskFolder:
         self.location, self.path = location, path
         self.uncommitted: list[Path] = []
 
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise _cannot_write(self.location, error) from error
-
     def add(self, group: str, values: np.ndarray) -> arrays.Record:
         """Write an array. It is no part of the store until a commit names it."""
         path = f"{group}/{secrets.token_hex(8)}"
         self.uncommitted.append(self.path / path)
-        with self._writing():
+        with _writing(self.location):
             return arrays.write_array(self.path, path, values)
 
     def commit(self, metadata: bytes, named: Collection[str]) -> None:
         """Make `metadata` the root's, and delete the arrays that are not `named`."""
-        with self._writing():
+        with _writing(self.location):
             for group in {path.parent for path in self.uncommitted}:
                 arrays.flush_folder(group)
             arrays.write_file(self.path / _NEXT, metadata)
             self.uncommitted = []  # From here on, only a later sweep can tell what is waste.
             (self.path / _NEXT).replace(self.path / "zarr.json")
-        try:
+        with explaining(
+            f"{self.location.label} was changed, but the disk did not confirm it",
+            "Check the disk, and the store with `pcdist info`.",
+        ):
             arrays.flush_folder(self.path)
-        except OSError as error:
-            raise PcdistError(
-                f"{self.location.label} was changed, but the disk did not confirm it: "
-                f"{error.strerror}. Check the disk, and the store with `pcdist info`."
-            ) from error
         self.sweep(named)
 
     def sweep(self, named: Collection[str]) -> None:
@@ -81,7 +72,7 @@ class DiskFolder:
                         shutil.rmtree(self.path / group / name, ignore_errors=True)
 
     def make_groups(self) -> None:
-        with self._writing():
+        with _writing(self.location):
             for group in GROUPS:
                 (self.path / group).mkdir(exist_ok=True)
                 arrays.write_file(self.path / group / "zarr.json", arrays.group_metadata({}))
@@ -92,10 +83,10 @@ class DiskFolder:
 Folder = DiskFolder | BucketFolder
 
 
-def _cannot_write(location: Location, error: OSError) -> PcdistError:
-    return PcdistError(
-        f"Cannot write {location.label}: {error.strerror or error}. Nothing was changed. "
-        "Check the free space and the permissions, and run again."
+def _writing(location: Location) -> AbstractContextManager[None]:
+    return explaining(
+        f"Cannot write {location.label}",
+        "Nothing was changed. Check the free space and the permissions, and run again.",
     )
 
 
@@ -170,14 +161,12 @@ def _locked(location: Location, path: Path) -> Iterator[DiskFolder]:
     from filelock import FileLock, Timeout
 
     lock, folder = FileLock(path / _LOCK), DiskFolder(location, path)
-    try:
+    with _writing(location):
         try:
             lock.acquire(timeout=1)
         except Timeout:
             log.info("Waiting for another process that is changing %s.", location.label)
             lock.acquire()
-    except OSError as error:
-        raise _cannot_write(location, error) from error
     try:
         yield folder
     finally:
@@ -207,10 +196,8 @@ def _creating(location: Location, overwrite: bool) -> Iterator[DiskFolder]:
         return
     _require_free(location)
     draft = target.with_name(f".{target.name}.partial")
-    try:
+    with _writing(location):
         draft.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _cannot_write(location, error) from error
     with _locked(location, draft) as folder:
         try:
             _require_free(location)
@@ -218,11 +205,9 @@ def _creating(location: Location, overwrite: bool) -> Iterator[DiskFolder]:
             folder.make_groups()
             yield folder
             _require_free(location)
-            try:
+            with _writing(location):
                 draft.rename(target)
                 arrays.flush_folder(target.parent)
-            except OSError as error:
-                raise _cannot_write(location, error) from error
         except BaseException:
             _abandon(folder)
             raise

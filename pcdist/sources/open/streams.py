@@ -12,7 +12,7 @@ from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.sources.base.table import Kind
 from pcdist.sources.open.lakes import Files
-from pcdist.storage.faults import cause_of, reading
+from pcdist.storage.faults import explaining, reading
 from pcdist.storage.location import Location
 
 _GROUP_BYTES = 2**24
@@ -87,16 +87,16 @@ def rereadable(data: Any, label: str, executor: Executor) -> Any:
     if (group := next(groups, None)) is None:
         raise PcdistError(f"{label} has no rows. If it is a stream, it can be read only once.")
     text = [field.name for field in group.schema if "string" in str(field.type)]
-    try:
-        with pq.ParquetWriter(path, group.schema, use_dictionary=text, compression="lz4") as writer:
-            while group is not None:
-                writer.write_table(group)
-                group = next(groups, None)
-    except OSError as error:
-        raise PcdistError(
-            f"Cannot write the rows of {label} to {path.parent}: {cause_of(error)}. "
-            "Name a folder with more room with --scratch."
-        ) from error
+    with (
+        explaining(
+            f"Cannot write the rows of {label} to {path.parent}",
+            "Name a folder with more room with --scratch.",
+        ),
+        pq.ParquetWriter(path, group.schema, use_dictionary=text, compression="lz4") as writer,
+    ):
+        while group is not None:
+            writer.write_table(group)
+            group = next(groups, None)
     # A checkpoint knows a file by its size and time, so the time is made to stand for the content.
     with path.open("rb") as file:
         os.utime(path, ns=(int(hashlib.file_digest(file, "sha256").hexdigest()[:15], 16),) * 2)

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.sources.arrays.raw import BUFFER, RawMatrix
 from pcdist.sources.base.source import Filling, as_slice, edges, overlaps
-from pcdist.storage.faults import reading
+from pcdist.storage.faults import explaining, reading
 from pcdist.support.arrays import Floats, Index
 
 _STRIPE = 16 * 2**20  # Bytes of the rows that are stored together, column by column.
@@ -135,14 +134,14 @@ class Shelf:
 
 
 def _append(path: Path, content: bytes | memoryview) -> None:
-    try:
-        with path.open("ab") as file:
-            file.write(content)
-    except OSError as error:
-        raise PcdistError(
-            f"Cannot write the parsed table to {path.parent}: {error.strerror}. "
-            "It takes up to 8 bytes a cell. Name a folder with more room with --scratch."
-        ) from error
+    with (
+        explaining(
+            f"Cannot write the parsed table to {path.parent}",
+            "It takes up to 8 bytes a cell. Name a folder with more room with --scratch.",
+        ),
+        path.open("ab") as file,
+    ):
+        file.write(content)
 
 
 def _narrowed(block: np.ndarray) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pcdist.storage.ahead import Steps
@@ -55,12 +56,6 @@ class Reduction:
             layer[key] = Task(key, function, *args)
             return TaskRef(key)
 
-        def tree(nodes: list[Any]) -> Any:
-            if len(nodes) == 1:
-                return nodes[0]
-            half = len(nodes) // 2
-            return task("merge", self.merge, tree(nodes[:half]), tree(nodes[half:]))
-
         def read(position: int, piece: Any) -> Any:
             if self.shards is not None:
                 return task("sum", leaf, List(shared, self.shards()[position]), piece)
@@ -70,14 +65,22 @@ class Reduction:
             return task("read", leaf, TaskRef(inputs[-1].key), piece)
 
         rows = [[read(*each) for each in enumerate(row)] for row in self.grid]
-        root = task("finish", self.finish, List(*[tree(row) for row in rows]))
+        trees = (in_tree(partial(task, "merge", self.merge), iter(row), len(row)) for row in rows)
+        root = task("finish", self.finish, List(*trees))
         graph = HighLevelGraph.from_collections(run, layer, dependencies=inputs)
         leaves = [Delayed(node.key, graph, layer=run) for row in rows for node in row]
         return Delayed(root.key, graph, layer=run), leaves
 
 
+def in_tree(merge: Callable[[Any, Any], Any], values: Iterator[Any], count: int) -> Any:
+    """Merge the next `count` values in a balanced tree, which holds one for each of its levels."""
+    if not (half := count // 2):
+        return next(values)
+    return merge(in_tree(merge, values, half), in_tree(merge, values, count - half))
+
+
 class MergeTree:
-    """Merges the results of one row of the grid as they come, in the tree of `Reduction.graph`."""
+    """Merges the results of one row of the grid as they come, in the order of `in_tree`."""
 
     def __init__(self, count: int, merge: Callable[[Any, Any], Any]) -> None:
         self._count, self._merge, self._lock = count, merge, threading.Lock()

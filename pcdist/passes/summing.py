@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pcdist.execution.reduction import in_tree
 from pcdist.moments.block import Keep, NotFinite, summarise
 from pcdist.moments.sums import NONE, Sums, added, join, merge_factors
 from pcdist.passes import plan
@@ -50,14 +51,15 @@ def tracking(runner: Runner, rows: Rows, known: list[Sums], columns: Index) -> l
     ]
 
 
-def agree(a: Sums, b: Sums) -> bool:
+def agree(a: Sums, b: Sums, tolerance: float = 1e-9) -> bool:
     """Say whether two passes saw the same values, up to rounding."""
-    if a.n != b.n or not (np.array_equal(a.low, b.low) and np.array_equal(a.high, b.high)):
-        return False
     norms = np.sqrt(a.squares)
     return bool(
-        (np.abs(a.squares - b.squares) <= 1e-9 * a.squares).all()
-        and (np.abs(a.cross - b.cross) <= 1e-9 * np.outer(norms, norms[a.p :])).all()
+        a.n == b.n
+        and np.array_equal(a.low, b.low)
+        and np.array_equal(a.high, b.high)
+        and (np.abs(a.squares - b.squares) <= tolerance * a.squares).all()
+        and (np.abs(a.cross - b.cross) <= tolerance * np.outer(norms, norms[a.p :])).all()
     )
 
 
@@ -105,7 +107,11 @@ def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Su
                 else:
                     totals[g] = merge_factors(totals[g], sums, spend_b=True)
     totals[0] = replace(totals[0], sample=sample)
-    return [_stack([total, *blocks]) for total, blocks in zip(totals, factors, strict=True)]
+    # Merging factors one by one would copy the first rows again each time.
+    return [
+        in_tree(merge_factors, iter([total, *blocks]), 1 + len(blocks))
+        for total, blocks in zip(totals, factors, strict=True)
+    ]
 
 
 def _sample(rows: Rows, piece: Piece, start: int, x: Any, side: Floats) -> Floats | None:
@@ -121,12 +127,6 @@ def _sample(rows: Rows, piece: Piece, start: int, x: Any, side: Floats) -> Float
     if piece.first:
         sample[first:last, len(over) :] = side[at]
     return sample
-
-
-def _stack(blocks: list[Sums]) -> Sums:
-    """Merge in a tree: merging factors one by one would copy the first rows again each time."""
-    half = len(blocks) // 2
-    return merge_factors(_stack(blocks[:half]), _stack(blocks[half:])) if half else blocks[0]
 
 
 def _sum_block(

@@ -1,11 +1,13 @@
 """Joins stores whose rows differ, and takes batches out of one."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 from pcdist.errors import PcdistError, listing, not_found
+from pcdist.execution.reduction import in_tree
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch, Holding, Ledger, Place, uncovered
 from pcdist.saved.format.state import State, read, write_summary
@@ -14,7 +16,7 @@ from pcdist.saved.ingest.opening import match_names
 from pcdist.saved.provenance.holdings import sharing
 from pcdist.saved.provenance.keys import Signature, repeated
 from pcdist.saved.provenance.origin import address_of
-from pcdist.saved.summary.sums import Summary, total
+from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base.alleles import Turn, turn_to
 from pcdist.storage.location import Location
 
@@ -189,11 +191,12 @@ def require_batches(state: State, purpose: str) -> None:
         )
 
 
-def summed(state: State, batches: Iterable[Batch]) -> Summary:
+def summed(state: State, batches: Sequence[Batch]) -> Summary:
     """Merge some kept batches anew, since subtracting the others would lose digits."""
     each, empty = map(state.moments_of, batches), state.columns.no_rows()
     # The sums of terms are large, and a tree would hold one for each of its levels.
-    return sum(each, empty) if state.columns.terms else total(each, empty)
+    in_turn = state.columns.terms or not batches
+    return sum(each, empty) if in_turn else in_tree(operator.add, each, len(batches))
 
 
 def find_batch(state: State, wanted: str | int) -> Batch:

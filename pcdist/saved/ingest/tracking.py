@@ -12,6 +12,7 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.execution.executor import Executor
 from pcdist.moments.correlations import Adjusted
 from pcdist.moments.sums import NONE, Sums
+from pcdist.passes.summing import agree
 from pcdist.saved.format.ledger import Batch, Holding
 from pcdist.saved.format.state import Columns, State
 from pcdist.saved.ingest.opening import open_batch, turn_of
@@ -214,19 +215,8 @@ class Sources:
         """Refuse rows whose moments are not, up to rounding, those that were counted."""
         held = known.tracking(NONE).sums(response)
         held = held.take(read, np.arange(held.cross.shape[1]))
-        norms = np.sqrt(held.squares)
+        filled = self.columns.missing == "mean"
         # A mean is rounded to the size of the values before it fills a gap.
-        tolerance = 1e-6 if self.columns.missing == "mean" and held.missing.any() else 1e-9
-        if not (
-            held.n == read_again.n
-            and all(
-                np.array_equal(getattr(held, name), getattr(read_again, name))
-                for name in ("low", "high", "missing")[: 2 + (self.columns.missing == "mean")]
-            )
-            and (np.abs(held.squares - read_again.squares) <= tolerance * held.squares).all()
-            and (
-                np.abs(held.cross - read_again.cross)
-                <= tolerance * np.outer(norms, norms[held.p :])
-            ).all()
-        ):
+        same = agree(held, read_again, 1e-6 if filled and held.missing.any() else 1e-9)
+        if not same or (filled and not np.array_equal(held.missing, read_again.missing)):
             raise PcdistError(f"The rows of {self.label} have changed since they were counted.")

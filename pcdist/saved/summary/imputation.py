@@ -73,7 +73,7 @@ def merge_filled(a: Sums, b: Sums, p: int, marks: tuple[Index, Index]) -> tuple[
     """Pool two sums, filled with their pooled means. Return them with the marked columns."""
     marked = np.union1d(*marks)
     a, b = _marking(a, p, marks[0], marked), _marking(b, p, marks[1], marked)
-    if a.n and b.n:
+    if len(marked) and a.n and b.n:
         at, indicators = positions(a, p, marked)
         pooled = _pooled(a, b, at, indicators)
         a, b = (_refilled(sums, at, indicators, *pooled) for sums in (a, b))

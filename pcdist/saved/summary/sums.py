@@ -1,13 +1,13 @@
 """The moments of some rows for all the responses, and how two such summaries merge."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from pcdist.moments.sums import NONE, PER_COLUMN, Sums, merge
+from pcdist.moments.sums import NONE, PER_COLUMN, Sums
 from pcdist.moments.turning import turned_sums
 from pcdist.saved.summary import imputation
 from pcdist.support.arrays import Floats, Index, Mask
@@ -79,11 +79,8 @@ class ResponseSums:
         return ResponseSums(self.responses, sums, p + count, marked)
 
     def __add__(self, other: "ResponseSums") -> "ResponseSums":
-        if not len(self.marked) and not len(other.marked):
-            sums, marked = merge(self.sums, other.sums), self.marked
-        else:
-            marks = self.marked, other.marked
-            sums, marked = imputation.merge_filled(self.sums, other.sums, self.p, marks)
+        marks = self.marked, other.marked
+        sums, marked = imputation.merge_filled(self.sums, other.sums, self.p, marks)
         if sums.factored and not (useful := sums.inner.any(axis=1)).all():
             sums = replace(sums, inner=sums.inner[useful])  # A batch of one row leaves zeros.
         return replace(self, sums=sums, marked=marked)
@@ -165,13 +162,3 @@ class Summary:
                 if shared := tuple(r for r in a.responses if r in b.responses):
                     tallies.append(a.only(shared) + b.only(shared))
         return Summary(tuple(tallies))
-
-
-def total(summaries: Iterable[Summary], empty: Summary) -> Summary:
-    """Merge in a balanced tree, with one summary in memory for each of its levels."""
-    levels: list[Summary] = []
-    for count, summary in enumerate(summaries, 1):
-        levels.append(summary)
-        while count % 2 == 0:
-            levels[-2:], count = [levels[-2] + levels[-1]], count // 2
-    return reduce(lambda later, earlier: earlier + later, reversed(levels)) if levels else empty

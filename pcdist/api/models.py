@@ -11,9 +11,8 @@ from pcdist.results.model import Model, TermModel
 from pcdist.results.stability import Stability
 from pcdist.saved.detect import is_statistics
 from pcdist.saved.format.state import load
-from pcdist.saved.provenance.origin import is_path
 from pcdist.selection.call import Call
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.keywords import public
 
 

@@ -26,13 +26,12 @@ from pcdist.saved.ingest.first import first_look
 from pcdist.saved.ingest.intake import Claims
 from pcdist.saved.ingest.listing import is_lake
 from pcdist.saved.ingest.opening import require_same_settings
-from pcdist.saved.provenance.origin import is_path
 from pcdist.saved.summary.pairs import StoredPair, names_of, stored_pair
 from pcdist.search.options import require_share
 from pcdist.sources.open.streams import rereadable
 from pcdist.sources.options import refuse_row_options
 from pcdist.sources.roles.coder import SET_ASIDE
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.keywords import public
 from pcdist.support.notices import kind_of
 

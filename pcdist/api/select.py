@@ -1,6 +1,5 @@
 """`select`: the main job, from any input to a `Selection`."""
 
-import os
 from typing import Any, Unpack, overload
 
 from pcdist.api.keywords import OneResponse, SeveralResponses
@@ -8,7 +7,7 @@ from pcdist.results.selection import Selection
 from pcdist.saved.detect import is_statistics
 from pcdist.selection.call import Call
 from pcdist.selection.responses import select_each
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.sumstats.options import SummaryKeywords
 from pcdist.support.keywords import public
 
@@ -90,7 +89,7 @@ def select(data: Any, y: Any = None, **options: Unpack[OneResponse]) -> Any:
         return select_from_summaries(call)
     results = select_each(call)
     storage = call.reading.get("storage_options")
-    if isinstance(data, str | os.PathLike) and is_statistics(data, storage):
+    if is_path(data) and is_statistics(data, storage):
         from pcdist.saved.drift import note_changed_effects
 
         note_changed_effects(Location.of(data, storage), results, call.reading.get("window"))

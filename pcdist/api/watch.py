@@ -24,13 +24,13 @@ from pcdist.saved.ingest.intake import Claims
 from pcdist.saved.ingest.listing import files_of, path_of
 from pcdist.saved.ingest.opening import require_same_settings, require_unchanged
 from pcdist.saved.provenance.counted import seen_at, untouched
-from pcdist.saved.provenance.origin import address_of, is_path, stamp_of
+from pcdist.saved.provenance.origin import address_of, stamp_of
 from pcdist.search.options import SearchOptions, refuse_anytime_window
 from pcdist.sources.open.detect import is_zarr
 from pcdist.sources.open.lakes import DELTA_LOG
 from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.sources.roles.coder import SET_ASIDE
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.files import digest
 from pcdist.support.keywords import public
 from pcdist.support.notices import gravest, kind_of

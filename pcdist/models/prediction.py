@@ -21,7 +21,7 @@ from pcdist.sources.base.table import Request, Table
 from pcdist.sources.open.dataset import open_tables
 from pcdist.sources.options import ReadOptions, term_flags
 from pcdist.sources.roles.join import sample_ids
-from pcdist.sources.wrappers.turned import Turned
+from pcdist.sources.wrappers.turned import turned_columns
 from pcdist.storage.ahead import foreseeing
 from pcdist.support.arrays import Floats, Mask
 from pcdist.support.notices import grave, gravest
@@ -65,11 +65,9 @@ def _turn(model: Model, names: list[str], table: Table, separate: Table | None) 
         names = [name for name in names if name in model.selected or name not in separate.names]
     wanted = Alleles.from_pairs(model.alleles or {}, model.ploidy).only(names)
     found = table.variants.alleles if table.variants else None
-    if wanted.names:
-        return turn_to(wanted, found, "the model", table.label)
-    if found is not None and found.only(names).names:
-        return turn_to(None, found, "the model", table.label)
-    return Turn()
+    if not (wanted.names or (found and found.only(names).names)):
+        return Turn()
+    return turn_to(wanted if wanted.names else None, found, "the model", table.label)
 
 
 class Prediction:
@@ -100,7 +98,7 @@ class Prediction:
                 "counts the other allele there. Recode it to the model's alleles."
             )
         if turn.names:
-            self._source = Turned(self._source, turn.among(self._names), turn.ploidy)
+            self._source = turned_columns(self._source, turn.among(self._names), turn.ploidy)
         read = [*table.warnings, *(separate.warnings if separate else ())]
         self.warnings = [*read, *turn.warnings, *notes]
         rates = self.formula.about if self._exposure is None else None

@@ -53,9 +53,6 @@ class _ShardSource(Source):
     def read(self, rows: slice, columns: Index) -> Floats:
         return self.blocks[rows.start].lines(self.columns[columns]).T
 
-    def fingerprint(self) -> str:
-        raise NotImplementedError("only the client knows the files")
-
 
 def _from_shard(
     leaf: Callable[[Rows, Piece], Any],

@@ -68,9 +68,6 @@ class SomeParts(Supply):
     def read(self, track_all: bool | None = None) -> None:
         self.whole.read(track_all)
 
-    def moments(self, response: int = 0) -> list[Moments]:
-        return [moments.alone() for moments in self.shared(response)]
-
     def shared(self, response: int) -> list[Moments]:
         each, absorbed = self.whole.shared(response), self.whole.absorbed(self.numbers)
         shown = [replace(each[number], absorbed=absorbed) for number in self.numbers]

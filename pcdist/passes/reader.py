@@ -96,9 +96,6 @@ class Reader(Supply):
             keep = partial(runner.keep, "Decoding", leaf, self._rows, layout)
             self.runner = replace(runner, decoded=Decoded(layout.grid[0], cache(keep)))
 
-    def moments(self, response: int = 0) -> list[Moments]:
-        return [moments.alone() for moments in self.shared(response)]
-
     def shared(self, response: int) -> list[Moments]:
         (v, place), count, data = self._rows.places[response], self._rows.parts.count, self.data
         about = data.names, data.responses[response], data.covariates, tuple(self.runner.warnings)

@@ -59,13 +59,13 @@ class Supply(ABC):
     def read(self, track_all: bool | None = None) -> None:  # noqa: B027
         """Make the moments, unless they are already made."""
 
-    @abstractmethod
     def moments(self, response: int = 0) -> list[Moments]:
         """Return the moments of one response, for each part of the rows."""
+        return [moments.alone() for moments in self.shared(response)]
 
+    @abstractmethod
     def shared(self, response: int) -> list[Moments]:
         """Return `moments` without a copy, so that their sums may hold other responses too."""
-        return self.moments(response)
 
     def in_order(self) -> list[int]:
         """List the responses so that those which share their sums come together."""
@@ -79,12 +79,11 @@ class Supply(ABC):
         """Estimate how far the rows inflate the tests, if there is a sample of them."""
         return None
 
-    @abstractmethod
     def can_track(self, count: int) -> bool:
         """Say whether the cross-products of so many columns fit the memory limit."""
+        return True
 
-    @abstractmethod
-    def track(self, columns: Index) -> None:
+    def track(self, columns: Index) -> None:  # noqa: B027
         """Make sure that the moments hold the cross-products of `columns`, which ascend."""
 
     @abstractmethod
@@ -117,11 +116,8 @@ class Held(Supply):
         sums = self._moments.sums
         return digest(sums.n, sums.squares, sums.cross, sums.inner)
 
-    def moments(self, response: int = 0) -> list[Moments]:
+    def shared(self, response: int) -> list[Moments]:
         return [self._moments]
-
-    def can_track(self, count: int) -> bool:
-        return True
 
     def track(self, columns: Index) -> None:
         if not self._moments.sums.tracks(columns):

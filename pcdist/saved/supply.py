@@ -13,7 +13,6 @@ from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.moments.moments import Moments
 from pcdist.moments.sums import NONE
-from pcdist.passes.reader import Reader
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.supply import Supply, rearranged
 from pcdist.saved.format.folder import StorePath
@@ -26,8 +25,9 @@ from pcdist.saved.model.renewal import renewed
 from pcdist.saved.model.variables import Variables
 from pcdist.saved.summary.expand import require_room
 from pcdist.saved.summary.holdout import own_unanswered
+from pcdist.saved.summary.measure import first_pass
 from pcdist.saved.summary.sums import Summary
-from pcdist.saved.summary.terms import TermSummary, TermSums
+from pcdist.saved.summary.terms import TermSums
 from pcdist.sources.base.source import Window
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.storage.location import Location
@@ -163,10 +163,10 @@ class TermSupply(_StoreSupply):
         return replace(products, aside=sides[-1])
 
     def identity(self) -> str:
-        assert isinstance(self.summary, TermSummary)
+
         return digest(*(sums.products for sums in self.summary.terms), self._adjust, self._ignore)
 
-    def moments(self, response: int = 0) -> list[Moments]:
+    def shared(self, response: int) -> list[Moments]:
         columns, (sides, variables) = self.state.columns, self._sides(response)
         names, p, coder = variables.names, variables.p, variables.coder
         self.names, self.codings = names[:p], {**columns.codings, **variables.codings}
@@ -181,12 +181,6 @@ class TermSupply(_StoreSupply):
                 set_aside=tuple({**columns.recipe.set_aside, **coder.set_aside}.items()),
             )
         ]
-
-    def can_track(self, count: int) -> bool:
-        return True
-
-    def track(self, columns: Index) -> None:
-        """Do nothing: all the products are held."""
 
     def rows(
         self, response: int, wanted: Index = NONE, parts: Sequence[int] | None = None
@@ -205,7 +199,8 @@ class SavedSupply(_StoreSupply):
         self.names = self.moments()[0].names
         self._positions = np.arange(len(columns.names))  # Of `names` among the store's candidates.
         if len(self.names) < len(columns.names):
-            self._positions = np.flatnonzero(_among(columns.names, self.names))
+            shown = set(self.names)
+            self._positions = np.flatnonzero([name in shown for name in columns.names])
             for tally in self.summary.tallies:
                 self._require_same_rows(dict(zip(columns.names, tally.sums.missing, strict=False)))
 
@@ -213,7 +208,7 @@ class SavedSupply(_StoreSupply):
         parts = [(t.sums.n, t.sums.squares, t.sums.cross) for t in self.summary.tallies]
         return digest(*(value for part in parts for value in part), self._adjust)
 
-    def moments(self, response: int = 0) -> list[Moments]:
+    def shared(self, response: int) -> list[Moments]:
         columns, name = self.state.columns, self.responses[response]
         number = columns.responses.index(name)
         sums = self.summary.sums(self._first + number)
@@ -225,8 +220,8 @@ class SavedSupply(_StoreSupply):
                 "missing": sums.missing + aside.missing,
             }
             sums = replace(sums, **{key: n * (not self._first) for key, n in counts.items()})
-        whole = Moments(sums, columns.names, name, tuple(columns.covariates), tuple(self.warnings))
-        whole = replace(whole, variants=columns.variants)
+        covariates, warnings = tuple(columns.covariates), tuple(self.warnings)
+        whole = Moments(sums, columns.names, name, covariates, warnings, variants=columns.variants)
         return [rearranged(whole, self._adjust, self._ignore)]
 
     def can_track(self, count: int) -> bool:
@@ -261,16 +256,10 @@ class SavedSupply(_StoreSupply):
             # An ignored column has no gaps, so the same rows count without it.
             x = Window(data.x, columns=np.searchsorted(present, positions))
             data = replace(data, x=x, names=self.names)
-            reader = Reader(data, self.executor, state.columns.missing, verify=False)
-            reader.read(track_all=False)
+            reader = first_pass(data, self.executor, state.columns.missing)
             found = reader.moments(response)[0].sums
             self._sources.require_same(self.summary, response, positions, found)
         except PcdistError as error:
             absent = self._absent(wanted)
             raise tracking.out_of_reach(state.label, state.columns, absent, error) from error
         return reader.rows(response)
-
-
-def _among(names: list[str], chosen: Any) -> np.ndarray:
-    wanted = set(chosen)
-    return np.fromiter((name in wanted for name in names), bool, len(names))

@@ -359,6 +359,10 @@ def _store_for(address: str, options: Mapping[str, Any]) -> Store:
     return _stores[key]
 
 
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
 def is_shown(path: str) -> bool:
     return not re.search(r"(^|/)[._]", path)
 

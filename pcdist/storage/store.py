@@ -72,10 +72,7 @@ class Store(ABC):
 
     def open(self, address: str) -> IO[bytes]:
         """Open a file of a store that is not `ranged`."""
-        file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        file.write(self.get(address))
-        file.seek(0)
-        return file
+        raise NotImplementedError
 
     @contextmanager
     def writing(self, address: str, durable: bool) -> Iterator[IO[bytes]]:

@@ -1,6 +1,5 @@
 """`Panel`: the source of the correlations among variants, which is genotypes or a matrix."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,14 +12,14 @@ from pcdist.passes.reader import Reader
 from pcdist.sources.arrays.memory import ArraySource
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.dataset import Dataset
-from pcdist.sources.base.source import Source, Window, dense, edges, spans
+from pcdist.sources.base.source import Source, Window, dense, edges, floats, spans
 from pcdist.sources.base.table import Kind, Request, Table
 from pcdist.sources.base.variants import Variants
 from pcdist.sources.open.dataset import open_tables
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.text import words
 from pcdist.sources.text.lines import first_line
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.arrays import Floats, Index
 
 _FEWEST_PEOPLE = 50
@@ -82,11 +81,10 @@ def read_genotypes(
 
 def open_panel(ld: Any, options: ReadOptions, executor: Executor) -> Panel:
     """Open genotypes or a matrix of correlations, from a path or from memory."""
-    is_path = isinstance(ld, str | os.PathLike)
-    if is_path and _starts_with_numbers(Location.of(ld, options.storage_options)):
+    if is_path(ld) and _starts_with_numbers(Location.of(ld, options.storage_options)):
         options = replace(options, header_line=0)
     table = open_tables(ld, None, Request(options, executor, wants_ids=True))[0]
-    label = table.label if is_path else "the panel"
+    label = table.label if is_path(ld) else "the panel"
     for remark in table.remarks.values():
         if remark.kind is Kind.FAULTY:
             raise PcdistError(remark.fault)
@@ -107,14 +105,10 @@ def _starts_with_numbers(place: Location) -> bool:
     return bool(fields) and all(words.is_number(f) or f.lower().endswith("nan") for f in fields)
 
 
-def _read(table: Table, rows: int, columns: Index) -> Floats:
-    return np.array(dense(table.source.read(slice(0, rows), columns)), np.float64)
-
-
 def _is_matrix(table: Table, columns: Index) -> bool:
     """Tell a matrix from genotypes, which are neither symmetric nor 1 all along the diagonal."""
     size = min(table.source.shape[0], len(columns), 64)
-    corner = _read(table, size, columns[:size])
+    corner = floats(table.source, slice(0, size), columns[:size])
     diagonal = np.nan_to_num(corner.diagonal(), nan=1)
     if np.allclose(diagonal, 1, atol=_ROUNDING):
         return True
@@ -154,7 +148,7 @@ def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> 
             raise PcdistError(
                 f"In {label}, the rows ({key}) are in another order than the columns."
             )
-    matrix = _read(table, rows, columns)
+    matrix = np.array(floats(table.source, slice(0, rows), columns))
     variance = np.nan_to_num(matrix.diagonal()).clip(0)  # PLINK writes NaN for a constant.
     matrix[variance == 0] = matrix[:, variance == 0] = 0
     deviation = np.sqrt(np.where(variance > 0, variance, 1))

@@ -1,6 +1,5 @@
 """`SummaryTable`: a study's results under one set of names, whatever program wrote them."""
 
-import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -13,14 +12,14 @@ import pyarrow.compute as pc
 
 from pcdist.errors import PcdistError, listing
 from pcdist.sources.base.cells import Cells
-from pcdist.sources.base.source import FIRST_ROWS, edges, spans
+from pcdist.sources.base.source import FIRST_ROWS, edges, floats, spans
 from pcdist.sources.base.table import Kind, Request, Table
 from pcdist.sources.genotypes.lists import members_at
 from pcdist.sources.open.files import open_files
 from pcdist.sources.open.objects import library_of, open_object
 from pcdist.sources.text.open import open_text
 from pcdist.sources.text.words import is_number
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.sumstats import layouts, scores, vcf
 from pcdist.support.arrays import Floats
 
@@ -115,7 +114,7 @@ class SummaryTable:
 
     def _open(self, verbatim: Callable[[str], bool]) -> Table:
         data, request = self._data, replace(self._request, verbatim=verbatim)
-        if isinstance(data, str | os.PathLike):
+        if is_path(data):
             place = Location.of(data, request.options.storage_options)
             if members_at(place):
                 raise PcdistError(
@@ -129,7 +128,7 @@ class SummaryTable:
                 return open_text(copies, place.label, replace(request, options=plain))
         if self._study is not None:
             raise PcdistError("--column study=NAME chooses among the studies of a GWAS-VCF file.")
-        if isinstance(data, str | os.PathLike):
+        if is_path(data):
             return open_files(place, request)
         if library_of(data) not in ("pandas", "polars", "pyarrow") or not hasattr(data, "columns"):
             raise PcdistError("With ld=, the data is summary statistics: a path or a data frame.")
@@ -175,8 +174,7 @@ class SummaryTable:
         return roles
 
     def _read(self, heading: str, rows: slice) -> Floats:
-        column = np.array([self._table.names.index(heading)])
-        return np.array(self._table.source.read(rows, column), np.float64)[:, 0]
+        return floats(self._table.source, rows, [self._table.names.index(heading)])[:, 0].copy()
 
     def _words(self, rows: slice) -> dict[str, Any]:
         """Read what names and places the variants, and their alleles."""
@@ -195,7 +193,8 @@ class SummaryTable:
             block["position"] = self._read(roles["position"], rows)
         if "variant" in roles:
             parts = _parts(self._text[roles["variant"]].take(at), _VARIANT)
-            block = (_without(parts, "allele", "other") if "allele" in block else parts) | block
+            named = ("allele", "other") if "allele" in block else ()
+            block = {role: part for role, part in parts.items() if role not in named} | block
         if heading := roles.get("id", roles.get("variant")):
             ids = self._text[heading].take(at)
             # FinnGen and VCF list all of a variant's IDs. Its position settles the rest.
@@ -233,9 +232,8 @@ class SummaryTable:
     def _tiny_logs(self, rows: slice, zero: np.ndarray) -> Floats:
         """Take log10 of p-values such as 1e-400, which are 0 as floats, from their text."""
         logs = np.full(len(zero), np.nan)
-        for row in np.flatnonzero(zero).tolist() if self._written_p else ():
-            assert self._written_p is not None
-            if tiny := _TINY.fullmatch(self._written_p[rows.start + row]):
+        for row in np.flatnonzero(zero).tolist():
+            if self._written_p and (tiny := _TINY.fullmatch(self._written_p[rows.start + row])):
                 logs[row] = np.log10(float(tiny[1].replace(",", "."))) + int(tiny[2])
         return logs
 
@@ -243,7 +241,7 @@ class SummaryTable:
     def _written_p(self) -> Cells | None:
         """The text of the p-values, from a second read. A pipe cannot give one."""
         data, storage = self._data, self._request.options.storage_options
-        if isinstance(data, str | os.PathLike) and Location.of(data, storage).is_pipe():
+        if is_path(data) and Location.of(data, storage).is_pipe():
             return None
         return Cells.of(self._open(self.roles["p"].__eq__).identifiers()[self.roles["p"]])
 
@@ -264,10 +262,6 @@ class SummaryTable:
 def _mostly(pattern: re.Pattern[str], cells: list[str]) -> bool:
     filled = list(filter(None, cells))
     return 2 * sum(pattern.fullmatch(cell) is not None for cell in filled) > len(filled)
-
-
-def _without(parts: dict[str, Any], *roles: str) -> dict[str, Any]:
-    return {role: values for role, values in parts.items() if role not in roles}
 
 
 def _parts(names: Cells, pattern: str) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from pcdist.saved.ingest.listing import batches_in, path_of
 from pcdist.saved.ingest.opening import open_batch, turn_of
 from pcdist.saved.provenance.appends import written_until
 from pcdist.saved.provenance.counted import Recogniser, Seen, seen_at, untouched
-from pcdist.saved.provenance.origin import Opened, address_of, is_path, stamp_of
+from pcdist.saved.provenance.origin import Opened, address_of, stamp_of
 from pcdist.storage.faults import Changed
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.notices import grave
 
 

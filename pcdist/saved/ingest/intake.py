@@ -29,7 +29,7 @@ from pcdist.saved.summary.sums import Summary
 from pcdist.saved.summary.terms import TermSummary
 from pcdist.sources.base.alleles import Turn
 from pcdist.sources.base.dataset import Dataset
-from pcdist.sources.wrappers.turned import Folded, turned
+from pcdist.sources.wrappers.turned import folded, turned
 from pcdist.support.arrays import Index
 
 _COLLECT_EVERY = 16  # Sources.
@@ -183,7 +183,7 @@ class Intake:
         alleles = self.state.columns.alleles
         if alleles is None:
             return data
-        return turned(data, Turn(frozenset(alleles.names), alleles.ploidy), Folded)
+        return turned(data, Turn(frozenset(alleles.names), alleles.ploidy), folded)
 
     def _tracked(self, opened: Opened, turn: Turn, rows: int) -> Index | Callable[[Summary], Index]:
         """Return the columns to take cross-products of, or a function that chooses them."""

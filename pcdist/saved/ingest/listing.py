@@ -11,14 +11,13 @@ from typing import Any
 from pcdist.errors import PcdistError
 from pcdist.saved.detect import holds_statistics
 from pcdist.saved.provenance.holdings import Arrival
-from pcdist.saved.provenance.origin import is_path
 from pcdist.sources.base.table import MARKERS
 from pcdist.sources.genotypes.lists import members_at
 from pcdist.sources.open.detect import is_zarr
 from pcdist.sources.open.files import PARQUET_FILE, sort_files
 from pcdist.sources.open.lakes import Lake, is_delta, require_outside_lakes
 from pcdist.sources.open.objects import is_path_list
-from pcdist.storage.location import Location, is_shown, natural_order
+from pcdist.storage.location import Location, is_path, is_shown, natural_order
 from pcdist.storage.store import Entry
 
 _TOGETHER = 2**28  # Bytes. If one of these files goes, the others are read again.

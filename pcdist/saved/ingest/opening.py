@@ -13,7 +13,7 @@ from pcdist.execution.executor import Executor
 from pcdist.saved.format.state import Columns
 from pcdist.saved.ingest import late, recipes
 from pcdist.saved.ingest.labels import KeyedCoder
-from pcdist.saved.provenance.origin import Opened, address_of, is_path, stamp_of
+from pcdist.saved.provenance.origin import Opened, address_of, stamp_of
 from pcdist.sources.base.alleles import Turn, turn_to
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.limits import FEW_LABELS
@@ -27,7 +27,7 @@ from pcdist.sources.options import LAYOUT, ReadOptions, split_names, term_flags
 from pcdist.sources.roles.assemble import assemble
 from pcdist.sources.roles.coder import Coder
 from pcdist.sources.wrappers.combine import Gathered
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.arrays import Index
 
 _FEW_ROWS = 8  # In fewer, a column with no value probably just has gaps.

@@ -14,7 +14,7 @@ from pcdist.passes.rows import mix
 from pcdist.saved.format.ledger import RARE, Batch
 from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base.dataset import Dataset
-from pcdist.sources.base.source import Source, coarsen, dense, edges, spans
+from pcdist.sources.base.source import Source, coarsen, edges, floats, spans
 from pcdist.sources.wrappers.combine import Gathered
 from pcdist.sources.wrappers.scan import scan
 from pcdist.support.arrays import Floats, Index
@@ -35,16 +35,11 @@ def _digest(*arrays: np.ndarray) -> str:
     return hasher.hexdigest()[:24]
 
 
-def _read(source: Source, rows: slice, columns: Index | None = None) -> Floats:
-    columns = np.arange(source.shape[1]) if columns is None else columns
-    return np.asarray(dense(source.read(rows, columns)), np.float64)
-
-
 def _keyed(data: Dataset, by_name: Index, start: int, stop: int) -> Floats:
     """Return the first few candidates in the order of their names, and the side."""
     columns, order = np.unique(by_name[:_KEY_COLUMNS], return_inverse=True)
     rows = slice(start, stop)
-    return np.hstack([_read(data.x, rows, columns)[:, order], _read(data.side, rows)])
+    return np.hstack([floats(data.x, rows, columns)[:, order], floats(data.side, rows)])
 
 
 def run_key(data: Dataset, by_name: Index, start: int) -> str | None:
@@ -99,7 +94,7 @@ def _sum_of_cells(
 ) -> list[np.ndarray]:
     keys = np.zeros(rows.stop - rows.start, np.uint64)
     for few in spans(edges(len(columns), _CELLS // len(keys))):
-        values = _read(source, rows, columns[few]) + 0.0
+        values = floats(source, rows, columns[few]) + 0.0
         keys += (mix(values.view(np.uint64) ^ names[few]) * ~np.isnan(values)).sum(axis=1)
     return [keys]
 
@@ -125,7 +120,7 @@ def tail(data: Dataset, stop: int) -> str:
         height = min(max(stop - int(chunk), least), most)
         # A side that is not portable came from a separate table, and is in memory.
         start = max(stop - height, 0) if source.portable or source is data.x else 0
-        blocks.append(_read(source, slice(start, stop), np.arange(width)))
+        blocks.append(floats(source, slice(start, stop), np.arange(width)))
     return _digest(*blocks)
 
 

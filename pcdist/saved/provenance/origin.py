@@ -10,7 +10,7 @@ from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.table import Table
 from pcdist.sources.genotypes.lists import ending_of
 from pcdist.storage.faults import without_secrets
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 from pcdist.support.arrays import Index
 
 
@@ -30,10 +30,6 @@ class Opened:
     def own(self, columns: Index) -> Index:
         """Return the positions in `data` of some of the store's candidates."""
         return columns if self.order is None else self.order[columns]
-
-
-def is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
 
 
 def address_of(location: Location) -> str:

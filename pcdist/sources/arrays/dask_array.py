@@ -35,9 +35,6 @@ class _Blocks(Source):
             return np.ma.filled(block.astype(np.float64), np.nan)
         return dense(block)
 
-    def fingerprint(self) -> str:
-        raise NotImplementedError("the blocks of one task stand for no data set")
-
 
 def with_known_sizes(array: Any, client: Any = None) -> Any:
     """Find any unknown sizes of chunks, as after a filter. That computes the array once."""

@@ -1,6 +1,5 @@
 """Sparse matrices, compressed by rows (CSR) or by columns (CSC), in memory or stored."""
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -126,13 +125,10 @@ class SciPySource(SparseSource):
                 f"{label} has shape {matrix.shape} and type {matrix.dtype}. "
                 "pcdist needs real numbers in two dimensions."
             )
-        self.matrix = matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+        matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
         vectors = matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz], matrix.indptr
         attrs = {"shape": matrix.shape, "encoding-type": f"{matrix.format}_matrix"}
         super().__init__([ArraySource(vector[:, None]) for vector in vectors], attrs, label)
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256()
-        for part in (self.matrix.data, self.matrix.indices, self.matrix.indptr):
-            digest.update(np.ascontiguousarray(part).data)
-        return f"{self.matrix.format} {self.shape} {digest.hexdigest()}"
+        return f"{self.by_row} {self.shape} {super().fingerprint()}"

@@ -71,9 +71,9 @@ class Source(ABC):
         inner = getattr(self, "inner", None)
         return inner.extents(rows, columns) if inner and inner.shape == self.shape else ()
 
-    @abstractmethod
     def fingerprint(self) -> str:
         """Return text that is the same in every run on the same data, and changes with it."""
+        raise NotImplementedError("a source that lives within one task stands for no data set")
 
     def trusts_fingerprint(self) -> bool:
         """False where the data could change unseen by `fingerprint`, as a Dask array's can."""
@@ -157,6 +157,12 @@ def read_in_turn(
 def dense(block: Any) -> np.ndarray:
     """Convert what any source's `read` returned to a NumPy array."""
     return block.toarray() if hasattr(block, "toarray") else np.asarray(block)
+
+
+def floats(source: Source, rows: slice, columns: Sequence[int] | Index | None = None) -> Floats:
+    """Read some ascending columns, or else all, as dense floats that the caller must not change."""
+    columns = np.arange(source.shape[1]) if columns is None else np.asarray(columns)
+    return np.asarray(dense(source.read(rows, columns)), np.float64)
 
 
 class Window(Source):

@@ -50,7 +50,8 @@ class BedFile:
         """Fill `bits` with `count` calls of each variant, from sample `first`, a multiple of 4."""
         width = -(-count // 4)
         if width == self.stride > 256 and hasattr(os, "preadv") and not self.location.remote:
-            return self._read_whole(variants, bits[:, :width])
+            self._read_whole(variants, bits[:, :width])
+            return
         coming = reading_ahead(self.extents(variants, first, count))
         with self.location.reading(), coming, self._file.open() as file:
             for start, stop, run in self._runs(variants, first, count):
@@ -61,7 +62,6 @@ class BedFile:
                 shape = int(lines[-1]) + 1, width
                 stored = np.ndarray(shape, np.uint8, content, strides=(self.stride, 1))
                 bits[run, :width] = stored if len(stored) == len(lines) else stored[lines]
-        return None
 
     def extents(self, variants: Index, first: int, count: int) -> Iterator[Extent]:
         """Yield the remote ranges that `read_bits` takes."""
@@ -116,10 +116,6 @@ class PgenFile:
         with reading(self.location.label, f"It is cut short or damaged. {_AGAIN}"):
             self.dosages = mode != 2 and (mode != 16 or self._lists_dosages(len(alleles), layout))
         self.read_dosages(np.array([len(alleles) - 1]))  # A file that is cut short fails here.
-
-    def extents(self, variants: Index, first: int, count: int) -> Iterator[Extent]:
-        """Yield nothing, as the file is always local."""
-        yield from ()
 
     def _lists_dosages(self, variants: int, layout: int) -> bool:
         """Say whether the index gives any variant a record of a type with dosages."""

@@ -43,11 +43,6 @@ class GenotypeSource(Source):
             for run in spans(which.start + edges(which.stop - which.start, most)):
                 yield self.files[number], columns[run] - self.starts[number], run
 
-    def _bits(self, file: Any, variants: Index, first: int, count: int) -> np.ndarray:
-        bits = Calls.room(len(variants), count)
-        file.read_bits(variants, first, count, bits)
-        return bits
-
     def is_remote(self) -> bool:
         return any(file.location.remote for file in self.files)
 
@@ -66,7 +61,8 @@ class GenotypeSource(Source):
             if file.dosages:
                 means[run], missing[run] = _tally_dosages(file.read_dosages(variants))
             else:
-                means[run], missing[run] = tally(self._bits(file, variants, 0, n), n)
+                file.read_bits(variants, 0, n, bits := Calls.room(len(variants), n))
+                means[run], missing[run] = tally(bits, n)
         return means, missing
 
     def read_calls(self, rows: slice, columns: Index) -> Calls:

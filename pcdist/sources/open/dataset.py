@@ -28,7 +28,7 @@ from pcdist.sources.wrappers.conventions import (
     with_conventions,
 )
 from pcdist.sources.wrappers.running import mark_running_numbers
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 
 _SMALL_SIDE = 2**20  # Cells.
 
@@ -50,9 +50,7 @@ def open_dataset(data: Any, y: Any, options: ReadOptions, executor: Executor) ->
 def with_own_alleles(dataset: Dataset, table: Table) -> Dataset:
     """Forget the alleles of a variant whose name a column of another table has taken over."""
     variants = dataset.variants
-    if variants is None or variants.alleles is None:
-        return dataset
-    if not (taken := dataset.elsewhere.keys() & table.names):
+    if not (variants and variants.alleles and (taken := dataset.elsewhere.keys() & table.names)):
         return dataset
     alleles = variants.alleles.only(name for name in variants.alleles.names if name not in taken)
     return replace(dataset, variants=replace(variants, alleles=alleles))
@@ -76,18 +74,14 @@ def _loaded(side: Source, executor: Executor) -> Source:
     return ArraySource(values)
 
 
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
 def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | None, ReadOptions]:
     """Open the data and any separate table, line up their rows, and name the response."""
     options = request.options
-    place = Location.of(data, options.storage_options) if _is_path(data) else None
+    place = Location.of(data, options.storage_options) if is_path(data) else None
     node = detect.zarr_node(place, request.executor) if place else _zarr_object(data)
     label = place.label if place else "X"
     member = separate = covariates = None
-    if node is not None and _is_path(y) and not os.path.isabs(y):  # noqa: PTH117
+    if node is not None and is_path(y) and not os.path.isabs(y):  # noqa: PTH117
         from pcdist.sources.zarr.open import names_member
 
         member = names_member(node, os.fspath(y), label)
@@ -123,7 +117,7 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
         raise PcdistError(
             f"--maf and --region narrow genotypes, and {label} is neither PLINK nor VCF Zarr."
         )
-    table = with_conventions(_upright(table, separate if _is_path(y) else None, options), options)
+    table = with_conventions(_upright(table, separate if is_path(y) else None, options), options)
     keep_columns(table, options)
     _require_sample_id(table, separate, options)
     # VCF Zarr has no such conventions, and was read without them.
@@ -132,7 +126,7 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
         options = _with_member(table, member, options)
     if separate is not None:
         separate = _prepared(y, table, separate, options, of_plink)
-        options = _with_responses(table, separate, options, _is_path(y))
+        options = _with_responses(table, separate, options, is_path(y))
         separate = _lined_up(data, y, table, separate, request)
     responding = table if separate is None else separate
     if (of_plink or has_pedigree(responding)) and responding.variants is None:
@@ -169,7 +163,7 @@ def _prepared(
     given: Any, table: Table, other: Table, options: ReadOptions, of_plink: bool
 ) -> Table:
     """Apply the missing codes to a separate table, and find its IDs."""
-    if _is_path(given) and not options.by_position and options.sample_id is None:
+    if is_path(given) and not options.by_position and options.sample_id is None:
         from pcdist.sources.roles.join import find_unnamed_ids
 
         find_unnamed_ids(table, other)
@@ -237,7 +231,7 @@ def _open_separate(y: Any, store: Any, store_label: str, request: Request, flag:
     """Open a table of responses or covariates."""
     options = request.options.of_separate()
     request = replace(request, options=options, wants_ids=True, separate=True)
-    if not _is_path(y):
+    if not is_path(y):
         if library_of(y) == "dask":
             y = y.compute(scheduler=request.executor.options.client or None)
         elif library_of(y) == "xarray" and getattr(y, "ndim", 0) == 1:
@@ -315,9 +309,9 @@ def _may_respond(table: Table, position: int) -> bool:
 def _lined_up(data: Any, y: Any, table: Table, separate: Table, request: Request) -> Table:
     series = library_of(data) == library_of(y) == "pandas" and y.ndim == 1 and hasattr(y, "index")
     plain = not (table.has_ids and separate.has_ids) or (series and data.index.equals(y.index))
-    if request.options.by_position or (plain and not _is_path(y)):
+    if request.options.by_position or (plain and not is_path(y)):
         require_same_rows(table, separate)
         return separate
     from pcdist.sources.roles.join import aligned
 
-    return aligned(table, separate, request, from_file=_is_path(y))
+    return aligned(table, separate, request, from_file=is_path(y))

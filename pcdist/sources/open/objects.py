@@ -1,7 +1,6 @@
 """Objects in memory. Each library is recognised by name, so that none is imported to ask."""
 
 import dataclasses
-import os
 from functools import partial
 from typing import Any
 
@@ -17,7 +16,7 @@ from pcdist.sources.open.files import listed_files, open_together
 from pcdist.sources.open.lakes import Files
 from pcdist.sources.open.streams import rereadable
 from pcdist.sources.wrappers.masking import Masking, masked
-from pcdist.storage.location import Location
+from pcdist.storage.location import Location, is_path
 
 
 def library_of(data: Any) -> str:
@@ -31,7 +30,7 @@ def library_of(data: Any) -> str:
 
 def is_path_list(data: Any) -> bool:
     listed = isinstance(data, list | tuple) and len(data) > 0
-    return listed and all(isinstance(each, str | os.PathLike) for each in data)
+    return listed and all(map(is_path, data))
 
 
 def open_object(data: Any, label: str, request: Request) -> Table:

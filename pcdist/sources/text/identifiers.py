@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcdist.sources.base.cells import Cells
+from pcdist.sources.base.source import floats
 from pcdist.sources.base.table import (
     ID_NAME,
     ROW_NAMES,
@@ -83,7 +84,7 @@ def mark_identifiers(table: Table, options: ReadOptions) -> None:
     for position in {*id_named(table.names), *dates, *first} - table.remarks.keys():
         name, dated = table.names[position], position in dates
         rows = slice(0, min(table.source.shape[0], _ROWS_LOOKED_AT))
-        values = np.asarray(table.source.read(rows, np.array([position])), np.float64)[:, 0]
+        values = floats(table.source, rows, [position])[:, 0]
         values = values[np.isfinite(values)]
         different = len(np.unique(values))
         if name == "X":  # What R calls the row names of a file that it has read and written again.

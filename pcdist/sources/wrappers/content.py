@@ -30,13 +30,12 @@ def _read_all(source: Source, executor: Executor) -> str:
     def lazy_input(piece: tuple[slice, slice]) -> Any:
         return source.lazy(piece[0], np.arange(piece[1].start, piece[1].stop))
 
-    label = "Comparing the data"
-    if source.deferred:
-        lazy = Reduction(label, _read, None, grid, digest, digest, task_bytes, lazy_input)
-        return executor.reduce(lazy, source.portable)
     with shipping([source], executor, source.portable) as sent:
-        reduction = Reduction(label, _read, sent, grid, digest, digest, task_bytes)
-        return executor.reduce(reduction, source.portable)
+        shared, lazy = (None, lazy_input) if source.deferred else (sent, None)
+        return executor.reduce(
+            Reduction("Comparing the data", _read, shared, grid, digest, digest, task_bytes, lazy),
+            source.portable,
+        )
 
 
 def _read(given: Source | Sent, piece: tuple[slice, slice]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcdist.execution.executor import Executor
 from pcdist.sources.base.limits import TALL
-from pcdist.sources.base.source import Source, dense
+from pcdist.sources.base.source import Source, floats
 from pcdist.sources.base.table import Kind, Remark, Request, Table
 from pcdist.sources.options import split_names
 from pcdist.sources.wrappers.scan import scan
@@ -23,7 +23,7 @@ _CALENDAR = (1500, 2100), (190001, 210012), (19000101, 21001231)
 
 def _ends(source: Source, rows: slice, columns: Index) -> Floats:
     """Give each column's first and last value in some rows, or NaN unless it runs there."""
-    values = np.asarray(dense(source.read(rows, columns)), np.float64)
+    values = floats(source, rows, columns)
     running = (values == np.floor(values)).all(axis=0) & (values[1:] > values[:-1]).all(axis=0)
     return np.where(running, values[[0, -1]], np.nan)
 

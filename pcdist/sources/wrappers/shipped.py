@@ -11,6 +11,7 @@ import numpy as np
 from pcdist.execution.executor import Executor
 from pcdist.sources.base.calls import Calls
 from pcdist.sources.base.source import Source, as_slice
+from pcdist.storage.pickling import CachesLocally
 from pcdist.support.arrays import Index
 
 _LAYOUT = ("row_edges", "column_edges", "cell_bytes", "decode_bytes", "sparse", "packed")
@@ -41,11 +42,8 @@ class _Streamed(Source):
     def read_calls(self, rows: slice, columns: Index) -> Calls:
         return self._call("read", self._number, "read_calls", rows, as_slice(columns))
 
-    def fingerprint(self) -> str:
-        raise NotImplementedError("only the client knows the files")
 
-
-class Shipped:
+class Shipped(CachesLocally):
     """Sources on their way to workers. In a task, `here` gives those to read from."""
 
     def __init__(self, sources: Sequence[Source], sight: Any, call: Callable[..., Any]) -> None:
@@ -53,9 +51,6 @@ class Shipped:
         # Unpickling a source may open its files, so that waits until they are known to be there.
         self._own = pickle.dumps([each if each.paths else None for each in sources])
         self._others = [_Streamed(s, i, call) if s.paths else s for i, s in enumerate(sources)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "here"}
 
     @cached_property
     def here(self) -> list[Source]:

@@ -1,5 +1,6 @@
 """Genotypes that are read as counts of their other allele."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -11,28 +12,21 @@ from pcdist.sources.base.source import Source
 from pcdist.sources.wrappers.combine import Mapped
 from pcdist.support.arrays import Floats, Mask
 
-
-class Turned(Mapped):
-    """Another source, in which each count x of the `marked` columns reads as `ploidy` - x."""
-
-    def __init__(self, inner: Source, marked: Mask, ploidy: int) -> None:
-        super().__init__(inner, marked, partial(self.changed, np.float64(ploidy)))
-
-    @staticmethod
-    def changed(ploidy: float, counts: Floats) -> Floats:
-        return ploidy - counts
+Change = Callable[[np.float64, Floats], Floats]  # It takes the ploidy and the counts.
 
 
-class Folded(Turned):
-    """Another source, whose `marked` columns read the same whichever allele they count."""
-
-    @staticmethod
-    def changed(ploidy: float, counts: Floats) -> Floats:
-        # A mean that fills a missing call differs in its last digits between the two alleles.
-        return np.minimum(counts, ploidy - counts).round(6)
+def folded(ploidy: np.float64, counts: Floats) -> Floats:
+    """Return counts that are the same whichever allele is counted."""
+    # A mean that fills a missing call differs in its last digits between the two alleles.
+    return np.minimum(counts, ploidy - counts).round(6)
 
 
-def turned(data: Dataset, turn: Turn, how: type[Turned] = Turned) -> Dataset:
+def turned_columns(source: Source, marked: Mask, ploidy: int, how: Change = np.subtract) -> Source:
+    """Return a source in which each count x of the `marked` columns reads as `how(ploidy, x)`."""
+    return Mapped(source, marked, partial(how, np.float64(ploidy)))
+
+
+def turned(data: Dataset, turn: Turn, how: Change = np.subtract) -> Dataset:
     """Turn the variants of a data set, whether they are candidates, responses or covariates."""
     if not turn.names:
         return data
@@ -42,6 +36,6 @@ def turned(data: Dataset, turn: Turn, how: type[Turned] = Turned) -> Dataset:
     )
     return replace(
         data,
-        x=how(data.x, turn.among(data.names), turn.ploidy),
-        side=how(data.side, side, turn.ploidy),
+        x=turned_columns(data.x, turn.among(data.names), turn.ploidy, how),
+        side=turned_columns(data.side, side, turn.ploidy, how),
     )

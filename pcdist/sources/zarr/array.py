@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from itertools import product
 from typing import Any
 
@@ -137,20 +138,15 @@ class ZarrSource(ChunkedSource):
         return (sizes[1], sizes[0]) if self.transposed else (sizes[0], sizes[1])
 
     def read(self, rows: slice, columns: Index) -> Any:
-        if self.fetched is None:
-            return self._read(rows, columns)
-        with reading_ahead(self.extents(rows, columns)):
-            return self._read(rows, columns)
-
-    def _read(self, rows: slice, columns: Index) -> np.ndarray:
         chosen = as_slice(columns) if len(columns) else slice(0, 0)
-        if isinstance(chosen, slice):
-            return self._rectangle(rows, chosen)
-        shape = rows.stop - rows.start, len(columns)
-        out = np.empty(shape, self.array.dtype, order="F" if self.transposed else "C")
-        for part, span, which in self._rectangles(rows, columns):
-            into = slice(part.start - rows.start, part.stop - rows.start)
-            out[into, which] = self._rectangle(part, span)[:, columns[which] - span.start]
+        with reading_ahead(self.extents(rows, columns)) if self.fetched else nullcontext():
+            if isinstance(chosen, slice):
+                return self._rectangle(rows, chosen)
+            shape = rows.stop - rows.start, len(columns)
+            out = np.empty(shape, self.array.dtype, order="F" if self.transposed else "C")
+            for part, span, which in self._rectangles(rows, columns):
+                into = slice(part.start - rows.start, part.stop - rows.start)
+                out[into, which] = self._rectangle(part, span)[:, columns[which] - span.start]
         return out
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:

@@ -58,9 +58,10 @@ def _masking(array: zarr.Array, options: ReadOptions) -> Masking:
 
 
 def _stored_source(array: zarr.Array, options: ReadOptions, sample_axis: int) -> Source:
-    if array.ndim > 2:
-        return masked(CubeSource(array, sample_axis), _masking(array, options))
-    return masked(ZarrSource(array, transposed=sample_axis == 1), _masking(array, options))
+    source = (
+        CubeSource(array, sample_axis) if array.ndim > 2 else ZarrSource(array, sample_axis == 1)
+    )
+    return masked(source, _masking(array, options))
 
 
 def _inspect(array: zarr.Array, options: ReadOptions, table: Table, sample_axis: int) -> None:

@@ -64,8 +64,8 @@ class WatchDisplay(Display):
         """Draw z against the rows. The weakest kept columns, which may yet leave, get names."""
         from pcdist.report.figures import drawing
 
-        figure, rows = drawing.new_figure(14), [look.rows for look in self.looks]
-        (axes,) = drawing.panels_of(figure, [1])
+        figure, (axes,) = drawing.new_figure(14)
+        rows = [look.rows for look in self.looks]
 
         def draw(name: str, label: str | None, **style: Any) -> Any:
             z = [look.z.get(name, np.nan) for look in self.looks]

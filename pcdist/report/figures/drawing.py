@@ -43,19 +43,15 @@ def colours(count: int) -> list[Any]:
     return list(colormaps["turbo"](np.linspace(0, 1, count)) if many else _COLOURS[:count])
 
 
-def new_figure(rows: int) -> Figure:
-    """Make a figure that is tall enough for so many rows of names."""
-    return Picture(figsize=(WIDTH, max(3.6, 1.3 + 0.21 * rows)), layout="constrained")
-
-
-def panels_of(figure: Figure, widths: Sequence[int]) -> list[Axes]:
-    """Split a figure into panels, side by side, with these relative widths."""
+def new_figure(rows: int, widths: Sequence[int] = (1,)) -> tuple[Figure, list[Axes]]:
+    """Make a figure for so many rows of names, and its panels of these relative widths."""
+    figure = Picture(figsize=(WIDTH, max(3.6, 1.3 + 0.21 * rows)), layout="constrained")
     panels = list(figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0])
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(color="#eaeef2")
         axes.set_axisbelow(True)
-    return panels
+    return figure, panels
 
 
 def name_rows(axes: Axes, names: list[str], most: int = 32) -> np.ndarray:

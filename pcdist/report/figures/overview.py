@@ -16,7 +16,6 @@ from pcdist.report.figures.drawing import (
     add_legend,
     caption,
     new_figure,
-    panels_of,
 )
 from pcdist.report.formats import shortened
 from pcdist.results.selection import Selection
@@ -29,8 +28,8 @@ def plot_quantiles(result: Selection) -> Figure:
     """Draw a QQ plot of each column's own statistic, which is that of order 0."""
     z = np.sort(result.marginal[result.marginal > 0])
     expected = ndtri(0.5 + (np.arange(len(z)) + 0.5) / (2 * max(len(z), 1)))
-    figure, shown = new_figure(0), _distinct(expected, z)
-    (axes,) = panels_of(figure, (1,))
+    shown = _distinct(expected, z)
+    figure, (axes,) = new_figure(0)
     axes.plot(expected[shown], z[shown], ".", color=BLUE, label="columns", rasterized=True)
     end = np.array([0, expected.max(initial=1)])
     axes.plot(end, end, color=GREY, label="chance")
@@ -50,8 +49,8 @@ def plot_manhattan(result: Selection) -> Figure:
     assert result.variants is not None
     names, which = np.unique(result.variants.chromosome, return_inverse=True)
     height = -(log_ndtr(-result.marginal) + np.log(2)) / np.log(10)
-    figure, place, middles = new_figure(0), result.variants.position / 1e6, {}
-    (axes,) = panels_of(figure, (1,))
+    place, middles = result.variants.position / 1e6, {}
+    figure, (axes,) = new_figure(0)
     start, shade = 0.0, np.zeros(result.p, bool)
     for turn, k in enumerate(sorted(range(len(names)), key=lambda k: _natural(str(names[k])))):
         own = which == k
@@ -77,14 +76,14 @@ def plot_manhattan(result: Selection) -> Figure:
     strongest = kept[np.argsort(-height[kept], kind="stable")][:_MOST_LABELS].tolist()
     drawn = np.concatenate([shown, others, kept])
     names_at = [(shortened(result.names[j]), place[j], height[j]) for j in strongest]
-    _write_names(axes, names_at, np.column_stack([place[drawn], height[drawn]]))
+    _write_names(figure, axes, names_at, np.column_stack([place[drawn], height[drawn]]))
     return figure
 
 
-def _write_names(axes: Axes, names: list[tuple[str, float, float]], points: Floats) -> None:
+def _write_names(
+    figure: Figure, axes: Axes, names: list[tuple[str, float, float]], points: Floats
+) -> None:
     """Write each name at the nearest place, if any, that covers no point and no other name."""
-    figure = axes.figure
-    assert isinstance(figure, Figure)
     figure.draw_without_rendering()  # This settles the layout, and so where each point lies.
     figure.set_layout_engine("none")
     scale = 72 / figure.dpi

@@ -13,7 +13,6 @@ from pcdist.report.figures.drawing import (
     caption,
     name_rows,
     new_figure,
-    panels_of,
     plain_number,
 )
 from pcdist.report.formats import shortened
@@ -39,8 +38,7 @@ def plot_selection(result: Selection) -> Figure:
     left = left[np.isin(left, [*search.aliases, *result.indices], invert=True)]
     left = left[np.lexsort((-high[left], -search.removed_at[left]))[:_MOST_DROPPED]]
 
-    figure = new_figure(len(shown) + len(left))
-    columns, sizes = panels_of(figure, (3, 2))
+    figure, (columns, sizes) = new_figure(len(shown) + len(left), (3, 2))
     places = name_rows(columns, [result.names[j] for j in (*shown, *left)])
     upper, lower = places[: len(shown)], places[len(shown) :]
     if len(shown):
@@ -87,8 +85,7 @@ def _draw_sizes(axes: Axes, result: Selection) -> None:
 
 def plot_path(result: AlphaPath) -> Figure:
     """Draw the criterion, and the size of the selection, against alpha."""
-    figure = new_figure(0)
-    scores, sizes = panels_of(figure, (1, 1))
+    figure, (scores, sizes) = new_figure(0, (1, 1))
     if result.cv_error is not None:
         spread = result.cv_standard_error
         scores.errorbar(result.alphas, result.cv_error, spread, fmt="o-", color=BLUE, capsize=3)
@@ -149,7 +146,7 @@ def _bars(
     names: list[str], values: np.ndarray, chosen: np.ndarray, labels: tuple[str, str]
 ) -> tuple[Figure, Axes]:
     """Draw a bar for each name: blue for the chosen ones, and grey for the others."""
-    (axes,) = panels_of(figure := new_figure(len(names)), (1,))
+    figure, (axes,) = new_figure(len(names))
     places = name_rows(axes, names)
     for part, colour, label in zip((chosen, ~chosen), (BLUE, GREY), labels, strict=True):
         axes.barh(places[part], values[part], 0.6, color=colour, label=label * bool(part.any()))

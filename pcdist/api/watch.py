@@ -12,7 +12,7 @@ from pcdist.api.keywords import TestKeywords, WatchKeywords
 from pcdist.api.select import select
 from pcdist.errors import PcdistError
 from pcdist.execution.options import RunKeywords, RunOptions
-from pcdist.report.files import make_folder
+from pcdist.report.files import folder_of_response, make_folder
 from pcdist.results.changes import Change, Step
 from pcdist.results.selection import Selection
 from pcdist.results.watch import WatchHistory, WatchLook, earlier_looks
@@ -125,8 +125,7 @@ class _Reports:
     def write(self, state: State, result: Selection, warnings: list[str]) -> None:
         name, responses, folder = result.response, state.columns.responses, self.folder
         if len(responses) > 1:
-            safe = "".join(c if c.isalnum() else "_" for c in name)[:60]
-            folder = folder / f"{responses.index(name) + 1}-{safe}"
+            folder = folder_of_response(folder, responses.index(name) + 1, name)
         watch = digest(state.ledger.get(1).id, name, self.tests)
         rows = state.total.n if self.windowed else result.n or 0
         earlier = self.looks.get(name) or earlier_looks(folder, watch)

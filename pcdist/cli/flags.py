@@ -124,11 +124,12 @@ def keep_inputs(output: Any, *inputs: str | None) -> None:
 
 _WHERE = "Where the work runs"
 
-_SEARCH = flags_of(SearchOptions, "Tests")
-ALPHA, SEARCH = ({key: _SEARCH.pop(key)} for key in ("alpha", "search"))
-_ROBUST = {"robust": {**_SEARCH.pop("robust"), "section": reading.ROWS}}
-TESTS = _SEARCH
-ROWS = {**_ROBUST, **flags_of(reading.ReadOptions, sections=[reading.ROWS])}
+TESTS = flags_of(SearchOptions, "Tests")
+ALPHA, SEARCH = ({key: TESTS.pop(key)} for key in ("alpha", "search"))
+ROWS = {
+    "robust": {**TESTS.pop("robust"), "section": reading.ROWS},
+    **flags_of(reading.ReadOptions, sections=[reading.ROWS]),
+}
 TIME_LIMIT = {
     "time_limit": value("SECONDS", float, "Then print what is known, and exit with status 3.")
 }

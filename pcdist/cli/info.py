@@ -7,7 +7,7 @@ import click
 import pcdist
 from pcdist.cli.flags import JSON, flags
 from pcdist.cli.help import Command
-from pcdist.cli.output import print_json, warn
+from pcdist.cli.output import show_facts
 from pcdist.cli.reading import STORAGE
 
 
@@ -20,8 +20,4 @@ def command(stats: str, as_json: bool = False, **given: Any) -> None:
     from pcdist.storage.faults import without_secrets
 
     facts = pcdist.info(stats, **given)
-    if as_json:
-        print_json(facts)
-    else:
-        click.echo(describe(facts, without_secrets(stats)))
-    warn(facts["warnings"])
+    show_facts(facts, describe(facts, without_secrets(stats)), as_json)

@@ -31,12 +31,8 @@ def print_error(message: str, status: int, as_json: bool) -> None:
         click.echo(json.dumps({"error": message, "status": status}))
 
 
-def show_plan(data: str, given: dict[str, Any], as_json: bool) -> None:
-    """Print what `select` would do."""
-    from pcdist.api.dry_run import describe, dry_run
-
-    facts = dry_run(data, **given)
-    print_json(facts) if as_json else click.echo(describe(facts))
+def show_facts(facts: dict[str, Any], text: str, as_json: bool) -> None:
+    print_json(facts) if as_json else click.echo(text)
     warn(facts["warnings"])
 
 

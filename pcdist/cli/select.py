@@ -20,7 +20,7 @@ from pcdist.cli.flags import (
     flags_of,
 )
 from pcdist.cli.help import Command
-from pcdist.cli.output import print_json, show_plan, warn
+from pcdist.cli.output import print_json, show, show_facts, warn
 from pcdist.cli.reading import READING
 from pcdist.cli.terms import TERMS
 from pcdist.errors import Interrupted
@@ -52,7 +52,10 @@ def command(data: str, as_json: bool = False, out: Any = None, **given: Any) -> 
     DATA is a Zarr store, a table, a set of PLINK files or a statistics store.
     """
     if given.pop("dry_run", False):
-        show_plan(data, given, as_json)
+        from pcdist.api.dry_run import describe, dry_run
+
+        facts = dry_run(data, **given)
+        show_facts(facts, describe(facts), as_json)
         return
     try:
         result = pcdist.select(data, **given)
@@ -62,25 +65,23 @@ def command(data: str, as_json: bool = False, out: Any = None, **given: Any) -> 
     _show(result, as_json, out)
 
 
-def _show(result: Any, as_json: bool, out: Any) -> None:
+def _show(results: Any, as_json: bool, out: Any) -> None:
     """Print one selection, or a dict of them, and set the exit status."""
-    several = isinstance(result, dict)
-    results = result if several else {result.response: result}
-    if not as_json:
-        click.echo("\n\n".join(one.text() for one in results.values()))
-    elif several:
+    from pcdist.report.columns import responses_table
+    from pcdist.report.files import folder_of_response, write_csv
+
+    if not isinstance(results, dict):
+        show(results, as_json, out)
+        return
+    if as_json:
         print_json({"responses": {name: one.to_dict() for name, one in results.items()}})
     else:
-        print_json(result.to_dict())
+        click.echo("\n\n".join(one.text() for one in results.values()))
     for number, (name, one) in enumerate(results.items(), 1):
-        warn(f"{name}: {warning}" if several else warning for warning in one.warnings)
+        warn(f"{name}: {warning}" for warning in one.warnings)
         if out is not None:
-            safe = "".join(c if c.isalnum() else "_" for c in name)[:60]
-            one.save(out / f"{number}-{safe}" if several else out)
-    if several and out is not None:
-        from pcdist.report.columns import responses_table
-        from pcdist.report.files import write_csv
-
+            one.save(folder_of_response(out, number, name))
+    if out is not None:
         write_csv(out / "responses.csv", responses_table(results))
     if any(one.stopped == "time_limit" for one in results.values()):
         click.get_current_context().exit(3)

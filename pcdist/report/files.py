@@ -21,6 +21,11 @@ from pcdist.support.files import write_json, write_text
 _BLOCK = 2**16
 
 
+def folder_of_response(folder: Location, number: int, name: str) -> Location:
+    """Name the folder inside another that holds the files of one of several responses."""
+    return folder / f"{number}-{''.join(c if c.isalnum() else '_' for c in name)[:60]}"
+
+
 def make_folder(folder: Place) -> None:
     with explaining(f"Cannot make the folder {folder}", "Name another with --out."):
         Location.to_write(folder).make_folder()

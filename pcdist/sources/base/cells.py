@@ -180,8 +180,8 @@ class Cells:
         """Mark the cells that `numbers` accepts. This test is exact, and slow."""
         return self.matching(_PLAIN_NUMBER)
 
-    def numbers(self, chosen: Mask) -> Floats | None:
-        """Parse the chosen cells, with NaN elsewhere. Give None if one of them is not a number."""
+    def numbers(self, chosen: Mask) -> Floats:
+        """Parse the chosen cells, with NaN elsewhere. Any other text raises `ArrowInvalid`."""
         values = np.full(len(self), np.nan)
         digits = chosen & (np.diff(self.offsets) == 1)
         if 2 * np.count_nonzero(digits) > len(self):  # Genotypes and indicators need no parser.
@@ -189,10 +189,7 @@ class Cells:
             np.copyto(values, codes - np.uint8(ord("0")), where=digits)
             if not (chosen := chosen & ~digits).any():
                 return values
-        try:
-            parsed = pc.call_function("cast", [self.arrow(chosen)], pc.CastOptions(pa.float64()))
-        except pa.ArrowInvalid:
-            return None
+        parsed = pc.call_function("cast", [self.arrow(chosen)], pc.CastOptions(pa.float64()))
         np.copyto(values, np.frombuffer(parsed.buffers()[1], np.float64, len(self)), where=chosen)
         return values
 

@@ -40,8 +40,9 @@ def _case_matters(labels: Iterable[str]) -> bool:
 def label_order(labels: Cells) -> Index:
     """Sort labels by their value if all are numbers, and else alphabetically."""
     order, numbers = _folded(labels).paired(labels, "\0").order(), labels.are_numbers()
-    values = labels.numbers(numbers) if numbers.all() else None
-    return order if values is None else order[np.argsort(values[order], kind="stable")]
+    return (
+        order[np.argsort(labels.numbers(numbers)[order], kind="stable")] if numbers.all() else order
+    )
 
 
 def _alike(labels: Sequence[str], loose: bool) -> list[Index]:
@@ -156,5 +157,5 @@ def _by_value(labels: Cells) -> Cells:
 
     texts = labels.replaced("(?i)^true$", "1").replaced("(?i)^false$", "0")
     short = texts.are_numbers() & (np.diff(texts.offsets) < 16)  # A float would round a longer one.
-    numbers = zip(as_text(np.asarray(texts.numbers(short))), texts.strings(), strict=True)
+    numbers = zip(as_text(texts.numbers(short)), texts.strings(), strict=True)
     return Cells.from_strings([number or text for number, text in numbers])

@@ -63,7 +63,7 @@ def _counts_rows(name: str, ids: Cells) -> bool:
     if name != ROW_NAMES or not ids.matching(r"^(0|[1-9][0-9]*)$").all():
         return False
     values = ids.numbers(np.ones(len(ids), bool))
-    return values is not None and values[0] <= 1 and bool((np.diff(values) == 1).all())
+    return values[0] <= 1 and bool((np.diff(values) == 1).all())
 
 
 def _coded(left: Cells, right: Cells) -> tuple[Index, Index]:

@@ -95,7 +95,7 @@ class WrittenDates:
         self._days, self._which = day.distinct()
         self.dated, self.timed = (np.diff(part.offsets) > 0 for part in (day, hour))
         hours, minutes, seconds = (
-            np.nan_to_num(np.asarray(part.numbers(np.diff(part.offsets) > 0)))
+            np.nan_to_num(part.numbers(np.diff(part.offsets) > 0))
             for part in (hour, minute, second)
         )
         halved = np.diff(half.offsets) > 0

@@ -1,6 +1,7 @@
 """Turns the cells of a text table into numbers block by block, and counts those that are words."""
 
 import numpy as np
+import pyarrow as pa
 
 from pcdist.execution.executor import Executor
 from pcdist.sources.base.cells import Cells
@@ -52,11 +53,11 @@ class Tally:
         if self.text.rows:  # Columns that have shown no number may have cells such as 2024-01-31.
             doubtful = np.flatnonzero(chosen.reshape(-1, len(self.names)) & (self._plain == 0))
             chosen[doubtful] = cells.take(doubtful).are_numbers()
-        if (values := cells.numbers(chosen)) is None:
+        try:
+            return cells.numbers(chosen)
+        except pa.ArrowInvalid:
             chosen &= cells.are_numbers()
-            values = cells.numbers(chosen)
-        assert values is not None
-        return values
+            return cells.numbers(chosen)
 
     def finish(self) -> Interpreter:
         """Decide what each column that is not plain numbers holds."""

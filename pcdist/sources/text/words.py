@@ -75,7 +75,6 @@ class Notation:
         plain = texts.with_marks_swapped() if self.decimal == "," else texts
         numbers = plain.are_numbers()
         sorts, values = np.where(numbers, NUMBER, WORD), plain.numbers(numbers)
-        assert values is not None
         if not numbers.all() and len(at := np.flatnonzero(~numbers & self.suspects(texts))):
             sorts[at], values[at] = zip(*map(self._meaning, texts.take(at).strings()), strict=True)
         coded = is_among(values, self.codes)

@@ -1,7 +1,7 @@
 """The errors that a user can cause. The command prints them and exits with status 2."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 
 class PcdistError(ValueError):
@@ -12,6 +12,17 @@ def listing(names: Sequence[object], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     shown = ", ".join(str(name) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def differences(lacking: Sequence[str], extra: Sequence[str]) -> str:
+    """Say how one set of names differs from another, as in `lacks a and adds b`."""
+    faults = (("lacks", lacking), ("adds", extra))
+    return " and ".join(f"{verb} {listing(names)}" for verb, names in faults if names)
+
+
+def require_among(name: str, value: object, known: Collection[str]) -> None:
+    if value not in known:
+        raise PcdistError(f"{name} must be one of {', '.join(known)}; not {value!r}.")
 
 
 def percent(share: float) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError, counted, listing
+from pcdist.errors import PcdistError, counted, listing, require_among
 from pcdist.execution.executor import OutOfTime
 from pcdist.models.logistic import fit_logistic
 from pcdist.models.regression import Fitted, Regression
@@ -152,9 +152,22 @@ def _fit_linear(
     pick: Pick,
     validated: Folds | None,
 ) -> Fitted:
-    solver = _Solver(method, penalty, p, regression, pick)
-    penalties, fits = solver(regression, pick)
-    errors = validated.score(lambda *fold: solver(*fold)[1]).error if validated else None
+    def weights(own: Pick) -> Floats:
+        return own.statistics if method == "adaptive" else np.ones(len(own.columns))
+
+    def solve(rows: Regression, own: Pick) -> tuple[Floats, Floats]:
+        """Fit any set of rows at each penalty that may yet be chosen, and return both."""
+        tried = _grid(penalty, rows, weights(own)) if penalty == "ebic" else shared
+        if not tried.any():
+            return tried, rows.least_squares()
+        found = rows.lasso(tried, weights(own))
+        kept = [rows.ebic(found, p).argmin()] if penalty == "ebic" else slice(None)
+        return tried[kept], found[kept]
+
+    # Folds must try the same penalties to be compared.
+    shared = _grid(penalty, regression, weights(pick))
+    penalties, fits = solve(regression, pick)
+    errors = validated.score(lambda *fold: solve(*fold)[1]).error if validated else None
     best = 0 if errors is None else int(errors.argmin())
     return Fitted(
         fits[best],
@@ -166,38 +179,15 @@ def _fit_linear(
     )
 
 
-class _Solver:
-    """Fits any set of rows at each penalty that may yet be chosen, and returns both."""
-
-    def __init__(
-        self, method: str, penalty: float | str | None, p: int, whole: Regression, pick: Pick
-    ) -> None:
-        self.method, self.penalty, self.p = method, penalty, p
-        self.grid = self._grid(whole, pick)  # Folds must try the same penalties to be compared.
-
-    def _weights(self, pick: Pick) -> Floats:
-        return pick.statistics if self.method == "adaptive" else np.ones(len(pick.columns))
-
-    def _grid(self, regression: Regression, pick: Pick) -> Floats:
-        if not isinstance(self.penalty, str):
-            return np.array([self.penalty or 0.0])
-        largest = regression.largest_penalty(self._weights(pick))
-        return largest * _STEPS if largest else np.zeros(1)
-
-    def __call__(self, regression: Regression, pick: Pick) -> tuple[Floats, Floats]:
-        penalties = self._grid(regression, pick) if self.penalty == "ebic" else self.grid
-        if not penalties.any():
-            return penalties, regression.least_squares()
-        fits = regression.lasso(penalties, self._weights(pick))
-        if self.penalty != "ebic":
-            return penalties, fits
-        best = [regression.ebic(fits, self.p).argmin()]
-        return penalties[best], fits[best]
+def _grid(penalty: float | str | None, regression: Regression, weights: Floats) -> Floats:
+    if not isinstance(penalty, str):
+        return np.array([penalty or 0.0])
+    largest = regression.largest_penalty(weights)
+    return largest * _STEPS if largest else np.zeros(1)
 
 
 def _checked_penalty(method: str, penalty: Any) -> float | str | None:
-    if method not in METHODS:
-        raise PcdistError(f"method must be one of {', '.join(METHODS)}; not {method!r}.")
+    require_among("method", method, METHODS)
     if method in ("ols", "logistic"):
         if penalty is not None:
             name = "Least squares" if method == "ols" else "The logistic fit"

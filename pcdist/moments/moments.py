@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pcdist.errors import PcdistError, counted, listing
+from pcdist.errors import PcdistError, counted, differences, listing
 from pcdist.moments.sums import Sums, merge, scale_of
 from pcdist.moments.turning import turned_sums
 from pcdist.sources.base.alleles import Alleles, turn_to
@@ -200,17 +200,10 @@ class Moments:
             return self.sums
         place = {name: j for j, name in enumerate(self.names)}
         wanted = set(names)
-        faults = [
-            f"{what} {listing(columns)}"
-            for what, columns in (
-                ("lacks", [name for name in names if name not in place]),
-                ("adds", [name for name in self.names if name not in wanted]),
-            )
-            if columns
-        ]
-        if faults:
+        lacking = [name for name in names if name not in place]
+        if faults := differences(lacking, [name for name in self.names if name not in wanted]):
             raise PcdistError(
-                f"The columns differ: the new data {' and '.join(faults)}. "
+                f"The columns differ: the new data {faults}. "
                 "Give both the same columns, or leave the others out with --ignore."
             )
         side = np.arange(1 + len(self.covariates))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TypedDict
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, require_among
 from pcdist.support.options import option
 
 RULES = ("stable", "pcalg", "ranked")
@@ -86,11 +86,8 @@ class SearchOptions:
         object.__setattr__(self, "refine", bool(self.refine or implied))
         if self.fdr is not None and self.refine_alpha is not None:
             raise PcdistError("--fdr and --refine-alpha both set the level of refining. Give one.")
-        for name, known in (("rule", RULES), ("search", METHODS)):
-            if getattr(self, name) not in known:
-                raise PcdistError(
-                    f"{name} must be one of {', '.join(known)}; not {getattr(self, name)!r}."
-                )
+        require_among("rule", self.rule, RULES)
+        require_among("search", self.search, METHODS)
         order = self.max_order
         if order is not None and (not isinstance(order, Integral) or order < 0):
             raise PcdistError(f"max_order must be a whole number, 0 or more, not {order!r}.")

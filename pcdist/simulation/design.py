@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, require_among
 from pcdist.support.arrays import Floats, Index
 
 DESIGNS = ("independent", "toeplitz", "equicorrelated", "genotypes")
@@ -30,8 +30,7 @@ class LinearModel:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.design not in DESIGNS:
-            raise PcdistError(f"design must be one of {', '.join(DESIGNS)}; not {self.design!r}.")
+        require_among("design", self.design, DESIGNS)
         for name, least in (("n", 1), ("p", 1), ("true", 0), ("seed", 0)):
             value = getattr(self, name)
             if not isinstance(value, Integral) or value < least:

@@ -9,7 +9,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 import zarr
 
-from pcdist.errors import PcdistError
+from pcdist.errors import PcdistError, require_among
 from pcdist.execution.executor import Executor, check_running
 from pcdist.simulation.design import CASES, LinearModel
 from pcdist.simulation.draw import draw_rows
@@ -53,8 +53,8 @@ def simulate(
     >>> pcdist.select("simulated.zarr", alpha=0.001).selected
     ['x0', 'x10']
     """
-    if case is not None and case not in CASES:
-        raise PcdistError(f"case must be one of {', '.join(CASES)}; not {case!r}.")
+    if case is not None:
+        require_among("case", case, CASES)
     if (place := Location.to_write(path)).remote:
         raise PcdistError(
             f"simulate writes to a local folder, and {place} is a URL. "
@@ -67,8 +67,9 @@ def simulate(
     names = [f"x{j}" for j in true]
     truth = {"selected": names, "coefficients": beta.tolist(), "noise": model.noise()}
     unfinished = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    truth |= {key: np.array(value).item() for key, value in asdict(model).items()}
     try:
-        group = zarr.create_group(unfinished, attributes={"truth": truth | _plain(model)})
+        group = zarr.create_group(unfinished, attributes={"truth": truth})
         _fill(group, model)
         unfinished.rename(path)
     except OSError as error:
@@ -76,10 +77,6 @@ def simulate(
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)
     return names
-
-
-def _plain(model: LinearModel) -> dict[str, Any]:
-    return {key: np.array(value).item() for key, value in asdict(model).items()}
 
 
 def _fill(group: zarr.Group, model: LinearModel) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError, listing
+from pcdist.errors import PcdistError, differences, listing
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.state import Columns
 from pcdist.saved.ingest import late, recipes
@@ -256,18 +256,14 @@ def match_names(
         return None
     place, known = {name: j for j, name in enumerate(present)}, set(wanted)
     lacking = [name for name in wanted if name not in place]
-    extra = [name for name in present if name not in known]
-    if lacking or extra:
-        faults = [f"{v} {listing(n)}" for v, n in (("lacks", lacking), ("adds", extra)) if n]
+    if faults := differences(lacking, [name for name in present if name not in known]):
         fix = f"Every batch needs the same {what}."
         if what == "columns" and not lacking and other == "the store":
             fix = (
                 "Leave the others out with --ignore. Only a store of tables that was made with "
                 "--auto or --missing mean takes new columns, as the earlier rows have gaps there."
             )
-        raise PcdistError(
-            f"{label} has other {what} than {other}: it {' and '.join(faults)}. {fix}"
-        )
+        raise PcdistError(f"{label} has other {what} than {other}: it {faults}. {fix}")
     return np.array([place[name] for name in wanted], np.int64)
 
 

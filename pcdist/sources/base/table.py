@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcdist.errors import PcdistError, counted, listing
+from pcdist.errors import PcdistError, counted, differences, listing
 from pcdist.execution.executor import Executor
 from pcdist.sources.base.dataset import no_ids, row_number
 from pcdist.sources.base.source import Source
@@ -157,17 +157,10 @@ def column_order(
         return None
     positions = dict.fromkeys(late, -1) | {name: j for j, name in enumerate(_made_unique(names))}
     wanted = dict.fromkeys(_made_unique(expected))
-    faults = [
-        f"{verb} {listing(names)}"
-        for verb, names in (
-            ("lacks", [name for name in wanted if name not in positions]),
-            ("adds", [name for name in positions if name not in wanted]),
-        )
-        if names
-    ]
-    if faults:
+    lacking = [name for name in wanted if name not in positions]
+    if faults := differences(lacking, [name for name in positions if name not in wanted]):
         raise PcdistError(
-            f"{label} {' and '.join(faults)}, against the first file. "
+            f"{label} {faults}, against the first file. "
             "Files that are read together need the same columns."
         )
     return np.array([positions[name] for name in wanted])

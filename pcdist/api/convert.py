@@ -100,10 +100,9 @@ def convert(
                 part = Window(dataset.side, columns=first + np.arange(len(names)))
                 array = _write(group, name, part, executor, vector=name == "y" and count == 1)
                 array.attrs["feature_names"] = list(names)
-    shape = dataset.x.shape
     return Converted(
         target.label if target.remote else local_path(target).resolve(),
-        shape,
+        dataset.x.shape,
         (chunks[0], chunks[1]),
         dataset.responses,
         dataset.covariates,

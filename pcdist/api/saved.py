@@ -102,8 +102,8 @@ def stats(
     reading, running = RunOptions.split(options)
     refuse_row_options(reading, store=True)
     recipes.refuse_unusable(reading, track, knots)
-    like = None if knots is None else load(store_at(knots, reading.get("storage_options")))
     storage = reading.get("storage_options")
+    like = None if knots is None else load(store_at(knots, storage))
 
     def work(folder: Folder) -> Change:
         with _started(running, checkpoint) as executor:
@@ -130,9 +130,13 @@ def stats(
                 }
             )
             columns = replace(columns, holdout=holdout and float(holdout), batch_by=batch_by)
-            state = State(columns, columns.no_rows(), location=folder.location)
-            state.keep_batches = bool(keep_batches or batch_by)
-            state.track = None if track is None else int(track)
+            state = State(
+                columns,
+                columns.no_rows(),
+                keep_batches=bool(keep_batches or batch_by),
+                track=None if track is None else int(track),
+                location=folder.location,
+            )
             adder = Adder(state, folder, executor, reading, claims)
             adder.add(rows, y, opened if is_batch else None)
             if keyed:  # Only the first look knows why a column is set aside.

@@ -56,8 +56,9 @@ def stability(call: Call, expected_false: float, pairs: int, seed: int) -> Stabi
             f"keep fewer with a smaller {'--refine-alpha' if whole.refined else '--alpha'}."
         )
     frequency, asked = counts / len(picks), float(expected_false)
-    settings = asked, mean_size, pairs, seed
-    return Stability(whole, frequency, threshold, bound, *settings, warnings, study.stopped)
+    return Stability(
+        whole, frequency, threshold, bound, asked, mean_size, pairs, seed, warnings, study.stopped
+    )
 
 
 def halves(sizes: Index, pairs: int, seed: int) -> Iterator[list[int]]:

@@ -9,7 +9,6 @@ from pcdist.errors import PcdistError, counted, listing
 from pcdist.models.regression import Regression
 from pcdist.models.study import Pick, Study, whole_number
 from pcdist.passes.rows import Parts
-from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
 from pcdist.support.arrays import Floats
 
@@ -57,11 +56,15 @@ class Folds:
                 "Give fewer with --folds. A group or a block stays whole in one."
             )
         self._training = [[part for part in range(count) if part != out] for out in range(count)]
-        self.selections: list[Selection]
         self.selections, self.picks = study.select(grid, self._training, "fold", statistics)
-        for pick in (picks[0] for picks in self.picks):
-            if pick.predictor:
-                _require_classes(self.selections[0], pick.predictor.classes)
+        whole = self.selections[0]
+        for fitted in filter(None, (picks[0].predictor for picks in self.picks)):
+            if lacking := [name for name in whole.classes if name not in fitted.classes]:
+                raise PcdistError(
+                    f"One fold holds every row in which {whole.response} is {listing(lacking)}, so "
+                    "the other folds cannot predict it. Join the rare classes, or try another "
+                    "--seed."
+                )
 
     def score(self, solve: Callable[[Regression, Pick], Floats]) -> Scores:
         """Score linear fits by their squared errors, in the order of the grid.
@@ -83,11 +86,3 @@ class Folds:
                 row.append(fitted.errors(solve(fitted, pick), Regression.of(held_out, at)))
             errors.append(np.concatenate(row))
         return Scores.of(np.array(errors), study.masses)
-
-
-def _require_classes(whole: Selection, seen: Sequence[str]) -> None:
-    if lacking := [name for name in whole.classes if name not in seen]:
-        raise PcdistError(
-            f"One fold holds every row in which {whole.response} is {listing(lacking)}, so "
-            "the other folds cannot predict it. Join the rare classes, or try another --seed."
-        )

@@ -9,6 +9,7 @@ from pcdist.report.facets import is_tabled
 from pcdist.report.formats import chance, shortened
 from pcdist.report.pairs import sentences
 from pcdist.results.selection import Selection
+from pcdist.sources.roles.coder import MANY_LABELS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
 _MOST_DROPPED, _MOST_LOST, _MOST_STAND_INS = 5, 10, 3
 _MOST_EFFECTS, _MOST_LEVELS = 20, 8  # In the terminal: of the table of effects, and of one column.
-_MANY_LABELS = "a column with more than two labels"
 
 
 class SelectionDisplay(Display):
@@ -39,7 +39,7 @@ class SelectionDisplay(Display):
         opening = "" if result.complete else "Incomplete: at most "
         if result.options.refine and result.refinement is None:
             opening = "Incomplete, and not refined: "
-        untested = sum(reason == _MANY_LABELS for _, reason in result.unread)
+        untested = sum(reason == MANY_LABELS for _, reason in result.unread)
         more = f", and {untested:,} more {'was' if untested == 1 else 'were'} not tested"
         return (
             f"{opening}{count} {verb} associated with {result.response}{more * bool(untested)} "

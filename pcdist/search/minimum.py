@@ -65,10 +65,9 @@ def _runs(pools: list[OrderPool]) -> list[tuple[int, OrderPool]]:
     """
     runs: list[tuple[int, OrderPool]] = []
     for pool in pools:
-        if runs and runs[-1][1].order + 1 == pool.order:
-            first, last = runs[-1]
-            if np.array_equal(last.columns, pool.columns):
-                runs[-1] = first, pool
-                continue
-        runs.append((pool.order, pool))
+        last = runs[-1][1] if runs else None
+        goes_on = (
+            last and last.order + 1 == pool.order and np.array_equal(last.columns, pool.columns)
+        )
+        runs.append((runs.pop()[0] if goes_on else pool.order, pool))
     return runs

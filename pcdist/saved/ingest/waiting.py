@@ -92,8 +92,10 @@ def release(state: State, folder: Folder) -> None:
 
 def held_rows(state: State) -> int:
     """Count the rows that a store holds as they are, for the response that has most."""
-    terms = state.total.terms
-    each = (sum(terms[k].waiting for k in sides) for _, sides in _sides(state.total, state.columns))
+    each = (
+        sum(state.total.terms[k].waiting for k in sides)
+        for _, sides in _sides(state.total, state.columns)
+    )
     return max(each, default=0)
 
 

@@ -127,9 +127,10 @@ class Recogniser:
             return [each for each in self.seen if each[1].stamp != self._stamp]
         batch, place = max(self.seen, key=lambda each: each[0].span(each[1])[1])
         end = batch.span(place)[1]
-        if end > self.length or place.origin != self.key(0):
-            return list(self.seen)
-        if place.tail != keys.tail(self.data, end):
+        if end > self.length or (place.origin, place.tail) != (
+            self.key(0),
+            keys.tail(self.data, end),
+        ):
             return list(self.seen)
         seen = sorted(self.seen, key=lambda each: each[1].start)
         starts, stops = np.array([batch.span(place) for batch, place in seen]).T

@@ -144,7 +144,8 @@ def open_lines(
         for magic, what in _OTHER_FORMATS.items():
             if start.startswith(magic) and not (vcf and magic.startswith(b"##")):
                 raise PcdistError(f"{location.label} is {what}.")
-        known = _marked_encoding(start) or encoding or _unmarked_utf16(start)
+        marked = (name for mark, name in _MARKED_ENCODINGS if start.startswith(mark))
+        known = next(marked, None) or encoding or _unmarked_utf16(start)
         lenient = known is None or (known == "utf-8-sig" and encoding is None)
         errors = "surrogateescape" if lenient else "strict"
         yield Lines(io.TextIOWrapper(stream, known or "utf-8", errors), location.label)
@@ -166,9 +167,8 @@ def _unpacked(file: Any, label: str, report: Callable[[int], None], stack: ExitS
     """Return the bytes of a file, decompressed if its first ones say so."""
     stored = io.BufferedReader(_Counted(file, report), 2**18)
     magic = stored.peek(10)[:10]
-    inner: Any
     if magic.startswith(b"\x1f\x8b"):
-        inner = gzip.GzipFile(fileobj=stored)
+        inner: Any = gzip.GzipFile(fileobj=stored)
     elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
         inner = bz2.BZ2File(stored)
     elif magic.startswith(b"\xfd7zXZ"):
@@ -195,10 +195,6 @@ def _only_member(names: list[str], label: str) -> str:
             "pcdist reads one that holds a Zarr store or a single text table: unpack it."
         )
     return files[0]
-
-
-def _marked_encoding(start: bytes) -> str | None:
-    return next((name for mark, name in _MARKED_ENCODINGS if start.startswith(mark)), None)
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -37,10 +37,9 @@ def absent_chunks(array: zarr.Array) -> Mask | None:
         absent[tuple(places[(places < grid).all(axis=1)].T)] = False
         return absent
     layout = ShardIndex(array)
-    inner = layout.shape
     for at, index in zip(stored.values(), _shard_indexes(array, list(stored), layout), strict=True):
         part = absent[
-            tuple(slice(i * size, (i + 1) * size) for i, size in zip(at, inner, strict=True))
+            tuple(slice(i * size, (i + 1) * size) for i, size in zip(at, layout.shape, strict=True))
         ]
         part[...] = index[tuple(map(slice, part.shape))]
     return absent

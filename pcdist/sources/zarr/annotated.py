@@ -56,9 +56,8 @@ def open_anndata_store(group: zarr.Group, label: str, request: Request) -> Table
         request.options.x, members(layers, label) if layers is not None else (), present, label
     )
     node, budget = find(group, path, label), request.executor.budget
-    source: Source
     if isinstance(node, zarr.Array):
-        source = ZarrSource(node)
+        source: Source = ZarrSource(node)
     elif node.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix"):
         arrays = [require_array(node, name, f"{path} of {label}") for name in STORED_PARTS]
         budget.require(f"The index of {path} of {label}", 8 * arrays[2].size)

@@ -19,7 +19,7 @@ from pcdist.results.changes import Change
 from pcdist.results.selection import Selection
 from pcdist.saved.drift import CHANGED
 from pcdist.saved.format.folder import Folder, StorePath, change, create, store_at
-from pcdist.saved.format.state import Columns, State, intact, load, read
+from pcdist.saved.format.state import Columns, StoreState, intact, load, read
 from pcdist.saved.ingest import choosing, merging, recipes, tracking, waiting
 from pcdist.saved.ingest.adding import Adder
 from pcdist.saved.ingest.first import first_look
@@ -130,7 +130,7 @@ def stats(
                 }
             )
             columns = replace(columns, holdout=holdout and float(holdout), batch_by=batch_by)
-            state = State(
+            state = StoreState(
                 columns,
                 columns.no_rows(),
                 keep_batches=bool(keep_batches or batch_by),
@@ -273,7 +273,7 @@ def add(
     return change(stats, storage, work)
 
 
-def _state_to_change(folder: Folder) -> State:
+def _state_to_change(folder: Folder) -> StoreState:
     """Load the state. What a killed writer left goes first, as the disk may be full of it."""
     state = load(folder.location)
     folder.sweep(state.arrays(folder))
@@ -295,7 +295,7 @@ def _outcome(adder: Adder) -> Change:
 
 
 def _change(
-    state: State, rows: int, names: list[str], said: list[str], warnings: list[str]
+    state: StoreState, rows: int, names: list[str], said: list[str], warnings: list[str]
 ) -> Change:
     total, batches = state.total, state.ledger.count_live()
     said.append(
@@ -338,7 +338,7 @@ def merge(
     if not paths:
         raise PcdistError("There is no store to merge. Give at least one.")
 
-    def work(folder: Folder) -> tuple[State, list[str]]:
+    def work(folder: Folder) -> tuple[StoreState, list[str]]:
         state, warnings = merging.merged([store_at(path, storage) for path in paths], folder)
         with start(running) as executor:
             warnings += tracking.settle(state, executor, storage)
@@ -396,7 +396,7 @@ def info(stats: StorePath, *, storage_options: Mapping[str, Any] | None = None) 
     return read(store_at(stats, storage_options), _facts)
 
 
-def _facts(state: State) -> dict[str, Any]:
+def _facts(state: StoreState) -> dict[str, Any]:
     batches, columns = list(state.ledger), state.columns
     for batch in batches:
         if batch.moments is not None:

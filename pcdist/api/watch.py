@@ -18,7 +18,7 @@ from pcdist.results.selection import Selection
 from pcdist.results.watch import WatchHistory, WatchLook, earlier_looks
 from pcdist.saved.detect import holds_statistics
 from pcdist.saved.format.folder import StorePath, require_store, store_at
-from pcdist.saved.format.state import State, load
+from pcdist.saved.format.state import StoreState, load
 from pcdist.saved.ingest import merging
 from pcdist.saved.ingest.intake import Claims
 from pcdist.saved.ingest.listing import files_of, path_of
@@ -122,7 +122,7 @@ class _Reports:
         self.looks: dict[str, list[WatchLook]] = {}
         make_folder(folder)
 
-    def write(self, state: State, result: Selection, warnings: list[str]) -> None:
+    def write(self, state: StoreState, result: Selection, warnings: list[str]) -> None:
         name, responses, folder = result.response, state.columns.responses, self.folder
         if len(responses) > 1:
             folder = folder_of_response(folder, responses.index(name) + 1, name)

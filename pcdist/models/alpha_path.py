@@ -13,7 +13,7 @@ from pcdist.execution.executor import OutOfTime
 from pcdist.models.regression import Regression
 from pcdist.models.scoring import cross_validated, fitting_of
 from pcdist.models.study import Study, open_study
-from pcdist.models.validation import CRITERIA, NO_ROWS, Folds, Scores, deal
+from pcdist.models.validation import CRITERIA, NO_ROWS, FoldErrors, Folds, deal
 from pcdist.results.alpha_path import AlphaPath
 from pcdist.results.selection import Selection
 from pcdist.search.options import SearchOptions
@@ -61,13 +61,13 @@ def path(
     return result
 
 
-def _scores(study: Study, folds: Folds) -> tuple[Scores, float]:
+def _scores(study: Study, folds: Folds) -> tuple[FoldErrors, float]:
     """Return the cross-validated scores, and the error of a model that has an intercept alone."""
     if study.choice.plain:
         scores = folds.score(lambda regression, _: regression.least_squares())
         return scores, study.whole.deviations[len(study.whole.names)] ** 2
     scores = cross_validated(study, fitting_of(study), lambda k, _: [None, *folds.picks[k]])
-    return Scores(scores.error[1:], scores.standard_error[1:]), scores.error[0]
+    return FoldErrors(scores.error[1:], scores.standard_error[1:]), scores.error[0]
 
 
 def _cut_short(study: Study, selections: list[Selection], asked: int, over: str) -> AlphaPath:

@@ -11,7 +11,7 @@ from pcdist.sources.base.source import Source, Window
 from pcdist.sources.base.table import Kind, Table
 from pcdist.sources.roles.categorical import make_labels
 from pcdist.sources.roles.coder import earlier_codes
-from pcdist.sources.roles.finder import Column, gathered, require_same_rows
+from pcdist.sources.roles.finder import TableColumn, gathered, require_same_rows
 from pcdist.sources.text.words import is_number
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import grave
@@ -46,7 +46,7 @@ def gather(
         if stored in owner.repeated:
             raise PcdistError(f"{owner.label} has several columns '{stored}'. Rename all but one.")
         require_same_rows(table, owner)
-        columns.append(Column(owner, owner.names.index(stored)))
+        columns.append(TableColumn(owner, owner.names.index(stored)))
         codes = _codes(model, columns[-1], notes)
         lookups.append(codes if codes is None or code is None else (codes == code) * 1.0)
     return gathered(columns, lookups), [*dict.fromkeys(notes)]
@@ -69,7 +69,7 @@ def _places(name: str, table: Table, separate: Table | None) -> Iterator[Table]:
             yield opener()
 
 
-def _codes(model: Model, column: Column, notes: list[str]) -> Floats | None:
+def _codes(model: Model, column: TableColumn, notes: list[str]) -> Floats | None:
     """Return the model's code for each label of a column, or None if the column holds numbers."""
     name, remark, place = column.name, column.remark, column.place
     labels, numbers = model.codings.get(name, []), remark is None or remark.numbers

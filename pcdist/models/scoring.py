@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.models.study import Pick, Study
-from pcdist.models.validation import Scores
+from pcdist.models.validation import FoldErrors
 from pcdist.selection.terms import TermFitting
 from pcdist.support.arrays import Floats
 from pcdist.terms import kernels
@@ -55,7 +55,7 @@ def cross_validated(
     fitting: TermFitting,
     picks: Callable[[int, RowProducts], Sequence[Pick | None]],
     loss: int = DEVIANCE,
-) -> Scores:
+) -> FoldErrors:
     """Score candidates on the folds. `picks` gets a fold and the other rows, and gives their fits.
 
     A fold's deviance is what it adds to the other rows. In Cox's model a row has none of its own,
@@ -73,7 +73,7 @@ def cross_validated(
             for pick in picks(fold, rest)
         ]
         errors.append(np.array(both) @ (units * np.array([1, -1])) / masses[fold])
-    return Scores.of(np.array(errors), masses)
+    return FoldErrors.of(np.array(errors), masses)
 
 
 def fitting_of(study: Study) -> TermFitting:

@@ -21,14 +21,14 @@ NO_ROWS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class FoldErrors:
     """The mean error of each candidate fit over all held-out rows, and its spread."""
 
     error: Floats
     standard_error: Floats  # The deviation of the folds' errors, over the root of their number.
 
     @classmethod
-    def of(cls, errors: Floats, masses: Floats) -> "Scores":
+    def of(cls, errors: Floats, masses: Floats) -> "FoldErrors":
         """Combine the folds' mean errors, which have a row for each fold of these `masses`."""
         mean = np.average(errors, axis=0, weights=masses)
         unit = np.where(mean > 0, mean, 1)  # Squares of squared errors could overflow.
@@ -66,7 +66,7 @@ class Folds:
                     "--seed."
                 )
 
-    def score(self, solve: Callable[[Regression, Pick], Floats]) -> Scores:
+    def score(self, solve: Callable[[Regression, Pick], Floats]) -> FoldErrors:
         """Score linear fits by their squared errors, in the order of the grid.
 
         `solve` gives a row of coefficients for each fit that it makes of one pick.
@@ -85,4 +85,4 @@ class Folds:
                 fitted = Regression.of(training, at)
                 row.append(fitted.errors(solve(fitted, pick), Regression.of(held_out, at)))
             errors.append(np.concatenate(row))
-        return Scores.of(np.array(errors), study.masses)
+        return FoldErrors.of(np.array(errors), study.masses)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.moments.sums import NONE
-from pcdist.saved.format.state import State, read
+from pcdist.saved.format.state import StoreState, read
 from pcdist.saved.summary.sums import Summary
 from pcdist.saved.summary.terms import FIRST, TermSums
 from pcdist.storage.location import Location
@@ -25,7 +25,7 @@ _BATCHES, _BYTES = (30, 400), 2**28  # The last batches are compared: as many as
 _RIDGE = 1e-9  # It gives a huge variance to what one side cannot estimate, such as an absent label.
 
 
-def _products(state: State, summary: Summary, response: int, names: Sequence[str]) -> Floats:
+def _products(state: StoreState, summary: Summary, response: int, names: Sequence[str]) -> Floats:
     """Return the centred products of the coordinates of `names`, then those of the response."""
     if summary.terms:
         columns = state.total.terms[response].columns
@@ -59,7 +59,7 @@ def _with_working_response(sums: TermSums) -> Floats:
 
 
 def _coordinates(
-    state: State, response: int, names: Sequence[str]
+    state: StoreState, response: int, names: Sequence[str]
 ) -> Iterator[tuple[Index, Index]]:
     """Yield for each column all its coordinates, and those that are compared."""
     columns = state.total.terms[response].columns if state.total.terms else {}
@@ -76,7 +76,7 @@ def note_changed_effects(
 ) -> None:
     """Add to the selections from a store, by their responses, the warnings of changed effects."""
 
-    def warnings(state: State) -> list[list[str]]:
+    def warnings(state: StoreState) -> list[list[str]]:
         return [[*changed_effects(state, k, own.selected, window)] for k, own in results.items()]
 
     for result, own in zip(results.values(), read(location, warnings), strict=True):
@@ -84,7 +84,7 @@ def note_changed_effects(
 
 
 def changed_effects(
-    state: State, response: str, selected: Sequence[str], window: int | None = None
+    state: StoreState, response: str, selected: Sequence[str], window: int | None = None
 ) -> Iterator[str]:
     """Yield a warning for each selected column whose effect has changed since some batch."""
     from scipy.special import chdtrc

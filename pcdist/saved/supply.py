@@ -17,7 +17,7 @@ from pcdist.passes.response import ResponseRows
 from pcdist.passes.supply import Supply, rearranged
 from pcdist.saved.format.folder import StorePath
 from pcdist.saved.format.ledger import Batch
-from pcdist.saved.format.state import State, read
+from pcdist.saved.format.state import StoreState, read
 from pcdist.saved.ingest import merging, recipes, tracking, waiting
 from pcdist.saved.ingest.opening import require_unchanged
 from pcdist.saved.model.products import SavedProducts
@@ -54,7 +54,7 @@ def open_statistics(
     if window is not None and (not isinstance(window, Integral) or window < 1):
         raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
 
-    def supply(state: State) -> Supply:
+    def supply(state: StoreState) -> Supply:
         recipes.require_same_terms(state.columns, reading, state.label)
         require_unchanged("missing", reading.get("missing"), state.columns.missing, state.label)
         require_unchanged("weights", options.weights, state.columns.weights, state.label)
@@ -68,7 +68,7 @@ class _StoreSupply(Supply):
     """One state of a store, in memory, with the window and the columns that are asked for."""
 
     def __init__(
-        self, state: State, window: int | None, options: ReadOptions, executor: Executor
+        self, state: StoreState, window: int | None, options: ReadOptions, executor: Executor
     ) -> None:
         self.state, self.executor, self.storage = state, executor, options.storage_options
         self.summary: Summary = state.total
@@ -192,7 +192,7 @@ class SavedSupply(_StoreSupply):
     """Supplies a store's moments. What it reads from the sources is not written back."""
 
     def __init__(
-        self, state: State, window: int | None, options: ReadOptions, executor: Executor
+        self, state: StoreState, window: int | None, options: ReadOptions, executor: Executor
     ) -> None:
         super().__init__(state, window, options, executor)
         columns = state.columns

@@ -11,7 +11,7 @@ from pcdist.errors import PcdistError
 from pcdist.execution.executor import Executor
 from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.matching import Associations
-from pcdist.sumstats.panel import Panel
+from pcdist.sumstats.panel import ReferencePanel
 from pcdist.sumstats.tasks import Tasks
 from pcdist.support.arrays import Index
 
@@ -21,7 +21,7 @@ _CONTRADICTS = 5.0  # Standard errors.
 _MEDIAN_CHI2 = 0.455
 
 
-def refuse_squares(study: Associations, panel: Panel) -> None:
+def refuse_squares(study: Associations, panel: ReferencePanel) -> None:
     """Refuse a matrix of r² or |r|.
 
     Measured r scatters around 0, and the z of close variants have the sign of their r.
@@ -38,7 +38,7 @@ def refuse_squares(study: Associations, panel: Panel) -> None:
         )
 
 
-def is_own(study: Associations, panel: Panel) -> bool:
+def is_own(study: Associations, panel: ReferencePanel) -> bool:
     """Tell whether the panel is the study's own people, judging by the strongest block."""
     if panel.people not in (None, study.n):
         return False

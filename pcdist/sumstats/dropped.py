@@ -9,7 +9,7 @@ import numpy as np
 
 from pcdist.errors import counted, listing
 from pcdist.results.selection import Lost
-from pcdist.sumstats.panel import Panel
+from pcdist.sumstats.panel import ReferencePanel
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.notices import Notice, grave
 
@@ -34,7 +34,7 @@ class Dropped:
         )
 
     def lost(
-        self, cutoff: float, names: list[str], places: Floats, columns: Index, panel: Panel
+        self, cutoff: float, names: list[str], places: Floats, columns: Index, panel: ReferencePanel
     ) -> tuple[Lost, ...]:
         """List the significant ones, strongest first, each with the kept variants near it.
 

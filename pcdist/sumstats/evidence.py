@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pcdist.sumstats.matching import Associations
-from pcdist.sumstats.panel import Panel
+from pcdist.sumstats.panel import ReferencePanel
 from pcdist.support.arrays import Floats, Index
 
 ASSUMED_PEOPLE = 500  # Behind a matrix.
@@ -18,7 +18,7 @@ class StudyEvidence:
     """Methods take variants by their positions in `study`."""
 
     study: Associations
-    panel: Panel
+    panel: ReferencePanel
     own: bool  # Whether the panel is the study's own people, and so has no error.
 
     @property

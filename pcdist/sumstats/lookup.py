@@ -9,7 +9,7 @@ import pandas as pd
 from pcdist.errors import PcdistError
 from pcdist.sources.genotypes.narrowing import plain_chromosome
 from pcdist.sumstats.alleles import align
-from pcdist.sumstats.panel import Panel
+from pcdist.sumstats.panel import ReferencePanel
 from pcdist.support.arrays import Floats, Index
 
 _CHROMOSOME = 2**40  # Bases between the starts of two chromosomes, in `Genome.places`.
@@ -55,7 +55,7 @@ class _Listing:
 class Lookup:
     """`aligns` says whether both sides have alleles. `places` are the panel's, on `genome`."""
 
-    def __init__(self, panel: Panel, aligns: bool, label: str) -> None:
+    def __init__(self, panel: ReferencePanel, aligns: bool, label: str) -> None:
         self.panel, self.aligns, self.label, self.genome = panel, aligns, label, Genome()
         self.places = np.full(len(panel.names), np.nan)
         if known := panel.variants:

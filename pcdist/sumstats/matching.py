@@ -14,7 +14,7 @@ from pcdist.sumstats import frequencies
 from pcdist.sumstats.dropped import Dropped
 from pcdist.sumstats.lookup import Lookup
 from pcdist.sumstats.options import SummaryOptions
-from pcdist.sumstats.panel import Panel
+from pcdist.sumstats.panel import ReferencePanel
 from pcdist.sumstats.table import SummaryTable
 from pcdist.support.arrays import Floats, Index, Mask
 
@@ -111,7 +111,11 @@ class _Pairs:
 
 
 def match(
-    table: SummaryTable, panel: Panel, given: SummaryOptions, options: ReadOptions, cutoff: float
+    table: SummaryTable,
+    panel: ReferencePanel,
+    given: SummaryOptions,
+    options: ReadOptions,
+    cutoff: float,
 ) -> Matched:
     """Match a table with a panel. A variant that it lacks is remembered if |z| passes `cutoff`."""
     if panel.variants:
@@ -157,7 +161,7 @@ def match(
     )
 
 
-def _require_overlap(pairs: _Pairs, panel: Panel) -> None:
+def _require_overlap(pairs: _Pairs, panel: ReferencePanel) -> None:
     if not panel.named and pairs.total != len(panel.names):
         raise PcdistError(
             f"{panel.label} does not name its {len(panel.names):,} variants, so {pairs.label} must "

@@ -1,4 +1,4 @@
-"""`Panel`: the source of the correlations among variants, which is genotypes or a matrix."""
+"""`ReferencePanel`: the genotypes or the matrix that give the correlations among variants."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ _CELLS = 2**21  # Genotypes that are read at once.
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class ReferencePanel:
     """It has either `source`, which is people by variants, or `matrix`."""
 
     label: str
@@ -79,7 +79,7 @@ def read_genotypes(
     return reader
 
 
-def open_panel(ld: Any, options: ReadOptions, executor: Executor) -> Panel:
+def open_panel(ld: Any, options: ReadOptions, executor: Executor) -> ReferencePanel:
     """Open genotypes or a matrix of correlations, from a path or from memory."""
     if is_path(ld) and _starts_with_numbers(Location.of(ld, options.storage_options)):
         options = replace(options, header_line=0)
@@ -115,7 +115,7 @@ def _is_matrix(table: Table, columns: Index) -> bool:
     return bool(diagonal.all() and np.allclose(corner, corner.T, equal_nan=True))
 
 
-def _of_genotypes(table: Table, columns: Index, label: str, executor: Executor) -> Panel:
+def _of_genotypes(table: Table, columns: Index, label: str, executor: Executor) -> ReferencePanel:
     people, names = table.source.shape[0], [table.names[j] for j in columns.tolist()]
     if people < _FEWEST_PEOPLE:
         raise PcdistError(
@@ -129,10 +129,10 @@ def _of_genotypes(table: Table, columns: Index, label: str, executor: Executor) 
     ploidy = variants.alleles.ploidy if variants and variants.alleles else 2
     frequency = means / ploidy if variants else np.full(len(names), np.nan)
     about = label, names, table.named, table.repeated, variants
-    return Panel(*about, variance, means, frequency, source)
+    return ReferencePanel(*about, variance, means, frequency, source)
 
 
-def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> Panel:
+def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> ReferencePanel:
     rows, names = table.source.shape[0], [table.names[j] for j in columns.tolist()]
     if rows != len(columns):
         raise PcdistError(
@@ -156,7 +156,7 @@ def _of_matrix(table: Table, columns: Index, label: str, executor: Executor) -> 
 
     unknown = np.full(rows, np.nan)
     about = label, names, table.named, table.repeated, None
-    return Panel(*about, variance, unknown, unknown, matrix=matrix)
+    return ReferencePanel(*about, variance, unknown, unknown, matrix=matrix)
 
 
 def _repaired(matrix: Floats, names: list[str], label: str) -> Floats:

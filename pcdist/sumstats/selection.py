@@ -20,7 +20,7 @@ from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.joining import joined
 from pcdist.sumstats.matching import Matched, match
 from pcdist.sumstats.options import SummaryOptions
-from pcdist.sumstats.panel import Panel, open_panel
+from pcdist.sumstats.panel import ReferencePanel, open_panel
 from pcdist.sumstats.table import SummaryTable
 from pcdist.sumstats.tasks import Tasks
 from pcdist.sumstats.windows import windows
@@ -113,7 +113,7 @@ def _options_of(call: Call) -> tuple[SummaryOptions, ReadOptions]:
 
 
 def _checked(
-    matched: Matched, panel: Panel, given: SummaryOptions, executor: Executor
+    matched: Matched, panel: ReferencePanel, given: SummaryOptions, executor: Executor
 ) -> tuple[StudyEvidence, Index]:
     """Check the study against the panel. Return what agrees, and the variants that do not."""
     study = matched.study

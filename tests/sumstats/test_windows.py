@@ -9,7 +9,7 @@ from pcdist.sources.options import ReadOptions
 from pcdist.sumstats.agreement import inconsistent
 from pcdist.sumstats.evidence import StudyEvidence
 from pcdist.sumstats.matching import Associations
-from pcdist.sumstats.panel import Panel, open_panel
+from pcdist.sumstats.panel import ReferencePanel, open_panel
 from pcdist.sumstats.tasks import Tasks
 from tests.plink_kit import cohort, filled, write_bed
 from tests.sumstats.kit import people, study
@@ -93,7 +93,9 @@ def slow_contradictions(evidence):
 def test_the_bound_that_skips_blocks_hides_no_contradiction():
     rng, at, counts = np.random.default_rng(0), np.arange(40), []
     matrix, unknown = 0.97 ** np.abs(at - at[:, None]), np.full(40, np.nan)
-    panel = Panel("", [], True, frozenset(), None, np.ones(40), unknown, unknown, matrix=matrix)
+    panel = ReferencePanel(
+        "", [], True, frozenset(), None, np.ones(40), unknown, unknown, matrix=matrix
+    )
     for size in np.linspace(3, 9, 60):
         z = size * matrix[20] + np.linalg.cholesky(matrix) @ rng.standard_normal(40)
         z[rng.choice(40, 2)] *= rng.uniform(-1, 1, 2)

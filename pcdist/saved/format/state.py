@@ -1,4 +1,4 @@
-"""`State`: all that a store holds at one time, and how it is written and read."""
+"""`StoreState`: all that a store holds at one time, and how it is written and read."""
 
 import hashlib
 import json
@@ -138,7 +138,7 @@ class Columns:
 
 
 @dataclass
-class State:
+class StoreState:
     columns: Columns
     total: Summary
     ledger: Ledger = field(default_factory=Ledger)
@@ -340,7 +340,7 @@ def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns)
     return Summary(tuple(tallies))
 
 
-def _parse(location: Location, metadata: bytes) -> State:
+def _parse(location: Location, metadata: bytes) -> StoreState:
     try:
         manifest = json.loads(metadata)["attributes"][KEY]
         if manifest["format"] > FORMAT:
@@ -354,7 +354,7 @@ def _parse(location: Location, metadata: bytes) -> State:
             columns = Columns.from_json(arrays.read_array(location, manifest["columns"]).tobytes())
             total = _read_summary(location, manifest["moments"], columns)
             ledger = Ledger.read(location, manifest["ledger"])
-        return State(
+        return StoreState(
             columns,
             total,
             ledger,
@@ -383,7 +383,7 @@ def intact(location: Location) -> Iterator[None]:
         ) from None
 
 
-def read(location: Location, use: Callable[[State], T]) -> T:
+def read(location: Location, use: Callable[[StoreState], T]) -> T:
     """Call `use`, which may read kept batches, on a whole state. This takes no lock.
 
     A writer deletes the arrays of the state that it replaced. The read then starts again.
@@ -400,5 +400,5 @@ def read(location: Location, use: Callable[[State], T]) -> T:
                     raise
 
 
-def load(location: Location) -> State:
+def load(location: Location) -> StoreState:
     return read(location, lambda state: state)

@@ -10,7 +10,7 @@ import numpy as np
 from pcdist.errors import PcdistError, listing
 from pcdist.execution.executor import Executor
 from pcdist.passes.reader import Reader
-from pcdist.saved.format.state import Columns, State
+from pcdist.saved.format.state import Columns, StoreState
 from pcdist.saved.summary.measure import first_pass
 from pcdist.saved.summary.pairs import StoredPair, cells_of, stored_pair
 from pcdist.saved.summary.recipe import TermRecipe
@@ -124,7 +124,7 @@ def _with_families(recipe: TermRecipe, reader: Reader, family: str | None) -> Te
     return replace(recipe, families=families, classes=classes)
 
 
-def like(columns: Columns, other: State) -> Columns:
+def like(columns: Columns, other: StoreState) -> Columns:
     """Take what another store's first batch has fixed, so that the two can be merged."""
     ours, theirs = columns.terms, other.columns.terms
     if not (ours and theirs and ours.curves == theirs.curves):

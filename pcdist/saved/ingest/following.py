@@ -12,7 +12,7 @@ import numpy as np
 
 from pcdist.errors import NoRows, PcdistError
 from pcdist.saved.format.ledger import RARE, Holding
-from pcdist.saved.format.state import State
+from pcdist.saved.format.state import StoreState
 from pcdist.saved.ingest import batching
 from pcdist.saved.ingest.intake import Intake, share_of
 from pcdist.saved.ingest.listing import arrival_of, arrivals, is_lake
@@ -80,7 +80,7 @@ def follow(
     return not holdings.reread or follow(intake, data, y, location, part)
 
 
-def _is_counted(state: State, file: Location) -> bool:
+def _is_counted(state: StoreState, file: Location) -> bool:
     """Say whether a file was counted as a batch of its own, before its folder became a lake."""
     seen = seen_at(state.ledger, address_of(file))
     return bool(seen) and untouched(seen, file.stamp())

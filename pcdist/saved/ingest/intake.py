@@ -15,7 +15,7 @@ from pcdist.execution.executor import Executor
 from pcdist.moments.sums import NONE
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch
-from pcdist.saved.format.state import State, write_summary
+from pcdist.saved.format.state import StoreState, write_summary
 from pcdist.saved.ingest import late, recipes, tracking, unlike, waiting
 from pcdist.saved.ingest.opening import open_batch
 from pcdist.saved.provenance import keys
@@ -50,7 +50,7 @@ class Claims:
 class Intake:
     """What one command has counted so far, and has to say of it."""
 
-    state: State
+    state: StoreState
     folder: Folder
     executor: Executor
     reading: Mapping[str, Any]

@@ -10,7 +10,7 @@ from pcdist.sources.base.limits import FEW_LABELS
 from pcdist.sources.base.table import Kind, Remark
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles.coder import CODED, Coder, earlier_codes
-from pcdist.sources.roles.finder import Column
+from pcdist.sources.roles.finder import TableColumn
 from pcdist.support.arrays import Floats
 from pcdist.support.notices import kind_of
 
@@ -34,7 +34,7 @@ class KeyedCoder(Coder):
         joined = merged(name, labels, joined_spellings(labels, np.full(len(labels), 2)))[0]
         return joined if len(joined) == 2 else labels
 
-    def side(self, column: Column, role: str) -> list[tuple[str, Floats | None]]:
+    def side(self, column: TableColumn, role: str) -> list[tuple[str, Floats | None]]:
         if role == "covariate" and self._is_empty(column):
             return [(column.name, None)]
         if role == "covariate" and column.remark and column.remark.labels:
@@ -43,7 +43,7 @@ class KeyedCoder(Coder):
             return [(column.name, self._keys(column))]
         return super().side(column, role)
 
-    def candidate(self, column: Column) -> tuple[bool, Floats | None]:
+    def candidate(self, column: TableColumn) -> tuple[bool, Floats | None]:
         remark, later = column.remark, self.imposed is not None
         if self.imposed is not None and self.imposed.get(column.name) == ():
             return super().candidate(column)
@@ -70,13 +70,13 @@ class KeyedCoder(Coder):
     def warnings(self) -> Iterator[str]:
         return (warning for warning in super().warnings() if kind_of(warning) != CODED)
 
-    def _is_empty(self, column: Column) -> bool:
+    def _is_empty(self, column: TableColumn) -> bool:
         """Say whether a column that belongs in the store has no value in this batch."""
         remark, later = column.remark, self.imposed is not None
         kinds = (Kind.LABELS, Kind.EMPTY) if later else (Kind.LABELS,)
         return remark is not None and not remark.labels and remark.kind in kinds
 
-    def _keys(self, column: Column) -> Floats:
+    def _keys(self, column: TableColumn) -> Floats:
         """Give the key of each label. A batch in other letters takes the earlier spellings."""
         assert column.remark is not None
         labels = column.remark.labels

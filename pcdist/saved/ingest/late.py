@@ -8,13 +8,13 @@ import numpy as np
 from pcdist.errors import listing
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.folder import Folder
-from pcdist.saved.format.state import Columns, State, write_summary
+from pcdist.saved.format.state import Columns, StoreState, write_summary
 from pcdist.saved.ingest.choosing import completed
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Kind, Remark, Table
 from pcdist.sources.roles.coder import Coder
-from pcdist.sources.roles.finder import Column
+from pcdist.sources.roles.finder import TableColumn
 from pcdist.sources.wrappers.combine import Gathered
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.notices import grave
@@ -46,7 +46,7 @@ def with_gaps(table: Table, names: Iterable[str]) -> Table:
 def with_columns(columns: Columns, table: Table, names: list[str], coder: Coder) -> Columns:
     """Add some columns of a table, as a first batch that had them would have decided."""
     positions = {name: table.names.index(name) for name in names}
-    kept = [name for name, j in positions.items() if coder.candidate(Column(table, j))[0]]
+    kept = [name for name, j in positions.items() if coder.candidate(TableColumn(table, j))[0]]
     recipe = columns.terms
     return replace(
         columns,
@@ -58,7 +58,7 @@ def with_columns(columns: Columns, table: Table, names: list[str], coder: Coder)
 
 
 def widen(
-    state: State, folder: Folder, columns: Columns, data: Dataset, executor: Executor
+    state: StoreState, folder: Folder, columns: Columns, data: Dataset, executor: Executor
 ) -> list[str]:
     """Give a store the `columns` that a batch has added to. Return the warning that says so."""
     added = columns.names[len(state.columns.names) :]

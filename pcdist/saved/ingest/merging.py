@@ -10,7 +10,7 @@ from pcdist.errors import PcdistError, listing, not_found
 from pcdist.execution.reduction import in_tree
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch, Holding, Ledger, Place, uncovered
-from pcdist.saved.format.state import State, read, write_summary
+from pcdist.saved.format.state import StoreState, read, write_summary
 from pcdist.saved.ingest import recipes, tracking, waiting
 from pcdist.saved.ingest.opening import match_names
 from pcdist.saved.provenance.holdings import sharing
@@ -21,10 +21,12 @@ from pcdist.sources.base.alleles import Turn, turn_to
 from pcdist.storage.location import Location
 
 
-def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[str]]:
+def merged(locations: Sequence[Location], folder: Folder) -> tuple[StoreState, list[str]]:
     """Join stores, one at a time and in their order. Return the new state and any warnings."""
     first = read(locations[0], lambda state: replace(state, total=state.columns.no_rows()))
-    result = State(first.columns, first.total, keep_batches=first.keep_batches, track=first.track)
+    result = StoreState(
+        first.columns, first.total, keep_batches=first.keep_batches, track=first.track
+    )
     result.write_in(folder)
     batches: list[Batch] = []
     owner, notes = first.label, list[str]()  # The owner is the store whose alleles are counted.
@@ -55,8 +57,8 @@ def merged(locations: Sequence[Location], folder: Folder) -> tuple[State, list[s
 
 
 def _taken(
-    result: State, first: str, folder: Folder, state: State
-) -> tuple[State, list[Batch], Turn]:
+    result: StoreState, first: str, folder: Folder, state: StoreState
+) -> tuple[StoreState, list[Batch], Turn]:
     """Give a store the result's order of columns and alleles, and copy its batches to `folder`."""
     ours, theirs = result.columns, state.columns
     for what, a, b in (
@@ -100,7 +102,7 @@ def _taken(
     return replace(state, columns=ours, total=whole), batches, turn
 
 
-def _add_parts(result: State, state: State) -> None:
+def _add_parts(result: StoreState, state: StoreState) -> None:
     for address, parts in state.parts.items():
         held = result.parts.setdefault(address, {"of": parts["of"], "have": []})
         if held["of"] != parts["of"]:
@@ -126,7 +128,7 @@ def _uncounted(batches: Iterable[Batch]) -> Iterator[tuple[str, int]]:
 class _Overlaps:
     """Refuses a batch that shares rows with one of an earlier store."""
 
-    def __init__(self, result: State) -> None:
+    def __init__(self, result: StoreState) -> None:
         self._result, self._identified = result, list[tuple[str, Batch]]()
         self._by_mark: dict[tuple[str, str], list[tuple[str, Batch]]] = defaultdict(list)
         self._holders: dict[Holding, tuple[str, Batch]] = {}
@@ -183,7 +185,7 @@ def _share_rows(a: Batch, b: Batch) -> bool:
     return ends or (same and a.distinctive and a.n > 0)
 
 
-def require_batches(state: State, purpose: str) -> None:
+def require_batches(state: StoreState, purpose: str) -> None:
     if not state.keep_batches:
         raise PcdistError(
             f"{state.label} holds only the total of its batches, and {purpose} needs each one's "
@@ -191,7 +193,7 @@ def require_batches(state: State, purpose: str) -> None:
         )
 
 
-def summed(state: State, batches: Sequence[Batch]) -> Summary:
+def summed(state: StoreState, batches: Sequence[Batch]) -> Summary:
     """Merge some kept batches anew, since subtracting the others would lose digits."""
     each, empty = map(state.moments_of, batches), state.columns.no_rows()
     # The sums of terms are large, and a tree would hold one for each of its levels.
@@ -199,7 +201,7 @@ def summed(state: State, batches: Sequence[Batch]) -> Summary:
     return sum(each, empty) if in_turn else in_tree(operator.add, each, len(batches))
 
 
-def find_batch(state: State, wanted: str | int) -> Batch:
+def find_batch(state: StoreState, wanted: str | int) -> Batch:
     """Find a batch by its name, its number or its source's path. Withdrawn ones come last."""
     text, batches = str(wanted), list(state.ledger)
     address = address_of(Location.of(text, None)) if text else None

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 from pcdist.errors import PcdistError, listing
-from pcdist.saved.format.state import Columns, State
+from pcdist.saved.format.state import Columns, StoreState
 from pcdist.saved.ingest.choosing import FEWEST_VALUES
 from pcdist.saved.ingest.waiting import held_rows
 from pcdist.saved.summary.pairs import names_of
@@ -160,7 +160,7 @@ def require_same_knots(ours: Columns, theirs: Columns, first: str, second: str) 
             )
 
 
-def facts_of(state: State) -> dict[str, Any] | None:
+def facts_of(state: StoreState) -> dict[str, Any] | None:
     """Return what `info` says of a store's terms, or None if it has none."""
     recipe, total = state.columns.terms, state.total
     if recipe is None:

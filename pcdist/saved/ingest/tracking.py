@@ -14,7 +14,7 @@ from pcdist.moments.correlations import Adjusted
 from pcdist.moments.sums import NONE, Sums
 from pcdist.passes.summing import agree
 from pcdist.saved.format.ledger import Batch, Holding
-from pcdist.saved.format.state import Columns, State
+from pcdist.saved.format.state import Columns, StoreState
 from pcdist.saved.ingest.opening import open_batch, turn_of
 from pcdist.saved.provenance.origin import Opened
 from pcdist.saved.summary import holdout, imputation
@@ -80,7 +80,7 @@ def trimmed(summary: Summary, track: int | None) -> Summary:
     return summary.tracking(choose(summary, summary.tracked, track))
 
 
-def settle(state: State, executor: Executor, storage: Mapping[str, Any] | None) -> list[str]:
+def settle(state: StoreState, executor: Executor, storage: Mapping[str, Any] | None) -> list[str]:
     """Track anew from the sources if an untracked column passes order 0. Return any warnings."""
     total, columns = state.total, state.columns
     if len(total.tracked) == total.p or state.parts:

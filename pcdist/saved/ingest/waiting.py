@@ -12,7 +12,7 @@ import numpy as np
 
 from pcdist.errors import counted
 from pcdist.saved.format.folder import Folder
-from pcdist.saved.format.state import Columns, State, write_summary
+from pcdist.saved.format.state import Columns, StoreState, write_summary
 from pcdist.saved.model.products import family_of, rate_of
 from pcdist.saved.model.renewal import renewed
 from pcdist.saved.model.variables import Variables
@@ -66,7 +66,7 @@ def _rows(mean_weight: float, rows: RowBlock) -> Totals:
     return {"rows": np.vstack([rows.lines(rows.columns.tolist()), rows.weights * mean_weight]).T}
 
 
-def release(state: State, folder: Folder) -> None:
+def release(state: StoreState, folder: Folder) -> None:
     """Sum the rows that need wait no longer, in the total and in each kept batch."""
     total, columns, anchors = state.total, state.columns, dict[int, Anchor]()
     for name, sides in _sides(total, columns):
@@ -90,7 +90,7 @@ def release(state: State, folder: Folder) -> None:
     state.total = summed(total) if anchors else total
 
 
-def held_rows(state: State) -> int:
+def held_rows(state: StoreState) -> int:
     """Count the rows that a store holds as they are, for the response that has most."""
     each = (
         sum(state.total.terms[k].waiting for k in sides)
@@ -99,7 +99,7 @@ def held_rows(state: State) -> int:
     return max(each, default=0)
 
 
-def about_rows(state: State) -> list[str]:
+def about_rows(state: StoreState) -> list[str]:
     """Say that a store holds rows, if it does."""
     text = (
         f"{state.label} holds {counted(held_rows(state), 'row')} of the data, with all their "

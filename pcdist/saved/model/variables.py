@@ -15,7 +15,7 @@ from pcdist.sources.base.labels import in_order, mostly_repeat
 from pcdist.sources.base.table import Kind, Remark, Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.roles.coder import Coder
-from pcdist.sources.roles.finder import Column
+from pcdist.sources.roles.finder import TableColumn
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.axes import Axis, Levels, Line
 from pcdist.terms.calendar import DAY
@@ -167,7 +167,7 @@ class Variables:
             for shown, lookup in self.coder.side(column, "covariate")
         ]
 
-    def _as_read(self, name: str) -> tuple[Column, Variable]:
+    def _as_read(self, name: str) -> tuple[TableColumn, Variable]:
         """Describe a column as one table of all the rows would, and code its stored labels."""
         own, remarks, variable = self._columns[name], {}, Variable(name, name)
         if own.labels is not None:
@@ -180,4 +180,4 @@ class Variables:
         elif self._rows and not own.present:
             remarks[0] = Remark(Kind.EMPTY)
         table = Table(ArraySource(np.empty((0, 1))), [name], "the store", remarks)
-        return Column(table, 0), variable
+        return TableColumn(table, 0), variable

@@ -13,7 +13,7 @@ import numpy as np
 from pcdist.errors import PcdistError, counted
 from pcdist.execution.executor import Executor
 from pcdist.saved.format.ledger import RARE, Batch, Ledger, Place, uncovered
-from pcdist.saved.format.state import State
+from pcdist.saved.format.state import StoreState
 from pcdist.saved.provenance import appends, keys
 from pcdist.saved.provenance.keys import Signature
 from pcdist.saved.provenance.origin import Opened
@@ -47,7 +47,7 @@ def _signature_of(
 class Recogniser:
     """For one source. With `new`, the user says that it is not one of the counted ones."""
 
-    def __init__(self, state: State, opened: Opened, executor: Executor, new: bool) -> None:
+    def __init__(self, state: StoreState, opened: Opened, executor: Executor, new: bool) -> None:
         self.state, self.opened, self.new = state, opened, new
         self.data, self.length = opened.data, opened.data.x.shape[0]
         self.by_name = opened.own(state.columns.by_name)

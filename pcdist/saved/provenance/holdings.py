@@ -15,7 +15,7 @@ import numpy as np
 from pcdist.errors import PcdistError, counted, listing
 from pcdist.saved.format.folder import Folder
 from pcdist.saved.format.ledger import Batch, Holding, Ledger
-from pcdist.saved.format.state import State
+from pcdist.saved.format.state import StoreState
 from pcdist.sources.open.lakes import History
 from pcdist.support.arrays import Index, Mask
 from pcdist.support.notices import grave
@@ -86,7 +86,7 @@ class Holdings:
     `source` has the source's address and version, and as its files those that it has now.
     """
 
-    def __init__(self, state: State, folder: Folder, source: Holding, new: bool) -> None:
+    def __init__(self, state: StoreState, folder: Folder, source: Holding, new: bool) -> None:
         self._state, self._folder, self._source, self._new = state, folder, source, new
         self._batches = {batch.number: batch for batch in state.ledger.with_holdings()}
         self._owners = {
@@ -232,7 +232,7 @@ def reading_at(ledger: Ledger, address: str | None) -> dict[str, Any]:
     return here[-1].reading if here else {}
 
 
-def sharing(state: State, ours: Holding, others: Iterable[Holding]) -> Iterator[Holding]:
+def sharing(state: StoreState, ours: Holding, others: Iterable[Holding]) -> Iterator[Holding]:
     """Yield the holdings of other stores that have some of the same samples."""
     rows = KeySet(state.keys_of(ours))
     for other in (other for other in others if other.may_share(ours.partition)):

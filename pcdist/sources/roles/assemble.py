@@ -20,7 +20,7 @@ from pcdist.sources.base.table import (
 from pcdist.sources.options import ReadOptions, split_names
 from pcdist.sources.roles.categorical import make_labels
 from pcdist.sources.roles.coder import Coder
-from pcdist.sources.roles.finder import Column, Finder, gathered
+from pcdist.sources.roles.finder import Finder, TableColumn, gathered
 from pcdist.sources.roles.structure import ROLES, Requiring, grouped, weighted
 from pcdist.sources.wrappers.combine import column_of, looked_up, narrowed
 from pcdist.support.arrays import Floats, Index
@@ -89,7 +89,7 @@ def assemble(
         if column.table is table:
             taken.add(column.position)
         elif (twin := finder.place(table, column.name)) is not None:
-            if column in in_memory and not _follows(column, Column(table, twin)):
+            if column in in_memory and not _follows(column, TableColumn(table, twin)):
                 notes.append(
                     f"y is named '{column.name}', like a column of {table.label} that it does not "
                     "follow from. That column stays a candidate."
@@ -140,7 +140,7 @@ def assemble(
     return data
 
 
-def _follows(response: Column, twin: Column) -> bool:
+def _follows(response: TableColumn, twin: TableColumn) -> bool:
     """Say whether a response is its namesake, or a monotone function of it such as its logarithm.
 
     Arithmetic on a pandas Series keeps its name, so the name alone does not show that.
@@ -152,13 +152,15 @@ def _follows(response: Column, twin: Column) -> bool:
     return labelled or bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _from_file(finder: Finder, options: ReadOptions, responses: list[Column]) -> list[Column]:
+def _from_file(
+    finder: Finder, options: ReadOptions, responses: list[TableColumn]
+) -> list[TableColumn]:
     """List the columns of `--covariates`, but for IDs and those that have another role."""
     taken = {*split_names([*options.beside, *options.ignore], finder), *(c.name for c in responses)}
     found = finder.find("covariates")
     ids = {*PEDIGREE[:4], *found[0].table.identifiers()} if found else ()
 
-    def is_covariate(column: Column) -> bool:
+    def is_covariate(column: TableColumn) -> bool:
         kind = column.remark and column.remark.kind
         labels = kind is Kind.LABELS and not is_id_name(column.name)
         return kind not in (Kind.IDS, Kind.PADDING) and (labels or column.name not in ids)
@@ -187,14 +189,14 @@ def _first_labels(tables: list[Table], options: ReadOptions) -> dict[str, Any]:
     return {name: values for name, values in found.items() if name not in held}
 
 
-def _weights(role: str, column: Column) -> Source:
+def _weights(role: str, column: TableColumn) -> Source:
     if (remark := column.remark) and not remark.numbers:
         problem = f"The {role} '{column.name}' hold {remark.kind.value}, and must be numbers."
         raise PcdistError(remark.fault or problem)
     return gathered([column])
 
 
-def _labels(column: Column) -> Floats | list[str]:
+def _labels(column: TableColumn) -> Floats | list[str]:
     """Read a column of groups: as text where that was kept, since long numbers lose digits."""
     table, remark = column.table, column.remark
     text = table.identifiers().get(column.name) if remark and not remark.labels else None
@@ -234,7 +236,7 @@ def _candidates(table: Table, taken: set[int], coder: Coder) -> tuple[Source, li
     kept[list(taken)] = False
     lookups = {}
     for position in sorted(special - taken):
-        kept[position], lookup = coder.candidate(Column(table, position))
+        kept[position], lookup = coder.candidate(TableColumn(table, position))
         if lookup is not None:
             lookups[position] = lookup
     if not kept.any():

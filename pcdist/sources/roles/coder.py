@@ -10,7 +10,7 @@ from pcdist.sources.base.labels import kept_apart, matched, read_alike
 from pcdist.sources.base.limits import FEW_LABELS
 from pcdist.sources.base.table import ROW_NAMES, Kind, Remark
 from pcdist.sources.options import ReadOptions, term_flags
-from pcdist.sources.roles.finder import Column
+from pcdist.sources.roles.finder import TableColumn
 from pcdist.support.arrays import Floats, Index
 from pcdist.support.notices import Notice
 
@@ -27,7 +27,7 @@ _MOST_INDICATORS = 100  # Of one covariate, in a run with terms.
 
 
 def earlier_codes(
-    column: Column, known: Sequence[str], notes: list[str], deferring: bool = False
+    column: TableColumn, known: Sequence[str], notes: list[str], deferring: bool = False
 ) -> Index:
     """Find each label of a column among the `known` ones of earlier rows, or give it -1."""
     remark = column.remark
@@ -70,7 +70,7 @@ class Coder:
             own = (own[at], *own[:at], *own[at + 1 :])
         return own if self.imposed is None else tuple(self.imposed.get(name, ()))
 
-    def codes(self, column: Column, labels: tuple[str, ...]) -> Floats:
+    def codes(self, column: TableColumn, labels: tuple[str, ...]) -> Floats:
         """Find the position in `labels` of each of the column's own labels."""
         codes = earlier_codes(column, labels, self.notes)
         if column.remark and codes.min(initial=0) < 0:
@@ -83,7 +83,7 @@ class Coder:
         self.notes += kept_apart(column.name, labels) if self.imposed is None else ()
         return codes.astype(np.float64)
 
-    def side(self, column: Column, role: str) -> list[tuple[str, Floats | None]]:
+    def side(self, column: TableColumn, role: str) -> list[tuple[str, Floats | None]]:
         """Return the name and the lookup of each number that a response or covariate becomes."""
         name, remark = column.name, column.remark
         labels = self.labels(name, remark)
@@ -120,7 +120,7 @@ class Coder:
             f"A {role} needs numbers, or {needed}.{hint}"
         )
 
-    def candidate(self, column: Column) -> tuple[bool, Floats | None]:
+    def candidate(self, column: TableColumn) -> tuple[bool, Floats | None]:
         """Decide whether a column that is not plain numbers is a candidate, and give its lookup."""
         name, remark = column.name, column.remark
         kind = remark.kind if remark else None

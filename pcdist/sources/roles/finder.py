@@ -22,7 +22,7 @@ _OPEN_ARRAYS = ("y", "covariates")
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     table: Table
     position: int
 
@@ -39,7 +39,7 @@ class Column:
         return self.table.remarks.get(self.position)
 
 
-def gathered(columns: Sequence[Column], lookups: Sequence[Floats | None] = ()) -> Source:
+def gathered(columns: Sequence[TableColumn], lookups: Sequence[Floats | None] = ()) -> Source:
     """Put columns of any tables side by side. Those with a lookup have their codes looked up."""
     tables = {id(column.table): column.table.source for column in columns}
     owner = np.array([list(tables).index(id(column.table)) for column in columns])
@@ -78,9 +78,9 @@ class Finder:
         yield self.table
         yield from (self._beside(name) for name in _OPEN_ARRAYS if name in self.table.beside)
 
-    def _column(self, name: str) -> Column | None:
+    def _column(self, name: str) -> TableColumn | None:
         places = ((table, self.place(table, name)) for table in self._tables())
-        return next((Column(table, j) for table, j in places if j is not None), None)
+        return next((TableColumn(table, j) for table, j in places if j is not None), None)
 
     def __contains__(self, name: object) -> bool:
         return name in self.table.beside or self._column(str(name)) is not None
@@ -99,7 +99,7 @@ class Finder:
         cut = sum(len(table.names) for table in self.outer)
         return list(dict.fromkeys([*names[:cut], *self.table.beside, *names[cut:]]))
 
-    def find(self, name: str) -> list[Column]:
+    def find(self, name: str) -> list[TableColumn]:
         """Find the column of a name, or all the columns of the array of that name."""
         spelt = self.spelling(name)
         if spelt is None:
@@ -114,19 +114,19 @@ class Finder:
             self.warnings.append(f"'{name}' is taken to mean '{spelt}'.")
         if spelt in self.table.beside and not any(spelt in table.names for table in self.outer):
             table = self._beside(spelt)
-            return [Column(table, j) for j in range(len(table.names))]
+            return [TableColumn(table, j) for j in range(len(table.names))]
         column = self._column(spelt)
         assert column is not None
         if spelt in (table := column.table).repeated:
             raise PcdistError(f"{table.label} has several columns '{spelt}'. Rename all but one.")
         return [column]
 
-    def find_one(self, name: str) -> Column:
+    def find_one(self, name: str) -> TableColumn:
         if len(found := self.find(name)) != 1:
             raise PcdistError(f"'{name}' has {len(found):,} columns. Name one of them.")
         return found[0]
 
-    def find_all(self, entries: Sequence[str]) -> list[Column]:
+    def find_all(self, entries: Sequence[str]) -> list[TableColumn]:
         found = [column for name in split_names(entries, self) for column in self.find(name)]
         return list({column.name: column for column in found}.values())
 

@@ -1,11 +1,11 @@
 """`Candidates`: what the search and refining ask about one response on one set of rows."""
 
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from pcdist.execution.progress import log
 from pcdist.moments.correlations import Adjusted, Correlations, Tracked
 from pcdist.moments.moments import Moments
 from pcdist.moments.sums import Sums
@@ -13,8 +13,6 @@ from pcdist.passes import plan, sandwich, summing, tiles
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.sandwich import Tests
 from pcdist.support.arrays import Floats, Index
-
-log = logging.getLogger("pcdist")
 
 
 class Candidates:

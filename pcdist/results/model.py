@@ -201,14 +201,9 @@ def _coefficients(predictor: Predictor) -> Iterator[tuple[str, Floats]]:
             each = zip(shape.labels, shape.values, shape.rows, strict=False)
             yield from ((f"{shape.name}={label}", b) for label, b, rows in each if rows)
         if shape.indicated or (shape.rows and shape.rows[-1]):
-            yield f"{shape.name}={GAPS}", gap_effect(shape)
-
-
-def gap_effect(shape: Shape) -> Floats:
-    """Return the effect of a gap, against a number's mean or a factor's most frequent level."""
-    return (
-        shape.gap if shape.kind == "levels" else shape.gap - shape.at(np.array([shape.centre]))[0]
-    )
+            # A gap is set against a number's mean, or a factor's most frequent level.
+            base = 0 if shape.kind == "levels" else shape.at(np.array([shape.centre]))[0]
+            yield f"{shape.name}={GAPS}", shape.gap - base
 
 
 def _by_class(values: Floats, predictor: Predictor) -> Any:

@@ -189,10 +189,8 @@ def _fault_of_plain(content: Mapping[str, Any]) -> str | None:
     names = sorted([*content["selected"], *content["covariates"]])
     if (content["means"] is None) != (content["intercept"] is None):
         return "means"
-    for key in ("coefficients", "means", "deviations"):
-        if content[key] is not None and sorted(content[key]) != names:
-            return key
-    return None
+    given = (key for key in ("coefficients", "means", "deviations") if content[key] is not None)
+    return next((key for key in given if sorted(content[key]) != names), None)
 
 
 def _fault_of_terms(content: Mapping[str, Any]) -> str | None:

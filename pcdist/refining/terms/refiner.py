@@ -185,7 +185,8 @@ class TermRefiner(Refiner[Term]):
         """Keep the moves that pass the full tests. An add that was never doubted needs none yet."""
         moves, fit = [move for move in moves if move.enters not in self.barred], at.fit
         robust = self.examiner.is_robust(fit)
-        if not (robust or loose_curves(fit)) and self.fitter.products.is_exact(fit.variances):
+        plain = not (robust or self.doubted or loose_curves(fit))
+        if plain and self.fitter.products.is_exact(fit.variances):
             return moves
         if fresh := [m for m in moves if not (robust or m.leaves or m.enters in self.doubted)]:
             return fresh

@@ -56,6 +56,7 @@ class Examiner:
         dense = [k for k, trial in enumerate(trials) if not any(t.sparse for t in trial.terms)]
         for k in dense:
             tests[k] = self._beside_loose_curves(trials[k], losses[k], tests[k])
+            tests[k] = self._beside_own_curve(trials[k], tests[k])
         if dense and self.is_robust(current):
             noises = self._noises(current, [(trials[k].fit, losses[k]) for k in dense])
             for k, noise in zip(dense, noises.tolist(), strict=True):
@@ -77,7 +78,8 @@ class Examiner:
             gain, _, *others = np.add(test[:5], own[:5]).tolist()
             test = Test(gain, test.freedom + 1, *others)
         exact = fit.family.quadratic and not sparse and fit.gram.is_profiled
-        if exact or fitter.products.rough or test.statistic >= below:
+        # A sparse factor can take over from the dense terms, so their gains do not add up.
+        if exact or fitter.products.rough or (test.statistic >= below and not (dense and sparse)):
             return test
         null = fit.without(terms).estimate
         if terms == tuple(sparse[:1]) and decides:
@@ -107,6 +109,21 @@ class Examiner:
         lost = (loss.gain - other.gain) / fit.dispersion - loss.cost + other.cost
         lost *= min(test.gain / loss.gain, 1)
         return test._replace(statistic=test.statistic - max(lost, 0))
+
+    def _beside_own_curve(self, trial: Trial, test: Test) -> Test:
+        """Fail the levels of a number's whole values, unless they add to its line and curve."""
+        fit, (term, *others), products = trial.fit, trial.terms, self.fitter.products
+        if others or term.part != "levels":
+            return test
+        shapes = (t for t in products.catalogue[term.owner[0]].terms if t.part in ("line", "curve"))
+        absent = [t for t in shapes if t in fit.gram.design and t not in fit.variances]
+        if not absent:
+            return test
+        wider = fit.extended({t: products.first_variance(t) for t in absent})
+        wider = wider.tuned(frozen=fit.variances.keys() - {term})
+        further = judged(self.judge, wider, [term], wider.loss([term])).statistic
+        passes = further > self.judge.further(np.ones(1, np.int64))[0]
+        return test if passes else test._replace(statistic=min(further, test.statistic))
 
     def of_factor(self, fit: TermFit, term: Term, above: float) -> tuple[Test, float]:
         """Test a sparse factor, and return its best variance too.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcdist.support.arrays import Floats
-from pcdist.terms.axes import Knots, Levels
+from pcdist.terms.axes import Axis, Knots, Levels
 from pcdist.terms.candidates.bases import apart_from
 from pcdist.terms.term import Candidate, Margin, Term
 
@@ -30,7 +30,7 @@ def of_pair(
     if not forms or surface.shape[1] > forms["product"].shape[1]:
         largest = np.argsort(-np.square(surface).sum(axis=0).round(9), kind="stable")
         surface = surface[:, largest[: most if isinstance(second.axis, Knots) else None]]
-        forms["surface"] = surface if rows is None else _without_main_effects(surface, rows)
+        forms["surface"] = surface if rows is None else _without_main_effects(surface, rows, axes)
     terms = (
         Term(owner, part, None, axes, basis, part == "surface", share=1 / len(forms), keeps=keeps)
         for part, basis in forms.items()
@@ -38,13 +38,16 @@ def of_pair(
     return Candidate(owner, tuple(terms))
 
 
-def _without_main_effects(surface: Floats, rows: Floats) -> Floats:
+def _without_main_effects(surface: Floats, rows: Floats, axes: tuple[Axis, ...]) -> Floats:
     """Take out of a surface its best fit f(a) + g(b) over the rows. Gaps stay at 0.
 
     Where two columns go together, a surface could otherwise cancel vast effects of each.
     """
-    used, (down, over) = surface.any(axis=1), np.indices(rows.shape).reshape(2, -1)
-    additive = np.hstack([np.eye(len(rows))[down], np.eye(rows.shape[1])[over]])[used]
+    used, cells = surface.any(axis=1), np.indices(rows.shape).reshape(2, -1)
+    for axis, slots in zip(axes, cells, strict=True):
+        if isinstance(axis, Knots) and axis.reading:  # A cycle's last knot is its first.
+            slots[slots == len(axis.marks) - 1] = 0
+    additive = np.hstack([np.eye(len(rows))[cells[0]], np.eye(rows.shape[1])[cells[1]]])[used]
     masses = (rows + 0.02 * np.outer(rows.sum(1), rows.sum(0)) / (1 + rows.sum())).ravel() + 1e-3
     surface[used] = apart_from(surface[used], masses[used], additive)
     return surface

@@ -1,0 +1,49 @@
+"""Pairs, dates and codes where a table has few rows, or where two terms can show one effect."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pcdist
+
+
+def test_a_rare_level_predicts_sanely_in_the_cells_that_it_never_met():
+    rng, n = np.random.default_rng(0), 4000
+    grade, colour = rng.integers(7, size=(2, n))
+    y = rng.normal(size=(7, 7))[grade, colour] + rng.normal(0, 0.1, n)
+    grade[:4], colour[:4], y[:4] = 7, 0, 3.0
+    frame = pd.DataFrame({"grade": grade, "colour": colour}).map("level {}".format)
+    model = pcdist.fit(frame.assign(y=y), auto=True)
+    unmet = pd.DataFrame({"grade": "level 7", "colour": sorted({*frame.colour})})
+    assert model.selection.pairs and np.abs(model.predict(unmet)).max() < np.abs(y).max()
+
+
+def test_a_pair_with_the_hour_joins_at_midnight():
+    rng, n = np.random.default_rng(0), 3000
+    hours = rng.uniform(0, 24 * 10, n)
+    x = rng.normal(size=n) + hours % 24 / 8
+    start = pd.Timestamp("2024-03-01")
+    frame = pd.DataFrame({"when": start + pd.to_timedelta(hours, "h").round("s"), "x": x})
+    model = pcdist.fit(
+        frame.assign(y=x * np.sin(hours * np.pi / 12) + rng.normal(size=n)), auto=True
+    )
+    midnight = start + pd.to_timedelta([5 * 86400 - 1, 5 * 86400], "s")
+    before, after = model.predict(pd.DataFrame({"when": midnight, "x": 1.0}))
+    assert model.selection.pairs
+    assert_allclose(before, after, atol=1e-3)
+
+
+def test_the_only_column_gains_all_that_is_explained():
+    rng, days = np.random.default_rng(0), np.arange(1200)
+    holidays = rng.normal(0, 3, 366) * (rng.random(366) < 0.05)
+    when = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")
+    y = 3 * np.sin(days * 2 * np.pi / 365.25) + holidays[when.dayofyear - 1] + rng.normal(size=1200)
+    result = pcdist.select(pd.DataFrame({"when": when, "y": y}), dates=True)
+    assert result.gains["when"] == pytest.approx(result.r2, abs=0.05)
+
+
+def test_a_sum_of_money_is_no_code(shared):
+    flags = {"response": "Status", "auto": True, "adjust": "Records", "holdout": 0.4}
+    result = pcdist.select(shared / "data/tables/credit.csv.gz", **flags)
+    assert {shape.kind for shape in result.predictor.shapes} == {"line", "curve", "levels"}

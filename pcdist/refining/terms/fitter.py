@@ -38,7 +38,7 @@ class Fitter:
     def __init__(self, products: Products, quicker: Products | None = None) -> None:
         """The Gram matrices of `quicker` products serve to find the way down."""
         self.products, self.family, self.quicker = products, products.family, quicker or products
-        self._exact: Gram | None = None
+        self._last: Gram | None = None  # The Gram matrix that it made for its last fit.
 
     def fit(
         self,
@@ -53,13 +53,12 @@ class Fitter:
         """
         products, terms = self.products, [*start.variances, *pool]
         if products.is_exact(terms):
-            if self._exact is None or not all(term in self._exact.design for term in terms):
-                self._exact = None  # This frees its memory for the pass.
-                self._exact = products.gram(terms, products.origin())
-            return TermFit.of(self._exact, self.family, start.variances).tuned(frozen)
+            return TermFit.of(
+                self._gram(terms, products.origin(), ()), self.family, start.variances
+            ).tuned(frozen)
         for rounds in range(_MOST_ROUNDS):
             slope, near = self._settle(start, near, frozen)
-            near = products.gram(pool, slope.at)
+            near = self._gram(pool, slope.at, frozen)
             fit = TermFit.of(near, self.family, slope.at.variances).tuned(frozen)
             start, drift = self._with_factors(fit, frozen)
             at = Estimate(fit.variances, slope.at.coefficients)
@@ -69,6 +68,20 @@ class Fitter:
             if saving < enough and drift < 0.03 * slack:
                 break
         return fit
+
+    def _gram(self, pool: Sequence[Term], at: Estimate, frozen: Collection[Term]) -> Gram:
+        """By least squares, a Gram matrix serves as long as the sparse factors stay as they are."""
+        last, terms = self._last, [*at.variances, *pool]
+        if last and self.family.quadratic and all(term in last.design for term in terms):
+            theirs = {t: last.slope.at.variances.get(t) for t in last.design.factors}
+            if self.products.is_exact([*terms, *theirs]):
+                return last
+            if theirs == {t: at.variances.get(t) for t in terms if t.sparse and t in frozen}:
+                assert isinstance(self.products, RowProducts)
+                return last.moved(self.products.slope(last.design, at))
+        last = self._last = None  # This frees its memory for the pass.
+        self._last = self.products.gram(pool, at)
+        return self._last
 
     def deviance(self, start: Estimate, near: Gram) -> float:
         """Return the least penalised deviance of some terms, with their variances as they are."""

@@ -99,8 +99,7 @@ class PairSearch:
                 break
             tried.update(fresh)
             background = self._background(products, singles, [*pairs, *fresh], wide_variance(fit))
-            frozen = [term for term in background if not term.sparse]
-            rules = Rules(self._judge(judge), background, products.flat_variance(), frozen)
+            rules = Rules(self._judge(judge), background, products.flat_variance(), background)
             candidates = [self._made[pair] for pair in (*pairs, *fresh)]
             self.last = TermRefiner(fitter, rules, (), NONE, self.check_time, candidates)
             known = {t: b for t, b in at.coefficients.items() if t in background or t in kept}

@@ -56,6 +56,8 @@ class Fitter:
             return TermFit.of(
                 self._gram(terms, products.origin(), ()), self.family, start.variances
             ).tuned(frozen)
+        if near is None and self._is_lasting(terms, frozen):
+            near = self._gram(pool, start, frozen)
         for rounds in range(_MOST_ROUNDS):
             slope, near = self._settle(start, near, frozen)
             near = self._gram(pool, slope.at, frozen)
@@ -69,15 +71,23 @@ class Fitter:
                 break
         return fit
 
+    def _is_lasting(self, terms: Sequence[Term], frozen: Collection[Term]) -> bool:
+        """Say whether one Gram matrix can serve several fits of some terms.
+
+        It can by least squares, or in a rough search, while the sparse factors' variances stay.
+        """
+        steady = self.family.quadratic or (self.products.rough and bool(frozen))
+        return steady and all(term in frozen for term in terms if term.sparse)
+
     def _gram(self, pool: Sequence[Term], at: Estimate, frozen: Collection[Term]) -> Gram:
-        """By least squares, a Gram matrix serves as long as the sparse factors stay as they are."""
+        """Return a Gram matrix around a fit, with the products of the last one if those serve."""
         last, terms = self._last, [*at.variances, *pool]
-        if last and self.family.quadratic and all(term in last.design for term in terms):
+        if last and self._is_lasting(terms, frozen) and all(term in last.design for term in terms):
             theirs = {t: last.slope.at.variances.get(t) for t in last.design.factors}
             if self.products.is_exact([*terms, *theirs]):
                 return last
-            if theirs == {t: at.variances.get(t) for t in terms if t.sparse and t in frozen}:
-                assert isinstance(self.products, RowProducts)
+            same = theirs == {t: at.variances[t] for t in terms if t.sparse}
+            if same and isinstance(self.products, RowProducts):
                 return last.moved(self.products.slope(last.design, at))
         last = self._last = None  # This frees its memory for the pass.
         self._last = self.products.gram(pool, at)

@@ -96,7 +96,12 @@ def _save_effects(result: Selection, folder: Location) -> None:
     if result.predictor is not None:
         write_csv(folder / "effects.csv", effects_table(result))
         write_text(folder / "effects.svg", as_svg(plot_effects(result, for_paper=True)))
-    if (curves := curves_table(result))["name"]:
-        write_csv(folder / "curves.csv", curves)
-    if result.held_out_rows is not None:
-        write_csv(folder / "held_out_rows.csv", {"row": result.held_out_rows})
+    rows = () if result.held_out_rows is None else result.held_out_rows
+    for name, table in {
+        "curves.csv": curves_table(result),
+        "held_out_rows.csv": {"row": rows},
+    }.items():
+        if (
+            any(map(len, table.values())) or (folder / name).is_file()
+        ):  # An earlier run's is emptied.
+            write_csv(folder / name, table)

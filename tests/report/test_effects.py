@@ -68,6 +68,16 @@ def test_the_concordance_is_given_if_it_is_known(held):
     assert "events, and the concordance is 0.812." in words(known)
 
 
+def test_a_later_run_leaves_no_curves_or_rows_of_an_earlier_one(held, tmp_path):
+    held.save(tmp_path)
+    x = np.random.default_rng(0).normal(size=(50, 3))
+    pcdist.select(x[:, 1:], x[:, 0] + x[:, 1]).save(tmp_path)
+    assert [len(pd.read_csv(tmp_path / f"{name}.csv")) for name in ("curves", "held_out_rows")] == [
+        0,
+        0,
+    ]
+
+
 def test_the_files_hold_the_table_the_drawn_curve_and_the_rows_set_aside(held, tmp_path):
     held.save(tmp_path)
     with (tmp_path / "effects.csv").open(newline="") as file:

@@ -106,9 +106,9 @@ class Products(ABC):
     def gram(self, terms: Iterable[Term], at: Estimate) -> Gram:
         """Return the quadratic model around a fit, for its own terms and for others."""
 
-    @abstractmethod
-    def for_column(self, column: int) -> "Products":
+    def for_column(self: Any, column: int) -> "Products":
         """Return the products for least squares, with a covariate in the response's place."""
+        return replace(self, family=Gaussian.of_column(self.catalogue.sums, column))
 
     def is_exact(self, terms: Iterable[Term]) -> bool:
         """Say whether one Gram matrix holds all that can be known of the fits of these terms."""
@@ -138,9 +138,6 @@ class MomentProducts(Products):
     def of(cls, sums: Sums, absorbed: int = 0) -> Self:
         catalogue = Catalogue(sums, sums.cross.shape[1] - 1)
         return cls(catalogue, Gaussian.of_column(sums, sums.p), sums.n - absorbed)
-
-    def for_column(self, column: int) -> Self:
-        return replace(self, family=Gaussian.of_column(self.catalogue.sums, column))
 
     def gram(self, terms: Iterable[Term], at: Estimate) -> Gram:
         design, sums = Design([*at.variances, *terms], 1), self.catalogue.sums

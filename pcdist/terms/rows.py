@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from pcdist.terms.catalogue import Catalogue
 from pcdist.terms.design import Coded, Design, Layout, RawCoefficients, interleaved, padded
 from pcdist.terms.factors import LevelSums
 from pcdist.terms.families.base import Baseline, Family, Likelihood, Working
-from pcdist.terms.families.gaussian import Gaussian
 from pcdist.terms.families.strata import stratified
 from pcdist.terms.held import HeldRows, RowBlock, Totals, in_sample
 from pcdist.terms.products import Gram, Products, Slope
@@ -66,9 +65,6 @@ class RowProducts(Products):
 
     def is_exact(self, terms: Iterable[Term]) -> bool:
         return self.family.quadratic and self.sketched == 1 and not any(t.sparse for t in terms)
-
-    def for_column(self, column: int) -> Self:
-        return replace(self, family=Gaussian.of_column(self.catalogue.sums, column))
 
     def sum(self, label: str, leaf: Callable[..., Totals], point: Point, size: int = 0) -> Totals:
         """Run a pass whose `leaf` takes a point and a shard's blocks, and returns `size` bytes."""

@@ -106,9 +106,6 @@ class SavedProducts(Products):
             * bool(family.classes or family.quadratic),
         )
 
-    def for_column(self, column: int) -> Self:
-        return replace(self, family=Gaussian.of_column(self.catalogue.sums, column))
-
     def of_rows_aside(self) -> Self:
         """Return the products of the same terms in the rows that are set aside."""
         return replace(self, sums=self.aside, rows=self.aside.n, rough=True)

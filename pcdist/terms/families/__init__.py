@@ -9,4 +9,3 @@ from pcdist.terms.families.gaussian import Gaussian
 BY_NAME: dict[str, type[Family]] = {
     kind.name: kind for kind in (Gaussian, Binomial, Multinomial, Poisson, Gamma, Tweedie, Cox)
 }
-RATIOS = {name: kind.ratio for name, kind in BY_NAME.items() if kind.ratio}

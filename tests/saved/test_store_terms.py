@@ -149,8 +149,7 @@ def test_curves_equal_one_read_with_the_same_knots(tmp_path, monkeypatch):
     found, expected = pcdist.select(store), pcdist.select(frame, auto=True)
     assert_same(found, expected)
     assert found.shapes["b"]["kind"] == "curve"
-    assert found.flags.replace(" --pairs", "") == expected.flags.replace(" --pairs", "")
-    assert found.flags == "--refine --factors --curves --missing indicate"
+    assert found.flags == expected.flags == "--refine --factors --curves --pairs --missing indicate"
     recent = pcdist.select(pd.concat(batches[1:]), auto=True)
     assert_same(pcdist.select(store, window=len(batches) - 1), recent)
     pcdist.withdraw(store, 1)

@@ -47,3 +47,21 @@ def test_a_sum_of_money_is_no_code(shared):
     flags = {"response": "Status", "auto": True, "adjust": "Records", "holdout": 0.4}
     result = pcdist.select(shared / "data/tables/credit.csv.gz", **flags)
     assert {shape.kind for shape in result.predictor.shapes} == {"line", "curve", "levels"}
+
+
+def test_wide_data_screens_the_pairs_of_its_kept_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 2600))
+    result = pcdist.select(X, X[:, 3] * (1 + X[:, 2000]) + rng.normal(size=500), pairs=True)
+    assert [pair["columns"] for pair in result.pairs] == [["x3", "x2000"]]
+    assert "with a kept column" in result.to_dict()["screened"]
+
+
+@pytest.mark.parametrize("effect", [0, 1])
+def test_a_code_needs_more_than_the_likeness_of_a_groups_rows(effect):
+    rng, person = np.random.default_rng(0), np.arange(4000) // 4
+    shop = person % 200
+    y = effect * rng.normal(size=200)[shop] + rng.normal(size=1000)[person] + rng.normal(size=4000)
+    frame = pd.DataFrame({"person": person, "shop": shop, "x": rng.normal(size=4000), "y": y})
+    result = pcdist.select(frame, categorical="shop", groups="person")
+    assert result.selected == ["shop"] * effect

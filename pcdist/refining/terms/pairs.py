@@ -87,7 +87,8 @@ class PairSearch:
         products, base, self._dispersion = fitter.products, fit.estimate, fit.dispersion
         singles = {t: variance for t, variance in base.variances.items() if not is_pair(t)}
         at, latest, tried, self.last = base, fit, set[Pair](), None
-        for _ in range(_MOST_ROUNDS):
+        settled = False  # Whether the last tests had the sparse factors' best variances.
+        for rounds in range(1, _MOST_ROUNDS + 2):
             kept = {t: v for t, v in at.variances.items() if is_pair(t) and t.part != "in gaps"}
             pairs = [pair for pair, made in self._made.items() if kept.keys() & {*made.terms}]
             room = _MOST_SIZE - products.family.predictors * sum(term.width for term in kept)
@@ -95,11 +96,14 @@ class PairSearch:
             fresh = (
                 self._shortlist(products, judge, at, base, done=done, room=room) if screen else []
             )
-            if not fresh and (self.last or not kept):
+            if not fresh and (settled or not kept):
                 break
             tried.update(fresh)
             background = self._background(products, singles, [*pairs, *fresh], wide_variance(fit))
-            rules = Rules(self._judge(judge), background, products.flat_variance(), background)
+            # While those variances stay, one Gram matrix serves all the fresh pairs.
+            frozen = [term for term in background if fresh or not term.sparse]
+            settled = not fresh or products.rough or not any(term.sparse for term in background)
+            rules = Rules(self._judge(judge), background, products.flat_variance(), frozen)
             candidates = [self._made[pair] for pair in (*pairs, *fresh)]
             self.last = TermRefiner(fitter, rules, (), NONE, self.check_time, candidates)
             known = {t: b for t, b in at.coefficients.items() if t in background or t in kept}
@@ -109,8 +113,7 @@ class PairSearch:
                 self._left_over > math.log(self.count) or latest.deviance < 0.97 * before.deviance
             )
             at = latest.estimate
-            if not (again and {*self.last.at.kept} - kept.keys()):
-                break
+            screen &= bool(again and rounds < _MOST_ROUNDS and {*self.last.at.kept} - kept.keys())
         pairs_kept = {term: at.variances[term] for term in (self.last.at.kept if self.last else ())}
         needs = {need: products.first_variance(need) for term in pairs_kept for need in term.keeps}
         variances = singles | {t: v for t, v in needs.items() if t not in singles} | pairs_kept

@@ -30,7 +30,7 @@ class Trial(NamedTuple):
     fit: TermFit
     terms: tuple[Term, ...]
     refit_below: float  # They get a likelihood ratio by refits if their statistic is below this.
-    decides: bool = True  # Whether a sparse factor then has to pass its robust test again.
+    decides: bool = True  # Whether it decides on a term, and does not just describe a kept one.
 
 
 @dataclass(eq=False)
@@ -112,9 +112,9 @@ class Examiner:
 
     def _beside_own_curve(self, trial: Trial, test: Test) -> Test:
         """Fail the levels of a number's whole values, unless they add to its line and curve."""
-        fit, (term, *others), products = trial.fit, trial.terms, self.fitter.products
-        if others or term.part != "levels":
+        if not trial.decides or [term.part for term in trial.terms] != ["levels"]:
             return test
+        fit, (term,), products = trial.fit, trial.terms, self.fitter.products
         shapes = (t for t in products.catalogue[term.owner[0]].terms if t.part in ("line", "curve"))
         absent = [t for t in shapes if t in fit.gram.design and t not in fit.variances]
         if not absent:

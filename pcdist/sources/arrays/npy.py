@@ -26,7 +26,8 @@ class NpySource(Source):
     decode_bytes = 2 * BUFFER
 
     def __init__(self, location: Location) -> None:
-        self.location, self.paths = location, location.paths
+        self.location = location
+        self.paths, self.remote = location.paths, location.remote
         with location.reading(), location.open(ahead=False) as file:
             old = npy_format.read_magic(file) == (1, 0)
             header = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
@@ -62,9 +63,6 @@ class NpySource(Source):
         with self.location.reading(), coming, self.file.open() as file:
             values = self.matrix.read(file, *self._lines_and_cells(rows, columns))
         return values.T if self.by_column else values
-
-    def is_remote(self) -> bool:
-        return self.location.remote
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         return self.file.extents(self.matrix.ranges(*self._lines_and_cells(rows, columns)))

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from pcdist.errors import PcdistError
 from pcdist.sources.arrays.memory import ArraySource
-from pcdist.sources.base.source import Source, as_slice, by_chunk, edges
+from pcdist.sources.base.source import Source, as_slice, by_chunk, covering_spans, edges
+from pcdist.sources.wrappers.combine import Composite
 from pcdist.storage.ahead import Extent
 from pcdist.support.arrays import Index
 
@@ -17,7 +18,7 @@ _FIRST = np.arange(1)
 _BAND = 2**20  # Stored values in a band of lines, which is what a read takes in at once.
 
 
-class SparseSource(Source):
+class SparseSource(Composite):
     """A matrix of compressed lines, which are rows if `by_row` and else columns, read in bands.
 
     `parts` are the vectors of `STORED_PARTS`, and `attrs` describe them as AnnData does.
@@ -26,7 +27,8 @@ class SparseSource(Source):
     sparse = True
 
     def __init__(self, parts: Sequence[Source], attrs: Mapping[str, Any], label: str) -> None:
-        self.data, self.indices, self.indptr = self.parts = list(parts)
+        super().__init__(parts)
+        self.data, self.indices, self.indptr = parts
         self.label, self.by_row = label, attrs["encoding-type"] == "csr_matrix"
         shape = np.ravel(attrs.get("shape", ())).tolist()
         pointers = self._pointers(0, self.indptr.shape[0])
@@ -51,10 +53,7 @@ class SparseSource(Source):
         entry = int(self.data.cell_bytes) + 4
         # A read over several bands holds their pieces, and the result that they are joined into.
         self.cell_bytes = (2 * entry * int(pointers[-1]) + 8 * lines) / max(lines * self.length, 1)
-        self.decode_bytes = 3 * entry * int(np.diff(self._band_starts).max(initial=0))
-        self.decode_bytes += max(part.decode_bytes for part in self.parts)
-        self.portable = self.data.portable
-        self.paths = tuple(dict.fromkeys(path for part in self.parts for path in part.paths))
+        self.decode_bytes += 3 * entry * int(np.diff(self._band_starts).max(initial=0))
 
     def _pointers(self, start: int, stop: int) -> Index:
         return self.indptr.read(slice(start, stop), _FIRST)[:, 0].astype(np.int64, copy=False)
@@ -85,11 +84,10 @@ class SparseSource(Source):
         down = np.arange(rows.start, rows.stop)
         lines, cells = (down, columns) if self.by_row else (columns, down)
         pieces = []
-        for _, which in by_chunk(lines, self.bands):
-            wanted = lines[which]
-            piece = self._lines(int(wanted[0]), int(wanted[-1]) + 1)
-            if len(wanted) < piece.shape[0]:
-                piece = piece[wanted - wanted[0]]
+        for span, which in covering_spans(lines, self.bands):
+            piece = self._lines(span.start, span.stop)
+            if len(lines[which]) < piece.shape[0]:
+                piece = piece[lines[which] - span.start]
             pieces.append(piece if len(cells) == self.length else piece[:, as_slice(cells)])
         pieces = pieces or [sparse.csr_array((0, len(cells)))]
         block = pieces[0] if len(pieces) == 1 else sparse.vstack(pieces, format="csr")

@@ -38,6 +38,8 @@ class Source(ABC):
     deferred: bool = False
     # The local files and folders that it reads. The client reads for a worker that lacks them.
     paths: tuple[str, ...] = ()
+    # Whether its own files lie behind URLs. `is_remote` asks the sources beneath it too.
+    remote: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,16 +62,14 @@ class Source(ABC):
 
     def is_remote(self) -> bool:
         """Say whether a read waits for requests, so that it pays to fetch its `extents` ahead."""
-        return any(part.is_remote() for part in self.beneath())
+        return self.remote or any(part.is_remote() for part in self.beneath())
 
     def extents(self, rows: slice, columns: Index) -> Iterable[Extent]:
         """Give the ranges of remote files that `read` will ask for, in that order.
 
-        This is only a forecast: an error in it costs time, and changes no value. The default
-        serves a source that reads the same rectangle of its `inner`.
+        This is only a forecast: an error in it costs time, and changes no value.
         """
-        inner = getattr(self, "inner", None)
-        return inner.extents(rows, columns) if inner and inner.shape == self.shape else ()
+        return ()
 
     def fingerprint(self) -> str:
         """Return text that is the same in every run on the same data, and changes with it."""
@@ -84,8 +84,8 @@ class Source(ABC):
         return [self.inner] if hasattr(self, "inner") else list(getattr(self, "parts", ()))
 
     def lazy(self, rows: slice, columns: Index) -> Any:
-        """Return a `Delayed` source that can read this rectangle, if the data is a Dask graph."""
-        return None
+        """Return a `Delayed` source that can read this rectangle, if the data is `deferred`."""
+        raise NotImplementedError
 
 
 class Filling(Source):
@@ -126,6 +126,12 @@ def by_chunk(columns: Index, chunk_edges: Index) -> Iterator[tuple[int, slice]]:
     cuts = np.searchsorted(columns, chunk_edges)
     for chunk in np.flatnonzero(np.diff(cuts)):
         yield int(chunk), slice(int(cuts[chunk]), int(cuts[chunk + 1]))
+
+
+def covering_spans(columns: Index, chunk_edges: Index) -> Iterator[tuple[slice, slice]]:
+    """Yield the span that ascending `columns` cover in each chunk, and which of them it holds."""
+    for _, which in by_chunk(columns, chunk_edges):
+        yield slice(int(columns[which.start]), int(columns[which.stop - 1]) + 1), which
 
 
 def overlaps(cuts: Index, rows: slice) -> Iterator[tuple[int, slice, slice]]:
@@ -197,9 +203,8 @@ class Window(Source):
         return f"{self.inner.fingerprint()} {self.start} {self.shape} {chosen}"
 
     def lazy(self, rows: slice, columns: Index) -> Any:
-        inner = self.inner.lazy(*self._inside(rows, columns))
-        if inner is None:
-            return None
         from dask import delayed
+
+        inner = self.inner.lazy(*self._inside(rows, columns))
 
         return delayed(Window)(inner, slice(self.start, self.start + self.shape[0]), self.columns)

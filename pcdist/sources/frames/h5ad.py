@@ -9,7 +9,7 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.sources.arrays.sparse import STORED_PARTS, SparseSource
 from pcdist.sources.base.limits import import_extra, require_columns
-from pcdist.sources.base.source import Source, by_chunk, edges
+from pcdist.sources.base.source import Source, covering_spans, edges
 from pcdist.sources.base.table import Request, Table, as_text
 from pcdist.sources.frames.annotation import annotate, decoded, matrix_path
 from pcdist.storage.faults import reading
@@ -50,13 +50,11 @@ class _Hdf5Source(Source):
             array = file[self.name]
             if array.ndim == 1:
                 return array[rows][:, None]
-            for _, which in by_chunk(columns, self.column_edges):
-                wanted = columns[which]
-                span = slice(int(wanted[0]), int(wanted[-1]) + 1)
+            for span, which in covering_spans(columns, self.column_edges):
                 step = max(_BAND // (8 * (span.stop - span.start)), int(self.row_edges[1]))
                 for top in range(0, len(out), step):
                     block = array[rows.start + top : min(rows.start + top + step, rows.stop), span]
-                    out[top : top + step, which] = block[:, wanted - wanted[0]]
+                    out[top : top + step, which] = block[:, columns[which] - span.start]
         return out
 
     def fingerprint(self) -> str:

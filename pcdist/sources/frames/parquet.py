@@ -52,12 +52,10 @@ class ParquetSource(Filling):
         self.threads = min(threads, -(-4 * threads // max(len(sizes), 1)))
         self.decode_bytes = _DECODING * max(_AT_ONCE, 8 * self.tallest * self.threads)
         self.paths = tuple(path for file in files for path in file.location.paths)
+        self.remote = files[0].location.remote
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"threads": 1}  # A worker has only its task's core.
-
-    def is_remote(self) -> bool:
-        return self.files[0].location.remote
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         names = [self.names[j] for j in columns.tolist()]
@@ -82,7 +80,7 @@ class ParquetSource(Filling):
 
     def _fill(self, rows: slice, columns: Index, out: Floats, lines: Index) -> None:
         names = [self.names[j] for j in columns.tolist()]
-        at_once = _AT_ONCE if self.is_remote() else _IN_CACHE
+        at_once = _AT_ONCE if self.remote else _IN_CACHE
         for group, inside, into in overlaps(self.row_edges, rows):
             (number, in_file), height = (
                 self.groups[group],

@@ -36,6 +36,7 @@ class GenotypeSource(Source):
         self.column_edges = edges(self.starts[-1], 8)
         self.decode_bytes = 20 * max(_CELLS, samples)
         self.paths = tuple(path for file in files for path in file.location.paths)
+        self.remote = any(file.location.remote for file in files)
 
     def _by_file(self, columns: Index, most: int) -> Iterator[tuple[Any, Index, slice]]:
         """Cut `columns` into runs. Yield each run's file, and its places there and in `columns`."""
@@ -43,12 +44,9 @@ class GenotypeSource(Source):
             for run in spans(which.start + edges(which.stop - which.start, most)):
                 yield self.files[number], columns[run] - self.starts[number], run
 
-    def is_remote(self) -> bool:
-        return any(file.location.remote for file in self.files)
-
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         first = rows.start & ~3
-        for file, variants, _ in self._by_file(columns, len(columns)) if self.is_remote() else ():
+        for file, variants, _ in self._by_file(columns, len(columns)) if self.remote else ():
             yield from file.extents(variants, first, rows.stop - first)
 
     def tally(self, columns: Index) -> tuple[Floats, Index]:

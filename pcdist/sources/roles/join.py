@@ -39,9 +39,6 @@ class _Reordered(Source):
                 out[here] = dense(self.inner.read(part, columns))[wanted[here] - part.start]
         return out
 
-    def extents(self, rows: slice, columns: Index) -> tuple[()]:
-        return ()  # Its rows are not those of `inner`.
-
     def fingerprint(self) -> str:
         return digest(self.inner.fingerprint(), self.rows)
 

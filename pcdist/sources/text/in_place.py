@@ -118,6 +118,7 @@ class TextSource(Source):
         self.row_edges = np.cumsum([0, *(block.height for block in blocks)], dtype=np.int64)
         self.column_edges = edges(len(positions), len(positions))
         self.paths = tuple(dict.fromkeys(path for block in blocks for path in block.file.paths))
+        self.remote = blocks[0].file.remote
         self.decode_bytes += 16 * len(positions) * max(block.height for block in blocks)
 
     def read(self, rows: slice, columns: Index) -> Any:
@@ -134,9 +135,6 @@ class TextSource(Source):
             advice = f"To leave the column out, add --ignore '{self.layout.names[column]}'."
             raise PcdistError(f"{faults[column]} {advice}")
         return values
-
-    def is_remote(self) -> bool:
-        return self.blocks[0].file.remote
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
         for k, _, _ in overlaps(self.row_edges, rows):

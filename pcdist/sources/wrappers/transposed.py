@@ -8,7 +8,7 @@ import numpy as np
 from pcdist.errors import PcdistError, listing
 from pcdist.sources.base.cells import Cells
 from pcdist.sources.base.dataset import no_ids
-from pcdist.sources.base.source import Source, by_chunk
+from pcdist.sources.base.source import Source, covering_spans
 from pcdist.sources.base.table import ROW_NAMES, Kind, Table, numbered
 from pcdist.sources.wrappers.combine import narrowed
 from pcdist.storage.ahead import Extent
@@ -36,15 +36,12 @@ class _Transposed(Source):
             np.empty((len(columns), rows.stop - rows.start)),
             np.arange(rows.start, rows.stop),
         )
-        for _, which in by_chunk(columns, self.column_edges):
-            wanted = columns[which]
-            block = self.inner.read(slice(int(wanted[0]), int(wanted[-1]) + 1), samples)
-            out[which] = block[wanted - wanted[0]]
+        for lines, which in covering_spans(columns, self.column_edges):
+            out[which] = self.inner.read(lines, samples)[columns[which] - lines.start]
         return out.T
 
     def extents(self, rows: slice, columns: Index) -> Iterator[Extent]:
-        for _, which in by_chunk(columns, self.column_edges):
-            lines = slice(int(columns[which][0]), int(columns[which][-1]) + 1)
+        for lines, _ in covering_spans(columns, self.column_edges):
             yield from self.inner.extents(lines, np.arange(rows.start, rows.stop))
 
     def fingerprint(self) -> str:

@@ -15,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from pcdist.errors import PcdistError
 from pcdist.sources.base.limits import require_chunks
-from pcdist.sources.base.source import Source, as_slice, by_chunk, edges
+from pcdist.sources.base.source import Source, as_slice, covering_spans, edges
 from pcdist.sources.zarr.blosc import checking_blosc
 from pcdist.sources.zarr.direct import DirectChunks, LocalChunks
 from pcdist.sources.zarr.fetched import FetchedChunks
@@ -55,6 +55,7 @@ class ChunkedSource(CachesLocally, Source):
             self.paths = (str(store.path),)
         elif (url := folder_of(array)) is not None:
             self.fetched = FetchedChunks(array, url, RESTORE)
+            self.remote = True
         else:
             self.portable = isinstance(store, FsspecStore)
 
@@ -68,9 +69,6 @@ class ChunkedSource(CachesLocally, Source):
             where = zarr.storage.StorePath(self.fetched.store)
             array = zarr.Array(zarr.AsyncArray(array.metadata, where))
         return direct or checking_blosc(array)
-
-    def is_remote(self) -> bool:
-        return self.fetched is not None
 
     def extents_of(self, key: tuple[slice, ...]) -> Iterable[Extent]:
         """Give the ranges that `values` will fetch."""
@@ -133,9 +131,7 @@ class ZarrSource(ChunkedSource):
         self.decode_bytes = 3 * max(self._unit_bytes, _AT_ONCE)
 
     def _oriented(self, sizes: tuple[int, ...]) -> tuple[int, int]:
-        if len(sizes) == 1:
-            return sizes[0], 1
-        return (sizes[1], sizes[0]) if self.transposed else (sizes[0], sizes[1])
+        return (sizes[1], sizes[0]) if self.transposed else (sizes[0], (*sizes, 1)[1])
 
     def read(self, rows: slice, columns: Index) -> Any:
         chosen = as_slice(columns) if len(columns) else slice(0, 0)
@@ -161,22 +157,15 @@ class ZarrSource(ChunkedSource):
         across = max(1, _AT_ONCE // self._unit_bytes) * self.unit[1]
         if self.fetched is not None:
             across = self._oriented(self.array.chunks)[1]
-        for _, which in by_chunk(columns, edges(self.shape[1], across)):
-            span = slice(int(columns[which][0]), int(columns[which][-1]) + 1)
-            for part in self._stripes(rows, span):
-                yield part, span, which
-
-    def _stripes(self, rows: slice, columns: slice) -> Iterator[slice]:
-        """Cut `rows` at the edges of chunks, into runs that take little memory to decode."""
-        row_bytes = max(columns.stop - columns.start, self.unit[1]) * self.cell_bytes
-        height = self.unit[0] * max(1, int(_AT_ONCE // (row_bytes * self.unit[0])))
-        for start in range(rows.start - rows.start % height, rows.stop, height):
-            yield slice(max(start, rows.start), min(start + height, rows.stop))
+        for span, which in covering_spans(columns, edges(self.shape[1], across)):
+            # Rows are cut at the edges of chunks, into runs that take little memory to decode.
+            row_bytes = max(span.stop - span.start, self.unit[1]) * self.cell_bytes
+            height = self.unit[0] * max(1, int(_AT_ONCE // (row_bytes * self.unit[0])))
+            for start in range(rows.start - rows.start % height, rows.stop, height):
+                yield slice(max(start, rows.start), min(start + height, rows.stop)), span, which
 
     def _key(self, rows: slice, columns: slice) -> tuple[slice, ...]:
-        if self.array.ndim == 1:
-            return (rows,)
-        return (columns, rows) if self.transposed else (rows, columns)
+        return (columns, rows) if self.transposed else (rows, columns)[: self.array.ndim]
 
     def _rectangle(self, rows: slice, columns: slice) -> np.ndarray:
         values = self.values(self._key(rows, columns))

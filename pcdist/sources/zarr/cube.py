@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from pcdist.sources.base.source import as_slice, by_chunk, edges
+from pcdist.sources.base.source import as_slice, by_chunk, covering_spans, edges
 from pcdist.sources.zarr.array import ChunkedSource
 from pcdist.storage.ahead import Extent, reading_ahead
 from pcdist.support.arrays import Index
@@ -51,9 +51,8 @@ class CubeSource(ChunkedSource):
     ) -> Iterator[tuple[tuple[slice, ...], slice, slice]]:
         """Yield each box that a read takes, with its rows and its columns in the result."""
         key = [slice(0, length) for length in self.array.shape]
-        for _, which in by_chunk(columns, self.column_edges):
-            first, last = (int(j) // self.spread for j in columns[which][[0, -1]])
-            key[self.column_axis] = slice(first, last + 1)
+        for span, which in covering_spans(columns // self.spread, self.column_edges // self.spread):
+            key[self.column_axis] = span
             for _, down in by_chunk(np.arange(rows.start, rows.stop), self.row_edges):
                 key[self.sample_axis] = slice(rows.start + down.start, rows.start + down.stop)
                 yield tuple(key), down, which

@@ -10,7 +10,6 @@ from pcdist.sources.base.source import as_slice
 from pcdist.support.arrays import Index
 
 BUFFER = 4 * 2**20  # The most that a read holds beside its result.
-_WORTH_A_SEEK = 32 * 2**10  # Shorter gaps are read and thrown away.
 
 
 @dataclass(frozen=True)
@@ -20,10 +19,12 @@ class RawMatrix:
     offset: int
     dtype: np.dtype
     length: int
+    worth_a_seek: int = 32 * 2**10  # Gaps of fewer bytes are read and thrown away.
 
-    def read(self, file: IO[bytes], lines: Index, cells: Index) -> np.ndarray:
+    def read(self, file: IO[bytes], lines: Index, cells: Index, out: Any = None) -> np.ndarray:
         """Read the given cells of the given lines, which both ascend. Long gaps are skipped."""
-        out = np.empty((len(lines), len(cells)), self.dtype.newbyteorder("="))
+        if out is None:
+            out = np.empty((len(lines), len(cells)), self.dtype.newbyteorder("="))
         for start, stop, shape, wanted, into in self._runs(lines, cells):
             file.seek(start)
             if len(content := file.read(stop - start)) != stop - start:
@@ -41,7 +42,7 @@ class RawMatrix:
             return
         size, every = self.dtype.itemsize, slice(None)
         step, line_bytes = BUFFER // size, self.length * size
-        if (self.length - (cells[-1] - cells[0])) * size > _WORTH_A_SEEK or self.length > step:
+        if (self.length - (cells[-1] - cells[0])) * size > self.worth_a_seek or self.length > step:
             cuts = np.flatnonzero(np.diff((cells - cells[0]) // step)) + 1
             parts = []
             for places in np.split(np.arange(len(cells)), cuts):
@@ -52,7 +53,7 @@ class RawMatrix:
                     start = self.offset + line * line_bytes + first * size
                     yield start, start + count * size, (1, count), (every, chosen), (i, into)
             return
-        apart = (np.diff(lines) - 1) * line_bytes > _WORTH_A_SEEK
+        apart = (np.diff(lines) - 1) * line_bytes > self.worth_a_seek
         cuts = np.flatnonzero(apart | (np.diff(lines // (step // self.length)) > 0)) + 1
         for places in np.split(np.arange(len(lines)), cuts):
             first, count = int(lines[places[0]]), int(np.ptp(lines[places])) + 1

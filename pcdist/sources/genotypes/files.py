@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.errors import PcdistError, counted
+from pcdist.sources.arrays.raw import RawMatrix
 from pcdist.sources.base.calls import pack
 from pcdist.sources.base.limits import import_extra
 from pcdist.sources.base.source import edges, spans
@@ -24,6 +25,11 @@ _PGEN_BLOCK = 2**16  # Variants in one part of a .pgen's index.
 _last = threading.local()  # The .pgen that a thread has open. Opening one reads its whole index.
 
 
+def _bytes_of(first: int, count: int) -> Index:
+    """List the bytes of a variant that hold `count` calls from sample `first` on."""
+    return np.arange(first // 4, -(-(first + count) // 4))
+
+
 class BedFile:
     """Its bytes are `Calls` as they stand."""
 
@@ -31,6 +37,7 @@ class BedFile:
 
     def __init__(self, files: FileSet, samples: int, variants: int) -> None:
         self.location, self.stride = files.calls, -(-samples // 4)
+        self._matrix = RawMatrix(3, np.dtype(np.uint8), self.stride, worth_a_seek=2**12)
         with self.location.reading():
             self._file = self.location.pinned()
         size, expected = self._file.entry.size or 0, 3 + self.stride * variants
@@ -54,28 +61,11 @@ class BedFile:
             return
         coming = reading_ahead(self.extents(variants, first, count))
         with self.location.reading(), coming, self._file.open() as file:
-            for start, stop, run in self._runs(variants, first, count):
-                file.seek(start)
-                if len(content := file.read(stop - start)) != stop - start:
-                    raise OSError("the file ends early")
-                lines = variants[run] - variants[run.start]
-                shape = int(lines[-1]) + 1, width
-                stored = np.ndarray(shape, np.uint8, content, strides=(self.stride, 1))
-                bits[run, :width] = stored if len(stored) == len(lines) else stored[lines]
+            self._matrix.read(file, variants, _bytes_of(first, count), bits[:, :width])
 
     def extents(self, variants: Index, first: int, count: int) -> Iterator[Extent]:
         """Yield the remote ranges that `read_bits` takes."""
-        return self._file.extents(run[:2] for run in self._runs(variants, first, count))
-
-    def _runs(self, variants: Index, first: int, count: int) -> Iterator[tuple[int, int, slice]]:
-        """Yield ranges of bytes, each with its variants. Those that lie close are read at once."""
-        width, together = -(-count // 4), max(2**18 // self.stride, 1)
-        apart = (np.diff(variants) * self.stride - width > 2**12) | (
-            np.diff(variants // together) > 0
-        )
-        for run in spans([0, *np.flatnonzero(apart) + 1, len(variants)]) if len(variants) else ():
-            start, last = 3 + variants[[run.start, run.stop - 1]] * self.stride + first // 4
-            yield int(start), int(last) + width, run
+        return self._file.extents(self._matrix.ranges(variants, _bytes_of(first, count)))
 
     def _read_whole(self, variants: Index, lines: np.ndarray) -> None:
         """Read whole variants straight into place, with no copy."""

@@ -81,8 +81,11 @@ class Cells:
         )
 
     def __eq__(self, other: object) -> bool:
-        same = isinstance(other, Cells) and self.data == other.data
-        return same and np.array_equal(self.offsets, other.offsets)  # type: ignore[attr-defined]
+        return (
+            isinstance(other, Cells)
+            and self.data == other.data
+            and np.array_equal(self.offsets, other.offsets)
+        )
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -108,10 +108,10 @@ class ParquetFile:
         return self.pinned.extents([(max(size - count, 0), size)])
 
     def fetch_footer(self, guess: int) -> int:
-        """Fetch a remote footer of about `guess` bytes, and return its true size."""
+        """Fetch a footer of about `guess` bytes, and return its true size. A local one gives 0."""
         with reading(self.location.label, _FIX):
             tail = b"".join(map(ahead.read, self.last_bytes(guess)))
-            if not tail.endswith(b"PAR1"):  # PyArrow will say what is wrong with it.
+            if not tail.endswith(b"PAR1"):  # If it is damaged, PyArrow will say how.
                 return 0
             self._tail_size = size = int.from_bytes(tail[-8:-4], "little") + 8
             if size > len(tail):
@@ -184,9 +184,6 @@ def _places(file: ParquetFile) -> dict[str, int]:
 def with_footers(locations: Sequence[Location], room: int) -> Iterator[ParquetFile]:
     """Yield each file, with its footer at hand. Remote footers are kept while they fit `room`."""
     files = [ParquetFile(pinned) for pinned in pin_all(locations)]
-    if files[0].pinned.whole is None:
-        yield from files
-        return
     # The first footer shows how much to fetch of the others.
     guess = _TAIL
     if (files[0].pinned.entry.size or 0) > _TAIL:

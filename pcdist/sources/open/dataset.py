@@ -143,19 +143,19 @@ def open_tables(data: Any, y: Any, request: Request) -> tuple[Table, Table | Non
 
 def _upright(table: Table, separate: Table | None, options: ReadOptions) -> Table:
     """Transpose a table if its samples are its columns."""
-    if not options.transpose and (separate is None or options.transpose is False):
-        return table
-    from pcdist.sources.wrappers.transposed import header_holds_ids, transposed
-
     if options.transpose:
+        from pcdist.sources.wrappers.transposed import transposed
+
         return transposed(table)
-    assert separate is not None
-    if header_holds_ids(table, separate):
-        table = transposed(table)
-        table.warnings.append(
-            f"The header of {table.label} holds the sample IDs of {separate.label}, so it is read "
-            "with the samples in columns. --no-transpose overrules that."
-        )
+    if separate is not None and options.transpose is not False:
+        from pcdist.sources.wrappers.transposed import header_holds_ids, transposed
+
+        if header_holds_ids(table, separate):
+            table = transposed(table)
+            table.warnings.append(
+                f"The header of {table.label} holds the sample IDs of {separate.label}, so it is "
+                "read with the samples in columns. --no-transpose overrules that."
+            )
     return table
 
 

@@ -11,8 +11,9 @@ from pcdist.storage.location import Location
 
 def zarr_node(location: Location, executor: Executor) -> Any:
     """The Zarr group or array at a location, or None."""
+    # A URL must be named as a zip archive, since web folders mislead.
     if (
-        _may_be_zip(location)
+        (not location.remote or location.name.lower().endswith(".zip"))
         and location.is_file()
         and magic_of(location).startswith(b"PK\x03\x04")
     ):
@@ -30,11 +31,6 @@ def zarr_node(location: Location, executor: Executor) -> Any:
 def is_zarr(location: Location) -> bool:
     signed = location.remote and "?" in location.address  # Such a URL names one file.
     return not signed and any((location / marker).is_file() for marker in MARKERS)
-
-
-def _may_be_zip(location: Location) -> bool:
-    """Say whether to look for a zip archive. A URL must be named so, as web folders mislead."""
-    return not location.remote or location.name.lower().endswith(".zip")
 
 
 def exists(location: Location) -> bool:

@@ -168,11 +168,9 @@ def require_outside_lakes(files: Sequence[Location], label: str) -> None:
 def _files_in(root: Location, top: str) -> list[str]:
     try:
         return [f"{top}/{name}" for name in (root / top).files()]
-    except StoreError as error:
-        if isinstance(error.__cause__, OSError):  # It is out of reach, which proves nothing.
-            raise
-    except PcdistError:
-        pass
+    except PcdistError as error:
+        if isinstance(error, StoreError) and isinstance(error.__cause__, OSError):
+            raise  # It is out of reach, which proves nothing.
     return []  # The folders above the data may be closed to this user.
 
 
@@ -246,8 +244,7 @@ def _copied_log(folder: Location, executor: Executor) -> str:
     log, copy, first = folder / DELTA_LOG, executor.scratch(), 0
     names = log.files()
     if "_last_checkpoint" in names:
-        with (log / "_last_checkpoint").open() as stream:
-            first = json.load(stream)["version"]
+        first = json.loads((log / "_last_checkpoint").read_bytes())["version"]
     needed = []
     for name in names:
         version = re.fullmatch(r"(\d+)\.[\w.-]+", name)

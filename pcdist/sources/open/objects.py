@@ -29,8 +29,7 @@ def library_of(data: Any) -> str:
 
 
 def is_path_list(data: Any) -> bool:
-    listed = isinstance(data, list | tuple) and len(data) > 0
-    return listed and all(map(is_path, data))
+    return isinstance(data, list | tuple) and len(data) > 0 and all(map(is_path, data))
 
 
 def open_object(data: Any, label: str, request: Request) -> Table:
@@ -88,23 +87,26 @@ def matrix_source(matrix: Any, label: str) -> Source:
 def _open_frame(data: Any, library: str, label: str, request: Request) -> Table:
     from pcdist.sources.frames import memory as frames
 
+    unnamed = False
     if library == "pyarrow":
         import pyarrow as pa
 
-        column = isinstance(data, pa.Array | pa.ChunkedArray)
-        table = frames.open_arrow(pa.table({"x0": data} if column else data), label, request)
-        return dataclasses.replace(table, named=not column)
-    unnamed = False
-    if hasattr(type(data), "to_frame"):  # A series, or an index.
+        unnamed = isinstance(data, pa.Array | pa.ChunkedArray)
+        data = pa.table({"x0": data} if unnamed else data)
+    elif hasattr(type(data), "to_frame"):  # A series, or an index.
         unnamed = data.name in (None, "")
         data = data.to_frame(name="x0" if unnamed else data.name)
     elif library == "pandas" and data.ndim == 1:  # A categorical, or another extension array.
         import pandas as pd
 
         unnamed, data = True, pd.DataFrame({"x0": data})
-    opener = {"pandas": frames.open_pandas, "polars": frames.open_arrow}.get(library)
+    openers = {
+        "pandas": frames.open_pandas,
+        "polars": frames.open_arrow,
+        "pyarrow": frames.open_arrow,
+    }
     data = data.to_arrow() if library == "polars" else data
-    table = (opener or frames.open_dask_frame)(data, label, request)
+    table = openers.get(library, frames.open_dask_frame)(data, label, request)
     table.named &= not unnamed
     return table
 

@@ -245,8 +245,7 @@ def _candidates(table: Table, taken: set[int], coder: Coder) -> tuple[Source, li
                 [f"{table.label} has no columns of numbers to choose from.", *coder.warnings()]
             )
         )
-    source, everything = looked_up(table.source, lookups), np.arange(len(kept))
+    source, left = looked_up(table.source, lookups), np.flatnonzero(kept)
     if kept.all():
-        return source, table.names, everything
-    left = everything[kept]
+        return source, table.names, left
     return narrowed(source, left), list(compress(table.names, kept.tolist())), left

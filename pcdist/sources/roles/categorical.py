@@ -71,5 +71,4 @@ def _distinct(source: Source, position: int, most: int) -> Floats | None:
 
 def _numbered(values: Floats, cells: Floats) -> Floats:
     """Give each cell's position among the sorted `values`."""
-    own, which = np.unique(cells, return_inverse=True)
-    return np.where(np.isnan(own), np.nan, np.searchsorted(values, own))[which].reshape(cells.shape)
+    return np.where(np.isnan(cells), np.nan, np.searchsorted(values, cells))

@@ -276,14 +276,13 @@ def _joined(table: Table, other: Table, ours: dict[str, Cells], theirs: dict[str
                 f"The samples of {table.label} and {other.label} match by {best[1]} and also, in "
                 f"another way, by {names[1]}. Name the column of IDs with --sample-id."
             )
-    warnings = list(other.warnings)
     if len(lacking := np.flatnonzero(rows < 0)):
-        warnings.append(
+        other.warnings.append(
             f"{other.label} has no row for {counted(len(lacking), 'sample')} of {table.label}, "
             f"by {best[1]}: {_shown(left, lacking, 5)}."
         )
     if len(spare := np.delete(np.arange(len(right)), rows[rows >= 0])):
-        warnings.append(
+        other.warnings.append(
             f"{table.label} has no sample for {counted(len(spare), 'row')} of {other.label}, "
             f"by {best[1]}: {_shown(right, spare, 5)}."
         )
@@ -292,4 +291,4 @@ def _joined(table: Table, other: Table, ours: dict[str, Cells], theirs: dict[str
         return other.locate(int(rows[row])) if rows[row] >= 0 else f"the row for {left[row]}"
 
     source = _Reordered(other.source, rows)
-    return replace(other, source=source, warnings=warnings, absent_rows=[], locate=locate)
+    return replace(other, source=source, absent_rows=[], locate=locate)

@@ -45,7 +45,7 @@ _last = threading.local()  # The response is read from the rows that were just p
 
 
 class _Irregular(Exception):
-    pass
+    """The table needs the careful reader."""
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,7 @@ class _TextBlock:
 
     def rows(self, text: bytes, layout: TextLayout) -> Iterator[tuple[Cells, Index]]:
         stream = io.TextIOWrapper(io.BytesIO(text), "utf-8", "surrogateescape")
-        lines = Lines(stream, self.file.label)
-        lines.number = self.line
+        lines = Lines(stream, self.file.label, self.line)
         return read_rows(lines, layout.delimiter, len(layout.names), keep_empty=True)
 
     def parsed(

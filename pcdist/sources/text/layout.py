@@ -118,15 +118,16 @@ class _Head:
 def read_layout(lines: Lines, request: Request) -> TextLayout:
     """Find the layout, and leave `lines` at the first row of data."""
     options = request.options
-    for _ in range(1, options.header_line or 0):
-        if not lines.block(1):
-            break
+    while lines.number < (options.header_line or 0) and lines.block(1):
+        pass
     first = lines.number
     block = lines.block(_HEAD_BYTES)
-    while lines.number - first < _HEAD_LINES and len(block) < _MOST_HEAD_BYTES:
-        block += (more := lines.block(_HEAD_BYTES))
-        if not more:
-            break
+    while (
+        lines.number - first < _HEAD_LINES
+        and len(block) < _MOST_HEAD_BYTES
+        and (more := lines.block(_HEAD_BYTES))
+    ):
+        block += more
     if lines.number - first < 3:
         block += lines.block(1) + lines.block(1)
     texts, delimiter = text_lines(block), options.delimiter

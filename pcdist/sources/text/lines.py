@@ -64,8 +64,8 @@ class _Counted(io.RawIOBase):
 class Lines:
     """Whole lines of UTF-8, each ending in a line feed. `number` is that of the next one."""
 
-    def __init__(self, stream: io.TextIOBase, label: str) -> None:
-        self.label, self.number = label, 1
+    def __init__(self, stream: io.TextIOBase, label: str, number: int = 1) -> None:
+        self.label, self.number = label, number
         self.guessed_encoding = False
         self._stream, self._ahead = stream, io.BytesIO()
 

@@ -58,11 +58,8 @@ def read_rows(
 
 
 def _blocks(lines: Lines, delimiter: str, width: int) -> Iterator[tuple[Cells, Index]]:
-    while True:
-        first = lines.number
-        block = lines.block(_BLOCK)
-        if not block:
-            return
+    first = lines.number
+    while block := lines.block(_BLOCK):
         regular = _single_spaced(block) if delimiter == " " else block
         cells = _split(regular, ord(delimiter), width, lines.number - first)
         if cells is None:
@@ -70,6 +67,7 @@ def _blocks(lines: Lines, delimiter: str, width: int) -> Iterator[tuple[Cells, I
         else:
             numbers = np.arange(first, lines.number)
         yield cells.trimmed(), numbers
+        first = lines.number
 
 
 def _single_spaced(block: bytes) -> bytes:

@@ -4,7 +4,7 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,9 +59,8 @@ class Shipped(CachesLocally):
         return [a or b for a, b in zip(pickle.loads(self._own), self._others, strict=True)]
 
 
-class _AtHand:
-    def __init__(self, sources: Sequence[Source]) -> None:
-        self.here = list(sources)
+class _AtHand(NamedTuple):
+    here: Sequence[Source]
 
 
 Sent = Shipped | _AtHand

@@ -82,18 +82,17 @@ def transposed(table: Table) -> Table:
     key = own or next(iter(found), None)
     names = Cells.of(found[key]).strings() if key else numbered(source.shape[0])
     ids = [table.names[j] for j in samples.tolist()]
-    warnings = list(table.warnings)
     if others := [
         table.names[j]
         for j in sorted(aside)
         if table.names[j] != key and table.remarks[j].kind is not Kind.PADDING
     ]:
-        warnings.append(f"These columns of {label} are no samples: {listing(others)}.")
+        table.warnings.append(f"These columns of {label} are no samples: {listing(others)}.")
     return Table(
         _Transposed(narrowed(source, samples)),
         [name or f"x{j}" for j, name in enumerate(names)],
         label,
-        warnings=warnings,
+        warnings=table.warnings,
         locate=lambda row: f"sample {ids[row]}",
         identifiers=(lambda: {SAMPLES: ids}) if table.named else no_ids,
         named=key is not None and (key != ROW_NAMES or names[:2] != ["0", "1"]),

@@ -6,7 +6,7 @@ from pcdist.errors import PcdistError
 from pcdist.sources.base.table import Request, Table
 from pcdist.sources.options import ReadOptions
 from pcdist.sources.zarr.dimensioned import Axes
-from pcdist.sources.zarr.members import current, dimensions, find, members
+from pcdist.sources.zarr.members import dimensions, find, members
 from pcdist.sources.zarr.plain import matrix_table, open_plain
 from pcdist.sources.zarr.variables import stored_variable
 from pcdist.sources.zarr.vcf import is_vcf, open_vcf
@@ -18,22 +18,21 @@ def open_zarr(node: zarr.Array | zarr.Group, label: str, request: Request) -> Ta
         if variable.dims is None or node.ndim == 1:
             return matrix_table(variable, label, request)
         return Axes({"X": variable}, (), label, request).table()
-    group = current(node)
-    if "pcdist_statistics" in group.attrs:
+    if "pcdist_statistics" in node.attrs:
         raise PcdistError(
             f"{label} is a statistics store: it holds moments, and no rows. Give the data itself."
         )
-    if _is_anndata(group, label):
+    if _is_anndata(node, label):
         from pcdist.sources.zarr.annotated import open_anndata_store
 
-        return open_anndata_store(group, label, request)
-    if is_vcf(group):
-        return open_vcf(group, label, request)
-    arrays = {name: m for name, m in members(group, label).items() if isinstance(m, zarr.Array)}
+        return open_anndata_store(node, label, request)
+    if is_vcf(node):
+        return open_vcf(node, label, request)
+    arrays = {name: m for name, m in members(node, label).items() if isinstance(m, zarr.Array)}
     if not _has_dimensions(arrays, request.options):
-        return open_plain(group, label, request)
+        return open_plain(node, label, request)
     variables = {name: stored_variable(name, array, request) for name, array in arrays.items()}
-    listed = (str(each.attrs.get("coordinates", "")) for each in (group, *arrays.values()))
+    listed = (str(each.attrs.get("coordinates", "")) for each in (node, *arrays.values()))
     return Axes(variables, " ".join(listed).split(), label, request).table()
 
 

@@ -20,13 +20,6 @@ def matrix_path(given: str | None, layers: Iterable[str], others: Iterable[str],
     raise PcdistError(f"{not_found('matrix', name, known or ['none'], label)} Name one with --x.")
 
 
-def decoded(codes: Any, categories: Any) -> Any:
-    """Join a categorical column of anndata 0.7, which stored its codes and categories apart."""
-    import pandas as pd
-
-    return pd.Categorical.from_codes(codes, categories)
-
-
 def annotate(
     table: Table, columns: Iterable[str], obs: Callable[[str | None], Any], request: Request
 ) -> None:

@@ -11,7 +11,7 @@ from pcdist.sources.arrays.sparse import STORED_PARTS, SparseSource
 from pcdist.sources.base.limits import import_extra, require_columns
 from pcdist.sources.base.source import Source, covering_spans, edges
 from pcdist.sources.base.table import Request, Table, as_text
-from pcdist.sources.frames.annotation import annotate, decoded, matrix_path
+from pcdist.sources.frames.annotation import annotate, matrix_path
 from pcdist.storage.faults import reading
 from pcdist.storage.location import Location
 from pcdist.support.arrays import Index
@@ -94,8 +94,10 @@ def open_h5ad(location: Location, request: Request) -> Table:
     def column(frame: str, name: str | None) -> Any:
         with _opened(location) as file:
             node = file[frame][name or file[frame].attrs["_index"]]
-            if "categories" in node.attrs:
-                return decoded(read(node), read(file[node.attrs["categories"]]))
+            if "categories" in node.attrs:  # anndata 0.7 stored them apart from the codes.
+                import pandas as pd
+
+                return pd.Categorical.from_codes(read(node), read(file[node.attrs["categories"]]))
             return read(node)
 
     genes = as_text(column("raw/var" if path == "raw/X" else "var", None))

@@ -91,11 +91,6 @@ def _arrow_numbers(column: "pd.Series") -> pa.ChunkedArray:
     return pa.chunked_array(pa.array(plain))
 
 
-def _pandas_runs(frame: "pd.DataFrame", positions: list[int]) -> Iterator[list[Any]]:
-    for rows in spans(edges(len(frame), run_height(len(positions)))):
-        yield [_arrow_text(frame.iloc[rows, j]) for j in positions]
-
-
 def _arrow_text(column: "pd.Series") -> Any:
     """Convert a column to Arrow's text, without making a Python string of each label."""
     import pandas as pd
@@ -123,15 +118,18 @@ def _pandas_names(frame: Any) -> tuple[list[str], bool]:
 
 def open_pandas(frame: "pd.DataFrame", label: str, request: Request) -> Table:
     schema, named = _pandas_schema(frame, request)
-    text = schema.from_runs(_pandas_runs(frame, schema.text))
-    table = schema.table(label, _pandas_numbers(frame, schema.numbers), text)
+    runs = spans(edges(len(frame), run_height(len(schema.text))))
+    text = schema.from_runs(
+        [_arrow_text(frame.iloc[rows, j]) for j in schema.text] for rows in runs
+    )
+    table = schema.table(label, _pandas_numbers(frame, schema.numbers), text, named=named)
     in_columns, index = table.identifiers, frame.index
 
     def identifiers() -> dict[str, Any]:
         name = ROW_NAMES if index.name is None else str(index.name)
         return {name: as_text(index), **in_columns()}
 
-    table.identifiers, table.named = identifiers, named
+    table.identifiers = identifiers
     return table
 
 
@@ -158,9 +156,7 @@ def open_pieces(
         request.executor.check_time()
         spool.add_rows(_floats(piece.iloc[:, schema.numbers]))
         text.add([_arrow_text(piece.iloc[:, j]) for j in schema.text])
-    table = schema.table(label, spool.finish(fingerprint), schema.from_runs(text))
-    table.named = named
-    return table
+    return schema.table(label, spool.finish(fingerprint), schema.from_runs(text), named=named)
 
 
 def open_arrow(frame: Any, label: str, request: Request) -> Table:

@@ -9,6 +9,7 @@ from itertools import chain
 import numpy as np
 
 from pcdist.errors import PcdistError, listing
+from pcdist.sources.base.table import PEDIGREE
 from pcdist.sources.base.variants import Variants
 from pcdist.storage.location import Location
 
@@ -19,7 +20,6 @@ _COMPANIONS = {
 }
 _ENDINGS = (".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam")
 _BIM = ("CHROM", "ID", "CM", "POS", "ALT", "REF")
-_FAM = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO1")
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _unnamed(usual: Sequence[str], count: int) -> list[str]:
     """Name the columns. A .bim may lack its distance, and a .fam has any number of phenotypes."""
     if usual is _BIM:
         return [name for name in _BIM if name != "CM" or count != 5]
-    return [*_FAM[:5], *(f"PHENO{k}" for k in range(1, count - 4))]
+    return [*PEDIGREE[:5], *(f"PHENO{k}" for k in range(1, count - 4))]
 
 
 def _checked(location: Location, lines: list[str], names: list[str], passed: int) -> list[str]:
@@ -174,7 +174,7 @@ def read_variants(location: Location) -> tuple[list[str], Variants]:
 def read_samples(location: Location) -> dict[str, list[str]]:
     """Read the columns of a .fam or a .psam, by name."""
     samples: dict[str, list[str]] = {}
-    for columns in _columns(location, _FAM, ("IID",)):
+    for columns in _columns(location, PEDIGREE, ("IID",)):
         for name, fields in columns.items():
             samples.setdefault(name, []).extend(fields)
     if not samples.get("IID"):

@@ -50,11 +50,16 @@ def open_plink(members: Sequence[Location], label: str, request: Request) -> Tab
     if "." in names:
         placed = variants.names()
         names = [placed[j] if name == "." else name for j, name in enumerate(names)]
-    table = Table(source, names, label, noun="sample field or variant")
+    table = Table(
+        source,
+        names,
+        label,
+        locate=lambda row: f"sample {samples['IID'][row]}",
+        identifiers=lambda: {name: samples[name] for name in ("FID", "IID") if name in samples},
+        beside=_fields(samples, sets[0].samples.label, request.options),
+        noun="sample field or variant",
+    )
     table.variants = variants.named(table.names, 2)
-    table.locate = lambda row: f"sample {samples['IID'][row]}"
-    table.identifiers = lambda: {name: samples[name] for name in ("FID", "IID") if name in samples}
-    table.beside = _fields(samples, sets[0].samples.label, request.options)
     if "y" not in table.beside:
         table.no_response = (
             f"{sets[0].samples.label} holds no single phenotype. Give a file of phenotypes with "
@@ -89,9 +94,11 @@ def _about_missing(source: GenotypeSource, columns: np.ndarray, label: str) -> l
             f"A missing call of {label} takes its variant's mean. In a sample of {count:,} "
             f"variants, {share} missing."
         ]
-    if not missing:
-        return []
-    return [f"{label} has {counted(missing, 'missing call')}. Each takes its variant's mean."]
+    return (
+        [f"{label} has {counted(missing, 'missing call')}. Each takes its variant's mean."]
+        if missing
+        else []
+    )
 
 
 def _fields(

@@ -253,10 +253,11 @@ def _open(files: Sequence[Pinned], label: str, request: Request) -> Table:
                 yield from parsed
 
     numbers = TextSource(blocks, layout, schema.numbers, places, label, options)
-    table = schema.table(label, numbers, schema.from_runs(text()), places, has_lines=True)
+    table = schema.table(
+        label, numbers, schema.from_runs(text()), places, has_lines=True, named=layout.named
+    )
     layout.mark_padding(table.remarks)
     table.warnings = [warning for each in layouts for warning in each.warnings] + table.warnings
-    table.named = layout.named
     return table
 
 

@@ -91,10 +91,11 @@ class Schema:
         reader: TextReader,
         locate: Callable[[int], str] = row_number,
         has_lines: bool = False,
+        named: bool = True,
     ) -> Table:
         """Join the source of the `numbers` and the columns of `text` into one table."""
         table, text = (
-            Table(numbers, self.names, label, locate=locate, has_lines=has_lines),
+            Table(numbers, self.names, label, locate=locate, named=named, has_lines=has_lines),
             self.text,
         )
         table.remarks = {j: Remark(self._kinds[j]) for j in self._kinds.keys() - text}

@@ -11,7 +11,7 @@ from pcdist.sources.arrays.sparse import STORED_PARTS, SparseSource
 from pcdist.sources.base.limits import import_extra, require_columns
 from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Request, Table, as_text
-from pcdist.sources.frames.annotation import annotate, decoded, matrix_path
+from pcdist.sources.frames.annotation import annotate, matrix_path
 from pcdist.sources.zarr.absent import note_absent
 from pcdist.sources.zarr.array import RESTORE, ZarrSource, require_safe
 from pcdist.sources.zarr.blosc import checking_blosc
@@ -36,9 +36,11 @@ def _element(group: zarr.Group, path: str, label: str) -> Any:
             values = anndata.read_elem(node)
         else:  # anndata 0.7 did not mark its arrays.
             values = node[...]
-        if "categories" in node.attrs:
+        if "categories" in node.attrs:  # It also stored them apart from the codes.
+            import pandas as pd
+
             beside = f"{path.rpartition('/')[0]}/{node.attrs['categories']}"
-            return decoded(values, as_text(_element(group, beside, label)))
+            return pd.Categorical.from_codes(values, as_text(_element(group, beside, label)))
         return values
 
 

@@ -108,11 +108,7 @@ class Axes:
             names = [":".join(parts) for parts in product([variable.name], *axes)]
         elif names is not None and qualified:
             names = [f"{variable.name}:{name}" for name in names]
-        table = Table(
-            variable.source(axis), names or numbered(count), variable.label, named=bool(names)
-        )
-        variable.inspect(table, axis)
-        return table
+        return variable.table(axis, names or numbered(count), variable.label, named=bool(names))
 
     def _beside(self, variable: NamedArray) -> Table:
         table = self._table(variable, qualified=False)

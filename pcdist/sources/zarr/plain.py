@@ -31,9 +31,7 @@ def matrix_table(variable: NamedArray, label: str, request: Request) -> Table:
     count = (*variable.shape, 1)[1]
     require_columns(count, label, request.executor.budget)
     names = variable.column_names(count)
-    table = Table(variable.source(0), names or numbered(count), label, named=names is not None)
-    variable.inspect(table, 0)
-    return table
+    return variable.table(0, names or numbered(count), label, named=names is not None)
 
 
 def open_plain(group: zarr.Group, label: str, request: Request) -> Table:

@@ -33,6 +33,12 @@ class NamedArray:
     # Adds what there is to warn of to a table that reads it, given the axis of the samples.
     inspect: Callable[[Table, int], None] = lambda table, axis: None
 
+    def table(self, sample_axis: int, names: list[str], label: str, named: bool = True) -> Table:
+        """Open it as a table of these columns, with its warnings."""
+        table = Table(self.source(sample_axis), names, label, named=named)
+        self.inspect(table, sample_axis)
+        return table
+
     def column_names(self, count: int) -> list[str] | None:
         """Return the names in its attribute `feature_names`."""
         names = self.attrs.get("feature_names")
@@ -114,9 +120,6 @@ def vector_table(variable: NamedArray, request: Request, sample_axis: int = 0) -
         values = variable.values()
         plain = values if values.dtype.kind in "mMc" else np.array(as_text(values), object)
         return open_pandas(pd.DataFrame({variable.name: plain}), variable.label, request)
-    source = variable.source(sample_axis)
-    count = source.shape[1]
+    count = (*variable.shape, 1)[1 - sample_axis]
     names = variable.column_names(count) or response_names(count, variable.name)
-    table = Table(source, names, variable.label)
-    variable.inspect(table, sample_axis)
-    return table
+    return variable.table(sample_axis, names, variable.label)

@@ -79,8 +79,9 @@ def _variants(group: zarr.Group, label: str, budget: Budget) -> Variants:
     return Variants(chromosome, position.astype(np.int64), allele, reference)
 
 
-def _frequencies(genotypes: zarr.Array, columns: Index) -> Floats:
+def _frequencies(group: zarr.Group, label: str, columns: Index) -> Floats:
     """Give the share of each variant's called alleles that are not the reference."""
+    genotypes = require_array(group, "call_genotype", label, "--maf")
     counts = np.zeros((2, len(columns)))
     for rows in spans(edges(genotypes.shape[1], genotypes.chunks[1])):
         with reading(array_label(genotypes), RESTORE):
@@ -120,24 +121,26 @@ def open_vcf(group: zarr.Group, label: str, request: Request) -> Table:
         source = _FieldSource(array)
     else:
         raise PcdistError(f"{name} of {label} has several values a call, and pcdist needs one.")
-    table = Table(source, names, label, noun="sample field or variant", variants=variants)
+    table = Table(
+        source,
+        names,
+        label,
+        identifiers=lambda: {"sample_id": as_text(load(samples, budget))},
+        beside={
+            field: partial(_sample_field, field, member, request)
+            for field, member in members(group, label).items()
+            if isinstance(member, zarr.Array)
+            and dimensions(member) == ("samples",)
+            and field != "sample_id"
+        },
+        noun="sample field or variant",
+        variants=variants,
+    )
     calls = group.get("call_genotype")
     if name in ("call_genotype", "call_DS") and "variant_allele" in group:
         table.variants = variants.named(table.names, getattr(calls, "shape", (2,))[-1])
-    table.identifiers = lambda: {"sample_id": as_text(load(samples, budget))}
-    table.beside = {
-        field: partial(_sample_field, field, member, request)
-        for field, member in members(group, label).items()
-        if isinstance(member, zarr.Array)
-        and dimensions(member) == ("samples",)
-        and field != "sample_id"
-    }
     note_absent(table, array, sample_axis=1)
-
-    def frequencies(columns: Index) -> Floats:
-        return _frequencies(require_array(group, "call_genotype", label, "--maf"), columns)
-
-    table, columns = narrow(table, request, frequencies)
+    table, columns = narrow(table, request, partial(_frequencies, group, label))
     if isinstance(calls, zarr.Array) and (mixed := _with_lower_ploidy(calls, variants, columns)):
         _note_ploidy(table, name, listing(mixed))
     return table

@@ -4,7 +4,7 @@ import re
 import secrets
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 from pcdist.storage import clients
 from pcdist.storage.faults import (
@@ -17,9 +17,8 @@ from pcdist.storage.faults import (
     is_passing,
 )
 from pcdist.storage.store import Entry, Store
-from pcdist.storage.visit import all_at_once
+from pcdist.storage.visit import T, all_at_once
 
-T = TypeVar("T")
 Revision = dict[str, Any]  # What a conditional write needs to know of the file that it replaces.
 
 PAGE = 1000  # The keys in one answer to a listing.

@@ -92,7 +92,5 @@ def walk(folder: str, prefix: str = "", ends: Collection[str] = ()) -> Iterator[
 
 def _leads_back(entry: os.DirEntry[str]) -> bool:
     """Say whether a link to a folder would make a listing endless."""
-    if not entry.is_symlink():
-        return False
     link = Path(entry.path)
-    return link.resolve() in [above.resolve() for above in link.parents]
+    return entry.is_symlink() and link.resolve() in [above.resolve() for above in link.parents]

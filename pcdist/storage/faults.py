@@ -8,12 +8,10 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 from pcdist.errors import PcdistError
-from pcdist.storage.visit import VISIT, Abandoned, interruptibly
-
-T = TypeVar("T")
+from pcdist.storage.visit import VISIT, Abandoned, T, interruptibly
 
 PATIENCE = 300.0  # Seconds for which one request is tried.
 FIRST_CONTACT = 8.0  # The same for a server that has never answered, whose address may be wrong.

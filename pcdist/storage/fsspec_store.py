@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from email.utils import mktime_tz, parsedate_tz
-from typing import IO, Any, TypeVar
+from typing import IO, Any
 
 from pcdist.errors import PcdistError
 from pcdist.storage.faults import (
@@ -19,8 +19,7 @@ from pcdist.storage.faults import (
     without_secrets,
 )
 from pcdist.storage.store import Entry, Store
-
-T = TypeVar("T")
+from pcdist.storage.visit import T
 
 # The keys of a listing that change when a file is rewritten.
 _MARKS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "Last-Modified")

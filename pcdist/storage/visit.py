@@ -60,8 +60,9 @@ visiting = functools.partial(setting, VISIT)
 
 
 @functools.cache
-def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
-    return concurrent.futures.ThreadPoolExecutor(IN_FLIGHT, "pcdist-request")
+def thread_pool(threads: int, name: str, process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """Return the pool of a name. A forked process needs its own."""
+    return concurrent.futures.ThreadPoolExecutor(threads, name)
 
 
 def in_background(
@@ -70,7 +71,7 @@ def in_background(
     """Start a request. It must not wait for another, or the threads could run out."""
     context = contextvars.Context()
     context.run(VISIT.set, visit or VISIT.get())
-    return _pool(os.getpid()).submit(context.run, call, *args)
+    return thread_pool(IN_FLIGHT, "pcdist-request", os.getpid()).submit(context.run, call, *args)
 
 
 def awaited(future: concurrent.futures.Future[T]) -> T:

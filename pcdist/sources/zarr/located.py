@@ -6,9 +6,8 @@ import functools
 import io
 import os
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import zarr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
@@ -22,18 +21,14 @@ from pcdist.storage.faults import Changed
 from pcdist.storage.location import Location
 from pcdist.storage.pickling import CachesLocally
 from pcdist.storage.store import Entry
-
-T = TypeVar("T")
-
-
-@functools.cache
-def _waiters(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(32, "pcdist-zarr")
+from pcdist.storage.visit import T, thread_pool
 
 
 async def _aside(call: Callable[..., T], *args: Any) -> T:
     """Make a blocking call without holding up zarr-python's event loop."""
-    waiting = _waiters(os.getpid()).submit(contextvars.copy_context().run, call, *args)
+    waiting = thread_pool(32, "pcdist-zarr", os.getpid()).submit(
+        contextvars.copy_context().run, call, *args
+    )
     return await asyncio.wrap_future(waiting)
 
 

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from typing import IO, Any
@@ -37,7 +38,33 @@ class Denied(StoreError):
     """The keys are not valid, or lack a permission."""
 
 
-class Bucket(Store):
+class Browsable(ABC):
+    """What follows from the two ways to list a bucket: at any depth, and one level."""
+
+    @abstractmethod
+    def files(self, address: str) -> dict[str, Entry]: ...
+
+    @abstractmethod
+    def level(self, address: str) -> tuple[dict[str, Entry], list[str]]: ...
+
+    def children(self, address: str) -> list[str]:
+        return [name for names in self.level(address) for name in names]
+
+    def matches(self, pattern: str) -> list[str]:
+        """Match a glob against a listing of the folder above its first wildcard."""
+        from fsspec.utils import glob_translate
+
+        folder = re.split(r"[*?\[]", pattern, maxsplit=1)[0].rpartition("/")[0]
+        if folder.endswith("/"):  # The wildcard is in the bucket's name.
+            return []
+        rest = pattern[len(folder) + 1 :]
+        names = self.files(folder) if "/" in rest or "**" in rest else self.level(folder)[0]
+        return [
+            f"{folder}/{name}" for name in filter(re.compile(glob_translate(rest)).match, names)
+        ]
+
+
+class Bucket(Browsable, Store):
     """Every question is a request. `listings.py` spares most of them while data is opened."""
 
     def __init__(self, url: str, settings: Mapping[str, Any]) -> None:
@@ -180,13 +207,6 @@ class Bucket(Store):
     def files(self, address: str, ends: Collection[str] = ()) -> dict[str, Entry]:
         return self._relative(address, [each for page in self._pages(address) for each in page])
 
-    def children(self, address: str) -> list[str]:
-        files, folders = self.level(address)
-        return [*files, *folders]
-
-    def matches(self, pattern: str) -> list[str]:
-        return globbed(self, pattern)
-
     def get(
         self, address: str, start: int = 0, stop: int | None = None, version: str | None = None
     ) -> memoryview:
@@ -266,15 +286,3 @@ class Bucket(Store):
 def _entry(about: Mapping[str, Any]) -> Entry:
     # Azure quotes a tag in the answer to a read, and not in a listing.
     return Entry(about["size"], (about["e_tag"] or "").strip('"') or None)
-
-
-def globbed(store: Any, pattern: str) -> list[str]:
-    """Match a glob against a listing of the folder above its first wildcard."""
-    from fsspec.utils import glob_translate
-
-    folder = re.split(r"[*?\[]", pattern, maxsplit=1)[0].rpartition("/")[0]
-    if folder.endswith("/"):  # The wildcard is in the bucket's name.
-        return []
-    rest = pattern[len(folder) + 1 :]
-    names = store.files(folder) if "/" in rest or "**" in rest else store.level(folder)[0]
-    return [f"{folder}/{name}" for name in filter(re.compile(glob_translate(rest)).match, names)]

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from pcdist.storage.bucket import Bucket, Denied, globbed
+from pcdist.storage.bucket import Browsable, Bucket, Denied
 from pcdist.storage.store import Entry
 from pcdist.storage.visit import awaited, in_background
 
@@ -36,7 +36,7 @@ def _above(address: str) -> Iterator[tuple[str, str]]:
         yield address[:cut], address[cut + 1 :]
 
 
-class Listed:
+class Listed(Browsable):
     """The names in a bucket as a run first saw them. `origin` is the URL that the user gave."""
 
     def __init__(self, bucket: Bucket, seen: Listings, origin: str) -> None:
@@ -117,8 +117,7 @@ class Listed:
     def level(self, address: str) -> Level:
         seen = self._seen
         if address not in seen.levels:
-            covered = address in seen.trees or any(f in seen.trees for f, _ in _above(address))
-            if covered:
+            if address in seen.trees or any(folder in seen.trees for folder, _ in _above(address)):
                 tree = self.files(address)
                 folders = dict.fromkeys(name.partition("/")[0] for name in tree if "/" in name)
                 return {name: tree[name] for name in tree if "/" not in name}, list(folders)
@@ -127,8 +126,4 @@ class Listed:
 
     def children(self, address: str) -> list[str]:
         self._survey()
-        files, folders = self.level(address)
-        return [*files, *folders]
-
-    def matches(self, pattern: str) -> list[str]:
-        return globbed(self, pattern)
+        return super().children(address)

@@ -158,8 +158,7 @@ class Location:
 
     def open(self, ahead: bool = True) -> IO[bytes]:
         """Open the file. Without `ahead`, a remote one fetches only what is asked for."""
-        store = self.store
-        return self.pinned().open(ahead) if store is not DISK else store.open(self.address)
+        return DISK.open(self.address) if self.store is DISK else self.pinned().open(ahead)
 
     def read_bytes(self) -> bytes:
         """Return the whole file as it is now, or raise `FileNotFoundError`."""

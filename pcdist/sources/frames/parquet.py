@@ -203,11 +203,6 @@ def _merged_type(name: str, types: Collection[pa.DataType], label: str, dated: b
     )
 
 
-def _same_schema(a: Any, b: Any) -> bool:
-    """Say whether two footers describe their columns alike, so that one reading serves both."""
-    return schema_of(a).equals(schema_of(b)) and a.metadata == b.metadata
-
-
 def open_parquet(
     locations: Sequence[Location],
     label: str,
@@ -226,7 +221,10 @@ def open_parquet(
         files.append(file)
         footer = file.footer
         heights.append([footer.row_group(g).num_rows for g in range(footer.num_row_groups)])
-        if known is None or not _same_schema(footer, known):
+        # One reading serves the footers that describe their columns alike.
+        if known is None or not (
+            schema_of(footer).equals(schema_of(known)) and footer.metadata == known.metadata
+        ):
             schema, known = file.arrow_schema(), footer
             indexes = (schema.pandas_metadata or {}).get("index_columns", [])
             index_names |= {name for name in indexes if isinstance(name, str)}

@@ -41,17 +41,17 @@ class BedFile:
         with self.location.reading():
             self._file = self.location.pinned()
         size, expected = self._file.entry.size or 0, 3 + self.stride * variants
-        if size == expected:
-            return
-        shape = (
-            f"{counted(variants, 'variant')} of {files.variants.label} and "
-            f"{counted(samples, 'sample')} of {files.samples.label}"
-        )
-        cause = "It is cut short, or" if size < expected else "One of the lists is cut short, or"
-        raise PcdistError(
-            f"{self.location.label} has {size:,} bytes, and the {shape} need {expected:,}. "
-            f"{cause} the three files are not of one set. {_AGAIN}"
-        )
+        if size != expected:
+            shape = (
+                f"{counted(variants, 'variant')} of {files.variants.label} and "
+                f"{counted(samples, 'sample')} of {files.samples.label}"
+            )
+            cause = "It" if size < expected else "One of the lists"
+            raise PcdistError(
+                f"{self.location.label} has {size:,} bytes, and the {shape} need "
+                f"{expected:,}. {cause} is cut short, or the three files are not of one set. "
+                f"{_AGAIN}"
+            )
 
     def read_bits(self, variants: Index, first: int, count: int, bits: np.ndarray) -> None:
         """Fill `bits` with `count` calls of each variant, from sample `first`, a multiple of 4."""

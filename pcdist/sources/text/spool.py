@@ -69,8 +69,7 @@ class SpoolWriter:
             self._flush()
 
     def add_stripe(self, height: int, groups: Iterable[np.ndarray]) -> None:
-        """Append rows that arrive a group of columns at a time, each as columns by rows."""
-        self._flush()
+        """In place of `add_rows`, append rows that arrive in groups of columns by rows."""
         self._spill()
         self._stripes.append(RawMatrix(self._write(groups), np.dtype(np.float64), height))
 

@@ -24,8 +24,7 @@ class _Server:
         self._sources = sources
 
     def read(self, number: int, method: str, rows: slice, columns: slice | Index) -> Any:
-        chosen = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
-        return getattr(self._sources[number], method)(rows, chosen)
+        return getattr(self._sources[number], method)(rows, np.r_[columns])
 
 
 class _Streamed(Source):

@@ -84,9 +84,8 @@ def open_anndata_store(group: zarr.Group, label: str, request: Request) -> Table
     def checked(name: str, opened: Callable[[], Table]) -> Table:
         column, stored = opened(), find(group, f"obs/{name}", label)
         parts = [stored] if isinstance(stored, zarr.Array) else map(stored.get, ("codes", "values"))
-        for array in parts:
-            if isinstance(array, zarr.Array):
-                note_absent(column, array, 0)
+        for array in (part for part in parts if isinstance(part, zarr.Array)):
+            note_absent(column, array, 0)
         return column
 
     annotate(table, attrs.get("column-order", ()), obs, request)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import Any, Self
 
 import numcodecs
 import numpy as np
@@ -42,10 +42,6 @@ class ShardIndex:
             content = check.decode(content)
         return np.frombuffer(content, self._type).reshape(*self.shape, 2)
 
-    def read(self, shard: IO[bytes]) -> np.ndarray:
-        shard.seek(0 if self.at_start else max(shard.seek(0, os.SEEK_END) - self.size, 0))
-        return self.parse(shard.read(self.size))
-
 
 # Gives the stored bytes of the chunk at a position, or raises `FileNotFoundError`. The dictionary
 # lasts for one read, and is the function's own to fill.
@@ -67,7 +63,8 @@ class LocalChunks:
             status = os.fstat(file.fileno())
             version = shard, status.st_ino, status.st_mtime_ns  # A writer may replace it.
             if version not in indexes:
-                indexes[version] = self._index.read(file)
+                file.seek(0 if self._index.at_start else max(status.st_size - self._index.size, 0))
+                indexes[version] = self._index.parse(file.read(self._index.size))
             start, length = indexes[version][inner].tolist()
             if start == NO_CHUNK:
                 raise FileNotFoundError

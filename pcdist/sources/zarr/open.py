@@ -32,7 +32,10 @@ def open_zarr(node: zarr.Array | zarr.Group, label: str, request: Request) -> Ta
     if not _has_dimensions(arrays, request.options):
         return open_plain(node, label, request)
     variables = {name: stored_variable(name, array, request) for name, array in arrays.items()}
-    listed = (str(each.attrs.get("coordinates", "")) for each in (node, *arrays.values()))
+    listed = (
+        str(attrs.get("coordinates", ""))
+        for attrs in (node.attrs, *(array.attrs for array in arrays.values()))
+    )
     return Axes(variables, " ".join(listed).split(), label, request).table()
 
 

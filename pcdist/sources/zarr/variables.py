@@ -42,9 +42,8 @@ class NamedArray:
     def column_names(self, count: int) -> list[str] | None:
         """Return the names in its attribute `feature_names`."""
         names = self.attrs.get("feature_names")
-        if names is None:
-            return None
-        return fitting_names(names, count, f"The attribute feature_names of {self.label}")
+        what = f"The attribute feature_names of {self.label}"
+        return None if names is None else fitting_names(names, count, what)
 
 
 def fitting_names(names: Any, count: int, what: str) -> list[str]:

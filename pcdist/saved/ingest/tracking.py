@@ -205,7 +205,7 @@ class Sources:
             self.require_same(known, response, read, bare.sums(response))
         tallies = []
         for tally in known.tallies:
-            sums = next(t.sums for t in read_again.tallies if tally.responses[0] in t.responses)
+            sums = read_again.tally_of(tally.responses[0]).sums
             tracked = imputation.with_indicators(wanted, tally.p, tally.marked)
             sums = replace(tally.sums, tracked=tracked, inner=sums.inner, factored=sums.factored)
             tallies.append(replace(tally, sums=sums))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pcdist.moments.sums import NONE
 from pcdist.passes.holdout import is_held_out
-from pcdist.saved.summary.sums import ResponseSums, Summary
+from pcdist.saved.summary.sums import Summary
 from pcdist.sources.base.dataset import Dataset
 from pcdist.sources.base.source import Source, dense
 from pcdist.support.arrays import Floats, Index
@@ -65,10 +65,8 @@ def pooled(summary: Summary) -> Summary:
     """Join the two sides of each response again, without cross-products."""
     bare, count = summary.tracking(NONE), len(summary.responses) // 2
 
-    def tally(response: int) -> ResponseSums:
-        return next(each for each in bare.tallies if response in each.responses).only((response,))
-
-    joined = (tally(r) + tally(count + r) for r in range(count))
+    sides = [bare.tally_of(response).only((response,)) for response in bare.responses]
+    joined = (sides[r] + sides[count + r] for r in range(count))
     return Summary(
         tuple(
             replace(both, sums=replace(both.sums, unanswered=own_unanswered(bare, r)))

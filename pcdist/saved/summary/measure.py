@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcdist.execution.executor import Executor
-from pcdist.moments.sums import PER_COLUMN, Sums
+from pcdist.moments.sums import Sums
 from pcdist.passes.reader import Reader
 from pcdist.saved.summary import imputation
 from pcdist.saved.summary.sums import ResponseSums, Summary
@@ -27,10 +27,8 @@ def measure(
     if missing == "mean" and any(tally.sums.missing.any() for tally in found.tallies):
         tallies = [_with_indicators(data, executor, tally, columns) for tally in found.tallies]
         return Summary(tuple(tallies))
-    if 0 < len(columns) < p or (callable(tracked) and len(columns)):
-        reader.track(columns)
-        found = gathered(reader)
-    return found.tracking(columns)
+    reader.track(columns)
+    return gathered(reader).tracking(columns)
 
 
 def marginals(data: Dataset, executor: Executor, missing: str) -> Summary:
@@ -46,37 +44,11 @@ def first_pass(data: Dataset, executor: Executor, missing: str) -> Reader:
 
 
 def gathered(reader: Reader) -> Summary:
-    """Join the responses whose sums the reader shares, to keep their cross-products once."""
-    groups: dict[int, dict[int, Sums]] = {}
+    """Make one tally for each set of responses whose sums the reader shares."""
+    sharing: dict[Sums, list[int]] = {}
     for response in range(len(reader.responses)):
-        sums = reader.moments(response)[0].sums
-        key = id(sums.inner)
-        first = next(iter(groups.get(key, {}).values()), sums)
-        if first.n != sums.n or not np.array_equal(first.offset[: sums.p], sums.offset[: sums.p]):
-            key = id(sums)
-        groups.setdefault(key, {})[response] = sums
-    p = len(reader.names)
-    return Summary(
-        tuple(ResponseSums(tuple(g), _side_by_side([*g.values()]), p) for g in groups.values())
-    )
-
-
-def _side_by_side(each: list[Sums]) -> Sums:
-    """Join the sums of several responses over the same rows, so that they have one side."""
-    first, count, p = each[0], len(each), each[0].p
-    if count == 1:
-        return first
-    rows = np.concatenate([np.arange(p), np.full(count, p), np.arange(p + 1, len(first.low))])
-    side = np.concatenate([np.zeros(count, np.int64), np.arange(1, first.cross.shape[1])])
-    fields = {name: getattr(first, name)[rows] for name in PER_COLUMN}
-    cross = first.cross[np.ix_(rows, side)]
-    for r, sums in enumerate(each):
-        for name, values in fields.items():
-            values[p + r] = getattr(sums, name)[p]
-        cross[:, r] = sums.cross[rows, 0]
-        cross[p + r, count:] = sums.cross[p, 1:]
-    cross[p : p + count, :count] *= np.eye(count)
-    return replace(first, cross=cross, **fields)
+        sharing.setdefault(reader.shared(response)[0].sums, []).append(response)
+    return Summary(tuple(ResponseSums(tuple(own), sums, sums.p) for sums, own in sharing.items()))
 
 
 def _with_indicators(

@@ -121,10 +121,12 @@ class Summary:
             return self
         return Summary(tuple(tally.tracking(columns) for tally in self.tallies))
 
+    def tally_of(self, response: int) -> ResponseSums:
+        return next(tally for tally in self.tallies if response in tally.responses)
+
     def sums(self, response: int) -> Sums:
         """Return the sums that `Moments` hold for one response."""
-        tally = next(tally for tally in self.tallies if response in tally.responses)
-        return tally.only((response,)).plain()
+        return self.tally_of(response).only((response,)).plain()
 
     def ranges(self, names: Sequence[str]) -> Floats:
         """Return each candidate's share of gaps, least value and greatest value, as three rows."""

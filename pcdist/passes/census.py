@@ -5,11 +5,12 @@ from functools import partial, reduce
 
 import numpy as np
 
+from pcdist.execution.reduction import Reduction
 from pcdist.moments.block import Keep
 from pcdist.moments.sums import NONE
 from pcdist.passes import plan
 from pcdist.passes.rows import Piece, Rows, View, dense_pieces
-from pcdist.passes.runner import Pass, Runner, merge_each
+from pcdist.passes.runner import Runner, merge_each
 from pcdist.support.arrays import Floats, Index
 
 
@@ -36,8 +37,10 @@ def take(runner: Runner, rows: Rows) -> tuple[Rows, list[Census]]:
     # Packed calls have no gaps, so the first variant stands for all.
     layout = plan.fitted(runner, rows, np.arange(1 if packed else p), Keep.NOTHING)
     finish = partial(join, [len(strip[0].columns) for strip in layout.grid])
-    what = Pass("Counting missing values", count, partial(merge_each, _merge), finish, Census)
-    censuses = runner.run(what, rows, layout.grid, layout.task_bytes)
+    label, merge = "Counting missing values", partial(merge_each, _merge)
+    censuses = runner.run(
+        Reduction(label, count, rows, layout.grid, merge, finish, layout.task_bytes), Census
+    )
     if packed:
         censuses = [counts.repeating_first(p) for counts in censuses]
     views = []

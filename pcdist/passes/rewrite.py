@@ -17,10 +17,11 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.budget import format_size
 from pcdist.execution.executor import check_running
+from pcdist.execution.reduction import Reduction
 from pcdist.moments.block import Keep
 from pcdist.passes.plan import lay_out
 from pcdist.passes.rows import Piece, Rows
-from pcdist.passes.runner import Pass, Runner
+from pcdist.passes.runner import Runner
 from pcdist.sources.arrays.raw import BUFFER, RawMatrix
 from pcdist.sources.base.source import (
     Source,
@@ -169,8 +170,8 @@ def _levels_in_use(runner: Runner, rows: Rows) -> tuple[np.ndarray, Floats | Non
 
 def _rewritten(runner: Runner, rows: Rows, source: Source, changes: ColumnChanges) -> Source:
     def run(label: str, leaf: Any, x: Source, tasks: list[_Task], size: int) -> list[_Rectangle]:
-        what = Pass(label, leaf, operator.add, operator.itemgetter(0))
-        return runner.run(what, replace(rows, x=x), [tasks], size)
+        shared, first = replace(rows, x=x), operator.itemgetter(0)
+        return runner.run(Reduction(label, leaf, shared, [tasks], operator.add, first, size))
 
     executor = runner.executor
     (n, p), folder = source.shape, executor.shared_scratch()

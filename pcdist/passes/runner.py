@@ -31,23 +31,6 @@ _FAULTS = {
 }
 
 
-@dataclass(frozen=True)
-class Pass:
-    """What a pass computes, apart from how the data is cut into pieces.
-
-    `leaf(rows, piece)` is the work of one task. `merge` joins the results of two runs of rows,
-    and `finish` gets one merged result for each strip of columns. If every result is a list of
-    the dataclass `kind`, a checkpoint keeps them under `key`.
-    """
-
-    label: str
-    leaf: Callable[[Rows, Any], Any]
-    merge: Callable[[Any, Any], Any]
-    finish: Callable[[list[Any]], Any]
-    kind: type | None = None
-    key: tuple[object, ...] = ()
-
-
 @dataclass(frozen=True, eq=False)
 class Runner:
     """Runs passes over one data set."""
@@ -65,7 +48,7 @@ class Runner:
         runner = cls(data, executor, warnings=list(data.warnings))
         return replace(
             runner,
-            stamp=runner.fingerprint() if verify and _travels(data.x) else None,
+            stamp=runner.fingerprint() if verify and runner.portable else None,
             scope=(runner.identity(), missing) if executor.checkpoint else (),
         )
 
@@ -76,19 +59,19 @@ class Runner:
     @property
     def portable(self) -> bool:
         """Whether tasks can be sent the data, so that they run on workers if there are any."""
-        return _travels(self.data.x)
+        x = self.data.x  # A table's few columns in memory go along with its files.
+        return x.portable or x.is_remote() or bool(x.paths)
 
-    def run(self, what: Pass, rows: Rows, grid: Sequence[Sequence[Any]], task_bytes: int) -> Any:
-        """Run a pass. `grid` has a list of pieces for each strip of columns."""
+    def run(self, what: Reduction, kind: type | None = None, key: tuple[object, ...] = ()) -> Any:
+        """Run a pass: a reduction whose tasks share a `Rows`, with a row of pieces for each strip.
+
+        If every result is a list of the dataclass `kind`, a checkpoint keeps them under `key`.
+        """
         checkpoint = self.executor.checkpoint
         run = partial(self.executor.reduce, portable=self.portable)
-        reduction = Reduction(
-            what.label, what.leaf, rows, grid, what.merge, what.finish, task_bytes
-        )
-        with self._naming_faults(), self._supplied(reduction, rows) as reduction:
-            if checkpoint and what.kind:
-                key = (digest(*self.scope, *what.key),)
-                return checkpoint.reduce(run, reduction, what.kind, key)
+        with self._naming_faults(), self._supplied(what, what.shared) as reduction:
+            if checkpoint and kind:
+                return checkpoint.reduce(run, reduction, kind, (digest(*self.scope, *key),))
             return run(reduction)
 
     def keep(
@@ -174,11 +157,6 @@ class Runner:
 def merge_each(merge: Callable[[Any, Any], Any], a: list[Any], b: list[Any]) -> list[Any]:
     """Merge two results that are lists, item by item."""
     return [merge(*pair) for pair in zip(a, b, strict=True)]
-
-
-def _travels(source: Source) -> bool:
-    """Say whether tasks can be sent a source. A table's few columns in memory go along with it."""
-    return source.portable or source.is_remote() or bool(source.paths)
 
 
 def _reads(rows: Rows, task: Any) -> Steps:

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcdist.errors import PcdistError
+from pcdist.execution.reduction import Reduction
 from pcdist.moments.block import Keep
 from pcdist.moments.correlations import Adjusted
 from pcdist.passes.plan import lay_out
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.rows import Piece, Rows
-from pcdist.passes.runner import Pass
 from pcdist.sources.base.groups import Groups
 from pcdist.sources.base.source import dense
 from pcdist.support.arrays import Floats, Index
@@ -191,8 +191,8 @@ def measure(given: ResponseRows, regressions: Regressions) -> tuple[Floats, Floa
             task_bytes = max(task_bytes, layout.task_bytes)
         order = np.concatenate(strips)
         key = tests.kept, tests.places[order], tests.columns[order]
-        what = Pass("Testing robustly", _sum_piece, _merge, _finish, GroupSums, key)
-        totalled = runner.run(what, rows, grid, task_bytes)
+        what = Reduction("Testing robustly", _sum_piece, rows, grid, _merge, _finish, task_bytes)
+        totalled = runner.run(what, GroupSums, key)
         for some, sums in zip(strips, totalled, strict=True):
             if not np.isfinite(sums.squares).all():
                 raise runner.changed()

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from pcdist.execution.reduction import in_tree
+from pcdist.execution.reduction import Reduction, in_tree
 from pcdist.moments.block import Keep, NotFinite, summarise
 from pcdist.moments.sums import NONE, Sums, added, join, merge_factors
 from pcdist.passes import plan
 from pcdist.passes.rows import NeedsCensus, Piece, Rows, View, dense_pieces, sample_of
-from pcdist.passes.runner import Pass, Runner, merge_each
+from pcdist.passes.runner import Runner, merge_each
 from pcdist.sources.base.calls import Calls
 from pcdist.sources.base.source import as_slice, dense
 from pcdist.support.arrays import Floats, Index
@@ -66,9 +66,10 @@ def agree(a: Sums, b: Sums, tolerance: float = 1e-9) -> bool:
 def _run(
     runner: Runner, rows: Rows, label: str, columns: Index, keep: Keep, whole_rows: bool
 ) -> list[Sums]:
-    layout, leaf = plan.fitted(runner, rows, columns, keep), partial(sum_piece, keep, whole_rows)
-    what = Pass(label, leaf, partial(merge_each, merge_factors), join_results, Sums, (keep.name,))
-    return runner.run(what, rows, layout.grid, layout.task_bytes)
+    layout = plan.fitted(runner, rows, columns, keep)
+    leaf, merge = partial(sum_piece, keep, whole_rows), partial(merge_each, merge_factors)
+    what = Reduction(label, leaf, rows, layout.grid, merge, join_results, layout.task_bytes)
+    return runner.run(what, Sums, (keep.name,))
 
 
 def sum_piece(keep: Keep, whole_rows: bool, rows: Rows, piece: Piece) -> list[Sums]:

@@ -15,10 +15,10 @@ import numpy as np
 from pcdist.errors import PcdistError
 from pcdist.execution.budget import format_size
 from pcdist.execution.checkpoint import opened_if_intact, written_with_checksum
+from pcdist.execution.reduction import Reduction
 from pcdist.moments.correlations import Adjusted, Correlations
 from pcdist.passes.response import ResponseRows
 from pcdist.passes.rows import Piece, Rows
-from pcdist.passes.runner import Pass
 from pcdist.sources.base.source import Source, coarsen, dense, edges, spans
 from pcdist.storage.disk import DISK
 from pcdist.storage.location import Location
@@ -111,9 +111,9 @@ def write(source: ResponseRows, adjusted: Adjusted, columns: Index) -> Tiled:
     else:
         folder = executor.checkpoint.folder("tiles", *runner.scope, size, columns)
     tiled = Tiled(adjusted.with_y[columns], folder, size)
-    what = Pass("Correlating the survivors", write_tile, max, max)
-    grid = [plan(tiled, source.rows.x, adjusted, columns)]
-    if runner.run(what, source.rows, grid, executor.task_bytes) >= CHANGED:
+    label, grid = "Correlating the survivors", [plan(tiled, source.rows.x, adjusted, columns)]
+    what = Reduction(label, write_tile, source.rows, grid, max, max, executor.task_bytes)
+    if runner.run(what) >= CHANGED:
         raise runner.changed()
     return tiled
 

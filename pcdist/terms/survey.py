@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pcdist.execution.reduction import Reduction
 from pcdist.moments.block import Keep, summarise
 from pcdist.passes.plan import lay_out
 from pcdist.passes.rows import Piece, Rows
-from pcdist.passes.runner import Pass
 from pcdist.sources.base.source import dense, edges, spans
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.design import Coded, RawCoefficients
@@ -69,8 +69,9 @@ def line_sums(
             }
             grid.append([_Strip(**vars(piece), **about) for piece in strip])
         key = kept, point.coefficients.raw.round(7) + 0.0, columns[some], width
-        work = Pass("Refining", job, _merge, partial(reduce, operator.add), LineSums, key)
-        strips = runner.run(work, rows, grid, layout.task_bytes + 4 * size // len(grid))
+        finish, room = partial(reduce, operator.add), layout.task_bytes + 4 * size // len(grid)
+        work = Reduction("Refining", job, rows, grid, _merge, finish, room)
+        strips = runner.run(work, LineSums, key)
         if not all(np.isfinite(strip.cross).all() for strip in strips):
             raise runner.changed()
         joined = (

@@ -22,6 +22,7 @@ from pcdist.selection.call import Call
 from pcdist.selection.responses import choose, read
 from pcdist.selection.run import Selector
 from pcdist.selection.screen import Screen, track_for_all
+from pcdist.sources.base.dataset import Dataset
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.predictor import Predictor
 
@@ -68,22 +69,22 @@ def open_study(
                 "Name one with --response."
             )
         if parts is not None:
-            if not supply.has_rows:
+            if supply.data is None:
                 raise PcdistError(rowless)
-            _require_room(supply, parts, executor)
+            _require_room(supply.data, parts, executor)
         read(supply, call)
         yield Study(supply, executor, call)
 
 
-def _require_room(supply: Supply, parts: Parts, executor: Executor) -> None:
+def _require_room(data: Dataset, parts: Parts, executor: Executor) -> None:
     """Refuse to start if the moments of all the parts would exceed the memory limit.
 
     A part has five numbers for each column, and its co-moments with the side. At the end of the
     pass they are held three times and more: as strips, joined, and in the merges under way.
     """
-    p = len(supply.names)
+    p = len(data.names)
     what = f"Keeping the moments of {p:,} columns for {parts.count} parts of the rows"
-    executor.budget.require(what, 3.5 * 8 * p * (5 + supply.side_width) * parts.count)
+    executor.budget.require(what, 3.5 * 8 * p * (5 + data.side.shape[1]) * parts.count)
 
 
 class Study:

@@ -52,8 +52,7 @@ class SomeParts(Supply):
     def __init__(self, whole: Supply, numbers: Sequence[int], counts_dropped: bool) -> None:
         self.whole, self.numbers, self._counts_dropped = whole, list(numbers), counts_dropped
         self.names, self.responses, self.codings = whole.names, whole.responses, whole.codings
-        self.has_rows, self.parts, self.side_width = whole.has_rows, whole.parts, whole.side_width
-        self.data = whole.data
+        self.data, self.parts = whole.data, whole.parts
         self._last: tuple[Sums, Sums] | None = None  # Responses that share sums go on sharing.
 
     def identity(self) -> str:

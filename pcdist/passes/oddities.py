@@ -23,12 +23,8 @@ def find_codes(sums: Sums) -> list[tuple[int, str]]:
     codes = []
     for sign, ends, others in ((-1, sums.low, sums.high), (1, sums.high, sums.low)):
         at = np.flatnonzero(sign * ends >= (9 if sign < 0 else 99))
-        if not len(at):
-            continue
         nearest = _CODES[np.searchsorted(_CODES[:-1], sign * ends[at] * (1 - 1e-7))]
         at = at[(np.abs(sign * ends[at] - nearest) < 1e-7 * nearest) & (ends[at] != others[at])]
-        if not len(at):
-            continue
         mean, deviation = _mean_and_deviation(sums, at)
         far, near, size = np.abs(ends[at] - mean), np.abs(others[at] - mean), np.abs(ends[at])
         # The variance is at most far * near, and is that where all values are at the two ends.

@@ -112,15 +112,10 @@ def lay_out(
         row_edges = coarsen(row_edges, min(16 * side, 2048))
     chunk_rows = int(np.diff(row_edges).max())
     cell = source.cell_bytes + 8 * (source.sparse and keep is not Keep.NOTHING)
-    cuts = np.unique(np.searchsorted(columns, source.column_edges))
-    if keep is Keep.PRODUCTS:
-        cuts = cuts[[0, -1]]
-    else:
-        # Scattered columns cost their whole chunks, so the strips are cut by what is decoded.
-        strip_edges = coarsen(
-            source.column_edges, max(int(READ_BYTES / (chunk_rows * cell)), 2 * side)
-        )
-        cuts = np.unique(np.searchsorted(columns, strip_edges))
+    # Scattered columns cost their whole chunks, so the strips are cut by what is decoded.
+    step, chunks = max(int(READ_BYTES / (chunk_rows * cell)), 2 * side), source.column_edges
+    strip_edges = chunks[[0, -1]] if keep is Keep.PRODUCTS else coarsen(chunks, step)
+    cuts = np.unique(np.searchsorted(columns, strip_edges))
     width = int(np.diff(cuts).max())
 
     block_rows = max(_BLOCK_CELLS // width, 1)

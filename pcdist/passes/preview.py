@@ -63,14 +63,11 @@ def _pass(
     """Describe a pass. It is not `certain` if its size, or its need, depends on the values."""
     layout, executor = plan.fitted(runner, rows, columns, keep), runner.executor
     pieces = [piece for strip in layout.grid for piece in strip]
-    window, sizes, shared = executor.window(layout.task_bytes), [], set()
-    for piece in pieces if rows.x.is_remote() or rows.side.is_remote() else ():
-        for extent in (each.extent for each in requests_for(rows.forecast(piece), window)):
-            if extent.again:  # It is fetched once for all the tasks of a process.
-                shared.add(extent)
-            else:
-                sizes.append(extent.size)
-    sizes += [extent.size for extent in shared]
+    window = executor.window(layout.task_bytes)
+    remote = pieces if rows.x.is_remote() or rows.side.is_remote() else []
+    extents = [r.extent for piece in remote for r in requests_for(rows.forecast(piece), window)]
+    # An extent that is wanted `again` is fetched once for all the tasks of a process.
+    fetched = [*(e for e in extents if not e.again), *{e for e in extents if e.again}]
     return {
         "name": name,
         "certain": certain,
@@ -78,6 +75,6 @@ def _pass(
         "tasks": len(pieces),
         "task_bytes": layout.task_bytes,
         "value_bytes": int(rows.x.shape[0] * len(columns) * min(rows.x.cell_bytes, 8)),  # Decoded.
-        "fetched_bytes": sum(sizes),  # Chunks that stay in memory are counted again.
-        "requests": len(sizes),
+        "fetched_bytes": sum(e.size for e in fetched),  # Chunks that stay in memory count again.
+        "requests": len(fetched),
     }

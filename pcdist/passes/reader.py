@@ -29,7 +29,6 @@ class Reader(Supply):
     With `verify`, a pass fails if the data's files have changed since the reader was made.
     """
 
-    has_rows = True
     data: Dataset
 
     def __init__(
@@ -42,7 +41,6 @@ class Reader(Supply):
     ) -> None:
         self.data, self.runner = data, Runner.of(data, executor, missing, verify)
         self.names, self.responses, self.codings = data.names, data.responses, data.codings
-        self.side_width = data.side.shape[1]
         self._rows = Rows.of(data, missing, parts)
         self.parts = self._rows.parts
         self._census: list[census.Census] | None = None

@@ -173,9 +173,7 @@ def _sum_block(
         return
     # Strips that keep factors must cut their rows alike, so the block is summed whole.
     values, at = map(np.concatenate, zip(*kept, strict=True))
-    sums = Sums.empty(width, side.shape[1], np.arange(width))
-    if len(values):
-        sums = summed(values, at)
+    sums = summed(values, at) if len(values) else Sums.empty(width, side.shape[1], np.arange(width))
     yield replace(sums, missing=missing, incomplete=len(positions) - len(values))
 
 

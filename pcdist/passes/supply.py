@@ -24,11 +24,8 @@ class Supply(ABC):
 
     names: Sequence[str]
     responses: tuple[str, ...]
-    # Whether the rows are at hand, to be dealt into parts and read again with other weights.
-    has_rows = False
-    data: Dataset | None = None  # Those rows.
+    data: Dataset | None = None  # The rows, if they are at hand.
     parts = Parts()  # How the rows are dealt into parts.
-    side_width = 1  # How many columns are read beside the candidates, if the rows are at hand.
     # How the rows were read, which a model must repeat: the labels of coded columns, the columns
     # that were ignored before, and the rule for gaps if that was fixed before.
     codings: Mapping[str, Sequence[str]] = {}
@@ -37,6 +34,11 @@ class Supply(ABC):
     # The share of the rows that is set aside and not shown here, and the supply of those rows.
     holdout: float | None = None
     held_out: "Supply | None" = None
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the rows can be dealt into parts, and read again with other weights."""
+        return self.data is not None
 
     @abstractmethod
     def identity(self) -> str:

@@ -136,9 +136,9 @@ class Checkpoint:
         if not self.root.remote:
             self.root = Location.to_write(Path(self.root.address).resolve())
         self._identity = {**identity, "version": code_version()}
-        self._cleanup = ExitStack()
 
-    def __enter__(self) -> Self:
+    @contextmanager
+    def opened(self) -> Iterator[Self]:
         with ExitStack() as stack:
             try:
                 self.root.make_folder()
@@ -158,11 +158,7 @@ class Checkpoint:
             except OSError as error:
                 raise PcdistError(f"Cannot use {self.root} as a checkpoint: {error}.") from error
             stack.callback(self.journal.close)
-            self._cleanup = stack.pop_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._cleanup.close()
+            yield self
 
     def _locked(self) -> Any:
         from filelock import FileLock, Timeout

@@ -77,6 +77,7 @@ class ClusterExecutor(Executor):
             raise PcdistError("client must be a blocking distributed.Client.")
         elif self.client.status != "running":
             raise PcdistError("The client is closed, or has lost its scheduler. Make a new one.")
+        self.scheduler = self.client
         self._heard = self._seen = time.monotonic()
         over = threading.Event()
         threading.Thread(target=self._watch, args=(over,), name="pcdist-watch", daemon=True).start()
@@ -242,10 +243,6 @@ class ClusterExecutor(Executor):
         for who, theirs in versions.items():
             if theirs != code_version():
                 raise tasks.version_error(who, theirs, code_version())
-
-    @property
-    def scheduler(self) -> Any:
-        return self.client
 
     @property
     def slots(self) -> int:

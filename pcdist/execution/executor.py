@@ -58,6 +58,7 @@ class Executor:
     """Runs tasks on threads. Use it as a context manager: leaving it frees threads and scratch."""
 
     in_place_seconds = 0.005  # Work this short is done sooner than it is handed to a task.
+    scheduler: Any = "threads"  # What computes a Dask collection that the user gave.
 
     def __init__(self, options: RunOptions | None = None) -> None:
         self.options = options or RunOptions()
@@ -81,11 +82,6 @@ class Executor:
     def __exit__(self, *exception: object) -> None:
         self.deadline = -math.inf
         self._cleanup.close()
-
-    @property
-    def scheduler(self) -> Any:
-        """What computes a Dask collection that the user gave."""
-        return "threads"
 
     def connect(self) -> None:
         """Get ready to run tasks."""
@@ -155,7 +151,7 @@ class Executor:
     def resuming(self, folder: Place, identity: dict[str, Any]) -> Iterator[None]:
         """Keep finished work in `folder`, which must be new or of a run with this `identity`."""
         root = Location.to_write(folder, self.options.storage_options)
-        with Checkpoint(root, identity) as self.checkpoint:
+        with Checkpoint(root, identity).opened() as self.checkpoint:
             self.checkpoint.root = self.reachable(self.checkpoint.root, MANIFEST)
             yield
 

@@ -42,8 +42,7 @@ class LocalProcesses:
         }
 
     def start(self, workers: int) -> None:
-        for number in range(workers + 1):
-            self._children.append(self._spawn(number))
+        self._children.extend(map(self._spawn, range(workers + 1)))
 
     def check(self) -> None:
         """Pass the scheduler's address on, replace killed workers, and report a failure."""

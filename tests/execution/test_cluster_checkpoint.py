@@ -147,5 +147,8 @@ def test_a_folder_with_other_files_is_left_alone(study, tmp_path):
 
 @pytest.mark.slow
 def test_two_runs_cannot_share_a_checkpoint(study, tmp_path):
-    with Checkpoint(tmp_path, {}), pytest.raises(PcdistError, match="Another run is using"):
+    with (
+        Checkpoint(tmp_path, {}).opened(),
+        pytest.raises(PcdistError, match="Another run is using"),
+    ):
         pcdist.select(study, checkpoint=tmp_path)

@@ -135,7 +135,12 @@ class TermSupply(_StoreSupply):
 
     def products(self, response: int) -> SavedProducts:
         if response not in self._products:
-            self._products = {response: self._made(response)}
+            columns, (sides, variables) = self.state.columns, self._sides(response)
+            if any(side.waiting for side in sides):
+                anchor, (sides[0],) = renewed(sides[:1], columns, variables)
+                sides = [*map(anchor.summed, sides)]
+            products = SavedProducts.of(sides[0], columns, variables)
+            self._products = {response: replace(products, aside=sides[-1])}
         return self._products[response]
 
     def _sides(self, response: int) -> tuple[list[TermSums], Variables]:
@@ -153,14 +158,6 @@ class TermSupply(_StoreSupply):
             )
         aside = [replace(other, unanswered=0, incomplete=0) for other in aside]
         return [sums, *aside], Variables(sums, columns, name, self._adjust, self._ignore)
-
-    def _made(self, response: int) -> SavedProducts:
-        columns, (sides, variables) = self.state.columns, self._sides(response)
-        if any(side.waiting for side in sides):
-            anchor, (sides[0],) = renewed(sides[:1], columns, variables)
-            sides = [*map(anchor.summed, sides)]
-        products = SavedProducts.of(sides[0], columns, variables)
-        return replace(products, aside=sides[-1])
 
     def identity(self) -> str:
 

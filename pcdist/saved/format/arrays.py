@@ -54,15 +54,6 @@ def _key(chunk: int, dimensions: int) -> str:
     return f"c.{chunk}" + ".0" * (dimensions - 1)
 
 
-def write_array(root: Path, path: str, values: np.ndarray) -> Record:
-    record, files = encode(path, values)
-    (root / path).mkdir()
-    for name, content in files.items():
-        write_file(root / name, content)
-    flush_folder(root / path)
-    return record
-
-
 def encode(path: str, values: np.ndarray) -> tuple[Record, dict[str, bytes | memoryview]]:
     """Cut an array into chunks of whole rows. Return its record, and its files by their paths."""
     kind = values.dtype.name

@@ -44,10 +44,15 @@ class DiskFolder:
 
     def add(self, group: str, values: np.ndarray) -> arrays.Record:
         """Write an array. It is no part of the store until a commit names it."""
-        path = f"{group}/{secrets.token_hex(8)}"
-        self.uncommitted.append(self.path / path)
+        record, files = arrays.encode(f"{group}/{secrets.token_hex(8)}", values)
+        path = self.path / record["path"]
+        self.uncommitted.append(path)
         with _writing(self.location):
-            return arrays.write_array(self.path, path, values)
+            path.mkdir()
+            for name, content in files.items():
+                arrays.write_file(self.path / name, content)
+            arrays.flush_folder(path)
+        return record
 
     def commit(self, metadata: bytes, named: Collection[str]) -> None:
         """Make `metadata` the root's, and delete the arrays that are not `named`."""

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing
-from pcdist.moments.sums import Sums
+from pcdist.moments.sums import NONE, Sums
 from pcdist.saved.detect import KEY
 from pcdist.saved.format import arrays
 from pcdist.saved.format.folder import Folder, require_store
@@ -193,8 +193,7 @@ class StoreState:
 
     def samples_of(self, batch: Batch) -> np.ndarray:
         """Read the keys of a saved batch's samples, if they have IDs."""
-        none = np.empty(0, np.int64)
-        return none if batch.samples is None else arrays.read_array(self._root, batch.samples)
+        return NONE if batch.samples is None else arrays.read_array(self._root, batch.samples)
 
     def keys_of(self, holding: Holding) -> np.ndarray:
         return arrays.read_array(self._root, holding.keys)
@@ -335,8 +334,11 @@ def _read_summary(root: Location, views: list[dict[str, Any]], columns: Columns)
             incomplete=view["incomplete"],
             weight=view.get("weight"),
         )
-        marked = held.get("marked", np.empty(0, np.int64))
-        tallies.append(ResponseSums(tuple(view["responses"]), sums, len(columns.names), marked))
+        tallies.append(
+            ResponseSums(
+                tuple(view["responses"]), sums, len(columns.names), held.get("marked", NONE)
+            )
+        )
     return Summary(tuple(tallies))
 
 

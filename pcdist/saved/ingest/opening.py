@@ -189,8 +189,7 @@ def open_batch(
     stored = location is not None and (is_zarr(location) or location.name.endswith(".zip"))
     if not stored and library_of(data) not in ("zarr", "xarray", "anndata"):
         keywords.pop("x", None)
-        member = None
-    if y is None:
+    elif y is None:
         y = member
     by_array = _is_member(location, y)
     if (y is not None and not by_array) or (y is None and "y" in columns.reading):

@@ -90,32 +90,25 @@ def require_same_terms(columns: Columns, reading: Mapping[str, Any], label: str)
     """Refuse the flags of terms, unless they repeat what the store was made with."""
     refuse_unstored(reading)
     recipe = columns.recipe
-    for key in ("auto", "factors", "curves", "dates"):
-        if reading.get(key) not in (None, bool(getattr(recipe, key))):
-            raise _made_otherwise(label, key, reading[key])
-    named = ReadOptions.from_keywords(pairs_with=reading.get("pairs_with")).pairs_with
-    if named and split_names(named, recipe.pairs_with) != recipe.pairs_with:
-        raise _made_otherwise(label, f"pairs-with {','.join(named)}", True)
-    if reading.get("pairs") and not recipe.paired:
-        raise _made_otherwise(label, "pairs", True)
-    held, given = (
-        recipe.categorical,
-        ReadOptions.from_keywords(categorical=reading.get("categorical")).categorical,
-    )
-    if not {*map(str.casefold, split_names(given, held))} <= {*map(str.casefold, held)}:
-        raise _made_otherwise(label, f"categorical {','.join(given)}", True)
+    given = ReadOptions.from_keywords(**{k: reading.get(k) for k in ("pairs_with", "categorical")})
+    partners, held = split_names(given.pairs_with, recipe.pairs_with), recipe.categorical
+    declared = {*map(str.casefold, split_names(given.categorical, held))}
+    family, exposure = reading.get("family"), reading.get("exposure")
     families = {recipe.families.get(name, "gaussian") for name in columns.responses}
-    if {reading.get("family")} not in ({None}, families):
-        raise _made_otherwise(label, f"family {reading['family']}", True)
-    if reading.get("exposure") not in (None, columns.exposure):
-        raise _made_otherwise(label, f"exposure {reading['exposure']}", True)
-
-
-def _made_otherwise(label: str, flag: str, wanted: bool) -> PcdistError:
-    return PcdistError(
-        f"{label} was made {'without' if wanted else 'with'} --{flag}, which cannot be changed "
-        "now. Leave that out, or give it to `pcdist stats` for another store."
-    )
+    switches = ("auto", "factors", "curves", "dates")
+    differs = {
+        **{key: reading.get(key) not in (None, bool(getattr(recipe, key))) for key in switches},
+        f"pairs-with {','.join(given.pairs_with)}": partners not in ([], recipe.pairs_with),
+        "pairs": reading.get("pairs") and not recipe.paired,
+        f"categorical {','.join(given.categorical)}": declared - {*map(str.casefold, held)},
+        f"family {family}": family is not None and {family} != families,
+        f"exposure {exposure}": exposure not in (None, columns.exposure),
+    }
+    for flag in filter(differs.get, differs):
+        raise PcdistError(
+            f"{label} was made {'without' if reading.get(flag, True) else 'with'} --{flag}, which "
+            "cannot be changed now. Leave that out, or give it to `pcdist stats` for another store."
+        )
 
 
 def about_curves(columns: Columns, sums: TermSums, unused: Collection[str]) -> Iterator[str]:

@@ -64,20 +64,19 @@ def strength(summary: Summary) -> Floats:
     return strongest
 
 
-def choose(summary: Summary, among: Index, track: int | None, most: int | None = None) -> Index:
+def choose(summary: Summary, among: Index, track: int | None, most: int) -> Index:
     """Pick the strongest of `among`: all that nearly pass order 0, and no fewer than `least`."""
     z = strength(summary)[among]
     count = max(least(track, summary.n), int((z > _GENEROUS).sum()))
     count = len(among) if len(among) <= _SLACK * count else count
-    if most is not None:
-        count = min(count, max(most, track or 0))
+    count = min(count, max(most, track or 0))
     return np.sort(among[np.argsort(-z, kind="stable")[:count]])
 
 
 def trimmed(summary: Summary, track: int | None) -> Summary:
     if isinstance(summary, TermSummary) or len(summary.tracked) <= least(track, summary.n):
         return summary
-    return summary.tracking(choose(summary, summary.tracked, track))
+    return summary.tracking(choose(summary, summary.tracked, track, summary.p))
 
 
 def settle(state: StoreState, executor: Executor, storage: Mapping[str, Any] | None) -> list[str]:
@@ -134,18 +133,17 @@ class Sources:
                 start = self._ranges.pop()[1]
             self._ranges.append((opened, start, stop))
         for _, together in groupby(sorted(holdings, key=_files_of), _files_of):
-            self._add_files(list(together))
+            self._add_files(next(together))
         if not self._ranges:
             raise PcdistError(f"The ledger has no path for {listing(batches, 2)}.")
 
-    def _add_files(self, holdings: list[Holding]) -> None:
-        """Add the files of some holdings. `require_same` refuses them if they have other rows."""
-        first = holdings[0]
-        data: Any = first.address
-        if "" not in first.files:
+    def _add_files(self, holding: Holding) -> None:
+        """Add the files of a holding. `require_same` refuses them if they have other rows."""
+        data: Any = holding.address
+        if "" not in holding.files:
             lake = lake_at(Location.of(data, self.storage), self.executor)
-            data = lake.files([name for name in first.files if name in lake.entries], data)
-        opened = self._open(data, first.reading)
+            data = lake.files([name for name in holding.files if name in lake.entries], data)
+        opened = self._open(data, holding.reading)
         self._ranges.append((opened, 0, opened.data.x.shape[0]))
 
     def _find(self, batch: Batch) -> tuple[Opened, int]:

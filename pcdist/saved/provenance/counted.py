@@ -198,11 +198,15 @@ class Recogniser:
             while start < stop and (rows := self._copy_at(end, start, stop)):
                 start, stop = (start + rows, stop) if end == "first" else (start, stop - rows)
         for end in () if self.new or start == stop else ("first", "last"):
-            batch = self._sharing(end, start, stop)
-            if batch is not None:
+            if batch := self._sharing(end, start, stop):
                 if self.is_shuffled(self._signature(start, stop), start, stop):
                     return
-                raise self._overlap(batch, end)
+                raise PcdistError(
+                    f"{self.data.label} has the {end} rows of {batch}, and yet differs from it: it "
+                    "is a part of that batch, or a corrected copy. Nothing was added. Give only "
+                    "rows that the store lacks, or use `pcdist update --new` if these are other "
+                    "samples."
+                )
 
     def _copy_at(self, end: str, start: int, stop: int) -> int:
         """Return the length of the counted batch at one end of these rows, or 0."""
@@ -228,13 +232,6 @@ class Recogniser:
     def _is_copy(self, batch: Batch, start: int) -> bool:
         ends = self.key(start), self.key(start + batch.rows - 1)
         return ends == (batch.first, batch.last) and self._holds(batch, start)
-
-    def _overlap(self, batch: Batch, end: str) -> PcdistError:
-        return PcdistError(
-            f"{self.data.label} has the {end} rows of {batch}, and yet differs from it: it is a "
-            "part of that batch, or a corrected copy. Nothing was added. Give only rows that the "
-            "store lacks, or use `pcdist update --new` if these are other samples."
-        )
 
     def require_other_samples(self, samples: Index) -> None:
         """Refuse rows that a batch from elsewhere has, by their IDs and values."""

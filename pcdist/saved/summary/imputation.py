@@ -25,17 +25,15 @@ class Filled(Source):
 
     def __init__(self, inner: Source, marked: Index, fill: Floats) -> None:
         self.inner, self.marked, self.fill = inner, marked, fill
-        width = inner.shape[1]
-        after = width + np.searchsorted(marked, inner.column_edges)
+        self.behind = np.append(np.arange(inner.shape[1]), marked)  # Each one's column of `inner`.
+        after = inner.shape[1] + np.searchsorted(marked, inner.column_edges)
         self.row_edges, self.column_edges = inner.row_edges, np.union1d(inner.column_edges, after)
         self.decode_bytes, self.portable = inner.decode_bytes, inner.portable
         self.paths = inner.paths
 
     def read(self, rows: slice, columns: Index) -> Any:
-        width = self.inner.shape[1]
-        plain = columns[columns < width]
-        behind = np.concatenate([plain, self.marked[columns[len(plain) :] - width]])
-        wanted, order = np.unique(behind, return_inverse=True)
+        plain = columns[columns < self.inner.shape[1]]
+        wanted, order = np.unique(self.behind[columns], return_inverse=True)
         out = dense(self.inner.read(rows, wanted))[:, order].astype(np.float64, copy=False)
         out[:, len(plain) :] = np.isnan(out[:, len(plain) :])
         at = np.flatnonzero(np.isin(plain, self.marked))
@@ -47,11 +45,7 @@ class Filled(Source):
         return out
 
     def extents(self, rows: slice, columns: Index) -> Any:
-        width = self.inner.shape[1]
-        behind = np.union1d(
-            columns[columns < width], self.marked[columns[columns >= width] - width]
-        )
-        return self.inner.extents(rows, behind)
+        return self.inner.extents(rows, np.unique(self.behind[columns]))
 
     def fingerprint(self) -> str:
         return f"{self.inner.fingerprint()} filled"

@@ -13,26 +13,26 @@ from pcdist.sources.options import DataKeywords, ReadKeywords
 from pcdist.sumstats.options import SummaryKeywords
 
 
-class _StudyKeywords(TestKeywords, DataKeywords, total=False):
+class StatsKeywords(DataKeywords, total=False):
+    pairs: bool | None
+
+
+class _CallKeywords(TestKeywords, total=False):
     window: int | None
     approximate: bool | None
     time_limit: float | None
 
 
-class PathKeywords(_StudyKeywords, total=False):
-    pairs: bool | None
+class PathKeywords(_CallKeywords, StatsKeywords):
+    """Those of `path`, which varies alpha itself."""
 
 
-class StabilityKeywords(_StudyKeywords, total=False):
+class StabilityKeywords(_CallKeywords, DataKeywords, total=False):
     alpha: float
 
 
-class ModelKeywords(PathKeywords, total=False):
-    alpha: float
-
-
-class StatsKeywords(DataKeywords, total=False):
-    pairs: bool | None
+class ModelKeywords(PathKeywords, StabilityKeywords):
+    """Those of `fit`, which takes both `pairs` and `alpha`."""
 
 
 class WatchKeywords(TestKeywords, StatsKeywords, total=False):
@@ -44,12 +44,9 @@ class StoreKeywords(RunKeywords, total=False):
     storage_options: Mapping[str, Any] | None
 
 
-class _SelectKeywords(TestKeywords, SummaryKeywords, ReadKeywords, RunKeywords, total=False):
+class _SelectKeywords(_CallKeywords, SummaryKeywords, ReadKeywords, RunKeywords, total=False):
     alpha: float
     pairs: bool | None
-    window: int | None
-    approximate: bool | None
-    time_limit: float | None
     search: Literal["auto", "enumerate"]
     tolerance: float
     checkpoint: str | Path | None

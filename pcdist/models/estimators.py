@@ -78,7 +78,17 @@ class _Base:
 
 
 @dataclass(eq=False, repr=False)
-class PCSimple(_Base, SelectorMixin, BaseEstimator):
+class _Searching(_Base):
+    """The keywords of the estimators that need not refine, and take any family."""
+
+    alpha: float = 0.05
+    rule: str = "stable"
+    max_order: int | None = None
+    family: str | None = field(default=None, kw_only=True)
+
+
+@dataclass(eq=False, repr=False)
+class PCSimple(_Searching, SelectorMixin, BaseEstimator):
     """Keep the features that stay associated with y whatever others are held fixed.
 
     Parameters
@@ -108,13 +118,9 @@ class PCSimple(_Base, SelectorMixin, BaseEstimator):
     [1]
     """
 
-    alpha: float = 0.05
-    rule: str = "stable"
-    max_order: int | None = None
     refine: bool = False
     refine_alpha: float | None = None
     robust: bool = False
-    family: str | None = field(default=None, kw_only=True)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select from these rows alone. Weights are as `pcdist.select`'s, and are no counts."""
@@ -178,7 +184,7 @@ def _select(call: Call) -> Selection:
 
 
 @dataclass(eq=False, repr=False)
-class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
+class PCSimpleRegressor(_Searching, RegressorMixin, BaseEstimator):
     """A regression on the features that PC-simple selects.
 
     Parameters
@@ -214,9 +220,6 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
     [0.0, 2.0, 0.0]
     """
 
-    alpha: float = 0.05
-    rule: str = "stable"
-    max_order: int | None = None
     method: str = "ols"
     penalty: float | str | None = None
     folds: int | None = None
@@ -224,7 +227,6 @@ class PCSimpleRegressor(_Base, RegressorMixin, BaseEstimator):
     refine: bool = False
     refine_alpha: float | None = None
     robust: bool = False
-    family: str | None = field(default=None, kw_only=True)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Select and fit. Weights are as `pcdist.select`'s, and are no counts."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from pcdist.errors import PcdistError, counted, listing, not_found
 from pcdist.results.model import Model, TermModel
-from pcdist.sources.base.source import Source, Window
+from pcdist.sources.arrays.memory import ArraySource
+from pcdist.sources.base.source import Source
 from pcdist.sources.base.table import Kind, Table
 from pcdist.sources.roles.categorical import make_labels
 from pcdist.sources.roles.coder import earlier_codes
@@ -27,7 +28,7 @@ def gather(
     The table's other columns can hold anything.
     """
     if not names:
-        return Window(table.source, columns=np.arange(0)), []
+        return ArraySource(np.empty((table.source.shape[0], 0))), []
     _check_positions(model, table)
     indicators = {
         f"{name}={label}": (name, code)

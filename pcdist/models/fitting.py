@@ -37,17 +37,25 @@ def fit(
     parts = None if folds is None else deal(folds, seed)
     fix = "give --penalty ebic or a number" if penalty == "cv" else "leave out --folds"
     with open_study(call, parts, NO_ROWS.format(fix), confirms=True) as study:
-        if study.choice.plain:
-            own = _fit_plain(study, rewritten, method, penalty, parts is not None)
-        elif method == "ols":
-            own = _fit_terms(study, rewritten, parts is not None)
-        else:
+        linear = study.choice.plain
+        if not linear and method != "ols":
             raise PcdistError(
                 f"--method {method} shrinks single coefficients of a linear model, and this run "
                 "has factors, gaps, curves or a family, whose columns enter as a whole. Leave out "
                 "--method."
             )
-        selection, linear = own["selection"], "predictor" not in own
+        if method == "logistic" and not study.supply.has_rows:
+            raise PcdistError(
+                "A logistic fit needs the rows, and moments or a statistics store no longer hold "
+                "them. Give the data itself."
+            )
+        validated = Folds(study, [study.search], method == "adaptive") if parts else None
+        (selection,) = validated.selections if validated else study.select([study.search])[0]
+        own = (
+            _fit_plain(study, selection, validated, rewritten, method, penalty)
+            if linear
+            else _fit_terms(study, selection, validated, rewritten)
+        )
         names = [*selection.selected, *selection.covariates]
         own |= _reading(study, call.reading, names)
     alleles, predicts = study.whole.alleles, not linear or own["means"] is not None
@@ -67,10 +75,10 @@ def _as_binomial(call: Call) -> Call:
     return replace(call, reading={**reading, "family": "binomial"})
 
 
-def _fit_terms(study: Study, rewritten: list[str], validate: bool) -> dict[str, Any]:
-    """Select and score, and return the arguments of `TermModel.of` that follow from that."""
-    folds = Folds(study, [study.search]) if validate else None
-    (selection,) = folds.selections if folds else study.select([study.search])[0]
+def _fit_terms(
+    study: Study, selection: Selection, folds: Folds | None, rewritten: list[str]
+) -> dict[str, Any]:
+    """Score a selection, and return the arguments of `TermModel.of` that follow from that."""
     if (predictor := selection.predictor) is None:
         raise OutOfTime
     notes, data, reading = [*selection.warnings], study.supply.data, study.reading
@@ -101,16 +109,14 @@ def _fit_terms(study: Study, rewritten: list[str], validate: bool) -> dict[str, 
 
 
 def _fit_plain(
-    study: Study, rewritten: list[str], method: str, penalty: Any, validate: bool
+    study: Study,
+    selection: Selection,
+    validated: Folds | None,
+    rewritten: list[str],
+    method: str,
+    penalty: Any,
 ) -> dict[str, Any]:
-    """Select and fit, and return the arguments of `Model` that follow from that."""
-    if method == "logistic" and not study.supply.has_rows:
-        raise PcdistError(
-            "A logistic fit needs the rows, and moments or a statistics store no longer hold "
-            "them. Give the data itself."
-        )
-    validated = Folds(study, [study.search], method == "adaptive") if validate else None
-    (selection,) = validated.selections if validated else study.select([study.search])[0]
+    """Fit the selected columns, and return the arguments of `Model` that follow from that."""
     pick, notes = Pick.of(selection), []
     if study.stopped:
         if len(pick.columns) > min(_MOST_UNDECIDED, study.whole.sums.n / 2):

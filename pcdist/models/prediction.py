@@ -16,13 +16,12 @@ from pcdist.models.columns import gather, holder
 from pcdist.models.formulas import Formula
 from pcdist.results.model import Model
 from pcdist.sources.base.alleles import Alleles, Turn, turn_to
-from pcdist.sources.base.source import coarsen, spans
+from pcdist.sources.base.source import coarsen, read_in_turn, spans
 from pcdist.sources.base.table import Request, Table
 from pcdist.sources.open.dataset import open_tables
 from pcdist.sources.options import ReadOptions, term_flags
 from pcdist.sources.roles.join import sample_ids
 from pcdist.sources.wrappers.turned import turned_columns
-from pcdist.storage.ahead import foreseeing
 from pcdist.support.arrays import Floats, Mask
 from pcdist.support.notices import grave, gravest
 
@@ -124,13 +123,9 @@ class Prediction:
             (at, each.stop) for each in spans(cuts) for at in range(each.start, each.stop, tallest)
         )
         reads = [slice(at, min(at + tallest, stop)) for at, stop in starts]
-        columns = np.arange(width)
-        steps = (self._source.extents(rows, columns) for rows in reads if width)
-        with progress.stage("Predicting", self._source.shape[0]), foreseeing(steps) as serving:
-            for rows in reads:
-                with serving():
-                    predicted = self._predict(rows)
-                yield rows, predicted
+        with progress.stage("Predicting", self._source.shape[0]):
+            for rows, values in read_in_turn(self._source, reads, np.arange(width)):
+                yield rows, self._predict(rows, values)
                 progress.advance(rows.stop - rows.start)
 
     def about_rows(self) -> list[str]:
@@ -154,10 +149,7 @@ class Prediction:
             notes.append(f"No prediction for {counted(self._dropped, 'row')} with {why}.")
         return notes
 
-    def _predict(self, rows: slice) -> Floats:
-        if not self._names:
-            return self.formula(np.empty((rows.stop - rows.start, 0)))
-        values = self._source.read(rows, np.arange(len(self._names)))
+    def _predict(self, rows: slice, values: Floats) -> Floats:
         holes = np.isnan(values)
         self._refuse(np.isinf(values), rows, "is infinite in {}. Correct the value")
         if self._options.missing == "error":

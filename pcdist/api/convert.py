@@ -30,6 +30,7 @@ from pcdist.support.keywords import public
 
 _CHUNK_BYTES = 8 * 2**20
 _WHOLE_ROWS = 2048  # Up to this many columns, a chunk holds whole rows.
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}  # So an absent one is sure to mean a loss.
 
 
 @dataclass(frozen=True)
@@ -178,8 +179,7 @@ def _copy(
 ) -> None:
     rows, columns = tile
     block = source.read(rows, np.arange(columns.start, columns.stop))
-    # Every chunk is stored, so that an absent one is sure to mean a loss.
-    array = array.with_config({"write_empty_chunks": True})
+    array = array.with_config(_EVERY_CHUNK)
     for down, across in product(*(spans(edges(*s)) for s in zip(block.shape, chunks, strict=True))):
         check_running()
         chunk = dense(block[down, across])
@@ -192,14 +192,12 @@ def _copy(
 
 def _write_variants(root: zarr.Group, record: dict[str, Any]) -> None:
     group = root.create_group(VARIANTS, attributes={k: record[k] for k in ("ploidy", "beside")})
-    config: Any = {"write_empty_chunks": True}
-    group.create_array("position", data=np.array(record["position"], np.int64), config=config)
+    group.create_array("position", data=np.array(record["position"], np.int64), config=_EVERY_CHUNK)
     for key in ("chromosome", "allele", "other"):
         _write_text(group, key, record[key])
 
 
 def _write_text(group: zarr.Group, name: str, texts: Sequence[str]) -> None:
     shape, chunks = (len(texts),), (min(len(texts), 2**18),)
-    config: Any = {"write_empty_chunks": True}
-    array = group.create_array(name, shape=shape, chunks=chunks, dtype=str, config=config)
+    array = group.create_array(name, shape=shape, chunks=chunks, dtype=str, config=_EVERY_CHUNK)
     array[:] = np.array(texts, dtype=np.dtypes.StringDType())

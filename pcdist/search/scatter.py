@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pcdist.execution.executor import Executor
@@ -172,8 +172,6 @@ class Scatter:
 
 def _restored(saved: dict[str, Any]) -> Outcome:
     """Rebuild an outcome from the journal, whose JSON has turned its tuples into lists."""
-    outcome = Outcome(**saved)
-    outcome.witness = tuple(outcome.witness or ()) or None
-    outcome.nearest = tuple(outcome.nearest or ()) or None
-    outcome.subtrees = [(tuple(forced), tuple(rest)) for forced, rest in outcome.subtrees]
-    return outcome
+    sets: Any = {key: tuple(saved[key] or ()) or None for key in ("witness", "nearest")}
+    subtrees = [(tuple(forced), tuple(rest)) for forced, rest in saved["subtrees"]]
+    return replace(Outcome(**saved), **sets, subtrees=subtrees)

@@ -58,14 +58,11 @@ class Subtree:
         while stack and outcome.work < goal.budget:
             forced, undecided = stack.pop()
             enough = len(forced) + len(undecided) >= goal.fewest
-            if enough and not self._needless(forced, undecided):
+            late = goal.fewest == goal.largest and comes_after(outcome.witness, forced, undecided)
+            if enough and not late:
                 stack += self._step(forced, undecided)
         outcome.subtrees[:0] = [(forced, tuple(rest.tolist())) for forced, rest in stack]
         return outcome
-
-    def _needless(self, forced: Columns, undecided: Index) -> bool:
-        one_size = self.goal.fewest == self.goal.largest
-        return one_size and comes_after(self.outcome.witness, forced, undecided)
 
     def _step(self, forced: Columns, undecided: Index) -> list[tuple[Columns, Index]]:
         """Settle a node, or return its branches. The last branch is to be searched first."""

@@ -1,5 +1,7 @@
 """Signs that the whole answer would be wrong: a panel of other people, or a wrong sample size."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pcdist.errors import PcdistError, percent
@@ -27,26 +29,25 @@ def refuse_other_ancestry(matched: Matched, evidence: StudyEvidence, wrong: Inde
         )
 
 
-def about_panel(matched: Matched, evidence: StudyEvidence, wrong: Index) -> list[Notice]:
+def about_panel(matched: Matched, evidence: StudyEvidence, wrong: Index) -> Iterator[Notice]:
     """Warn of a misfit that is slight or overruled, and of alleles that were not compared."""
-    notices, panel = [], evidence.panel
+    panel = evidence.panel
     if fault := _mismatch(matched, wrong):
         text = f"{panel.label} does not fit the study: {fault}. Much of what is kept may be false."
-        notices.append(grave(text, "panel"))
+        yield grave(text, "panel")
     elif len(wrong) >= _FEW and (share := len(wrong) / len(matched.study.z)) > _USUAL:
         text = (
             f"{percent(share)} of the variants contradict {panel.label}, which is more than with "
             "a panel of the study's ancestry. Some of what is kept may be false."
         )
-        notices.append(grave(text, "panel"))
+        yield grave(text, "panel")
     if panel.variants and not (matched.aligned or evidence.own):
         text = (
             f"The study names no alleles, so each z is taken to be for the allele that "
             f"{panel.label} counts. If that is not so, the selection is wrong. Add a column of the "
             "effect allele, and name it with --column allele=HEADING."
         )
-        notices.append(grave(text, "alleles"))
-    return notices
+        yield grave(text, "alleles")
 
 
 def _mismatch(matched: Matched, wrong: Index) -> str:

@@ -1,6 +1,7 @@
 """The steps of a selection from summary statistics: read, match, check, select, and join."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import fields, replace
 
 import numpy as np
@@ -146,23 +147,21 @@ def _as_dropped(matched: Matched, wrong: Index) -> Dropped:
     return Dropped(study.names, reasons, study.z, study.places, study.columns)
 
 
-def _notes(evidence: StudyEvidence, result: Selection, answers: list[Answer]) -> list[str]:
-    notes = []
+def _notes(evidence: StudyEvidence, result: Selection, answers: list[Answer]) -> Iterator[str]:
     if names := result.inconsistent:
-        notes.append(
+        yield (
             f"Left out {counted(len(names), 'variant')} whose z contradicts the neighbours', as "
             f"a flipped allele or another population would cause: {listing(names)}."
         )
     if not evidence.own:
         assumed = "" if evidence.panel.people else ", as is assumed of a matrix"
-        notes.append(
+        yield (
             f"The panel is not the study's own, and has {evidence.people:,} people{assumed}. "
             "The answer is an approximation: near strong signals, z is shrunk to allow for the "
             "panel's error."
         )
     if crowded := result.p - sum(len(answer.variants) for answer in answers):
-        notes.append(
+        yield (
             f"Windows of over {WIDEST:,} variants lost their weakest: {crowded:,} in all. "
             "Thin the variants with --maf."
         )
-    return notes

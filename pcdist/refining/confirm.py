@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from pcdist.support.arrays import Index
 
+# With fewer, a sandwich can be too narrow, so an interval is at least as wide as the model's.
+FEW_GROUPS = 30
+
 
 @dataclass(frozen=True)
 class Confirmed:

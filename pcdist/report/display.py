@@ -76,8 +76,9 @@ class Grid:
 
 def _folded(text: str, width: int, indent: str = "") -> list[str]:
     """Break text at spaces only, and indent the lines after the first."""
-    whole: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.wrap(text, width, subsequent_indent=indent, **whole) or [""]
+    return textwrap.wrap(
+        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    ) or [""]
 
 
 class Display(ABC):

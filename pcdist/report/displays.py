@@ -54,17 +54,20 @@ class PathDisplay(Display):
 
     def cells(self) -> Grid:
         result = self.result
-        table = {
-            f">{result.noun}": [f"{level:g}" for level in result.alphas],
-            ">columns": [f"{len(each.indices):,}" for each in result.selections],
-            **{
-                f">{heading}": [format(score, spec).rstrip(".") for score in getattr(result, key)]
-                for key, (heading, spec) in zip(SCORES, _SCORE_FORMATS, strict=True)
-                if getattr(result, key) is not None
-            },
-            "<": ["chosen" * (each is result.selection) for each in result.selections],
-        }
-        return Grid.of(table)
+        return Grid.of(
+            {
+                f">{result.noun}": [f"{level:g}" for level in result.alphas],
+                ">columns": [f"{len(each.indices):,}" for each in result.selections],
+                **{
+                    f">{heading}": [
+                        format(score, spec).rstrip(".") for score in getattr(result, key)
+                    ]
+                    for key, (heading, spec) in zip(SCORES, _SCORE_FORMATS, strict=True)
+                    if getattr(result, key) is not None
+                },
+                "<": ["chosen" * (each is result.selection) for each in result.selections],
+            }
+        )
 
     def notes(self) -> list[str]:
         result = self.result
@@ -115,17 +118,16 @@ class StabilityDisplay(Display):
     def cells(self) -> Grid:
         result, stable = self.result, set(self.result.indices)
         whole, kept = result.selection, set(result.selection.indices)
-        rows = [
-            [
-                whole.names[j],
-                f"{result.frequency[j]:.2f}",
-                "yes" if j in stable else "no",
-                "kept" if j in kept else "dropped",
-            ]
-            for j in result._ranking()[: min(len(stable) + _RUNNERS_UP, MOST_ROWS)].tolist()
-        ]
-        header = ["column", "frequency", "selected", "on all rows"]
-        return Grid(header, rows, "<><<", max(len(stable) - MOST_ROWS, 0))
+        shown = result._ranking()[: min(len(stable) + _RUNNERS_UP, MOST_ROWS)].tolist()
+        return Grid.of(
+            {
+                "<column": whole.named(shown),
+                ">frequency": [f"{result.frequency[j]:.2f}" for j in shown],
+                "<selected": ["yes" if j in stable else "no" for j in shown],
+                "<on all rows": ["kept" if j in kept else "dropped" for j in shown],
+            },
+            max(len(stable) - MOST_ROWS, 0),
+        )
 
     def notes(self) -> list[str]:
         result = self.result

@@ -13,6 +13,7 @@ from pcdist.report.formats import chance, on_scale, per, told_apart
 from pcdist.results.estimates import HELD_OUT, PRESPECIFIED, SELECTED
 from pcdist.results.selection import Selection
 from pcdist.terms.families import BY_NAME
+from pcdist.terms.families.base import as_ratios
 from pcdist.terms.shapes import GAPS
 
 Row = dict[str, Any]  # An entry of the JSON key `effects`.
@@ -99,9 +100,14 @@ def estimate(row: Row, ratio: str | None, digits: int = 4) -> tuple[str, str]:
 
 def confirmed_rows(confirmed: Sequence[Row] | None) -> list[Row]:
     """Turn the tests on the rows set aside into rows of the table."""
-    alike = {"role": "selected", "subgroup": None, "basis": HELD_OUT}
     return [
-        {**each, **alike, "level": WHOLE if each["effect"] is None else None}
+        {
+            **each,
+            "role": "selected",
+            "subgroup": None,
+            "basis": HELD_OUT,
+            "level": WHOLE if each["effect"] is None else None,
+        }
         for each in confirmed or ()
     ]
 
@@ -160,6 +166,5 @@ def _as_columns(rows: list[Row], keys: list[str], result: Selection) -> dict[str
         values = [row.get(key) for row in rows]
         columns[key] = np.array(values, float) if key in (*_NUMBERS, "p_value") else values
         if key == "high" and BY_NAME[result.family].ratio:
-            with np.errstate(over="ignore"):
-                columns |= {ratio: np.exp(columns[own]) for ratio, own in _RATIOS.items()}
+            columns |= {ratio: as_ratios(columns[own]) for ratio, own in _RATIOS.items()}
     return columns

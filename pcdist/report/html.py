@@ -74,18 +74,19 @@ def _method(result: Selection) -> dict[str, Any]:
     from pcdist.report.figures.overview import plot_quantiles
     from pcdist.report.figures.plots import plot_selection
 
-    termed = result.by_terms
     # The few columns of a table nearly all go with the response, so chance is no yardstick.
-    charted = result.n and (not termed or np.count_nonzero(result.marginal) >= _MANY_COLUMNS)
+    charted = result.n and (
+        not result.by_terms or np.count_nonzero(result.marginal) >= _MANY_COLUMNS
+    )
     return {
-        "terms": termed,
+        "terms": result.by_terms,
         "refined": result.refined,
         "inflation": result.inflation,
         "quantiles": charted and _picture(plot_quantiles(result)),
-        "picture": not termed and _picture(plot_selection(result)),
+        "picture": not result.by_terms and _picture(plot_selection(result)),
         "cutoff": result.cutoff,
         "population": result.population,
-        "sizes": (not termed or len(result.survivors) > 0) and notes.about_search(result),
+        "sizes": (not result.by_terms or len(result.survivors) > 0) and notes.about_search(result),
         "covariates": listing(result.covariates, 20),
         "columns": _packed(result),
     }

@@ -17,6 +17,7 @@ from pcdist.report.selection import setting
 from pcdist.results.model import Model, TermModel
 from pcdist.support.arrays import Floats
 from pcdist.terms.families import BY_NAME
+from pcdist.terms.families.base import as_ratios
 from pcdist.terms.shapes import GAPS, Shape
 
 if TYPE_CHECKING:
@@ -147,8 +148,7 @@ class ModelDisplay(Display):
         """Return the ratios of coefficients, or in a linear model their sizes for a deviation."""
         if self.predictor is None:
             return effects * [self.result.deviations[name] for name in names]
-        with np.errstate(over="ignore"):
-            return np.exp(effects)
+        return as_ratios(effects)
 
 
 def _entries(shape: Shape) -> Iterator[tuple[str, Any, Floats]]:
@@ -161,8 +161,7 @@ def _entries(shape: Shape) -> Iterator[tuple[str, Any, Floats]]:
             each = zip(map(facet.word, facet.x), facet.fitted(facet.x), strict=True)
             yield from ((facet.reading or "level", *entry) for entry in each)
         elif shape.kind == "levels":
-            levels = zip(shape.labels, shape.values, shape.rows, strict=False)
-            yield from (("level", label, effect) for label, effect, rows in levels if rows)
+            yield from (("level", label, effect) for label, effect in shape.present_levels())
         elif len(shape.knots):
             x = np.union1d(shape.knots, shape.ends)
             yield from (

@@ -114,13 +114,14 @@ class SelectionDisplay(Display):
     def _pairs(self) -> Grid:
         pairs = self.result.pairs
         words = sentences(self.result.predictor) if pairs and self.result.predictor else {}
-        table = {
-            ">gain": [percent(pair["gain"]) for pair in pairs],
-            ">df": [str(pair["freedom"]) for pair in pairs],
-            ">z*": [f"{pair['z']:.1f}" for pair in pairs],
-            "<where it shows most clearly": [words[*sorted(pair["columns"])] for pair in pairs],
-        }
-        return Grid.of(table)
+        return Grid.of(
+            {
+                ">gain": [percent(pair["gain"]) for pair in pairs],
+                ">df": [str(pair["freedom"]) for pair in pairs],
+                ">z*": [f"{pair['z']:.1f}" for pair in pairs],
+                "<where it shows most clearly": [words[*sorted(pair["columns"])] for pair in pairs],
+            }
+        )
 
     def _effects(self) -> dict[str, Grid]:
         """Make the table of effects, and one of the covariates that need words.
@@ -156,8 +157,11 @@ class SelectionDisplay(Display):
     def _dropped(self) -> dict[str, Grid]:
         result, search, rows = self.result, self.result.searched, []
         if missed := [[each["name"], f"{each['z']:.3f}"] for each in result.missed]:
-            grid = Grid.cut(["column", "z"], missed, "<>", _MOST_DROPPED)
-            return {"Dropped, yet significant given the selected columns": grid}
+            return {
+                "Dropped, yet significant given the selected columns": Grid.cut(
+                    ["column", "z"], missed, "<>", _MOST_DROPPED
+                )
+            }
         if result.refinement is not None or self.on_page:  # The page has a table of all columns.
             return {}
         for j in sorted(search.witnesses, key=lambda j: (-search.removed_at[j], j))[:_MOST_DROPPED]:

@@ -16,6 +16,7 @@ from pcdist.support.arrays import Floats
 from pcdist.support.files import write_json
 from pcdist.support.keywords import public
 from pcdist.support.seam import above
+from pcdist.terms.families.base import as_ratios
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.shapes import GAPS, Part, Shape
 
@@ -166,8 +167,7 @@ class TermModel(Model):
     def ratios(self) -> dict[str, Any]:
         """The odds, rate or hazard ratio of each coefficient. A Gaussian model has none."""
         each = () if self.family == "gaussian" else _coefficients(self.predictor)
-        with np.errstate(over="ignore"):
-            return {key: _by_class(np.exp(b), self.predictor) for key, b in each}
+        return {key: _by_class(as_ratios(b), self.predictor) for key, b in each}
 
     @property
     def baseline(self) -> list[float]:
@@ -198,8 +198,7 @@ def _coefficients(predictor: Predictor) -> Iterator[tuple[str, Floats]]:
         if shape.kind == "line":
             yield shape.name, shape.slope
         elif shape.kind == "levels":
-            each = zip(shape.labels, shape.values, shape.rows, strict=False)
-            yield from ((f"{shape.name}={label}", b) for label, b, rows in each if rows)
+            yield from ((f"{shape.name}={label}", b) for label, b in shape.present_levels())
         if shape.indicated or (shape.rows and shape.rows[-1]):
             # A gap is set against a number's mean, or a factor's most frequent level.
             base = 0 if shape.kind == "levels" else shape.at(np.array([shape.centre]))[0]

@@ -239,9 +239,13 @@ def _is_part(part: Any, width: int, columns: list[str] | None = None) -> bool:
 def _is_shape(shape: Mapping[str, Any], labels: list[str], width: int) -> bool:
     """Check a shape whose column has these labels, in a model with `width` linear predictors."""
     effect, kind, count = _list(_number, width), shape.get("kind"), len(labels)
-    common: dict[str, Check] = {"kind": _text, "gap": effect, "labels": lambda own: own == labels}
-    common |= {"shrunk": _flag} if "shrunk" in shape else {}
-    common |= {"parts": _list(lambda part: _is_part(part, width))} if "parts" in shape else {}
+    common: dict[str, Check] = {
+        "kind": _text,
+        "gap": effect,
+        "labels": lambda own: own == labels,
+        **({"shrunk": _flag} if "shrunk" in shape else {}),
+        **({"parts": _list(lambda part: _is_part(part, width))} if "parts" in shape else {}),
+    }
     if kind == "levels":
         own = {"rows": _list(_whole, count + 1), "pooled": _list(_flag, count + 1), "other": effect}
         return count > 0 and _object({**common, **own, "values": _list(effect, count)})(shape)

@@ -22,10 +22,15 @@ def brought_up_to_date(state: dict[str, Any]) -> dict[str, Any]:
         }
     if certified := state.pop("certified", None):  # Pickled by release 0.2, with terms.
         tests = tuple(KeptColumn(t.statistic, t.price, t.freedom) for t in certified.evidence)
-        own = {"dispersion": certified.dispersion, "separated": certified.separated}
         predictor = state.pop("predictor")
         state |= {
-            "refinement": replace(state["refinement"], tests=tests, candidate_z=certified.z, **own),
+            "refinement": replace(
+                state["refinement"],
+                tests=tests,
+                candidate_z=certified.z,
+                dispersion=certified.dispersion,
+                separated=certified.separated,
+            ),
             "estimates": Estimates(predictor),
             "family": predictor.family,
             "has_terms": True,

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from pcdist.errors import counted, listing, percent
 from pcdist.passes.inflation import Inflation
 from pcdist.results.selection import Selection
@@ -23,7 +21,7 @@ def about_answer(result: Selection, inflation: Inflation | None) -> list[str]:
     """State every fault that makes the answer unsafe, or else a mere hint."""
     faults, first = list(_faults(result, inflation)), list(_needed_flags(result, inflation))
     if not faults:
-        return first + [hint for hint in [_hint(result)] if hint]
+        return [*first, *_hint(result)]
     texts = [" ".join(faults[0]).strip(), *(fault for fault, _ in faults[1:])]
     found: list[str] = [grave(text, "answer") for text in texts]
     return first + found if result.complete and not result.determine_response else found + first
@@ -46,9 +44,8 @@ def _needed_flags(result: Selection, inflation: Inflation | None) -> Iterator[st
         yield from hints.about_response(result, look)
     if look and result.family == "cox" and len(look.runner.data.companions) == 1:
         yield from hints.about_entry(result, look)
-    with_y, n = np.abs(result.with_y), result.n or 0
-    if plain and n > _FEWEST_ROWS and not result.determine_response:
-        yield from about_leak(result, with_y**2)
+    if plain and (result.n or 0) > _FEWEST_ROWS and not result.determine_response:
+        yield from about_leak(result, result.with_y**2)
 
 
 def about_leak(result: Selection, shares: Floats) -> Iterator[str]:
@@ -64,11 +61,8 @@ def about_leak(result: Selection, shares: Floats) -> Iterator[str]:
         )
 
 
-def about_rows(inflation: Inflation | None, options: SearchOptions) -> str:
-    return " ".join(_of_rows(inflation, options) or ())
-
-
-def _of_rows(inflation: Inflation | None, options: SearchOptions) -> tuple[str, str] | None:
+def fault_of_rows(inflation: Inflation | None, options: SearchOptions) -> tuple[str, str] | None:
+    """Return the first fault of the rows that the options do not cure, with its fix."""
     causes = inflation.causes if inflation else []
     return next(((c.fault, c.fix) for c in causes if not (c.cured and options.robust)), None)
 
@@ -81,13 +75,15 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
             f"{result.response} is an exact function of {listing(result.determine_response)}.",
             "This is probably a leak: leave out what determines the response with --ignore.",
         )
-    if rows := _of_rows(inflation, result.options):
+    if rows := fault_of_rows(inflation, result.options):
         yield rows
     if result.stopped in ("time_limit", "interrupt"):
         cause = "The time limit" if result.stopped == "time_limit" else "An interrupt"
         if result.options.refine:
-            fault = "ended the run before refining did, so the selection has no certificate."
-            yield f"{cause} {fault}", "Allow more time, or start from less with a smaller --alpha."
+            yield (
+                f"{cause} ended the run before refining did, so the selection has no certificate.",
+                "Allow more time, or start from less with a smaller --alpha.",
+            )
         else:
             yield (
                 f"{cause} ended the search in order {orders}. The selected columns are a "
@@ -102,11 +98,11 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
                 "Use finer groups if their rows are independent.",
             )
         if refinement.barred:
-            names = listing([result.names[j] for j in refinement.barred])
+            names = listing(result.named(refinement.barred))
             yield f"Left out, as the tests add and drop them in a circle: {names}.", ""
         return
     if (check := result.check) and len(check.missed) and result.r2 is not None:
-        names = listing([result.names[j] for j in check.missed.tolist()], 5)
+        names = listing(result.named(check.missed.tolist()), 5)
         mutual = f" Columns removed each other: {_groups(result)}." * bool(
             result.removed_each_other
         )
@@ -118,31 +114,36 @@ def _faults(result: Selection, inflation: Inflation | None) -> Iterator[tuple[st
             "Run again with --refine.",
         )
     if result.stopped == "sample_size":
-        fault = f"With {result.n} rows no test exists past order {orders - 1}"
-        yield f"{fault}, so the active set was kept as it stood.", ""
+        yield (
+            f"With {result.n} rows no test exists past order {orders - 1}, so the active set was "
+            "kept as it stood.",
+            "",
+        )
     elif result.stopped == "max_order":
-        fault = f"The search stopped at --max-order {orders - 1}."
-        yield f"{fault} Higher orders could remove some of the selected columns.", ""
+        yield (
+            f"The search stopped at --max-order {orders - 1}. Higher orders could remove some of "
+            "the selected columns.",
+            "",
+        )
 
 
-def _hint(result: Selection) -> str:
+def _hint(result: Selection) -> Iterator[str]:
     if result.refinement is not None:
-        return ""
+        return
     if result.removed_each_other:
-        return (
+        yield (
             f"Columns removed each other: {_groups(result)}. Each is in another's witness, so all "
             "left. Try --rule ranked, which keeps one of two close columns."
         )
-    if result.population or result.alpha * result.p < 1:
-        return ""
-    kept = result.searched.statistic[result.searched.active]
-    if not (weak := int((kept <= cutoff_at(result.alpha / result.p)).sum())):
-        return ""
-    return Notice(
-        f"Among {result.p:,} columns, unrelated ones can survive at this alpha: {weak} of the "
-        f"{len(kept)} selected would fail a test at alpha / p. --refine keeps such columns out.",
-        CHANCE,
-    )
+    elif not result.population and result.alpha * result.p >= 1:
+        kept = result.searched.statistic[result.searched.active]
+        if weak := int((kept <= cutoff_at(result.alpha / result.p)).sum()):
+            yield Notice(
+                f"Among {result.p:,} columns, unrelated ones can survive at this alpha: {weak} of "
+                f"the {len(kept)} selected would fail a test at alpha / p. --refine keeps such "
+                "columns out.",
+                CHANCE,
+            )
 
 
 def _groups(result: Selection) -> str:

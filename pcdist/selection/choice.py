@@ -1,7 +1,7 @@
 """`Choice`: which kinds of term a run tests and for which family, as flags or --auto decide."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,12 +17,11 @@ from pcdist.terms.candidates.column import Forms
 # Among more columns, the default alpha passes more than a tall plan would track.
 _WIDE = limits.TALL / SearchOptions.alpha
 PAIR_GAIN = 0.001  # Under --auto, a pair must gain so much unless --min-gain says otherwise.
-_PLAIN = Forms()
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    forms: Forms = _PLAIN
+    forms: Forms = field(default_factory=Forms)
     family: str = "gaussian"
     coded: tuple[str, ...] = ()  # The columns whose numbers stand for labels or dates.
     strata: bool = False  # Whether terms allow for --within, in the place of centred columns.

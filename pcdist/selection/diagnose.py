@@ -105,8 +105,7 @@ def about_data(
         yield f"Constant{within}, and so set aside: {listing(result.constants)}."
     if redundant := listing([name for name in odd.redundant if name not in companions]):
         yield f"Covariates that are constant or follow from the others were not used: {redundant}."
-    if odd.explained:
-        names = listing(odd.explained)
+    if names := listing(odd.explained):
         yield f"Exact functions of the covariates, and so dropped at order 0: {names}."
     if result.aliases:
         copies = [f"{listing(late, 3)} (of {first})" for first, late in result.aliases.items()]

@@ -19,9 +19,10 @@ from pcdist.refining.terms.trials import Examiner, Trial
 from pcdist.results.estimates import HELD_OUT, PRESPECIFIED, SELECTED, Estimates
 from pcdist.results.result import finite
 from pcdist.search.options import SearchOptions
+from pcdist.terms.families.base import as_ratios
 from pcdist.terms.predictor import Predictor
 from pcdist.terms.products import Products
-from pcdist.terms.term import Estimate, Term
+from pcdist.terms.term import Term
 
 _MOST_TREATMENTS = 5  # So many covariates, the first that are named, get intervals of their own.
 
@@ -67,10 +68,7 @@ class Estimator:
     named: Collection[int] = ()  # The columns whose effects are given in subgroups too.
 
     def fit(self, terms: Mapping[Term, float]) -> TermFit:
-        origin = self.products.origin()
-        return Fitter(self.products).fit(
-            Estimate({**origin.variances, **terms}, origin.coefficients)
-        )
+        return Fitter(self.products).fit(self.products.origin().with_terms(terms))
 
     def of_lines(self, columns: Sequence[int]) -> TermFit:
         """Fit the covariates, and then the lines of some candidates."""
@@ -90,9 +88,10 @@ class Estimator:
         covariates = [each.owner[0] for each in catalogue.fixed]
         effects = self._effects(fit, [*covariates, *kept], separated)
         more = {t: products.first_variance(t) for own in extra.values() for t in own}
-        if more.keys() - fit.variances.keys():
-            start = Estimate({**fit.variances, **more, **fit.variances}, fit.estimate.coefficients)
-            wider = self._effects(Fitter(products).fit(start), list(extra), separated)
+        if new := {term: v for term, v in more.items() if term not in fit.variances}:
+            wider = self._effects(
+                Fitter(products).fit(fit.estimate.with_terms(new)), list(extra), separated
+            )
             effects = [*wider, *(each for each in effects if each.contrast.column not in extra)]
         names = {j: self.names[j] for j in (*kept, *covariates)}
         predictor = Predictor.of(
@@ -195,12 +194,15 @@ class Estimator:
 
     def _row(self, each: Effect, basis: str) -> dict[str, Any]:
         (name, level, against), family = self._label(each.contrast), self.products.family
-        numbers = {key: finite(getattr(each, key)) for key in ("effect", "low", "high", "p_value")}
-        row: dict[str, Any] = {"name": name, "level": level, **numbers, "basis": basis}
-        row["against"] = against
+        row: dict[str, Any] = {
+            "name": name,
+            "level": level,
+            **{key: finite(getattr(each, key)) for key in ("effect", "low", "high", "p_value")},
+            "basis": basis,
+            "against": against,
+        }
         if family.ratio:
-            with np.errstate(over="ignore"):
-                row["ratio"] = None if each.effect is None else finite(np.exp(each.effect))
+            row["ratio"] = None if each.effect is None else finite(as_ratios(each.effect))
         if family.predictors > 1:
             row["class"] = family.classes[1 + each.predictor]
         if subgroup := each.contrast.subgroup:

@@ -100,10 +100,9 @@ class LineFitting(Fitting):
             ):  # Without the rows or their products, no row is prespecified.
                 extra.update(self._confounders())
         columns = np.unique(np.concatenate([kept, *extra.values()])).astype(np.int64)
-        about = self._source(self.candidates, columns, result.options), kept, extra
-        if not isinstance(about[0][0], Sums):
-            return replace(result, estimates=_estimates(*about))
-        return replace(result, estimates=partial(_estimates, *about))
+        source = self._source(self.candidates, columns, result.options)
+        later = partial(_estimates, source, kept, extra)
+        return replace(result, estimates=later if isinstance(source[0], Sums) else later())
 
     def _confounders(self) -> dict[int, list[int]]:
         """List the candidates that predict each covariate, which goes by its place in the side."""

@@ -10,12 +10,11 @@ from pcdist.passes.candidates import Candidates
 from pcdist.passes.holdout import HoldoutParts, SomeParts, Training
 from pcdist.passes.rows import Parts
 from pcdist.passes.supply import Supply
-from pcdist.refining.confirm import Confirmation
+from pcdist.refining.confirm import FEW_GROUPS, Confirmation
 from pcdist.selection.screen import Screen
 from pcdist.support.arrays import Index
 from pcdist.support.notices import grave
 
-_FEW_GROUPS = 30
 _FEW_LEVELS = 0.05  # As a share of the rows set aside.
 
 
@@ -82,7 +81,7 @@ def about_confirmation(found: Confirmation) -> Iterator[str]:
             "--holdout.",
             "holdout",
         )
-    if found.groups is not None and found.groups < _FEW_GROUPS:
+    if found.groups is not None and found.groups < FEW_GROUPS:
         yield grave(
             f"The rows set aside form only {counted(found.groups, 'group')}, so their intervals "
             "can be too narrow. Give a larger --holdout, or finer groups.",

@@ -1,6 +1,5 @@
 """Finds the supply of moments for whatever the user gave."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,6 +19,7 @@ from pcdist.sources.open.dataset import open_dataset
 from pcdist.sources.options import ReadOptions, refuse_row_options
 from pcdist.sources.roles.counts import expanded, in_runs
 from pcdist.sources.roles.structure import ROLES, grouped, with_values
+from pcdist.storage.location import is_path
 
 
 def open_supply(
@@ -29,7 +29,7 @@ def open_supply(
     if isinstance(data, Moments):
         refuse_row_options(reading)
         return Held(data, y, reading)
-    if isinstance(data, str | os.PathLike) and is_statistics(data, reading.get("storage_options")):
+    if is_path(data) and is_statistics(data, reading.get("storage_options")):
         from pcdist.saved.supply import open_statistics
 
         refuse_row_options(reading, store=True)

@@ -55,14 +55,13 @@ def select_each(call: Call) -> dict[str, Selection]:
 
 def read(supply: Supply, call: Call) -> None:
     """Make the first pass. Only the search, which a family skips, needs its cross-products."""
-    data, searched = supply.data, True
+    data = supply.data
     choices = (
         [Choice.before_reading(data, name, call.reading) for name in data.responses] if data else []
     )
     if any(not choice.plain for choice in choices):
         supply.prepare_for_terms(rank_responses=all(c.family == "gaussian" for c in choices))
-        searched = any(choice.family == "gaussian" for choice in choices)
-    supply.read(None if searched else False)
+    supply.read(False if choices and all(c.family != "gaussian" for c in choices) else None)
 
 
 def choose(supply: Supply, screen: Screen, call: Call) -> Choice:

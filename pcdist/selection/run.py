@@ -1,6 +1,5 @@
 """One selection: the search on the survivors of order 0, and then refining or the check."""
 
-import logging
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +11,7 @@ import numpy as np
 
 from pcdist.errors import Interrupted
 from pcdist.execution.executor import Executor, OutOfTime
+from pcdist.execution.progress import log
 from pcdist.moments.moments import Moments
 from pcdist.moments.sums import NONE
 from pcdist.passes.candidates import Candidates
@@ -36,7 +36,6 @@ from pcdist.sources.roles.coder import CODED
 from pcdist.support.arrays import Index
 from pcdist.support.notices import grave, kind_of
 
-log = logging.getLogger("pcdist")
 _MOST_FITTED = 300  # A larger selection that is not refined gets no joint fit.
 _SLOW = 500  # Survivors. With inflated tests, their search may not end.
 
@@ -106,8 +105,8 @@ class Selector:
         moments, screen, options = self.moments, self.screen, problem.options
         survivors, names, found = problem.survivors, problem.names, problem.found
         refinement, seconds = None, dict[str, float]()
-        if len(survivors) > _SLOW and (cause := advice.about_rows(self.inflation, options)):
-            log.info(f"The search may take long. {cause}")
+        if len(survivors) > _SLOW and (cause := advice.fault_of_rows(self.inflation, options)):
+            log.info(f"The search may take long. {' '.join(cause)}")
         try:
             if wait:
                 wait()
@@ -230,5 +229,14 @@ def unread(names: Sequence[str], response: str, options: SearchOptions) -> Selec
         "The time limit passed while the data was being read, so every column is undecided. "
         "Allow more time, or resume with --checkpoint."
     )
-    about = names, response, None, options, Fisher(0.0, None), unknown
-    return Selection(*about, everything, found, warnings=[warning])
+    return Selection(
+        names,
+        response,
+        None,
+        options,
+        Fisher(0.0, None),
+        unknown,
+        everything,
+        found,
+        warnings=[warning],
+    )

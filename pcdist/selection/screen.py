@@ -30,22 +30,21 @@ class Screen:
             shared = Adjusted(moments.sums, moments.sharers)
             self.oddities = cache(partial(diagnose.Oddities, moments, shared))
             self.confounders = {}
-        adjusted = shared.of(moments.place)
-        self.adjusted: Adjusted = adjusted
-        _check_rows(moments, adjusted.rank)
+        self.adjusted: Adjusted = shared.of(moments.place)
+        _check_rows(moments, self.adjusted.rank)
         name = moments.response
-        if adjusted.constant[adjusted.y]:
+        if self.adjusted.constant[self.adjusted.y]:
             within = " in each level of --within" * bool(moments.absorbed)
             raise PcdistError(
                 f"The response '{name}' is constant{within}, so nothing can be associated with "
                 "it. Check its values, or name another with --response."
             )
-        if adjusted.determined[adjusted.y]:
+        if self.adjusted.determined[self.adjusted.y]:
             raise PcdistError(
                 f"The response '{name}' is an exact function of the covariates "
                 f"({listing(moments.covariates)}). Take what determines it out of --adjust."
             )
-        used = 3 + adjusted.rank + moments.absorbed
+        used = 3 + self.adjusted.rank + moments.absorbed
         self.freedom = None if moments.n is None else moments.n - used
         self._survivors: dict[Fisher, Index] = {}
 
@@ -81,12 +80,11 @@ def _check_rows(moments: Moments, covariates: int) -> None:
             "--ignore."
         )
     if not moments.population and sums.n < 4 + covariates + moments.absorbed:
-        dropped = sums.dropped
         more = ", and one for each covariate" * bool(covariates)
         more += f", and one for each of {moments.absorbed:,} further levels" * bool(
             moments.absorbed
         )
         raise PcdistError(
             f"A test needs at least four rows{more}; the data has {sums.n}"
-            + (f" after dropping {dropped:,} with missing values." if dropped else ".")
+            + (f" after dropping {sums.dropped:,} with missing values." if sums.dropped else ".")
         )

@@ -163,7 +163,7 @@ def about_fit(result: Selection) -> Iterator[str]:
             grave=any(kinds[name] != "levels" for name in result.separated),
         )
     if refinement.unconfirmed and not result.options.robust:
-        names = listing([result.names[j] for j in refinement.unconfirmed], 5)
+        names = listing(result.named(refinement.unconfirmed), 5)
         yield (
             f"The evidence for {names} rests on too few rows for the sandwich test, which such "
             "a response or weights need. The usual tests would keep more."
@@ -201,7 +201,7 @@ def about_rows(
     if "trials" in data.sizes and not data.groups:
         yield from _about_trials(data, sample, products.rows - fit.left)
     for column in catalogue.described.values():
-        if column.reference and column.counts is not None and not column.counts[0, 0]:
+        if column.reference and len(column.counts) and not column.counts[0, 0]:
             raise PcdistError(
                 f"No row that is used has {names[column.number]}={column.labels[0]}. Give "
                 "--reference another level."

@@ -56,7 +56,7 @@ def _full_start(search: TermSearch) -> Estimate | None:
     if not isinstance(products.family, Tweedie) or max(products.rows, catalogue.sums.p) > _SMALL:
         return None
     every = {t: products.first_variance(t) for j in catalogue.usable for t in catalogue[j].terms}
-    start = Estimate({**search.fixed.variances, **every}, search.fixed.coefficients)
+    start = search.fixed.with_terms(every)
     return start if 2 * sum(term.width for term in start.variances) <= products.rows else None
 
 
@@ -95,8 +95,9 @@ class TermFitting(Fitting):
     @cached_property
     def _named(self) -> list[int]:
         """The columns of --pairs-with."""
-        names = self.names()
-        numbers = {name: j for j, name in names.items() if j != len(self.screen.moments.names)}
+        numbers = {
+            name: j for j, name in self.names().items() if j != len(self.screen.moments.names)
+        }
         if self.stored:
             each = enumerate(self.stored.variables.each)
             return [j for j, own in each if own.source in self.stored.recipe.pairs_with]
@@ -251,10 +252,9 @@ class TermFitting(Fitting):
             if self.stored
             else self.products_of(held_out.rows(NONE), described=False),
         )
-        pairs = zip(ours.fixed, theirs.catalogue.fixed, strict=True)
         fresh = {
             new.owner: new
-            for old, new in pairs
+            for old, new in zip(ours.fixed, theirs.catalogue.fixed, strict=True)
             if not old.terms or ours.column(old.owner[0]).is_factor
         }
         paired = {need for term in self.fit.variances for need in term.keeps}
@@ -281,10 +281,13 @@ class TermFitting(Fitting):
         """Check the rows again on the residuals of the fit, and word what the fit shows."""
         if result.refinement is None or self._search is None:
             return None, []
-        about = self._search, self.fit, self.residuals, self.names()
-        notes = [*term_advice.about_fit(result), *term_advice.about_rows(result, *about)]
-        moments = self.screen.moments
-        inflation = term_advice.of_residuals(inflation, result, self.products, moments, notes)
+        notes = [
+            *term_advice.about_fit(result),
+            *term_advice.about_rows(result, self._search, self.fit, self.residuals, self.names()),
+        ]
+        inflation = term_advice.of_residuals(
+            inflation, result, self.products, self.screen.moments, notes
+        )
         if self.stored:
             notes += about_terms(self.stored, self.fit, bool(self.reading.get("approximate")))
         return inflation, notes + [term_advice.about_doubt(self.doubt, self.has_rows)] * bool(

@@ -144,12 +144,23 @@ def profiled(held: HeldRows, family: Family, known: list[Column], codes: bool) -
     ]
     totals = held.sum("Counting levels", partial(_count, family, numbers, sizes, whole))
     for column, own, gaps in zip(known, values, totals["gaps"].tolist(), strict=True):
-        there, counts, distinct = ~np.isnan(own), totals.get(f"levels {column.number}"), None
+        there, counts, distinct = (
+            ~np.isnan(own),
+            totals.get(f"levels {column.number}", column.counts),
+            None,
+        )
         tallied = totals.get(f"tally {column.number}", own[:0])
         if len(tallied) > 2 and tallied[:, 1] @ np.where(tallied[:, 1] < _REPEATS, -1, 1) > 0:
             counts, distinct = np.vstack([tallied[:, 1:], [0, 0]]), tallied[:, 0].copy()
-        sampled = {"sample": own[there], "weights": weights[there], "present": there}
-        yield replace(column, gaps=gaps, counts=counts, distinct=distinct, **sampled)
+        yield replace(
+            column,
+            gaps=gaps,
+            counts=counts,
+            distinct=distinct,
+            sample=own[there],
+            weights=weights[there],
+            present=there,
+        )
 
 
 def sample(held: HeldRows, columns: Sequence[int]) -> tuple[Index, Floats, Floats]:

@@ -7,25 +7,14 @@ coordinates. With several linear predictors, each of these is repeated for each 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms import kernels
 from pcdist.terms.axes import Axis, Knots, Levels, Line
+from pcdist.terms.held import RowBlock
 from pcdist.terms.term import INTERCEPT, Coefficients, Term
-
-
-class Readable(Protocol):
-    """Some rows whose columns can be read."""
-
-    @property
-    def height(self) -> int: ...
-
-    def lines(self, columns: Sequence[int]) -> Floats: ...
-
-    def positions(self, axis: Axis) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +77,7 @@ class Layout:
         axes = (*self.lines, *self.factors, *(axis for piece in self.pieces for axis in piece))
         return {axis.column for axis in axes}
 
-    def code(self, rows: Readable) -> Coded:
+    def code(self, rows: RowBlock) -> Coded:
         lines = np.empty((1 + len(self.lines), rows.height))
         lines[0] = 1
         if self.lines:

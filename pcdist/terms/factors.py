@@ -96,7 +96,8 @@ class LevelSums:
         the largest single loss is counted, which errs towards caution.
         """
         (among, matrix), w, count = dense, self.weights, len(self.cross)
-        lower = np.linalg.cholesky(_jittered(matrix - self.taken(variance, among), matrix))
+        jitter = np.diag(1e-9 * matrix.diagonal() + 1e-100)
+        lower = np.linalg.cholesky(matrix - self.taken(variance, among) + jitter)
         along = inverted(lower) @ self.cross[:, among].T
         loss, private, of_rows = np.zeros((3, len(w)))
         loss[:count] = np.square(along).sum(axis=0) / (1 + variance * w[:count])
@@ -135,7 +136,3 @@ def without_taken(matrix: Floats, taken: Sequence[Floats]) -> Floats:
 def _inverse(matrix: Floats) -> Floats:
     whiten = inverted(np.linalg.cholesky(matrix))
     return whiten.T @ whiten
-
-
-def _jittered(matrix: Floats, whole: Floats) -> Floats:
-    return matrix + np.diag(1e-9 * whole.diagonal() + 1e-100)

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -149,8 +150,16 @@ class HeldRows:
 
         def compute() -> Totals:
             shards = self._made()
-            work = label, _over_blocks, (leaf, columns), [range(len(shards))], merged, _only
-            reduction = Reduction(*work, 3 * size, shards=lambda: shards)
+            reduction = Reduction(
+                label,
+                _over_blocks,
+                (leaf, columns),
+                [range(len(shards))],
+                merged,
+                itemgetter(0),
+                3 * size,
+                shards=lambda: shards,
+            )
             return self.executor.reduce(reduction, runner.portable)
 
         if (checkpoint := self.executor.checkpoint) is None:
@@ -178,10 +187,6 @@ def _over_blocks(given: Any, _: int) -> Totals:
             yield RowBlock(block, columns)
 
     return leaf(blocks()) if shard.blocks else {}
-
-
-def _only(results: list[Totals]) -> Totals:
-    return results[0]
 
 
 def merged(a: Totals, b: Totals) -> Totals:

@@ -80,8 +80,7 @@ class Predictor:
             if shape.kind == "line":
                 ratios[shape.name] = of(shape.slope)
             elif shape.kind == "levels":
-                each = zip(shape.labels, shape.values, shape.rows, strict=False)
-                ratios[shape.name] = {label: of(value) for label, value, rows in each if rows}
+                ratios[shape.name] = {label: of(value) for label, value in shape.present_levels()}
         return ratios
 
     def linear(self, values: Floats) -> Floats:

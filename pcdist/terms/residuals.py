@@ -11,7 +11,7 @@ from pcdist.support.arrays import Floats, Index
 from pcdist.terms.catalogue import sample_share
 from pcdist.terms.design import Design
 from pcdist.terms.families.base import Working
-from pcdist.terms.held import RowBlock, Totals, in_sample
+from pcdist.terms.held import RowBlock, Totals, each_block, in_sample
 from pcdist.terms.rows import Point, RowProducts
 from pcdist.terms.term import Estimate
 
@@ -46,25 +46,19 @@ class Residuals:
 def _sampled(
     columns: Sequence[int], share: float, point: Point, blocks: Iterator[RowBlock]
 ) -> Totals:
-    parts = []
-    for rows in blocks:
+    def sampled(rows: RowBlock) -> Totals:
         eta, outcome, weights = linear = point.linear(rows)[1]
-        working, at = (
-            point.likelihood.working(*linear),
-            in_sample(numbers := rows.numbers("row"), share),
-        )
-        own = (
-            numbers,
-            weights,
-            eta,
-            working.weights.T,
-            working.residuals,
-            outcome.T,
-            rows.lines(columns).T,
-        )
-        parts.append([each[at] for each in own])
-    names = "numbers", "weights", "eta", "information", "residuals", "outcome", "values"
-    return {
-        f"rows {name}": np.concatenate(own)
-        for name, own in zip(names, zip(*parts, strict=True), strict=True)
-    }
+        working, numbers = point.likelihood.working(*linear), rows.numbers("row")
+        whole = {
+            "numbers": numbers,
+            "weights": weights,
+            "eta": eta,
+            "information": working.weights.T,
+            "residuals": working.residuals,
+            "outcome": outcome.T,
+            "values": rows.lines(columns).T,
+        }
+        at = in_sample(numbers, share)
+        return {f"rows {name}": own[at] for name, own in whole.items()}
+
+    return each_block(sampled, blocks)

@@ -79,7 +79,9 @@ class RowProducts(Products):
             return point
         own = Design(at.coefficients, design.predictors)
         alone = Point(own.layout, own.to_raw(at.coefficients), likelihood)
-        totals = self.sum("Fitting", _baseline_sums, alone, 16 * likelihood.cells)["cells"]
+        totals = self.sum("Fitting", partial(baseline_sums, None), alone, 16 * likelihood.cells)[
+            "cells"
+        ]
         return replace(point, likelihood=likelihood.given(totals))
 
     def slope(self, design: Design, at: Estimate) -> Slope:
@@ -87,6 +89,11 @@ class RowProducts(Products):
         point = self.point(design, at)
         size = 8 * design.predictors * sum(term.slots for term in design.factors)
         return _slope(design, at, point, self.sum("Fitting", _scores, point, size))
+
+    @cached_property
+    def at_origin(self) -> Slope:
+        """The deviance and its gradient with an intercept alone."""
+        return self.slope(Design((), self.family.predictors), self.origin())
 
     def gram(self, terms: Iterable[Term], at: Estimate) -> Gram:
         design = Design([*at.variances, *terms], self.family.predictors)
@@ -133,8 +140,7 @@ class RowProducts(Products):
 
 
 def _slope(design: Design, at: Estimate, point: Point, totals: Totals) -> Slope:
-    dense = design.to_terms(totals["scores"][:, : design.predictors])
-    scores = design.scatter(dense, design.terms)
+    scores = design.scatter(design.to_terms(totals["scores"][:, : design.predictors]), design.terms)
     scores |= {term: totals[f"scores {place}"] for place, term in enumerate(design.factors)}
     deviance, pearson = totals["deviance"].tolist()
     return Slope(at, scores, deviance + getattr(point.likelihood, "constant", 0.0), pearson)
@@ -177,13 +183,11 @@ class _Scores:
     """Adds up the deviance and the scores of blocks."""
 
     def __init__(self, point: Point) -> None:
-        count, self.factors = point.likelihood.predictors, point.layout.factors
+        count, sparse = point.likelihood.predictors, point.layout.factors
         self.totals = {
             "deviance": np.zeros(2),
             "scores": padded(np.zeros((point.layout.size, count))),
-        }
-        self.totals |= {
-            f"scores {k}": np.zeros((f.size, count)) for k, f in enumerate(self.factors)
+            **{f"scores {k}": np.zeros((f.size, count)) for k, f in enumerate(sparse)},
         }
 
     def add(self, coded: Coded, working: Working) -> None:
@@ -251,9 +255,9 @@ def _products(
     for rows in blocks:
         coded, working = point.working(rows)
         scores.add(coded, working)
-        weights, some = np.array(working.weights), coded
+        weights = np.array(working.weights)
         amounts = factors.by_level(weights, working.residuals, pairs) if crossed else weights
-        theirs = weights
+        some, theirs = coded, weights
         if share < 1:
             at = in_sample(rows.numbers("row"), share)
             some, theirs = coded.only(at), weights.take(at, axis=1) / share
@@ -287,13 +291,21 @@ def _is_nested(cells: Floats, rows: int) -> bool:
     return len(cells) - levels < (rows - levels) / 2
 
 
-def _baseline_sums(point: Point, blocks: Blocks) -> Totals:
+def baseline_sums(functions: RawCoefficients | None, point: Point, blocks: Blocks) -> Totals:
+    """Sum a baseline's shares by cell. With `functions`, each share gets a column for each."""
     baseline, out = point.likelihood, None
     assert isinstance(baseline, Baseline)
     for rows in blocks:
-        for cells, amounts in baseline.shares(*point.linear(rows)[1]):
-            out = np.zeros((baseline.cells, amounts.shape[1])) if out is None else out
-            kernels.add_by_cell(cells, amounts, out)
+        coded, linear = point.linear(rows)
+        values = None if functions is None else coded.dot(functions)
+        for cells, amounts in baseline.shares(*linear):
+            own = (
+                amounts
+                if values is None
+                else (amounts[..., None] * values[:, None]).reshape(rows.height, -1)
+            )
+            out = np.zeros((baseline.cells, own.shape[1])) if out is None else out
+            kernels.add_by_cell(cells, own, out)
     return {"cells": np.asarray(out)}
 
 

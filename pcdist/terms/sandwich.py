@@ -17,7 +17,7 @@ from pcdist.terms.design import Design, RawCoefficients, interleaved
 from pcdist.terms.factors import MOST_CELLS
 from pcdist.terms.families.base import Baseline
 from pcdist.terms.held import RowBlock, Totals
-from pcdist.terms.rows import Point, RowProducts
+from pcdist.terms.rows import Point, RowProducts, baseline_sums
 from pcdist.terms.term import INTERCEPT, Coefficients, Estimate
 
 _MOST_FUNCTIONS = 64  # Of one pass.
@@ -53,8 +53,11 @@ def variation(products: RowProducts, at: Estimate, probe: Probe) -> Variation:
     point, groups = products.point(design, at), products.held.holder.groups
     size, count = groups.count if groups else 0, probe.functions[INTERCEPT].shape[2]
     cells = getattr(point.likelihood, "cells", 0)
-    step = int(np.clip(MOST_CELLS // max(size, cells, 1), 1, _MOST_FUNCTIONS))
-    step = count if probe.joint else step
+    step = (
+        count
+        if probe.joint
+        else int(np.clip(MOST_CELLS // max(size, cells, 1), 1, _MOST_FUNCTIONS))
+    )
 
     def raw(given: Coefficients | None, some: slice) -> RawCoefficients | None:
         """Put the constant 1 before the functions, as strata need its sums."""
@@ -84,22 +87,9 @@ def _centring(products: RowProducts, point: Point, functions: RawCoefficients | 
     """Let a point's baseline, if it has one, centre some functions in its cells."""
     if functions is None or not isinstance(baseline := point.likelihood, Baseline):
         return point
-    sums = products.sum("Testing robustly", partial(_by_cell, functions), point)["sums"]
-    return replace(point, likelihood=baseline.with_means(sums))
-
-
-def _by_cell(functions: RawCoefficients, point: Point, blocks: Iterator[RowBlock]) -> Totals:
-    baseline, out = point.likelihood, None
-    assert isinstance(baseline, Baseline)
-    for rows in blocks:
-        coded, linear = point.linear(rows)
-        values = coded.dot(functions)
-        for cells, amounts in baseline.shares(*linear):
-            shape = amounts.shape[1], baseline.cells, values.shape[1]
-            out = np.zeros(shape) if out is None else out
-            for line, into in zip(amounts.T, out, strict=True):
-                kernels.add_by_cell(cells, values * line[:, None], into)
-    return {"sums": np.asarray(out)}
+    sums = products.sum("Testing robustly", partial(baseline_sums, functions), point)["cells"]
+    by_share = sums.reshape(len(sums), -1, functions.raw.shape[1]).swapaxes(0, 1)
+    return replace(point, likelihood=baseline.with_means(by_share))
 
 
 def _leaf(

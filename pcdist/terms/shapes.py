@@ -121,15 +121,21 @@ class Shape:
         """Describe a column from the coefficients of its terms, in the data's units."""
         labels = tuple(column.labels)
         if column.is_factor and own:
-            assert column.counts is not None
             ((term, coefficients),), rows = own.items(), column.counts[:, 0].astype(np.int64)
             values = term.in_slots(coefficients)[term.factor.slots]
             slots = np.delete(term.factor.slots, -2)
             pooled = (np.bincount(slots)[slots] > 1) & (rows < rows.max()) & (not term.shrunk)
-            about: dict[str, Any] = {"rows": tuple(rows.tolist()), "pooled": tuple(pooled.tolist())}
-            about |= {"labels": labels, "other": values[-2], "shrunk": term.shrunk}
-            about |= {} if term.shrunk else {"other": rows @ np.delete(values, -2, 0) / rows.sum()}
-            return cls(name, "levels", values[:-2], values[-1], **about)
+            return cls(
+                name,
+                "levels",
+                values[:-2],
+                values[-1],
+                labels=labels,
+                rows=tuple(rows.tolist()),
+                pooled=tuple(pooled.tolist()),
+                other=values[-2] if term.shrunk else rows @ np.delete(values, -2, 0) / rows.sum(),
+                shrunk=term.shrunk,
+            )
         ends = column.low, column.high
         shape = cls(
             name, "line", np.empty((0, len(zero))), zero, zero, column.centre, ends, labels=labels
@@ -141,12 +147,13 @@ class Shape:
             elif term.part == "gaps":
                 shape = replace(shape, gap=shape.gap + values[1], indicated=True)
             elif term.part in ("curve", "trend"):
-                curve = {
-                    "knots": term.axes[0].marks,
-                    "values": values[:-1],
-                    "gap": shape.gap + values[-1],
-                }
-                shape = replace(shape, kind="curve", **curve)
+                shape = replace(
+                    shape,
+                    kind="curve",
+                    knots=term.axes[0].marks,  # type: ignore[arg-type]
+                    values=values[:-1],
+                    gap=shape.gap + values[-1],
+                )
             else:
                 shape = replace(shape, parts=(*shape.parts, Part(term.part, term.axes, values)))
         return replace(
@@ -156,6 +163,14 @@ class Shape:
     def at(self, x: Floats) -> Floats:
         """Return the effects of values. A label is given by its position, and a new one by -1."""
         return sum((part.at(x) for part in self.parts), self.without_parts(x))
+
+    def present_levels(self) -> list[tuple[str, Floats]]:
+        """List the labels that have rows, each with its effect."""
+        return [
+            (label, b)
+            for label, b, rows in zip(self.labels, self.values, self.rows, strict=False)
+            if rows
+        ]
 
     def without_parts(self, x: Floats) -> Floats:
         gaps = np.isnan(x)
@@ -174,10 +189,10 @@ class Shape:
         if self.kind != "levels" and len(known) > _BINS:
             known = _edges(x[~np.isnan(x)])
         bins = np.where(np.isnan(x), len(known), np.searchsorted(known, x, side="right") - 1)
-        bins, count = np.unique(bins, return_inverse=True)[1], len(np.unique(bins))
+        bins = np.unique(bins, return_inverse=True)[1]
 
         def summed(values: Floats) -> Floats:
-            return np.column_stack([np.bincount(bins, each, count) for each in values.T])
+            return np.column_stack([np.bincount(bins, each) for each in values.T])
 
         weights = working.weights[[a == b for a, b in pairs]].T
         mass = np.maximum(summed(weights), 1e-300)
@@ -194,8 +209,11 @@ class Shape:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what JSON needs to make the shape again, without what was observed."""
-        own = ["slope", "centre", "ends", "knots", "values", "labels", "indicated"]
-        own = ["labels", "rows", "pooled", "values", "other"] if self.kind == "levels" else own
+        own = (
+            ["labels", "rows", "pooled", "values", "other"]
+            if self.kind == "levels"
+            else ["slope", "centre", "ends", "knots", "values", "labels", "indicated"]
+        )
         plain = {key: np.asarray(getattr(self, key)).tolist() for key in ("gap", *own)}
         parts = {"parts": [part.to_dict() for part in self.parts]} if self.parts else {}
         return {"kind": self.kind, **plain, **parts, **({"shrunk": True} if self.shrunk else {})}

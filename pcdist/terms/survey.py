@@ -63,21 +63,18 @@ def line_sums(
         grid = []
         for strip in layout.grid:
             at = strip[0].columns
-            about: dict[str, Any] = {
-                "centre": sums.low[at] + sums.offset[at],
-                "unit": 1 / sums.deviations(at),
-            }
-            grid.append([_Strip(**vars(piece), **about) for piece in strip])
+            centre, unit = sums.low[at] + sums.offset[at], 1 / sums.deviations(at)
+            grid.append([_Strip(**vars(piece), centre=centre, unit=unit) for piece in strip])
         key = kept, point.coefficients.raw.round(7) + 0.0, columns[some], width
         finish, room = partial(reduce, operator.add), layout.task_bytes + 4 * size // len(grid)
         work = Reduction("Refining", job, rows, grid, _merge, finish, room)
         strips = runner.run(work, LineSums, key)
         if not all(np.isfinite(strip.cross).all() for strip in strips):
             raise runner.changed()
-        joined = (
-            np.concatenate([vars(s)[name] for s in strips], 1) for name in ("squares", "cross")
+        yield (
+            columns[some],
+            LineSums(np.hstack([s.squares for s in strips]), np.hstack([s.cross for s in strips])),
         )
-        yield columns[some], LineSums(*joined)
 
 
 def information(
@@ -104,7 +101,7 @@ def _leaf(
                 x = np.where(np.isnan(x := dense(x)), strip.centre, x)
             given = multipliers(*point.working(block))
             sums = LineSums(*map(np.array, zip(*(_sums(x, strip, *g) for g in given), strict=True)))
-            total = _merge(total, [sums]) if total else [sums]
+            total = _merge(total, [sums])
     return total
 
 

@@ -115,6 +115,10 @@ class Estimate:
     variances: Mapping[Term, float]
     coefficients: Coefficients
 
+    def with_terms(self, more: Mapping[Term, float]) -> "Estimate":
+        """Add terms with their variances, to start a wider fit from these coefficients."""
+        return Estimate({**self.variances, **more}, self.coefficients)
+
     def penalty(self, term: Term) -> Floats:
         """Return what multiplies each of a term's squared coefficients in the deviance."""
         return (np.ones(term.width) if term.shrunk else term.reach**2) / self.variances[term]

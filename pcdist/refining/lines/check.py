@@ -38,7 +38,7 @@ def _fitted(pool: Pool, selected: Index) -> tuple[Kept, LineFit]:
     with suppress(np.linalg.LinAlgError):
         if (fit := pool.fit(kept)).unique_variance.min(initial=1) > _PLAINLY_FREE:
             return kept, fit
-    kept = pool.independent(selected)
+    kept = pool.independent(selected, len(selected))
     return kept, pool.fit(kept)
 
 

@@ -107,9 +107,8 @@ class Exchanges:
 
     @cached_property
     def z(self) -> Floats:
-        fit = self.fit
-        reduced = (fit.residual_variance + fit.gains)[:, None]
-        return statistic(fit.test, fit.size - 1, self.gains, reduced)
+        reduced = (self.fit.residual_variance + self.fit.gains)[:, None]
+        return statistic(self.fit.test, self.fit.size - 1, self.gains, reduced)
 
     @property
     def relatedness(self) -> Floats:

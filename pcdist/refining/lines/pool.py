@@ -49,11 +49,10 @@ class Pool:
         among = np.array([self._rows[j][at] for j in kept]).reshape(len(at), len(at))
         return LineFit.of(among, self.with_y[at], self.test)
 
-    def independent(self, columns: Index, most: float = math.inf) -> Kept:
-        """Choose as many of `columns`, the strongest first, as do not determine each other."""
+    def independent(self, columns: Index, most: int) -> Kept:
+        """Choose up to `most` of `columns`, the strongest first, none determined by the others."""
         at = self.places(columns)
         names = [self.names[j] for j in columns.tolist()]
-        most = int(min(most, len(at)))
         order = strongest_first(self.correlations.block(at, at), self.with_y[at], names, most)
         return tuple(columns[order].tolist())
 
@@ -62,7 +61,7 @@ class Pool:
         half = (self.test.last_order + 2) / 2
         strength = np.abs(self.with_y[self.places(columns)])
         columns = np.sort(columns[np.argsort(-strength, kind="stable")[: 5 * _LARGEST_START]])
-        return tuple(sorted(self.independent(columns, min(half, _LARGEST_START))))
+        return tuple(sorted(self.independent(columns, int(min(half, _LARGEST_START)))))
 
     def first_copy(self, column: int) -> int:
         """Return the first candidate in the pool that is an exact copy of this one, or itself."""
@@ -95,7 +94,12 @@ class Factorisation:
     def add(self, column: int) -> None:
         k, others, at = len(self.kept), self.others, self.pool.columns.searchsorted(column)
         if k == len(self._basis):
-            self._make_room(k + k // 2 + 8)
+            size = k + k // 2 + 8
+            self._basis, self._loadings = (
+                np.empty((size, size)),
+                np.empty((size, len(others.variance))),
+            )
+            self._basis[:k, :k], self._loadings[:k] = self.fit.basis, others.loadings
         own, deviation = others.loadings[:, at].copy(), math.sqrt(others.variance[at])
         self._basis[:k, k], self._basis[k, k] = 0, 1 / deviation
         self._basis[k, :k] = own @ self.fit.basis / -deviation
@@ -128,11 +132,3 @@ class Factorisation:
         self.fit, self.fresh = LineFit(self._basis[:k, :k], of_y, self.pool.test), False
         variance, covariance = before.variance + more_variance, before.covariance + more_covariance
         self.others = Partials(self.fit, self._loadings[:k], variance, covariance)
-
-    def _make_room(self, size: int) -> None:
-        k = len(self.kept)
-        self._basis, self._loadings = (
-            np.empty((size, size)),
-            np.empty((size, len(self.pool.with_y))),
-        )
-        self._basis[:k, :k], self._loadings[:k] = self.fit.basis, self.others.loadings

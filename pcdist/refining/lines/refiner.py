@@ -69,16 +69,18 @@ class LineRefiner(Refiner[int]):
         start = strongest[np.isin(strongest, start)][:NEWCOMERS]
         self.pool = self._whole or self._pool(np.union1d(start, strongest[:NEWCOMERS]))
         known = dict[frozenset[int], frozenset[int]]()
-        kept, other = (self._climb(each, known) for each in (self.pool.start(np.sort(start)), ()))
+        kept, other = (
+            self._climb(each, self.barred, known) for each in (self.pool.start(np.sort(start)), ())
+        )
         if other == kept or kept & self.barred:
             return other
         ours, theirs = (self.criterion.cost(self.pool, tuple(sorted(s))) for s in (kept, other))
         return other if theirs < ours - 1e-9 else kept
 
-    def _climb(self, kept: Collection[int], known: dict | None = None) -> frozenset[int]:
-        return climb(
-            LineState(self.pool, self.criterion, kept), self.barred, self.check_time, known
-        )
+    def _climb(
+        self, kept: Collection[int], barred: set[int], known: dict | None = None
+    ) -> frozenset[int]:
+        return climb(LineState(self.pool, self.criterion, kept), barred, self.check_time, known)
 
     def review(self, kept: frozenset[int]) -> list[Move]:
         ordered: Kept = tuple(sorted(kept))
@@ -117,8 +119,7 @@ class LineRefiner(Refiner[int]):
             wanted += [*promising[last.z[promising] > 0], *last.rival[:NEWCOMERS]]
         self.pool = self._pool(np.unique(np.array([*wanted, *self.kept], np.int64)))
         dropped = self.kept - kept
-        state = LineState(self.pool, self.criterion, kept)
-        return climb(state, self.barred | dropped if dropped else self.barred, self.check_time)
+        return self._climb(kept, self.barred | dropped if dropped else self.barred)
 
     def step(self, move: Move) -> frozenset[int]:
         assert self.kept is not None

@@ -1,6 +1,6 @@
 """What a finished search of terms says about each kept column and pair."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def certificate(search: TermSearch, fit: TermFit) -> tuple[Refinement, TermFit]:
     z[kept] = _z(tests)
     baseline = null if sample is search else _unpenalised(_alone(sample, fit, ()))
     alone = [baseline - _unpenalised(_alone(sample, fit, (j,))) for j in kept.tolist()]
-    fills, first = _gap_fillers(search, fit), judge.first_prices(singles.tests, len(kept))
+    fills, first = _gap_fillers(search, singles, fit), judge.first_prices(singles.tests, len(kept))
     columns = [
         KeptColumn(
             test.statistic,
@@ -168,11 +168,11 @@ def _stand_ins(singles: TermRefiner, column: int, test: Test) -> tuple[Index, Fl
         if singles.judge.cutoffs.options.fdr
         else np.inf
     )
-    both = (
+    return stand_ins(
         np.append(column, rivals[order]).astype(np.int64),
         trust * np.append(merit, merits[order].clip(max=merit)),
+        trust * floor,
     )
-    return stand_ins(*both, trust * floor)
 
 
 def _pairs(search: TermSearch, share: Callable[[float], float]) -> tuple[KeptPair, ...]:
@@ -189,17 +189,18 @@ def _pairs(search: TermSearch, share: Callable[[float], float]) -> tuple[KeptPai
     return tuple(sorted(pairs, key=lambda pair: -round(pair.gain, 12)))
 
 
-def _gap_fillers(search: TermSearch, fit: TermFit) -> dict[int, tuple[int, ...]]:
+def _gap_fillers(
+    search: TermSearch, singles: TermRefiner, fit: TermFit
+) -> dict[int, tuple[int, ...]]:
     """Find the columns that fail their tests once they have separate effects in others' gaps."""
-    products, catalogue, singles = search.products, search.catalogue, search.singles
-    assert singles is not None
+    products, catalogue = search.products, search.catalogue
     read = list(dict.fromkeys(j for term in fit.variances for j in term.owner))
     margins = [m for j in read if (j,) not in singles.rules.given for m in catalogue[j].margins[:1]]
     terms = list(gap_terms(catalogue, [j for j in read if catalogue.column(j).gaps], margins))
     if not terms or not isinstance(products, RowProducts):
         return {}
-    variances = {**fit.variances, **dict.fromkeys(terms, IN_GAPS[fit.family.quadratic])}
-    whole = search.fitter.fit(Estimate(variances, fit.estimate.coefficients), frozen=variances)
+    start = fit.estimate.with_terms(dict.fromkeys(terms, IN_GAPS[fit.family.quadratic]))
+    whole = search.fitter.fit(start, frozen=start.variances)
     at, first, fills = (
         Position(whole, singles.rules),
         search.judge.first_prices(singles.tests, len(read)),
@@ -222,7 +223,7 @@ def _stands_out(fit: TermFit, term: Term) -> bool:
 
 def with_prior(search: TermSearch, fit: TermFit) -> tuple[TermFit, tuple[int, ...]]:
     """Refit with a prior on the terms whose best effects are infinite, and list their columns."""
-    separated = [] if fit.family.quadratic else separated_terms(fit, fit.places)
+    separated = [] if fit.family.quadratic else list(separated_terms(fit))
     if not separated:
         return fit, ()
     variances = {**fit.variances, **dict.fromkeys(separated, _PRIOR)}
@@ -230,11 +231,11 @@ def with_prior(search: TermSearch, fit: TermFit) -> tuple[TermFit, tuple[int, ..
     return held, tuple(sorted({j for term in separated for j in term.owner}))
 
 
-def separated_terms(fit: TermFit, terms: Iterable[Term]) -> list[Term]:
+def separated_terms(fit: TermFit) -> Iterator[Term]:
+    """Yield the flat terms whose best effects seem to be infinite."""
     variances, count = np.zeros(len(fit.coefficients)), fit.family.predictors
     variances[fit.used] = np.square(fit.whiten).sum(axis=0)
-    separated = []
-    for term in (t for t in terms if t.owner and not t.shrunk):
+    for term in (t for t in fit.places if t.owner and not t.shrunk):
         at, reach = fit.gram.design.coordinates([term]), term.reach.repeat(count)
         sizes, errors = np.abs(fit.coefficients[at]) * reach, np.sqrt(variances[at]) * reach
         # One wild value gives a line a vast reach too, but leaves its slope certain.
@@ -242,5 +243,5 @@ def separated_terms(fit: TermFit, terms: Iterable[Term]) -> list[Term]:
         if term.line and isinstance(fit.family, Baseline):  # So does a perfect order of times.
             others = np.sqrt(np.maximum(1 - reach**2 / fit.gram.rows, 0))  # The other rows' spread.
             runaway |= np.abs(fit.coefficients[at]) * others > _ORDERED
-        separated += [term] * bool(runaway.any())
-    return separated
+        if runaway.any():
+            yield term

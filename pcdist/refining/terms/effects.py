@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdist.refining.confirm import FEW_GROUPS
 from pcdist.refining.terms.certificate import separated_terms
 from pcdist.refining.terms.fit import TermFit
 from pcdist.refining.terms.trials import by_term
@@ -29,7 +30,6 @@ COVERAGE = 0.95
 _ENDLESS = 50.0  # A wider margin on the log scale shows separation.
 _HELD = 2.5  # In a separated column, a wider margin shows an effect that only its prior holds.
 _MOST_SUBGROUPS = 24
-_FEW_GROUPS = 30  # With fewer, an interval is at least as wide as the model's.
 _MOST_LEVERAGES = 2e9  # Rows times coordinates. With more, leverages are too small to matter.
 
 
@@ -95,7 +95,6 @@ def _slot_names(column: Column, term: Term) -> dict[int, str]:
             k: calendar.WEEKDAYS[k]
             for k in np.unique(term.factor.positions(column.sample)).tolist()
         }
-    assert column.counts is not None
     labels = column.labels if column.distinct is None else [f"{x:.15g}" for x in column.distinct]
     members: dict[int, list[tuple[float, str]]] = {}
     slots = np.delete(term.factor.slots, -2).tolist()
@@ -129,7 +128,7 @@ def _steps(column: Column) -> list[tuple[str | None, tuple[float, float], float]
 
     The effect of a number with several values is its slope between its quartiles.
     """
-    if column.is_factor and column.counts is not None:
+    if column.is_factor and len(column.counts):
         base = 0 if column.reference else int(np.argmax(column.counts[:-1, 0]))
         labels = enumerate(column.labels[:_MOST_SUBGROUPS])
         return [(label, (k, base), 1.0) for k, label in labels if k != base]
@@ -185,7 +184,7 @@ class Inference:
             sandwich *= self.robust | (sandwich > estimates[0][0] * (1 + 6 / fit.gram.rows**0.5))
             own = sandwich, estimates[0][1] if groups is None else groups - 1
             estimates = (
-                [*estimates, own] if self.cautious or 0 < (groups or 0) < _FEW_GROUPS else [own]
+                [*estimates, own] if self.cautious or 0 < (groups or 0) < FEW_GROUPS else [own]
             )
         errors = [
             (family.scale * np.sqrt(np.maximum(v, 1e-300)), freedom) for v, freedom in estimates
@@ -196,11 +195,10 @@ class Inference:
         margins = np.max(
             [stdtrit(freedom, (1 + COVERAGE) / 2) * se for se, freedom in errors], axis=0
         )
-        runaway = () if family.quadratic else separated_terms(fit, fit.places)
+        runaway = () if family.quadratic else list(separated_terms(fit))
         estimable, effects = self._estimable(vectors, whitened), []
-        numbers = zip(values.tolist(), margins.tolist(), chances.tolist(), strict=True)
-        for (contrast, k), known, (value, margin, chance) in zip(
-            cases, estimable, numbers, strict=True
+        for (contrast, k), known, value, margin, chance in zip(
+            cases, estimable, values.tolist(), margins.tolist(), chances.tolist(), strict=True
         ):
             endless = margin > _ENDLESS and any(term in runaway for term in contrast.weights)
             # A factor's other levels are still sure, unless a pair ties them to the separated ones.
@@ -227,10 +225,12 @@ class Inference:
     def _sandwich(self, functions: Floats, variances: Floats) -> tuple[Floats, int | None]:
         products, fit = self.products, self.fit
         assert isinstance(products, RowProducts)
-        leverages = fit.family.predictors == 1 and not isinstance(fit.family, Baseline)
-        leverages &= (self.cautious or products.held.holder.groups is None) and products.rows * len(
-            fit.used
-        ) < _MOST_LEVERAGES
+        leverages = (
+            fit.family.predictors == 1
+            and not isinstance(fit.family, Baseline)
+            and (self.cautious or products.held.holder.groups is None)
+            and products.rows * len(fit.used) < _MOST_LEVERAGES
+        )
         whiten = (
             by_term(fit.gram, fit.along(np.eye(len(fit.used))), fit.places) if leverages else None
         )

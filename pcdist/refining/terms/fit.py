@@ -165,9 +165,13 @@ class TermFit:
 
     @cached_property
     def _aliased(self) -> list[Term]:
-        count = self.gram.design.predictors
-        flat = ((term, own) for term, own in self.places.items() if not term.shrunk and term.owner)
-        return [term for term, own in flat if len(own) < count * term.width]
+        return [
+            term
+            for term, own in self.places.items()
+            if term.owner
+            and not term.shrunk
+            and len(own) < self.gram.design.predictors * term.width
+        ]
 
     def tuned(self, frozen: Collection[Term] = ()) -> Self:
         """Give the dense shrunk terms their best variances. Return this fit if it has them."""

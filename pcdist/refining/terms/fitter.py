@@ -103,18 +103,16 @@ class Fitter:
     ) -> tuple[Slope, Gram]:
         """Descend and estimate the variances in turn. Renew the Gram matrix when it fails."""
         sparse = {term for term in start.variances if term.sparse}
-        if near is not None:
-            theirs = {term for term in near.slope.at.variances if term.sparse}
-            near = (
-                near
-                if theirs == sparse and all(t in near.design for t in start.variances)
-                else None
-            )
+        if near is not None and not (
+            sparse == {term for term in near.slope.at.variances if term.sparse}
+            and all(term in near.design for term in start.variances)
+        ):
+            near = None
         rounds, fresh = 0, self.family.quadratic
         for tries in range(_MOST_GRAMS):
             near = near or (self.products if tries else self.quicker).gram((), start)
             fit = TermFit.of(near, self.family, start.variances)
-            slope, converged = _Descent(self, fit).run(start.coefficients)
+            slope, converged = _Descent(self.products, fit).run(start.coefficients)
             if not converged:
                 start, near = slope.at, None
                 continue
@@ -140,22 +138,14 @@ class Fitter:
             drift = max(drift, abs(np.log(variances[term] / fit.variances[term])) * min(freedom, 1))
         return Estimate(variances, fit.estimate.coefficients), drift
 
-    @cached_property
-    def origin(self) -> Slope:
-        assert isinstance(self.products, RowProducts)
-        return self.products.slope(Design((), self.family.predictors), self.products.origin())
-
 
 class _Descent:
     """Minimises the penalised deviance over one vector: the dense coefficients, then the sparse."""
 
-    def __init__(self, fitter: Fitter, near: TermFit) -> None:
-        assert isinstance(fitter.products, RowProducts)
-        self.fitter, self.products, self.near = fitter, fitter.products, near
-        self.design, count = (
-            Design(near.variances, fitter.family.predictors),
-            fitter.family.predictors,
-        )
+    def __init__(self, products: Products, near: TermFit) -> None:
+        assert isinstance(products, RowProducts)
+        self.products, self.near = products, near
+        self.design, count = Design(near.variances, near.family.predictors), near.family.predictors
         self.terms = [*self.design.terms, *self.design.factors]
         self.edges = count * np.cumsum([0, *(term.width for term in self.terms)])
         self.dense = near.gram.design.coordinates(self.design.terms)
@@ -165,7 +155,7 @@ class _Descent:
 
     def run(self, start: Coefficients) -> tuple[Slope, bool]:
         """Return the last point, and whether it is the optimum."""
-        origin, near = self.fitter.origin, self.near
+        origin, near = self.products.at_origin, self.near
         x, safe = self._packed(start), self._packed(origin.at.coefficients)
         value, score, slope = self._evaluated(x)
         for share in (0.5, 0.2, 0):  # A start that is worse than no terms at all is of no use.

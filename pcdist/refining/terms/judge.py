@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcdist.moments.correlations import DETERMINED
 from pcdist.refining.cutoffs import Cutoffs, anytime_cutoff, fixed_cutoff, tail_or_skew_allowance
 from pcdist.search.kernels.partial import CLIP
 from pcdist.support.arrays import Floats, Index, Numbers
-from pcdist.terms.families.base import DETERMINED, Family
+from pcdist.terms.families.base import Family
 from pcdist.terms.families.gaussian import Gaussian
 from pcdist.terms.term import Owner, Term
 
@@ -85,9 +86,11 @@ class Judge:
     def _cutoff(self, size: int, share: float, freedom: int) -> float:
         if (key := (size, share, freedom)) not in self._known:
             level = min(share * self.cutoffs.level(size), 0.5) if size else share
-            anytime = size and self.cutoffs.options.anytime
-            cutoff = anytime_cutoff(level, self.cutoffs.n or 1, freedom) if anytime else None
-            self._known[key] = self.discount * (cutoff or fixed_cutoff(level, freedom))
+            self._known[key] = self.discount * (
+                anytime_cutoff(level, self.cutoffs.n or 1, freedom)
+                if size and self.cutoffs.options.anytime
+                else fixed_cutoff(level, freedom)
+            )
         return self._known[key]
 
     def first_prices(self, tests: Mapping[Term, Test], size: int) -> dict[Term, float]:

@@ -55,9 +55,7 @@ class TermSearch:
             for t in each.terms
             if not t.shrunk or len(each.terms) == 1
         ]
-        origin = products.origin()
-        variances = {**origin.variances, **{term: products.first_variance(term) for term in fixed}}
-        self.fixed = Estimate(variances, origin.coefficients)
+        self.fixed = products.origin().with_terms({t: products.first_variance(t) for t in fixed})
         self.singles: TermRefiner | None = None
 
     @property
@@ -92,7 +90,7 @@ class TermSearch:
         assert isinstance(self.products, RowProducts)
         share = SAMPLE_ROWS / self.products.rows
         search = self._with(replace(self.products, sketched=share), self.pairs)
-        vars(search).update(sample=self.sample)
+        search.sample = self.sample
         return search
 
     def _with(self, products: Products, pairs: PairSearch | None) -> "TermSearch":
@@ -111,8 +109,13 @@ class TermSearch:
 
     @property
     def judge(self) -> Judge:
-        about = self.null.deviance, self.cutoffs.min_gain, DISCOUNT if self.products.rough else 1.0
-        return Judge(self.cutoffs, self.products.family, *about)
+        return Judge(
+            self.cutoffs,
+            self.products.family,
+            self.null.deviance,
+            self.cutoffs.min_gain,
+            discount=DISCOUNT if self.products.rough else 1.0,
+        )
 
     def run(self, hint: Sequence[int] = (), start: Estimate | None = None) -> TermFit:
         """Return a certified fit. `hint` has the columns that PC-simple kept."""
@@ -148,8 +151,11 @@ class TermSearch:
         fixed = {*self.fixed.variances, *pairs, *(need for term in pairs for need in term.keeps)}
         given = {each.owner for each in self.covariates} | {(j,) for t in pairs for j in t.owner}
         # The quick pass over wide data knows nothing of strata.
-        wide = catalogue.sums.p > limits.TALL and isinstance(products, RowProducts)
-        wide = wide and products.held.holder.strata is None  # type: ignore[attr-defined]
+        wide = (
+            catalogue.sums.p > limits.TALL
+            and isinstance(products, RowProducts)
+            and products.held.holder.strata is None
+        )
         lines = np.setdiff1d(catalogue.usable, list(catalogue.described)) if wide else NONE
         candidates = [catalogue[j] for j in np.setdiff1d(catalogue.usable, lines).tolist()]
         if self.products.rough and self.sample is self:  # A sample says little of their levels.

@@ -45,8 +45,13 @@ def judged(judge: Judge, fit: TermFit, terms: Sequence[Term], loss: Loss) -> Tes
     about = loss.gain, loss.flat, fit.pearson + loss.gain, fit.left + loss.flat
     ratio, statistic = judge.statistics(*map(np.array, (*about, loss.flat == 1 and not shrunk)))
     effective = loss.flat + float((loss.sizes / (1 + loss.sizes)).sum())
-    both = float(ratio) - loss.cost, float(statistic) - loss.cost
-    return Test(loss.gain, loss.flat + shrunk, *both, effective)
+    return Test(
+        loss.gain,
+        loss.flat + shrunk,
+        float(ratio) - loss.cost,
+        float(statistic) - loss.cost,
+        effective,
+    )
 
 
 class Position:

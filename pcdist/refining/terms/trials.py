@@ -65,8 +65,9 @@ class Examiner:
                     tests[k].statistic, FAR
                 ):
                     sandwich = max(sandwich, self._hotelling(current, trials[k].fit, losses[k]))
-                least = min(tests[k].statistic, sandwich)
-                tests[k] = tests[k]._replace(statistic=least, sandwich=sandwich)
+                tests[k] = tests[k]._replace(
+                    statistic=min(tests[k].statistic, sandwich), sandwich=sandwich
+                )
         return tests
 
     def _by_likelihood(self, current: TermFit, trial: Trial, loss: Loss) -> Test:
@@ -192,10 +193,13 @@ class Examiner:
         shifts = [
             current.coefficients - f.coefficients + _fitted_part(f, loss) for f, loss in cases
         ]
-        both = functions, np.broadcast_to(np.array(shifts).T, functions.shape)
         terms = dict.fromkeys(term for fit in fits for term in fit.places)
-        own, moved = (by_term(current.gram, each, terms) for each in both)
-        varies = variation(products, current.estimate, Probe(own, moved, None, joint))
+        probe = Probe(
+            by_term(current.gram, functions, terms),
+            by_term(current.gram, np.broadcast_to(np.array(shifts).T, functions.shape), terms),
+            joint=joint,
+        )
+        varies = variation(products, current.estimate, probe)
         self.groups = varies.groups
         return varies
 
@@ -225,6 +229,5 @@ def loose_curves(fit: TermFit) -> list[Term]:
 
 def by_term(gram: Gram, columns: np.ndarray, terms: Iterable[Term]) -> dict[Term, np.ndarray]:
     """Split columns in a Gram matrix's coordinates into the coefficients that a `Probe` takes."""
-    count = gram.design.predictors
     split = gram.design.scatter(columns, terms).items()
-    return {term: own.reshape(term.width, count, -1) for term, own in split}
+    return {term: own.reshape(term.width, gram.design.predictors, -1) for term, own in split}

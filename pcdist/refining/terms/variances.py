@@ -63,16 +63,14 @@ def factor_variance(gram: Gram, term: Term, dispersion: float) -> tuple[Shrinkag
     A level whose score is tied to those of others counts only in part towards the cost.
     """
     sums = gram.levels[term]
-    squares: np.ndarray = factor_scores(gram, term) ** 2
     there = sums.information > 1e-9 * sums.weights
     sizes: np.ndarray = sums.information[there]
-    squares = squares[there]
+    squares: np.ndarray = factor_scores(gram, term)[there] ** 2
     counts: np.ndarray = sums.variance[there] / sizes
     if len(sizes) > _MOST_ENTRIES:
         bins = (50 * np.log(sizes.max() / sizes)).astype(np.intp)
-        number = np.maximum(np.bincount(bins), 1)
         squares, sizes, counts = (np.bincount(bins, each) for each in (squares, sizes, counts))
-        sizes = sizes / number
+        sizes = sizes / np.maximum(np.bincount(bins), 1)
     squares, sizes, counts = (np.append(each, 0)[None] for each in (squares, sizes, counts))
     best = best_variance(squares, sizes, lambda gains: gains / dispersion, counts)
     return best, float((counts * (1 - 1 / (1 + best.variance * sizes))).sum())

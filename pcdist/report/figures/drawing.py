@@ -68,9 +68,11 @@ def caption(axes: Axes, title: str, x: str, y: str = "") -> None:
     axes.set_ylabel(y)
 
 
-def add_legend(figure: Figure) -> None:
+def with_legend(figure: Figure) -> Figure:
+    """Put a legend under a figure, if anything in it has a label."""
     if any(axes.get_legend_handles_labels()[0] for axes in figure.axes):
         figure.legend(loc="outside lower left", ncols=4, frameon=False)
+    return figure
 
 
 def plain_legend(owner: Axes | Figure, key: Sequence[tuple[Any, str]], **style: Any) -> None:

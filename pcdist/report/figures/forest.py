@@ -1,7 +1,5 @@
 """The forest plot: a line for each effect, with its interval, its numbers and what it rests on."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -42,10 +40,17 @@ def draw_forest(axes: Axes, rows: list[Row], ratio: str | None) -> None:
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     scale_effects(axes.xaxis, ratio)
-    lines = [(f"{ratio or 'effect'} (95% interval)", "basis")]
-    lines += [("{} ({})".format(*estimate(row, ratio, 3)), row["basis"]) for row in rows]
-    where: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+    lines = [
+        (f"{ratio or 'effect'} (95% interval)", "basis"),
+        *(("{} ({})".format(*estimate(row, ratio, 3)), row["basis"]) for row in rows),
+    ]
     for place, line in enumerate(lines, -1):
         for words, offset in zip(line, (8, 148), strict=True):
-            text = axes.annotate(words.removesuffix(" ()"), (1, place), (offset, 0), **where)
+            text = axes.annotate(
+                words.removesuffix(" ()"),
+                (1, place),
+                (offset, 0),
+                xycoords=("axes fraction", "data"),
+                textcoords="offset points",
+            )
             text.set(va="center", size=8, color=INK if place < 0 else "k", annotation_clip=False)

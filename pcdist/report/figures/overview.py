@@ -13,9 +13,9 @@ from pcdist.report.figures.drawing import (
     GREY,
     PLAIN,
     RED,
-    add_legend,
     caption,
     new_figure,
+    with_legend,
 )
 from pcdist.report.formats import shortened
 from pcdist.results.selection import Selection
@@ -40,8 +40,7 @@ def plot_quantiles(result: Selection) -> Figure:
     caption(
         axes, "Each column's own z against chance", "z expected by chance", "the column's own z"
     )
-    add_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 def plot_manhattan(result: Selection) -> Figure:
@@ -72,11 +71,12 @@ def plot_manhattan(result: Selection) -> Figure:
         axes.set_xticks(list(middles.values()), list(middles), parse_math=False, fontsize=8)
         axes.grid(False, axis="x")
     caption(axes, "Each variant's own test", along, "-log10 p")
-    add_legend(figure)
     strongest = kept[np.argsort(-height[kept], kind="stable")][:_MOST_LABELS].tolist()
     drawn = np.concatenate([shown, others, kept])
     names_at = [(shortened(result.names[j]), place[j], height[j]) for j in strongest]
-    _write_names(figure, axes, names_at, np.column_stack([place[drawn], height[drawn]]))
+    _write_names(
+        with_legend(figure), axes, names_at, np.column_stack([place[drawn], height[drawn]])
+    )
     return figure
 
 

@@ -62,10 +62,9 @@ def _draw_curves(surface: Surface, k: int, ratio: str | None, axes: Axes) -> Non
     for values, known, colour in zip(joint, firm, colours(len(down)), strict=True):
         axes.plot(places, values, marker=marker, ms=3, color=colour, lw=1, alpha=_FAINT)
         lines += axes.plot(places, np.where(known, values, np.nan), marker=marker, ms=3, c=colour)
-    key = list(zip(lines, labels_of(first.facet, down, 12), strict=True))
     plain_legend(
         axes,
-        key,
+        list(zip(lines, labels_of(first.facet, down, 12), strict=True)),
         loc="upper left",
         bbox_to_anchor=(1, 1),
         borderaxespad=0,

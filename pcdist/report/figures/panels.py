@@ -8,7 +8,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -85,8 +84,15 @@ def _draw_number(facet: Facet, ratio: str | None, dots: bool, axes: Axes) -> Non
         if seen:  # A bar that would fill the panel says nothing, and would hide the curves.
             telling = seen.errors[:, k] < np.ptp(axes.get_ylim()) / (2 if count == 1 else 5)
             shown = telling & (x[0] <= seen.at) & (seen.at <= x[-1])
-            bars = seen.at[shown], means[0][shown, k], 2 * seen.errors[shown, k]
-            axes.errorbar(*bars, fmt="o", color=INK if count == 1 else colour, ms=2.2, lw=0.6)
+            axes.errorbar(
+                seen.at[shown],
+                means[0][shown, k],
+                2 * seen.errors[shown, k],
+                fmt="o",
+                color=INK if count == 1 else colour,
+                ms=2.2,
+                lw=0.6,
+            )
     scale_values(axes, "x", facet)
     if len(gap := _gap(facet)):
         _draw_marks(_beside(axes, "gaps"), gap)
@@ -99,12 +105,14 @@ def _draw_levels(facet: Facet, x: Floats, ratio: str | None, axes: Axes) -> None
     if len(x) < len(facet.x):
         axes.axvline(_EXTREMES - 0.5, color=GREY, linewidth=0.7, linestyle=":")
         remark(axes, f"the {_EXTREMES} lowest and highest of {len(facet.x):,}")
-        style: dict[str, Any] = {
-            "histtype": "stepfilled",
-            "orientation": "horizontal",
-            "alpha": 0.7,
-        }
-        _beside(axes, "all").hist(facet.at(facet.x), 40, color=colours(gap.shape[1]), **style)
+        _beside(axes, "all").hist(
+            facet.at(facet.x),
+            40,
+            color=colours(gap.shape[1]),
+            histtype="stepfilled",
+            orientation="horizontal",
+            alpha=0.7,
+        )
     elif len(gap):
         _draw_marks(_beside(axes, "gaps"), gap)
 

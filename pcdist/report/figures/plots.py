@@ -9,11 +9,11 @@ from pcdist.report.figures.drawing import (
     BLUE,
     GREY,
     RED,
-    add_legend,
     caption,
     name_rows,
     new_figure,
     plain_number,
+    with_legend,
 )
 from pcdist.report.formats import shortened
 from pcdist.results.alpha_path import AlphaPath
@@ -45,8 +45,14 @@ def plot_selection(result: Selection) -> Figure:
         label = "kept" if result.complete else "kept so far"
         columns.plot(high[shown], upper, "o", color=BLUE, label=label, clip_on=False)
     if (loose := low[shown] < high[shown]).any():
-        ends = low[shown][loose], high[shown][loose]
-        columns.hlines(upper[loose], *ends, color=BLUE, linewidth=2, label="bracket")
+        columns.hlines(
+            upper[loose],
+            low[shown][loose],
+            high[shown][loose],
+            color=BLUE,
+            linewidth=2,
+            label="bracket",
+        )
     if len(left):
         label = "removed by refining" if result.refinement else "last to leave"
         columns.plot(high[left], lower, "o", color=GREY, label=label, clip_on=False)
@@ -61,18 +67,17 @@ def plot_selection(result: Selection) -> Figure:
     statistic = "atanh |r|" if result.population else "z"
     given = f"{statistic} given the other kept columns"
     caption(columns, title, given if result.refinement else f"smallest {statistic}")
-    add_legend(figure)
     _draw_sizes(sizes, result)
-    return figure
+    return with_legend(figure)
 
 
 def _draw_sizes(axes: Axes, result: Selection) -> None:
-    sizes = np.array([result.p, *result.sizes])
+    sizes = [result.p, *result.sizes]
     orders = np.arange(-1, len(sizes) - 1)
     axes.plot(orders, sizes, "o-", color=BLUE, markersize=4, clip_on=False)
     step = -(-len(sizes) // 10)
     written = -1
-    for i, size in enumerate(sizes.tolist()):
+    for i, size in enumerate(sizes):
         if size != written and (i < 3 or i % step == 0):
             axes.annotate(f"{size:,}", (orders[i], size), (4, 4), textcoords="offset points")
             written = size
@@ -87,8 +92,14 @@ def plot_path(result: AlphaPath) -> Figure:
     """Draw the criterion, and the size of the selection, against alpha."""
     figure, (scores, sizes) = new_figure(0, (1, 1))
     if result.cv_error is not None:
-        spread = result.cv_standard_error
-        scores.errorbar(result.alphas, result.cv_error, spread, fmt="o-", color=BLUE, capsize=3)
+        scores.errorbar(
+            result.alphas,
+            result.cv_error,
+            result.cv_standard_error,
+            fmt="o-",
+            color=BLUE,
+            capsize=3,
+        )
         caption(scores, "Cross-validated error, with standard errors", result.noun, result.measure)
     else:
         scores.plot(result.alphas, result.ebic, "o-", color=BLUE)
@@ -105,8 +116,7 @@ def plot_path(result: AlphaPath) -> Figure:
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter(FuncFormatter(plain_number))
         axes.xaxis.set_minor_formatter(NullFormatter())
-    add_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 def plot_stability(result: Stability) -> Figure:
@@ -121,8 +131,7 @@ def plot_stability(result: Stability) -> Figure:
     axes.set_xlim(0, 1.01)
     title = f"The {len(shown)} most frequent columns" if len(shown) > 1 else "Selection frequency"
     caption(axes, title, f"share of {2 * result.pairs:,} half-samples that select the column")
-    add_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 def plot_model(model: Model) -> Figure:
@@ -138,8 +147,7 @@ def plot_model(model: Model) -> Figure:
         title = f"The {len(names)} largest of {len(effects):,} coefficients"
     target = shortened(model.response) if model.event is None else "log odds"
     caption(axes, title, f"change in {target} for one standard deviation")
-    add_legend(figure)
-    return figure
+    return with_legend(figure)
 
 
 def _bars(

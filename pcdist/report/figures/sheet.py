@@ -119,8 +119,15 @@ def plot_shapes(
         left = 0.25 + 0.85 * max(_width(row["label"][:LONGEST_LABEL]) for row in forest)
         axes = place(left, 0.65, WIDTH - left - _NUMBERS, _LINE * len(forest) + 0.05)
         draw_forest(axes, list(forest), predictor.kind.ratio)
-    style = {"ncols": 4, "fontsize": 8.5, "borderaxespad": 0}
-    plain_legend(figure, key, loc="upper left", bbox_to_anchor=(0.006, 1 - chart / height), **style)
+    plain_legend(
+        figure,
+        key,
+        loc="upper left",
+        bbox_to_anchor=(0.006, 1 - chart / height),
+        ncols=4,
+        fontsize=8.5,
+        borderaxespad=0,
+    )
     for row, depth in zip(rows, depths, strict=True):
         for panel, gain, left, width in row:
             axes = place(left, top + _ABOVE, width, _HEIGHT)

@@ -65,10 +65,10 @@ def apart_from(basis: Floats, masses: Floats, *functions: Floats) -> Floats:
     return basis - given @ np.linalg.lstsq(given * root, basis * root, rcond=None)[0]
 
 
-def standardised(basis: Floats, masses: Floats, most: int | None = None) -> Floats:
+def standardised(basis: Floats, masses: Floats) -> Floats:
     """Rewrite a prior by its principal directions, the largest first, with a mean square of 1."""
     directions, sizes, _ = np.linalg.svd(basis, full_matrices=False)
-    basis = (directions * sizes)[:, sizes > 1e-7 * sizes[0]][:, :most]
+    basis = (directions * sizes)[:, sizes > 1e-7 * sizes[0]]
     return basis / np.sqrt(masses @ np.square(basis).sum(axis=1) / masses.sum())
 
 

@@ -39,7 +39,7 @@ class Column:
     reference: bool = False  # Whether its first label is the baseline, and not its most frequent.
     date: str = ""  # Of a date: "date", "timestamp" or "time".
     # For each label and last the gaps, or for each whole number: its rows, and expected events.
-    counts: Floats | None = None
+    counts: Floats = field(default_factory=lambda: np.empty((0, 2)))
     distinct: Floats | None = None  # Those whole numbers, ascending.
     # Some of its values without the gaps, and their weights.
     sample: Floats = field(default_factory=lambda: np.empty(0))

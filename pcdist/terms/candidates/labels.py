@@ -14,7 +14,6 @@ IN_A_PAIR = 24  # A pair tells so many of the most frequent levels apart.
 
 
 def of_labels(column: Column, forms: Forms) -> Candidate:
-    assert column.counts is not None
     rows, events = column.counts.T
     if np.count_nonzero(rows) < 2:
         return Candidate((column.number,), ())
@@ -32,7 +31,6 @@ def _flat_levels(column: Column, sizes: np.ndarray) -> Term:
     Rare levels share the last slot, or if they are rare even together, join the most frequent one.
     A label that was not seen counts as a rare one.
     """
-    assert column.counts is not None
     rows, common = column.counts[:, 0], sizes >= FEWEST_ROWS
     reference = 0 if column.reference and rows[0] else rows.argmax()
     common[reference] = False
@@ -55,14 +53,12 @@ def shrunk_levels(column: Column) -> Term:
 
 def margin(column: Column, own: Term) -> Margin:
     """Make the coarse view of a factor. Its rarer levels share a slot."""
-    assert column.counts is not None
     axis = _by_frequency(column, IN_A_PAIR)
     masses = np.bincount(np.delete(axis.slots, -2), column.counts[:, 0], axis.size)
     return margin_on(axis, masses, column, own)
 
 
 def _by_frequency(column: Column, most: int | None) -> Levels:
-    assert column.counts is not None
     rows = column.counts[:, 0]
     count = min(int(np.count_nonzero(rows)), most or len(rows))
     slots = np.full(len(rows) + 1, count, np.int32)

@@ -10,13 +10,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pcdist.support.arrays import Floats, Numbers
-from pcdist.terms.families.base import LARGEST, Family, Working, by_f_test
+from pcdist.terms.families.base import LARGEST, Dispersed, Family, Working
 from pcdist.terms.families.response import Response
 from pcdist.terms.held import RowBlock
 
 
 @dataclass(frozen=True)
-class Tweedie(Family):
+class Tweedie(Dispersed):
     """A cost that may be 0. The deviance is 4 sum w (sqrt(y) - sqrt(mu))² / sqrt(mu)."""
 
     columns: tuple[int, ...]  # The response, and its exposure if it has one.
@@ -25,6 +25,7 @@ class Tweedie(Family):
     name, model, ratio = "tweedie", "Tweedie regression", "mean ratio"
     power: ClassVar[float] = 1.5
     trusted_dispersion = 0.0  # The power is a convention, which the data need not follow.
+    precision = 1.0  # What the deviance in units of the mean is multiplied by, where that matters.
 
     @classmethod
     def of(cls, response: Response) -> Self:
@@ -62,22 +63,11 @@ class Tweedie(Family):
     def deviance_unit(self) -> float:
         return self.mean ** (2 - self.power) / self.precision
 
-    @property
-    def precision(self) -> float:
-        """What the deviance in units of the mean is multiplied by, where its scale matters."""
-        return 1.0
-
     def deviances(self, y: Floats, mu: Floats) -> Floats:
         return 4 * (np.sqrt(y) - np.sqrt(mu)) ** 2 / np.sqrt(mu)
 
     def pearson(self, weights: Floats, y: Floats, mu: Floats) -> float:
         return self.precision * float(weights @ ((y - mu) ** 2 / mu**self.power))
-
-    def dispersion(self, pearson: Numbers, left: Numbers) -> Numbers:
-        return np.maximum(pearson, 1e-300) / np.maximum(left, 1)
-
-    def statistic(self, gains: Floats, pearson: Numbers, left: Numbers, freedom: Numbers) -> Floats:
-        return by_f_test(gains, pearson, left, freedom)
 
 
 class Gamma(Tweedie):
@@ -97,7 +87,7 @@ class Poisson(Tweedie):
     power, trusted_dispersion = 1.0, 1.2
 
     @property
-    def precision(self) -> float:
+    def precision(self) -> float:  # type: ignore[override]
         return self.mean
 
     def deviances(self, y: Floats, mu: Floats) -> Floats:
@@ -118,5 +108,4 @@ class Poisson(Tweedie):
     def dispersion(self, pearson: Numbers, left: Numbers) -> Numbers:
         return np.maximum(super().dispersion(pearson, left), 1)
 
-    def statistic(self, gains: Floats, pearson: Numbers, left: Numbers, freedom: Numbers) -> Floats:
-        return Family.statistic(self, gains, pearson, left, freedom)
+    statistic = Family.statistic  # The F test does not suit a dispersion that has a floor.

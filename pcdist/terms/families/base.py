@@ -11,12 +11,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from pcdist.moments.correlations import DETERMINED
 from pcdist.support.arrays import Floats, Index, Numbers
 from pcdist.terms.families.response import Response
 from pcdist.terms.held import RowBlock
 
 LARGEST = 200.0  # A larger log rate could overflow when it is squared.
-DETERMINED = 1e-12  # A fit that leaves less than this share of the deviance leaves nothing.
 # Each row's cell, and a column of weights for each table of sums by cell.
 Shares = list[tuple[Index, Floats]]
 
@@ -75,8 +75,7 @@ class Family(Likelihood):
     @staticmethod
     def expected(eta: Floats) -> Floats:
         """Turn linear predictors, with a row for each row, into predictions."""
-        with np.errstate(over="ignore"):
-            return np.exp(eta[:, 0])
+        return as_ratios(eta[:, 0])
 
     @property
     def deviance_unit(self) -> float:
@@ -110,6 +109,21 @@ class Family(Likelihood):
     def shift(self, step: Floats) -> Floats:
         """Turn one step of Newton's method for an intercept into the whole way to its optimum."""
         return np.log1p(np.maximum(step, -1 + 1e-15))
+
+
+class Dispersed(Family):
+    """A family whose dispersion is estimated from the residuals."""
+
+    def dispersion(self, pearson: Numbers, left: Numbers) -> Numbers:
+        return np.maximum(pearson, 1e-300) / np.maximum(left, 1)
+
+    def statistic(self, gains: Floats, pearson: Numbers, left: Numbers, freedom: Numbers) -> Floats:
+        """Return the F test of a term as a chi-square, by Bartlett's factor.
+
+        It is (left - freedom / 2 - 1) * log(pearson without the term / pearson with it).
+        """
+        share = np.clip(gains / np.maximum(pearson, 1e-300), 0, 1 - DETERMINED)
+        return np.where(left - freedom > 1, -(left - freedom / 2 - 1) * np.log1p(-share), 0)
 
 
 class Baseline(Likelihood):
@@ -149,10 +163,7 @@ class Baseline(Likelihood):
         """
 
 
-def by_f_test(gains: Floats, pearson: Numbers, left: Numbers, freedom: Numbers) -> Floats:
-    """Return the F test of a term as a chi-square, by Bartlett's factor.
-
-    It is (left - freedom / 2 - 1) * log(pearson without the term / pearson with it).
-    """
-    share = np.clip(gains / np.maximum(pearson, 1e-300), 0, 1 - DETERMINED)
-    return np.where(left - freedom > 1, -(left - freedom / 2 - 1) * np.log1p(-share), 0)
+def as_ratios(effects: Numbers) -> Numbers:
+    """Turn effects on the log scale into ratios. One that is too large for a float is infinite."""
+    with np.errstate(over="ignore"):
+        return np.exp(effects)

@@ -6,14 +6,14 @@ from typing import Self
 import numpy as np
 
 from pcdist.moments.sums import Sums
-from pcdist.support.arrays import Floats, Numbers
-from pcdist.terms.families.base import Family, Working, by_f_test
+from pcdist.support.arrays import Floats
+from pcdist.terms.families.base import Dispersed, Working
 from pcdist.terms.families.response import Response
 from pcdist.terms.held import RowBlock
 
 
 @dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(Dispersed):
     """A column in standard deviations from its mean. The deviance is sum w (y - eta)²."""
 
     column: int
@@ -44,12 +44,6 @@ class Gaussian(Family):
         errors = outcome[0] - eta[:, 0]
         residuals = weights * errors
         return Working(weights[None], residuals[:, None], *[float(residuals @ errors)] * 2)
-
-    def dispersion(self, pearson: Numbers, left: Numbers) -> Numbers:
-        return np.maximum(pearson, 1e-300) / np.maximum(left, 1)
-
-    def statistic(self, gains: Floats, pearson: Numbers, left: Numbers, freedom: Numbers) -> Floats:
-        return by_f_test(gains, pearson, left, freedom)
 
     def shift(self, step: Floats) -> Floats:
         return step

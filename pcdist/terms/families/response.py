@@ -71,8 +71,7 @@ class Response:
     def refuse(self, column: int, is_faulty: Callable[[Floats], Mask], problem: str) -> None:
         """Refuse a column of the side whose least value is faulty, and name such a row."""
         if is_faulty(self.sums.low[column]):
-            source = self.rows.source
-            self.refuse_row(source.first_row(column, is_faulty), problem)
+            self.refuse_row(self.rows.source.first_row(column, is_faulty), problem)
 
     def refuse_row(self, row: int, problem: str) -> None:
         where = self.rows.source.runner.data.locate(row)

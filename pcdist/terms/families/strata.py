@@ -1,13 +1,14 @@
 """Families under --within: each stratum has an intercept of its own, which no fit estimates."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
 from pcdist.errors import PcdistError
+from pcdist.moments.sums import NONE
 from pcdist.support.arrays import Floats, Index
 from pcdist.terms.families.base import Baseline, Family, Likelihood, Shares, Working
 from pcdist.terms.families.classes import Binomial
@@ -43,7 +44,7 @@ class Stratified(Baseline):
     cells: int
     absorbed: int = 0
     levels: Floats | None = None  # At a fit: the intercept of each stratum,
-    means: Floats | None = None  # and its means of some functions.
+    means: Floats = field(default_factory=partial(np.empty, 0))  # and its means of some functions.
 
     def outcome(self, rows: RowBlock) -> Floats:
         return np.vstack([self.inner.outcome(rows), rows.numbers("stratum")])
@@ -71,11 +72,10 @@ class Stratified(Baseline):
         return replace(self, means=sums[0] / np.maximum(sums[0][:, :1], 1e-300))
 
     def centred(self, values: Floats, outcome: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        assert self.means is not None
         return values - self.means[outcome[-1].astype(np.intp)], np.zeros((1, 1))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Conditional(Stratified):
     """Logistic regression given the number of events in each stratum.
 
@@ -83,11 +83,11 @@ class Conditional(Stratified):
     client: before a baseline is given, each row is a cell.
     """
 
-    order: Index | None = None  # The rows' numbers, by stratum.
-    starts: Index | None = None  # Where each stratum starts in that order.
-    facts: Floats | None = None  # In that order, each row's response and weight.
+    order: Index  # The rows' numbers, by stratum.
+    starts: Index  # Where each stratum starts in that order.
+    facts: Floats  # In that order, each row's response and weight.
+    strata: int
     constant: float = 0.0
-    strata: int = 0
 
     @classmethod
     def within(cls, family: Binomial, held: HeldRows) -> Self:
@@ -102,9 +102,15 @@ class Conditional(Stratified):
                 "within some. Give each stratum of --within one weight."
             )
         starts, order = np.r_[0, np.flatnonzero(changes) + 1, len(row)], row.astype(np.int64)
-        about = {"order": order, "starts": starts, "facts": np.array(facts)}
-        size = held.source.rows.x.shape[0]
-        return cls(family, size, len(starts) - 2, **about, strata=int(stratum[-1]) + 1)
+        return cls(
+            family,
+            held.source.rows.x.shape[0],
+            len(starts) - 2,
+            order=order,
+            starts=starts,
+            facts=np.array(facts),
+            strata=int(stratum[-1]) + 1,
+        )
 
     def outcome(self, rows: RowBlock) -> Floats:
         return np.vstack([self.inner.outcome(rows), rows.numbers("row"), rows.numbers("stratum")])
@@ -116,14 +122,13 @@ class Conditional(Stratified):
 
     def given(self, totals: Floats) -> Self:
         """Find each row's chance of an event given its stratum's number of them, and its weight."""
-        assert self.facts is not None and self.order is not None
         eta, (events, weights) = totals[self.order, 0], self.facts
         own, room = np.empty((2, len(eta))), np.empty((2, MOST_CELLS))
         deviance = conditional_chances(eta, events, weights, self.starts, own, room)
         levels = np.zeros((2, len(totals)))
         levels[:, self.order] = own
         return replace(
-            self, cells=self.strata, levels=levels, constant=deviance, order=None, facts=None
+            self, cells=self.strata, levels=levels, constant=deviance, order=NONE, facts=np.empty(0)
         )
 
     def working(self, eta: Floats, outcome: Floats, weights: Floats) -> Working:

@@ -82,10 +82,12 @@ def _turning_points(values: Floats) -> list[int]:
 
 
 def _levels(facet: Facet, predictor: Predictor) -> str:
-    effects, rows = facet.at(facet.x), facet.shape.rows
+    # A rare level can be pooled with the most frequent one, which must then win the tie.
+    x = np.array(sorted(facet.x, key=facet.is_pooled))
+    effects, rows = facet.at(x), facet.shape.rows
     k, whose = most_moved(effects, predictor)
     values = effects[:, k]
-    low, high = _short([facet.word(facet.x[i]) for i in (values.argmin(), values.argmax())])
+    low, high = _short([facet.word(x[i]) for i in (values.argmin(), values.argmax())])
     count = int(np.count_nonzero(rows[:-1])) if rows else len(values)
     what = f"{count:,} {'shrunk ' * facet.shrunk}levels{' and gaps' * any(rows[-1:])}"
     if facet.part:

@@ -135,6 +135,10 @@ class Facet:
             return x
         return round(x, 1 - math.floor(math.log10(min(np.ptp(self.bulk) / 2, abs(x)) or 1)))
 
+    def is_pooled(self, x: float) -> bool:
+        """Say whether a level had too few rows for an effect of its own."""
+        return bool(self.shape.pooled) and self.shape.pooled[-1 if math.isnan(x) else int(x)]
+
     def word(self, x: float) -> str:
         """Write a value as people do. A date is as exact as its column's span calls for."""
         shape = self.shape
@@ -145,8 +149,7 @@ class Facet:
             unit = "M" if days > calendar.YEAR else "D" if days > 3 else "m"
             return str(np.datetime64(int(x), "s").astype(f"M8[{unit}]")).replace("T", " ")
         if shape.labels:
-            k = -1 if math.isnan(x) else int(x)
-            label, rare = GAPS if k < 0 else shape.labels[k], shape.pooled and shape.pooled[k]
+            label, rare = GAPS if math.isnan(x) else shape.labels[int(x)], self.is_pooled(x)
             if rare and self._rare.sum() > 1:
                 return f"({self._rare.sum():,} rare)"
             return f"{label} (rare)" if rare else label

@@ -78,6 +78,16 @@ def panel(figure, title):
             levels("abc", [0, 4, 4, -1], [50, 6, 6, 20], [False, True, True, False]),
             "3 levels and gaps: from (missing) up to (2 rare) (+5)",
         ),
+        (
+            "gaussian",
+            levels("abc", [0, 0, 4, 0], [3, 50, 20, 0], [True, False, False, True]),
+            "3 levels: from b up to c (+4)",
+        ),
+        (
+            "gaussian",
+            levels("abc", [0, -4, 0, 0], [3, 20, 50, 0], [True, False, False, True]),
+            "3 levels: from b up to c (+4)",
+        ),
         ("multinomial", line(np.log([2, 0.5])), "odds ratios B 2.00, C 0.50 per unit"),
         (
             "multinomial",

@@ -35,8 +35,12 @@ class WatchDisplay(Display):
             kept = [look.rows for look in self.looks if name in look.selected]
             last = "now" if name in self.kept else f"{kept[-1]:,}"
             rows.append([name, f"{kept[0]:,}", last, f"{len(kept):,} of {len(self.looks):,}"])
-        header = ["column", "rows when first kept", "when last kept", "looks at which kept"]
-        return Grid(header, rows, "<>>>", len(names) - len(rows))
+        return Grid(
+            ["column", "rows when first kept", "when last kept", "looks at which kept"],
+            rows,
+            "<>>>",
+            len(names) - len(rows),
+        )
 
     def notes(self) -> list[str]:
         scope = "over any number of looks" if self.selection.anytime else "at one look"

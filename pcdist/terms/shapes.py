@@ -136,9 +136,15 @@ class Shape:
                 other=values[-2] if term.shrunk else rows @ np.delete(values, -2, 0) / rows.sum(),
                 shrunk=term.shrunk,
             )
-        ends = column.low, column.high
         shape = cls(
-            name, "line", np.empty((0, len(zero))), zero, zero, column.centre, ends, labels=labels
+            name,
+            "line",
+            np.empty((0, len(zero))),
+            zero,
+            zero,
+            column.centre,
+            (column.low, column.high),
+            labels=labels,
         )
         for term, coefficients in own.items():
             values = term.in_slots(coefficients)

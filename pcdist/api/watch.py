@@ -25,6 +25,7 @@ from pcdist.saved.ingest.listing import files_of, path_of
 from pcdist.saved.ingest.opening import require_same_settings, require_unchanged
 from pcdist.saved.provenance.counted import seen_at, untouched
 from pcdist.saved.provenance.origin import address_of, stamp_of
+from pcdist.saved.supply import require_window
 from pcdist.search.options import SearchOptions, refuse_anytime_window
 from pcdist.sources.open.detect import is_zarr
 from pcdist.sources.open.lakes import DELTA_LOG
@@ -95,8 +96,7 @@ def watch(
         raise PcdistError("watch follows a path or a URL. Add data in memory with pcdist.update.")
     if not isinstance(interval, Real) or not 0 < interval < float("inf"):
         raise PcdistError(f"--interval must be a number of seconds above 0, not {interval!r}.")
-    if window is not None and window < 1:
-        raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
+    require_window(window)
     rest: dict[str, Any] = dict(options)
     search = {key: rest.pop(key) for key in ("alpha", *TestKeywords.__annotations__) if key in rest}
     refuse_anytime_window(SearchOptions(**search), window)

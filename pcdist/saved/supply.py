@@ -39,10 +39,14 @@ _APPLY |= {"auto", "factors", "curves", "categorical", "family", "exposure", "ev
 _APPLY |= {"dates", "pairs", "pairs_with", "approximate"}
 
 
+def require_window(window: object) -> None:
+    if window is not None and (not isinstance(window, Integral) or int(window) < 1):
+        raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
+
+
 def open_statistics(
     path: StorePath, y: Any, reading: Mapping[str, Any], executor: Executor
 ) -> Supply:
-    window = reading.get("window")
     options = ReadOptions.from_keywords(**{k: v for k, v in reading.items() if k != "window"})
     location = Location.of(path, options.storage_options)
     given = {key for key, value in {**reading, "y": y}.items() if value is not None}
@@ -51,8 +55,7 @@ def open_statistics(
             f"{location.label} is a statistics store: its rows are already read. "
             f"Leave out {listing(flags)}."
         )
-    if window is not None and (not isinstance(window, Integral) or window < 1):
-        raise PcdistError(f"--window must be a number of batches, 1 or more, not {window!r}.")
+    require_window(reading.get("window"))
 
     def supply(state: StoreState) -> Supply:
         recipes.require_same_terms(state.columns, reading, state.label)

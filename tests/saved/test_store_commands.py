@@ -186,3 +186,9 @@ def test_watch_prints_json_lines_as_they_come_and_stops_at_a_signal(tmp_path):
             os.kill(process.pid, signal.SIGTERM)
     assert process.returncode == 128 + signal.SIGTERM
     assert_holds(tmp_path / "s", frame)
+
+
+@pytest.mark.parametrize("window", [0, 1.5, "2"])
+def test_watch_refuses_a_window_that_is_no_number_of_batches(tmp_path, window):
+    with pytest.raises(pcdist.PcdistError, match="--window must be a number of batches"):
+        pcdist.watch(tmp_path, tmp_path / "s", window=window, once=True)

@@ -163,7 +163,7 @@ class _Descent:
                 value, score, slope = self._evaluated(x := safe + share * (x - safe))
         levels = sum(term.width for term in self.design.factors)
         small = (
-            0.03 + 1e-5 * levels
+            0.03 + 1e-5 * levels * self.products.rough
             if self.products.rows > MANY_ROWS
             else 1e-3
             if self.design.factors

@@ -1,6 +1,7 @@
 """Results go to standard output, and everything else to standard error."""
 
 import json
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -21,7 +22,8 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def print_json(content: Any) -> None:
-    click.echo(json.dumps(content, indent=2, allow_nan=False))
+    json.dump(content, sys.stdout, indent=2, allow_nan=False)  # `dumps` would hold all its pieces.
+    click.echo()
     click.get_current_context().meta[_PRINTED] = True
 
 

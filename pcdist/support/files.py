@@ -24,4 +24,9 @@ def write_text(place: Place, text: str) -> None:
 
 
 def write_json(place: Place, content: Any) -> None:
-    write_text(place, json.dumps(content, indent=2, allow_nan=False) + "\n")
+    """Write JSON piece by piece, as that of a million levels is large."""
+    with Location.to_write(place).writing() as file:
+        file.writelines(
+            map(str.encode, json.JSONEncoder(indent=2, allow_nan=False).iterencode(content))
+        )
+        file.write(b"\n")

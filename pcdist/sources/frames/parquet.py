@@ -152,6 +152,7 @@ def _surveyed(
         kept.add(rows.stop - rows.start, partial(text.cells, rows), collector)
     interpreter.finish(height)
     text.decoder = interpreter.decoder
+    pa.default_memory_pool().release_unused()
     return _spooled(text, interpreter.label, request) if unpack else text
 
 

@@ -306,9 +306,10 @@ class ClusterExecutor(Executor):
         payload = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         pieces = [
             self.client.submit(bytes, payload[at : at + _PIECE], key=_key("piece"))
-            for at in range(0, len(payload), _PIECE)
+            for at in range(_PIECE, len(payload), _PIECE)
         ]
-        shared = self.client.submit(self._guarded(tasks.assemble), *pieces, key=_key("shared"))
+        assemble = self._guarded(functools.partial(tasks.assemble, payload[:_PIECE]))
+        shared = self.client.submit(assemble, *pieces, key=_key("shared"))
         self._held.update((*pieces, shared))
         return shared
 

@@ -9,6 +9,8 @@ from typing import Any
 
 from pcdist.storage.ahead import Steps
 
+_SMALL = 2**26  # Bytes of all results, which one task can then merge.
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -65,11 +67,22 @@ class Reduction:
             return task("read", leaf, TaskRef(inputs[-1].key), piece)
 
         rows = [[read(*each) for each in enumerate(row)] for row in self.grid]
-        trees = (in_tree(partial(task, "merge", self.merge), iter(row), len(row)) for row in rows)
-        root = task("finish", self.finish, List(*trees))
+        if self.shards and 0 < self.task_bytes * self.size < _SMALL:
+            # Passes over shards are many and short, and each level of a tree waits for messages.
+            finish = partial(_all_at_once, self.merge, self.finish)
+            root = task("finish", finish, List(*(List(*row) for row in rows)))
+        else:
+            merge = partial(task, "merge", self.merge)
+            root = task(
+                "finish", self.finish, List(*(in_tree(merge, iter(r), len(r)) for r in rows))
+            )
         graph = HighLevelGraph.from_collections(run, layer, dependencies=inputs)
         leaves = [Delayed(node.key, graph, layer=run) for row in rows for node in row]
         return Delayed(root.key, graph, layer=run), leaves
+
+
+def _all_at_once(merge: Callable[[Any, Any], Any], finish: Callable[..., Any], rows: list) -> Any:
+    return finish([in_tree(merge, iter(row), len(row)) for row in rows])
 
 
 def in_tree(merge: Callable[[Any, Any], Any], values: Iterator[Any], count: int) -> Any:

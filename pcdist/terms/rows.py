@@ -87,7 +87,7 @@ class RowProducts(Products):
     def slope(self, design: Design, at: Estimate) -> Slope:
         """Evaluate the deviance and its gradient."""
         point = self.point(design, at)
-        size = 8 * design.predictors * sum(term.slots for term in design.factors)
+        size = 8 * design.predictors * (design.layout.size + sum(t.slots for t in design.factors))
         return _slope(design, at, point, self.sum("Fitting", _scores, point, size))
 
     @cached_property

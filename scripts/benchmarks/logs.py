@@ -101,7 +101,7 @@ def pyfixest(folder):
 
 
 RUNS = {
-    "plain": {"response": "spend", "ignore": "fraud", "missing": "mean"},
+    "plain": {"response": "spend", "ignore": "fraud"},
     "--auto": {"response": "spend", "ignore": "fraud", "auto": True},
     "--auto, fraud": {"response": "fraud", "ignore": "spend", "auto": True},
 }

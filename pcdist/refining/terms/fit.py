@@ -31,6 +31,7 @@ class Loss(NamedTuple):
     # Of the shrunk directions, in units of their prior: the squared scores and their variances.
     squares: Floats
     sizes: Floats
+    shrunk: Floats  # Those directions in the fit's orthonormal basis, each of any length.
 
     @property
     def cost(self) -> float:
@@ -161,7 +162,7 @@ class TermFit:
         prior = np.sqrt([self.variances[term] for term in shrunk for _ in self.places[term]])
         spectrum = _spectrum((own := self.whiten[:, at] / prior).T @ own, self.fitted @ own)
         gain, flat = float(np.square(self.fitted @ directions).sum()), directions.shape[1] - len(at)
-        return Loss(directions, gain, max(flat, 0), *spectrum[:2])
+        return Loss(directions, gain, max(flat, 0), *spectrum[:2], own @ spectrum[2])
 
     @cached_property
     def _aliased(self) -> list[Term]:

@@ -91,7 +91,13 @@ class TermRefiner(Refiner[Term]):
             ends = [self._climb(each, set()) for each in (fit.extended(more), fit)]
             start = min(ends, key=lambda end: round(self._cost(end), 6)).fit.estimate
         self._widen(start.variances, ())
-        self.certify(self._noted(start))
+        # Effects that are not fitted yet look like overdispersion, and would blunt a sandwich.
+        self.examiner.trusting = not (kept := self._noted(start))
+        kept, trusted = self.certify(kept), not self.examiner.is_robust(self.at.fit)
+        self.examiner.trusting = False
+        if trusted and self.examiner.is_robust(self.at.fit):
+            self.barred.clear()
+            self.certify(kept)
         return self.at.fit
 
     def _size(self, candidate: Candidate) -> int:

@@ -17,9 +17,11 @@ from pcdist.terms.products import Gram
 from pcdist.terms.rows import RowProducts
 from pcdist.terms.sandwich import Probe, Variation, variation
 from pcdist.terms.term import INTERCEPT, Term
+from pcdist.terms.triangles import inverted
 
 NEAR = 10.0, 2.0  # A flat or a shrunk term is refitted below so many times its price,
 FAR = 200.0  # or below this statistic where its price is not at hand.
+_CLEAR = 40.0  # With such a statistic, a curve gets a second robust test, together with its line.
 _LOOSE = 100.0  # Other columns must pass with the variances of curves multiplied by this, too.
 _FEWEST_ROWS = 200  # With fewer, a sandwich is too blunt to be added unasked.
 
@@ -40,6 +42,7 @@ class Examiner:
     fitter: Fitter
     judge: Judge
     groups: int | None = None  # How many sums the last sandwich rested on, if rows are grouped.
+    trusting: bool = False  # While this is set, a high dispersion alone calls for no sandwich.
 
     def is_robust(self, fit: TermFit) -> bool:
         """Say whether terms must pass a sandwich too, as they must in a weighted likelihood."""
@@ -48,7 +51,7 @@ class Examiner:
             return False
         weighted = products.held.source.rows.weighted and not family.quadratic
         doubtful = fit.dispersion > family.trusted_dispersion and products.rows >= _FEWEST_ROWS
-        return self.judge.cutoffs.options.robust or weighted or doubtful
+        return self.judge.cutoffs.options.robust or weighted or (doubtful and not self.trusting)
 
     def tests(self, current: TermFit, trials: Sequence[Trial]) -> list[Test]:
         losses = [fit.loss([t for t in terms if not t.sparse]) for fit, terms, *_ in trials]
@@ -61,10 +64,9 @@ class Examiner:
             noises = self._noises(current, [(trials[k].fit, losses[k]) for k in dense])
             for k, noise in zip(dense, noises.tolist(), strict=True):
                 sandwich = self._sandwich(losses[k], tests[k], max(noise, 1e-300))
-                if 1 < losses[k].flat == tests[k].freedom and sandwich < min(
-                    tests[k].statistic, FAR
-                ):
-                    sandwich = max(sandwich, self._hotelling(current, trials[k].fit, losses[k]))
+                if sandwich < min(tests[k].statistic, FAR):
+                    second = self._jointly(current, trials[k], losses[k], tests[k].statistic)
+                    sandwich = max(sandwich, second)
                 tests[k] = tests[k]._replace(
                     statistic=min(tests[k].statistic, sandwich), sandwich=sandwich
                 )
@@ -164,6 +166,38 @@ class Examiner:
         functions = [_fitted_part(*case) for case in cases]
         varies = self._variation(current, cases, np.array(functions).T, joint=False)
         return varies.sandwich / np.maximum(varies.expected, 1e-300)
+
+    def _jointly(self, current: TermFit, trial: Trial, loss: Loss, statistic: float) -> float:
+        """Give levels, and clear curves, a second test in which noisy directions count for less."""
+        if loss.flat > 1 and not len(loss.sizes):
+            return self._hotelling(current, trial.fit, loss)
+        curves = [term for term in trial.terms if term.part == "curve" and statistic > _CLEAR]
+        return self._with_line(current, trial.fit, curves[0]) if curves else -np.inf
+
+    def _with_line(self, current: TermFit, fit: TermFit, curve: Term) -> float:
+        """Test a curve and its line together, as a few wild rows can hide each from a sandwich.
+
+        Their unit scores are N(0, S) for the sandwich S if the column has no effect. The line moves
+        its own score freely, and the curve adds v diag(sizes) to S. The result is the likelihood
+        ratio of both, less the line's price as a further term.
+        """
+        loss, both = fit.loss([curve]), fit.loss([*curve.needs, curve])
+        sizes, bends = loss.sizes[loss.sizes > 0], loss.shrunk[:, loss.sizes > 0]
+        if not len(sizes):
+            return -np.inf
+        rest = both.directions - loss.directions @ (loss.directions.T @ both.directions)
+        lines = np.linalg.svd(rest, full_matrices=False)[0][:, : both.flat]
+        directions = np.hstack([bends * (1 + sizes) / np.sqrt(sizes), lines])
+        varies = self._variation(current, [(fit, both)], fit.along(directions), joint=True)
+        scale = 1 / np.sqrt(np.maximum(varies.expected, 1e-300))
+        noises, axes = np.linalg.eigh(varies.among * np.outer(scale, scale))
+        sandwich = (axes * np.maximum(noises, fit.dispersion / 2)) @ axes.T
+        whiten, k = inverted(np.linalg.cholesky(sandwich)), len(sizes)
+        scores = whiten @ (fit.fitted @ directions)
+        turn, roots, _ = np.linalg.svd(whiten[:k, :k] * np.sqrt(sizes))
+        best = best_variance((roots * (scores[:k] @ turn))[None] ** 2, roots[None] ** 2, np.array)
+        price = self.judge.further(np.array([both.flat]))[0] if both.flat else 0
+        return float((best.gain - best.cost)[0] + scores[k:] @ scores[k:] - price)
 
     def _hotelling(self, current: TermFit, fit: TermFit, loss: Loss) -> float:
         """Test several flat coordinates by T² = u'S⁻¹u, for their scores u and their sandwich S.

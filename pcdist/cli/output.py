@@ -1,13 +1,12 @@
 """Results go to standard output, and everything else to standard error."""
 
 import json
-import sys
 from collections.abc import Iterable
 from typing import Any
 
 import click
 
-from pcdist.support.escape import for_terminal
+from pcdist.support.escape import as_json, for_terminal
 
 _PRINTED = "pcdist.printed"
 
@@ -22,8 +21,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def print_json(content: Any) -> None:
-    json.dump(content, sys.stdout, indent=2, allow_nan=False)  # `dumps` would hold all its pieces.
-    click.echo()
+    click.echo(as_json(content))
     click.get_current_context().meta[_PRINTED] = True
 
 

@@ -1,12 +1,12 @@
 """Files that appear whole or not at all, and short names for content."""
 
 import hashlib
-import json
 from typing import Any
 
 import numpy as np
 
 from pcdist.storage.location import Location, Place
+from pcdist.support.escape import as_json
 
 
 def digest(*values: Any) -> str:
@@ -24,9 +24,4 @@ def write_text(place: Place, text: str) -> None:
 
 
 def write_json(place: Place, content: Any) -> None:
-    """Write JSON piece by piece, as that of a million levels is large."""
-    with Location.to_write(place).writing() as file:
-        file.writelines(
-            map(str.encode, json.JSONEncoder(indent=2, allow_nan=False).iterencode(content))
-        )
-        file.write(b"\n")
+    write_text(place, as_json(content) + "\n")

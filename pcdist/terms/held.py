@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from pcdist.terms.axes import Axis
 # has a row for each distinct value with its totals, and any other array is added.
 Totals = dict[str, np.ndarray]
 MOST_DISTINCT = 1_000_000  # A tally of more values is given up, and then holds one NaN.
+_LARGE = 2**22  # Bytes. Each thread makes only one result of this size, from all its shards.
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +151,12 @@ class HeldRows:
         columns = np.append(self.candidates, np.arange(sums.p, len(sums.low)))
 
         def compute() -> Totals:
-            shards = self._made()
+            shards, count = self._made(), self.executor.threads
+            if size > _LARGE and isinstance(shards[0], Shard) and len(shards) > count:
+                runs = np.array_split(np.array(shards), count)
+                shards = [
+                    SimpleNamespace(blocks=[b for s in run for b in s.blocks]) for run in runs
+                ]
             reduction = Reduction(
                 label,
                 _over_blocks,

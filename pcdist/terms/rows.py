@@ -100,9 +100,12 @@ class RowProducts(Products):
         point, pairs, width = self.point(design, at), self.family.pairs, design.layout.size
         kept = [place for place, term in enumerate(design.factors) if term in at.variances]
         most = factors.MOST_CELLS // (width * len(pairs) * (8 if self.rough else 1))
-        # A factor that is only tested has its sums of the design if they are cheap.
+        # A factor that is only tested has its sums of the design if they are cheap. One with very
+        # many levels needs that memory for its other sums.
         crossed = [
-            min(term.slots, most) if place in kept else term.slots * (4 * term.slots <= most)
+            min(term.slots, most // (1 + term.slots // 100_000))
+            if place in kept
+            else term.slots * (4 * term.slots <= most)
             for place, term in enumerate(design.factors)
         ]
         size = 8 * len(pairs) * (width * (width + sum(crossed)))

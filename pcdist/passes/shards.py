@@ -63,7 +63,8 @@ class Shard:
         if self.size <= self.space.room:
             self._arrays[key] = array
             return
-        folder = self.space.folder if Path(self.space.folder or "").is_dir() else None
+        named = self.space.folder
+        folder = named if named and Path(named).is_dir() else None
         with (
             explaining(
                 f"Cannot write rows to {folder or tempfile.gettempdir()}",

@@ -1,5 +1,7 @@
 """Pairs, dates and codes where a table has few rows, or where two terms can show one effect."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,3 +67,15 @@ def test_a_code_needs_more_than_the_likeness_of_a_groups_rows(effect):
     frame = pd.DataFrame({"person": person, "shop": shop, "x": rng.normal(size=4000), "y": y})
     result = pcdist.select(frame, categorical="shop", groups="person")
     assert result.selected == ["shop"] * effect
+
+
+def test_pairs_that_must_gain_much_are_screened_in_a_sample_and_tested_on_all_rows():
+    rng, n = np.random.default_rng(0), 24_000
+    X = rng.standard_normal((n, 6))
+    y = X[:, 0] + X[:, 1] * X[:, 2] + rng.standard_normal(n)
+    expected = pcdist.select(X, y, pairs=True, min_gain=0.05).to_dict()
+    with patch("pcdist.refining.terms.search.SAMPLE_ROWS", 3000):
+        sampled = pcdist.select(X, y, pairs=True, min_gain=0.05).to_dict()
+    assert [pair["columns"] for pair in sampled["pairs"]] == [["x1", "x2"]]
+    assert sampled["pairs"][0]["z"] == pytest.approx(expected["pairs"][0]["z"], rel=1e-3)
+    assert "in a sample" in sampled["screened"] and "in a sample" not in expected["screened"]

@@ -26,6 +26,7 @@ from pcdist.terms.candidates.column import FEWEST_ROWS
 from pcdist.terms.candidates.pairs import MOST_SMOOTH, in_gaps, of_pair
 from pcdist.terms.catalogue import Catalogue, profiled
 from pcdist.terms.design import Design
+from pcdist.terms.held import HeldRows
 from pcdist.terms.products import Products
 from pcdist.terms.rows import Point, RowProducts
 from pcdist.terms.term import Candidate, Estimate, Margin, Term
@@ -37,6 +38,7 @@ _MOST_SIZE, _MOST_ROUNDS = 2400, 8  # Of all kept pairs.
 IN_GAPS = 4.0, 100.0  # The prior variance of an effect in gaps: on the log scale, or else.
 _ROWS_A_COORDINATE = 12
 _LEAST_SCORE = 3.0
+_EVIDENT = 200.0  # The chi-square, in a sample, of a pair that just gains enough.
 _WIDE = 300.0  # A wide prior variance is so many times that of an estimate from all the rows.
 
 
@@ -76,6 +78,7 @@ class PairSearch:
         self.last: TermRefiner | None = None  # Its fit has the kept pairs' tests.
         self.account, self.count = "", 1  # What was screened, and how many pairs those were.
         self._left_over = 0.0  # The best score for which the last screen had no room.
+        self._screened: RowProducts | None = None
         self._made: dict[Pair, Candidate] = {}
         self._margins: dict[int, tuple[Margin, ...]] = {}
 
@@ -164,9 +167,11 @@ class PairSearch:
         point = products.point(Design(at.variances, products.family.predictors), at)
         noise = self.last.at.fit.dispersion if self.last else self._dispersion  # A score's unit.
         chosen, self._left_over = list[Pair](), 0.0
-        scores = sorted(self._scores(products, point, base), key=lambda own: -round(own[0], 4))
+        screened = self._screened = self._screened or self._enough_rows(products, judge, noise)
+        scores = sorted(self._scores(screened, point, base), key=lambda own: -round(own[0], 4))
         for score, pair in scores:
-            if score < _LEAST_SCORE or not self._judge(judge).is_large(5 * score * noise):
+            gain = score * noise / screened.held.share
+            if score < _LEAST_SCORE or not self._judge(judge).is_large(5 * gain):
                 break
             if pair not in done and pair[::-1] not in done:
                 made = self._made.get(pair) or self._new(pair, products)
@@ -176,6 +181,15 @@ class PairSearch:
                     return chosen
                 chosen.append(pair)
         return chosen if room > -_NEW_SIZE else []
+
+    def _enough_rows(self, products: RowProducts, judge: Judge, noise: float) -> RowProducts:
+        """Of many rows, return a sample in which a pair that gains enough would stand out."""
+        least = self.min_gain * judge.null_deviance
+        if not (products.rough and 0 < 4 * _EVIDENT * noise < least):
+            return products
+        held = HeldRows(products.held.source, 2 ** math.ceil(math.log2(_EVIDENT * noise / least)))
+        held.fetch(products.held.candidates.tolist())
+        return replace(products, held=held, sketched=1.0)
 
     def _new(self, pair: Pair, products: Products, rows: Floats | None = None) -> Candidate:
         """Make a pair, with no finer a surface than the `rows` in its cells can show."""
@@ -215,7 +229,7 @@ class PairSearch:
         tabled = np.array(list(itertools.islice(every, _MOST_TABLES)), np.int64).reshape(-1, 2)
         others = np.setdiff1d(catalogue.usable, list(order))
         self.count = max(leading * (2 * len(margins) - leading - 1) // 2 + leading * len(others), 1)
-        self.account = self._account(len(tabled))
+        self.account = self._account(len(tabled), products)
         if len(tabled):
             scores = screening.by_tables(products, point, margins[: tabled.max() + 1], tabled)
             yield from zip(
@@ -259,10 +273,11 @@ class PairSearch:
             self._margins[number] = numbers.margin(column, catalogue[number].terms[0])
         return self._margins.get(number) or catalogue[number].margins
 
-    def _account(self, tabled: int) -> str:
+    def _account(self, tabled: int, products: RowProducts) -> str:
         which = " with a named column" if self.named else " with a kept column" * self.wide
         how = "by the residuals in a table of the two columns"
         if tabled < self.count:
             how = f"{tabled:,} {how}, and the other pairs of numbers by the product of their lines"
         screened = f"All {counted(self.count, 'pair')}{which} were screened"
-        return f"{screened}, {how}, and the best were tested."
+        sample = f" in a sample of about {products.rows:,} rows" * (products.held.share < 1)
+        return f"{screened}{sample}, {how}, and the best were tested."

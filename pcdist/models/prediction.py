@@ -133,7 +133,7 @@ class Prediction:
         notes: list[str] = [
             grave(
                 f"In {counted(count, 'row')}, {self._names[j]} lies outside the fitted dates. The "
-                "trend is held level there, at its value on the nearest of those.",
+                "trend is held level there, and does not forecast.",
                 "dates",
             )
             for j, count in self._beyond.items()

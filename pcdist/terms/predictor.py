@@ -1,5 +1,6 @@
 """`Predictor`: the fitted linear predictors, as an intercept and a shape for each column."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -89,5 +90,7 @@ class Predictor:
         for shape, column in zip(self.shapes, values.T, strict=True):
             eta += shape.at(column)
         for pair in self.pairs:
-            eta += pair.at(*(values[:, axis.column] for axis in pair.axes))
+            read = [(axis, values[:, axis.column]) for axis in pair.axes]
+            held = [[x] if axis.reading else self.shapes[axis.column].held(x) for axis, x in read]
+            eta += np.mean([pair.at(*each) for each in itertools.product(*held)], axis=0)
         return eta

@@ -15,6 +15,7 @@ from pcdist.terms.term import Coefficients
 
 GAPS = "(missing)"  # Stands for the gaps of a column among its levels.
 _BINS = 20
+_RECENT = np.linspace(0, 0.15, 16)  # Shares of a date's span, back from its end.
 _nothing = partial(np.empty, 0)
 
 
@@ -186,8 +187,21 @@ class Shape:
             inside = x if self.kind == "line" else np.clip(x, *self.ends)
             effects = np.outer(inside - self.centre, self.slope)
             if len(self.knots):
-                effects += np.column_stack([np.interp(x, self.knots, own) for own in self.values.T])
+                effects += np.mean([self._curve(each) for each in self.held(x)], axis=0)
         return np.where(gaps[:, None], self.gap, effects)
+
+    def _curve(self, x: Floats) -> Floats:
+        return np.column_stack([np.interp(x, self.knots, own) for own in self.values.T])
+
+    def held(self, x: Floats) -> list[Floats]:
+        """List the values over which a trend's curve is averaged: for a later date, recent ones.
+
+        A bend in the last few weeks seldom lasts, so it should not set the level for all time.
+        """
+        low, high = self.ends
+        if self.kind != "date" or not (late := x > high).any():
+            return [x]
+        return [np.where(late, high - share * (high - low), x) for share in _RECENT]
 
     def seen(self, x: Floats, working: Working, pairs: list[tuple[int, int]], scale: float) -> Self:
         """Add what some rows show. `scale` turns their working residuals into the shape's units."""

@@ -69,6 +69,18 @@ def test_later_dates_hold_the_trend_and_new_levels_get_the_mean(table):
         assert unseen.mean() == pytest.approx(frame.y.mean(), abs=0.05 if name == "shop" else 1e-6)
 
 
+def test_a_last_bend_of_the_trend_does_not_set_the_level_of_later_dates():
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=480)
+    waves = np.cos(np.arange(-479, 1) * np.pi / 36)  # The last 15% of the days hold one whole wave.
+    frame = pd.DataFrame({"day": days, "y": waves + 0.1 * rng.standard_normal(480)})
+    model = pcdist.fit(frame, dates=True)
+    with pytest.warns(UserWarning, match="held level"):
+        last, *later = model.predict(
+            pd.DataFrame({"day": days[-1] + pd.to_timedelta([0, 7, 700], "D")})
+        )
+    assert last > 0.6 and abs(later[0]) < 0.2 and later[0] == later[1]
+
+
 def test_folds_path_and_stability(table):
     frame, eta = table
     frame = frame.assign(**respond("gamma", eta)[0])[:500]

@@ -170,7 +170,7 @@ def capped(workers, share, period=0.04):
             worker.resume()
 
 
-def workers(folder, share=1 / 8):
+def workers(folder, share=1 / 8, rows=10_000_000):
     """Each worker gets an eighth of one core, and the client and the scheduler have the other."""
     row("run", "one worker", "eight workers", "ratio")
     seconds, core = {name: [] for name in RUNS}, max(os.sched_getaffinity(0))
@@ -179,7 +179,7 @@ def workers(folder, share=1 / 8):
             pcdist.select(log(folder, 1_000_000), client=client, **RUNS["--auto, fraud"])
             with capped([psutil.Process(pid) for pid in client.run(os.getpid).values()], share):
                 for name, keywords in RUNS.items():
-                    run = partial(pcdist.select, log(folder, 2_000_000), client=client, **keywords)
+                    run = partial(pcdist.select, log(folder, rows), client=client, **keywords)
                     seconds[name].append(timed(run)[0])
     for name, (one, eight) in seconds.items():
         row(name, one, eight, f"{one / eight:.1f}")

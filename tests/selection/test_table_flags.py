@@ -153,8 +153,9 @@ def test_auto_stays_with_the_usual_tests_where_robust_ones_would_lose_the_answer
     rng = np.random.default_rng(1)
     size = np.append(rng.lognormal(size=299), 300)
     frame = pd.DataFrame(size[:, None] * rng.lognormal(0, 0.3, (300, 4)), columns=list("abcy"))
-    assert pcdist.select(frame, auto=True, robust=True).r2 < 0.5
-    result = pcdist.select(frame, auto=True)
+    assert pcdist.select(frame, auto=True, robust=True).r2 > 0.9  # A curve takes the wild row.
+    assert pcdist.select(frame, auto=True, curves=False, robust=True).r2 < 0.5
+    result = pcdist.select(frame, auto=True, curves=False)
     assert result.r2 > 0.9 and "--robust" not in result.flags
     assert any("Run again with --robust" in warning for warning in gravest(result.warnings))
 

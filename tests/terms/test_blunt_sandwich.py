@@ -15,6 +15,13 @@ def test_counts_keep_strong_skewed_columns_that_first_look_like_overdispersion(s
     assert result.indices == list(range(6))
 
 
+def test_one_wild_row_carries_no_column_into_overdispersed_counts():
+    rng = np.random.default_rng(0)
+    X, y = rng.uniform(0.5, 1.5, (300, 2)), rng.negative_binomial(0.2, 0.5, 300)
+    X[0, 0], y[0] = 60, 55
+    assert pcdist.select(X, y, family="poisson").selected == []
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_two_wild_rows_at_the_end_of_a_column_do_not_hide_it(seed):
     rng, n = np.random.default_rng(seed), 2000

@@ -27,6 +27,7 @@ from pcdist.terms.term import Candidate, Estimate, Owner, Term
 
 POOL = 1500  # Coordinates. So many are one pool, and more are surveyed in batches of half that.
 _NEARLY = 60  # So many coordinates that nearly count join a pool, as they may count later.
+_WILD = 0.25  # A row is wild in a column if it holds this share of its variance.
 _AT_ONCE = 50  # So many moves get the full tests together.
 
 
@@ -91,14 +92,23 @@ class TermRefiner(Refiner[Term]):
             ends = [self._climb(each, set()) for each in (fit.extended(more), fit)]
             start = min(ends, key=lambda end: round(self._cost(end), 6)).fit.estimate
         self._widen(start.variances, ())
-        # Effects that are not fitted yet look like overdispersion, and would blunt a sandwich.
-        self.examiner.trusting = not (kept := self._noted(start))
-        kept, trusted = self.certify(kept), not self.examiner.is_robust(self.at.fit)
-        self.examiner.trusting = False
-        if trusted and self.examiner.is_robust(self.at.fit):
-            self.barred.clear()
-            self.certify(kept)
+        if not self._noted(start) and 0 < self.fitter.family.trusted_dispersion < np.inf:
+            if self._ends_trusted(start):
+                return self.at.fit
+            self.barred, self.doubted, self._near = set(), set(), near
+        self.certify(self._noted(start))
         return self.at.fit
+
+    def _ends_trusted(self, start: Estimate) -> bool:
+        """Climb without a sandwich, since effects that are not fitted look like overdispersion.
+
+        Say whether the end stands: that dispersion is gone, and no one row can have carried a term.
+        """
+        self.examiner.trusting = True
+        kept, fit = self.certify(self._noted(start)), self.at.fit
+        asked, self.examiner.trusting = self.examiner.is_robust(fit), False
+        wild = any(term.line and max(term.ends) ** 2 > _WILD * fit.gram.rows for term in kept)
+        return asked or not (wild or self.examiner.is_robust(fit))
 
     def _size(self, candidate: Candidate) -> int:
         count = self.fitter.family.predictors

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from pcdist.support.escape import as_json, for_terminal
+from pcdist.support.escape import for_terminal, json_text
 
 _PRINTED = "pcdist.printed"
 
@@ -21,7 +21,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def print_json(content: Any) -> None:
-    click.echo(as_json(content))
+    click.echo(json_text(content))
     click.get_current_context().meta[_PRINTED] = True
 
 

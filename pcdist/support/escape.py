@@ -21,7 +21,7 @@ def for_spreadsheet(text: str) -> str:
     return f"'{text}" if risky else text
 
 
-def as_json(content: Any) -> str:
+def json_text(content: Any) -> str:
     """Return JSON, indented unless it is long. Indenting takes ten times the time and memory."""
     compact = json.dumps(content, allow_nan=False)
     return compact if len(compact) > 2**22 else json.dumps(content, indent=2)

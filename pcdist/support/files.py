@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcdist.storage.location import Location, Place
-from pcdist.support.escape import as_json
+from pcdist.support.escape import json_text
 
 
 def digest(*values: Any) -> str:
@@ -24,4 +24,4 @@ def write_text(place: Place, text: str) -> None:
 
 
 def write_json(place: Place, content: Any) -> None:
-    write_text(place, as_json(content) + "\n")
+    write_text(place, json_text(content) + "\n")

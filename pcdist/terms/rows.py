@@ -63,6 +63,12 @@ class RowProducts(Products):
     def rows(self) -> int:  # type: ignore[override]
         return round(self.held.source.sums.n * self.held.share) - self.likelihood.absorbed
 
+    def sampled(self, share: float) -> "RowProducts":
+        """Return the products of a share of the rows, which hold the same columns."""
+        held = HeldRows(self.held.source, share)
+        held.fetch(self.held.candidates.tolist())
+        return replace(self, held=held, sketched=1.0)
+
     def is_exact(self, terms: Iterable[Term]) -> bool:
         return self.family.quadratic and self.sketched == 1 and not any(t.sparse for t in terms)
 

@@ -26,7 +26,6 @@ from pcdist.terms.candidates.column import FEWEST_ROWS
 from pcdist.terms.candidates.pairs import MOST_SMOOTH, in_gaps, of_pair
 from pcdist.terms.catalogue import Catalogue, profiled
 from pcdist.terms.design import Design
-from pcdist.terms.held import HeldRows
 from pcdist.terms.products import Products
 from pcdist.terms.rows import Point, RowProducts
 from pcdist.terms.term import Candidate, Estimate, Margin, Term
@@ -187,9 +186,7 @@ class PairSearch:
         least = self.min_gain * judge.null_deviance
         if not (products.rough and 0 < 4 * _EVIDENT * noise < least):
             return products
-        held = HeldRows(products.held.source, 2 ** math.ceil(math.log2(_EVIDENT * noise / least)))
-        held.fetch(products.held.candidates.tolist())
-        return replace(products, held=held, sketched=1.0)
+        return products.sampled(2 ** math.ceil(math.log2(_EVIDENT * noise / least)))
 
     def _new(self, pair: Pair, products: Products, rows: Floats | None = None) -> Candidate:
         """Make a pair, with no finer a surface than the `rows` in its cells can show."""

@@ -17,7 +17,6 @@ from pcdist.refining.terms.state import Rules
 from pcdist.sources.base import limits
 from pcdist.support.arrays import Index
 from pcdist.terms.families.base import Baseline
-from pcdist.terms.held import HeldRows
 from pcdist.terms.products import Gram, Products
 from pcdist.terms.rows import RowProducts
 from pcdist.terms.term import Candidate, Estimate, Term
@@ -78,9 +77,7 @@ class TermSearch:
             return self
         if products.rows <= 4 * SAMPLE_ROWS or isinstance(products.likelihood, Baseline):
             return self
-        held = HeldRows(products.held.source, SAMPLE_ROWS / products.rows)
-        held.fetch(products.held.candidates.tolist())
-        return self._with(replace(products, held=held, sketched=1.0), None)
+        return self._with(products.sampled(SAMPLE_ROWS / products.rows), None)
 
     @cached_property
     def sketch(self) -> "TermSearch":

@@ -189,10 +189,8 @@ class Examiner:
         lines = np.linalg.svd(rest, full_matrices=False)[0][:, : both.flat]
         directions = np.hstack([bends * (1 + sizes) / np.sqrt(sizes), lines])
         varies = self._variation(current, [(fit, both)], fit.along(directions), joint=True)
-        scale = 1 / np.sqrt(np.maximum(varies.expected, 1e-300))
-        noises, axes = np.linalg.eigh(varies.among * np.outer(scale, scale))
-        sandwich = (axes * np.maximum(noises, fit.dispersion / 2)) @ axes.T
-        whiten, k = inverted(np.linalg.cholesky(sandwich)), len(sizes)
+        noises, axes = _floored(varies.among, np.maximum(varies.expected, 1e-300), fit.dispersion)
+        whiten, k = inverted(np.linalg.cholesky((axes * noises) @ axes.T)), len(sizes)
         scores = whiten @ (fit.fitted @ directions)
         turn, roots, _ = np.linalg.svd(whiten[:k, :k] * np.sqrt(sizes))
         best = best_variance((roots * (scores[:k] @ turn))[None] ** 2, roots[None] ** 2, np.array)
@@ -206,11 +204,9 @@ class Examiner:
         result is the chi-square -(G - freedom / 2 - 1) log(1 - T² / G).
         """
         varies = self._variation(current, [(fit, loss)], fit.along(loss.directions), joint=True)
-        scale = 1 / np.sqrt(np.maximum(varies.expected, 1))  # A sparse factor absorbs the excess.
-        sizes, axes = np.linalg.eigh(varies.among * np.outer(scale, scale))
-        squared = np.square(fit.fitted @ loss.directions @ axes) @ (
-            1 / np.maximum(sizes, fit.dispersion / 2)
-        )
+        expected = np.maximum(varies.expected, 1)  # A sparse factor absorbs the excess.
+        noises, axes = _floored(varies.among, expected, fit.dispersion)
+        squared = float(np.square(fit.fitted @ loss.directions @ axes) @ (1 / noises))
         units = varies.groups or fit.left
         return float(-(units - loss.flat / 2 - 1) * np.log1p(-min(squared / units, 0.999)))
 
@@ -251,6 +247,13 @@ class Examiner:
         return float(
             robust_z(np.sqrt([gain / noise]), groups, absorbed * (not self.groups))[0] ** 2
         )
+
+
+def _floored(sandwich: Floats, expected: Floats, dispersion: float) -> tuple[Floats, Floats]:
+    """Return a scaled sandwich's variances, none under half the dispersion, and their axes."""
+    scale = 1 / np.sqrt(expected)
+    noises, axes = np.linalg.eigh(sandwich * np.outer(scale, scale))
+    return np.maximum(noises, dispersion / 2), axes
 
 
 def _fitted_part(fit: TermFit, loss: Loss) -> Floats:
